@@ -1,0 +1,49 @@
+"""The checked stars of one cluster, as plain arrays."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._typing import Floats, Integers
+from ..gaia.covariance import AngularCovariance
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """One entry per usable star, in input order; angles in degrees, parallaxes in mas."""
+
+    #: Masked where the input has no exact identifier; int64 or text.
+    source_id: np.ma.MaskedArray
+    #: The index in the input.
+    row: Integers
+    ra: Floats
+    dec: Floats
+    #: As given, before the zero point.
+    parallax: Floats
+    #: The formal error times ``error_scale``.
+    parallax_error: Floats
+    error_scale: Floats
+    zero_point: Floats
+    #: The catalogue's membership probabilities, NaN where missing.
+    membership: Floats | None
+    release: str
+    covariance: AngularCovariance | None
+    rejected_rows: Integers
+    rejected_reasons: tuple[str, ...]
+    #: The limits within which ``parallax`` was selected; either may be infinite.
+    parallax_range: tuple[float, float] | None = None
+    #: The right ascension, declination and radius of the cone that the list was drawn from.
+    cone: tuple[float, float, float] | None = None
+    #: What was read and applied, as JSON values. ``columns`` maps archive names to the input's;
+    #: ``release``, ``zero_point``, ``error_scale`` and ``covariance`` are short phrases for people;
+    #: ``references`` lists the names of the published corrections used; ``notes`` lists sentences.
+    provenance: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def n_stars(self) -> int:
+        return len(self.row)
+
+    @property
+    def corrected_parallax(self) -> Floats:
+        return self.parallax - self.zero_point
