@@ -1,0 +1,46 @@
+"""Writing a file so that it is either whole or absent."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ..exceptions import InputError
+
+
+@contextmanager
+def atomic_path(path: str | os.PathLike[str], *, overwrite: bool = False) -> Iterator[Path]:
+    """Yield a temporary path with the same suffix, and move it to ``path`` on success."""
+    target = Path(path).expanduser()
+    if target.is_dir():
+        raise InputError(f"{target} is a folder. Give the name of a file.")
+    if not target.parent.is_dir():
+        raise InputError(f"The folder {target.parent} does not exist. Create it first.")
+    if target.exists() and not overwrite:
+        raise _already_exists(target)
+    temporary = target.with_name(f".partial-{uuid.uuid4().hex}{target.suffix}")
+    try:
+        yield temporary
+        with temporary.open("r+b") as written:
+            os.fsync(written.fileno())
+        if overwrite:
+            temporary.replace(target)
+        else:
+            _move_unless_taken(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _move_unless_taken(temporary: Path, target: Path) -> None:
+    # Unlike a rename, a link fails if another process has made the file meanwhile.
+    try:
+        os.link(temporary, target)
+    except OSError:
+        if target.exists():
+            raise _already_exists(target) from None
+        temporary.replace(target)  # The file system has no hard links.
+
+
+def _already_exists(target: Path) -> FileExistsError:
+    return FileExistsError(f"{target} already exists. Pass overwrite=True to replace it.")

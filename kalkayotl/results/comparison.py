@@ -1,0 +1,64 @@
+"""The table that ranks prior families by their evidence."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+from .tables import ResultTable
+
+#: Jeffreys's scale as in Olivares et al. 2020: the least Bayes factor for each word.
+JEFFREYS_SCALE = {"weak": 3.0, "moderate": 12.0, "strong": 150.0}
+
+
+def comparison_table(rows: Sequence[Mapping[str, Any]]) -> ResultTable:
+    """Rank families, best first and failed ones last.
+
+    Each row has ``prior``, ``log_evidence``, ``log_evidence_error``, ``method``, ``status`` and
+    ``distance`` (draws in pc, or None). ``strength`` is the evidence against that row's family and
+    for the best; ``probability`` takes the families that did not fail as equally likely a priori.
+    """
+    rows = sorted(rows, key=_rank)
+    log_evidence = np.array([row["log_evidence"] for row in rows], dtype=float)
+    error = np.array([row["log_evidence_error"] for row in rows], dtype=float)
+    usable = np.isfinite(log_evidence)
+    log_factor, probability = np.full((2, len(rows)), np.nan)
+    strength = ["failed"] * len(rows)
+    if usable.any():
+        log_factor[usable] = log_evidence[usable] - log_evidence[0]
+        probability[usable] = np.exp(log_factor[usable]) / np.exp(log_factor[usable]).sum()
+        for i in np.flatnonzero(usable):
+            strength[i] = _strength(-log_factor[i], math.hypot(error[i], error[0]))
+        strength[0] = "best"
+    median, lower, upper = np.reshape([_distance(row["distance"]) for row in rows], (-1, 3)).T
+    return ResultTable(
+        {
+            "prior": [row["prior"] for row in rows],
+            "log_evidence": log_evidence,
+            "log_evidence_error": error,
+            "log_bayes_factor": log_factor,
+            "probability": probability,
+            "strength": strength,
+            "distance": median * u.pc,
+            "distance_lower": lower * u.pc,
+            "distance_upper": upper * u.pc,
+            "method": [row["method"] for row in rows],
+            "status": [row["status"] for row in rows],
+        },
+        meta={"interval": 0.95},
+    )
+
+
+def _rank(row: Mapping[str, Any]) -> float:
+    return -row["log_evidence"] if math.isfinite(row["log_evidence"]) else math.inf
+
+
+def _strength(log_factor: float, error: float) -> str:
+    reached = [word for word, factor in JEFFREYS_SCALE.items() if log_factor >= math.log(factor)]
+    return reached[-1] if reached and log_factor > error else "inconclusive"
+
+
+def _distance(draws: Any) -> Any:
+    return [np.nan] * 3 if draws is None else np.quantile(draws, [0.5, 0.025, 0.975])

@@ -1,0 +1,253 @@
+"""The result of fitting one cluster."""
+
+from copy import deepcopy
+from functools import cached_property
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import Distance, SkyCoord
+from astropy.table import QTable
+from astropy.uncertainty import Distribution
+
+from .._typing import Floats
+from ..exceptions import InputError
+from ..inference.posterior import Posterior
+from ..members import members_table, rejected_table
+from ..members.measurements import Measurements
+from . import html, parameters, text
+from .idata import to_arviz
+from .predictive import PredictiveCheck, predictive_check
+from .stars import StarSummaries, find_stars, star_draws, stars_table
+from .statistics import check_interval, check_statistic
+from .tables import ResultTable
+
+
+class Fit:
+    """The posterior of a cluster and of its stars.
+
+    Made by `ClusterDistance.fit` or `Fit.read`, not directly. Printing it gives the distance, the
+    size, the corrections applied and whether the chains converged.
+
+    Examples
+    --------
+    >>> fit = cluster.fit("gaussian", seed=1, progress=False)
+    >>> fit.distance.unit
+    Unit("pc")
+    >>> fit.summary().colnames
+    ['statistic', 'location', 'scale']
+    >>> len(fit.stars()) == fit.n_stars
+    True
+    """
+
+    def __init__(self, measurements: Measurements, posterior: Posterior) -> None:
+        self._measurements = measurements
+        self._posterior = posterior
+        self._star_summaries = StarSummaries(posterior)
+
+    def __str__(self) -> str:
+        return text.report(self._measurements, self._posterior)
+
+    def __repr__(self) -> str:
+        headline = text.headline(self._measurements, self._posterior)
+        warning = "" if self.converged else "; NOT CONVERGED"
+        return f"<Fit: {headline}; {text.model_name(self._posterior)}{warning}>"
+
+    def _repr_html_(self) -> str:
+        parts = self._measurements, self._posterior
+        return html.panel(text.headline(*parts), text.details(*parts))
+
+    @property
+    def distance(self) -> Distance:
+        """The posterior median of the cluster's distance.
+
+        That is ``location``, or for a mixture the weighted mean of its locations.
+        """
+        return Distance(np.median(self._cluster_draws("distance")), u.pc)
+
+    @property
+    def depth(self) -> u.Quantity:
+        """Half the range of distances that holds the central 68% of the stars (posterior median).
+
+        Unlike ``scale``, it means the same for every family.
+        """
+        return np.median(self._cluster_draws("depth")) * u.pc
+
+    @property
+    def center(self) -> SkyCoord:
+        """The centre of a three-dimensional family, with its distance (posterior medians)."""
+        if not self._posterior.settings["three_dimensional"]:
+            raise InputError(
+                f"The {self._posterior.settings['prior']} prior describes distances only and has "
+                "no centre on the sky. Fit a three-dimensional family, such as 'gaussian3d'."
+            )
+        values = self._posterior.fixed | self._posterior.parameters
+        ra, dec = (np.median(values[name]) * u.deg for name in ("center_ra", "center_dec"))
+        return SkyCoord(ra, dec, self.distance)
+
+    @property
+    def samples(self) -> ResultTable:
+        """A row per draw and a column per inferred parameter; a mixture's columns are vectors."""
+        return parameters.samples_table(self._posterior)
+
+    def summary(self, interval: float = 0.95) -> ResultTable:
+        """Summarise the inferred parameters.
+
+        Parameters
+        ----------
+        interval : float
+            The probability between ``lower`` and ``upper``, with equal tails outside.
+
+        Returns
+        -------
+        `~kalkayotl.results.ResultTable`
+            A column per parameter. The column ``statistic`` names the rows: ``mean``,
+            ``median``, ``mode``, ``std``, ``lower`` and ``upper``.
+        """
+        return parameters.summary_table(self._posterior, check_interval(interval))
+
+    def stars(self, statistic: str = "median", interval: float = 0.95) -> ResultTable:
+        """Summarise the distance of each star.
+
+        Parameters
+        ----------
+        statistic : {"median", "mean", "mode"}
+            What the column ``distance`` holds.
+        interval : float
+            The probability between ``distance_lower`` and ``distance_upper``.
+
+        Returns
+        -------
+        `~kalkayotl.results.ResultTable`
+            ``source_id``, ``row`` (the index in the input), ``distance``, ``distance_std``,
+            ``distance_lower`` and ``distance_upper``. A fit with field stars adds the probability
+            ``membership``; a three-dimensional family adds heliocentric ICRS ``x``, ``y``, ``z``.
+        """
+        summary = self._star_summaries.get(check_interval(interval), check_statistic(statistic))
+        cartesian = self._posterior.settings["three_dimensional"]
+        table = stars_table(self._measurements, summary, statistic, cartesian=cartesian)
+        table.meta.update(estimate=statistic, interval=float(interval))
+        return table
+
+    @property
+    def star_samples(self) -> Distance:
+        """The stars' distances, stars by draws, joint with `samples`.
+
+        Refused above 50 million values (400 MB); see `star_samples_for`.
+        """
+        return star_draws(self._posterior, np.arange(self.n_stars))
+
+    def star_samples_for(self, *, source_id: Any = None, row: Any = None) -> Distance:
+        """The part of `star_samples` for chosen stars, without computing the rest.
+
+        Parameters
+        ----------
+        source_id, row : int, str or array-like
+            The stars' identifiers, or their indices in the input table. Give one of the two.
+
+        Returns
+        -------
+        `~astropy.coordinates.Distance`
+            Stars by draws, in the order asked for; only the draws for a single star.
+        """
+        index = find_stars(self._measurements, source_id=source_id, row=row)
+        draws = star_draws(self._posterior, index.ravel())
+        return draws.reshape(*index.shape, draws.shape[-1])
+
+    def distribution(self, name: str = "distance") -> Distribution:
+        """Draws as an `astropy.uncertainty.Distribution`, to propagate their uncertainty.
+
+        All distributions of one fit share their draws, so arithmetic keeps their correlations.
+
+        Parameters
+        ----------
+        name : str
+            ``"distance"``, ``"depth"``, a column of `samples`, or ``"stars"`` for `star_samples`.
+        """
+        if name == "stars":
+            return Distribution(self.star_samples)
+        if name in ("distance", "depth"):
+            return Distribution(Distance(self._cluster_draws(name), u.pc))
+        if name not in self._posterior.parameters:
+            known = ", ".join(["distance", "depth", "stars", *self._posterior.parameters])
+            raise InputError(f"This fit has no draws of {name!r}. Use one of {known}.")
+        draws = np.ascontiguousarray(parameters.pooled(self._posterior.parameters[name]).T)
+        return Distribution(parameters.with_unit(draws, self._posterior.units[name]))
+
+    def star_coordinates(self, statistic: str = "median") -> SkyCoord:
+        """The stars as an ICRS `~astropy.coordinates.SkyCoord` with their inferred distances.
+
+        Parameters
+        ----------
+        statistic : {"median", "mean", "mode", "distribution"}
+            With ``"distribution"`` the distances are an `astropy.uncertainty.Distribution`, and
+            their uncertainty follows the coordinates into other frames.
+        """
+        if statistic == "distribution":
+            distance = self.distribution("stars")
+        else:
+            distance = self.stars(statistic)["distance"]
+        return SkyCoord(self._measurements.ra * u.deg, self._measurements.dec * u.deg, distance)
+
+    def predictive_check(self, *, seed: int | None = 0) -> PredictiveCheck:
+        """Test whether the model describes the parallaxes, by simulating replicas of them.
+
+        Parameters
+        ----------
+        seed : int or None
+            Seeds the replicas.
+        """
+        return predictive_check(self._measurements, self._posterior, seed)
+
+    @property
+    def diagnostics(self) -> ResultTable:
+        """A row per ``parameter``, with its ``rhat``, ``ess_bulk`` and ``ess_tail``."""
+        return parameters.diagnostics_table(self._posterior)
+
+    @property
+    def divergences(self) -> int:
+        """The number of divergent transitions after tuning."""
+        return self._posterior.divergences
+
+    @property
+    def converged(self) -> bool:
+        """Whether R-hat is at most 1.01, every ESS is at least 400, and nothing diverged."""
+        return bool(self._posterior.converged)
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws for ArviZ: a `xarray.DataTree` under ArviZ 1, else an ``InferenceData``.
+
+        Its posterior holds the inferred parameters or, if all are fixed, ``star_distance``.
+        """
+        return to_arviz(self._measurements, self._posterior)
+
+    @property
+    def n_stars(self) -> int:
+        """The number of stars fitted."""
+        return self._measurements.n_stars
+
+    @property
+    def members(self) -> QTable:
+        """The data used, as in `ClusterDistance.members`."""
+        return members_table(self._measurements)
+
+    @property
+    def rejected(self) -> QTable:
+        """The input rows left out, as in `ClusterDistance.rejected`."""
+        return rejected_table(self._measurements)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The prior, its hyper-priors, and the sampler's settings and seed."""
+        return deepcopy(self._posterior.settings)
+
+    def _cluster_draws(self, name: str) -> Floats:
+        draws = getattr(self._posterior, name)
+        if draws is None:
+            raise InputError(
+                f"The {self._posterior.settings['prior']} prior describes the Galaxy, so this fit "
+                f"has no cluster {name}. Use fit.stars() for the stars' distances, or fit a "
+                "cluster family such as 'gaussian'."
+            )
+        return parameters.pooled(draws)

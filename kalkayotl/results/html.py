@@ -1,0 +1,33 @@
+"""Notebook display. All text is escaped here."""
+
+from collections.abc import Iterable
+from html import escape
+
+_CELL = 'style="text-align: left; vertical-align: top; padding: 0.15em 1em 0.15em 0"'
+
+
+def panel(title: str, lines: Iterable[tuple[str, str]]) -> str:
+    """A bold title above a table of labels and texts."""
+    rows = "".join(
+        f"<tr><th {_CELL}>{escape(label)}</th><td {_CELL}>{escape(text)}</td></tr>"
+        for label, text in lines
+    )
+    # The class names keep MathJax from reading dollar signs as mathematics.
+    return (
+        '<div class="kalkayotl tex2jax_ignore mathjax_ignore">'
+        f"<p><strong>{escape(title)}</strong></p><table>{rows}</table></div>"
+    )
+
+
+def text_panel(text: str) -> str:
+    """The panel of a report: a title line, then ``label: text`` lines or plain sentences."""
+    title, *rest = text.splitlines()
+    return panel(title, [_label_and_text(line.strip()) for line in rest if line.strip()])
+
+
+def _label_and_text(line: str) -> tuple[str, str]:
+    for separator in ("  ", ": "):
+        label, found, text = line.partition(separator)
+        if found and len(label) <= 20 and ": " not in label:
+            return label.rstrip(":"), text.strip()
+    return "", line

@@ -1,0 +1,163 @@
+"""The posterior predictive check: do parallaxes simulated from the fit look like the real ones?"""
+
+from dataclasses import dataclass
+
+import astropy.units as u
+import numpy as np
+from scipy.special import ndtr
+
+from .._typing import Floats
+from ..inference.posterior import Posterior
+from ..members.measurements import Measurements
+from .html import text_panel
+from .stars import identifier_columns
+from .statistics import sorted_quantile
+from .tables import ResultTable
+
+SIGNIFICANCE = 0.01
+_MIN_STARS = 10
+_ONE_SIGMA = float(ndtr(1))
+
+#: What a value below, and above, those of the replicas says about the observed parallaxes.
+_FINDINGS = {
+    "offset": ("are smaller than predicted", "are larger than predicted"),
+    "width": ("scatter less than predicted", "scatter more than predicted"),
+    "asymmetry": ("lean to the far side", "lean to the near side"),
+    "tails": ("have lighter tails than predicted", "have outliers or heavier tails"),
+    "shape": ("", "are distributed in another shape"),
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PredictiveCheck:
+    """Observed parallaxes beside replicas simulated from a fit.
+
+    Made by `kalkayotl.Fit.predictive_check`. Printing it gives a verdict in words.
+
+    Examples
+    --------
+    >>> check = fit.predictive_check(seed=1)
+    >>> check.passed
+    True
+    >>> check.residuals.colnames
+    ['source_id', 'row', 'parallax', 'predicted', 'predicted_std', 'residual']
+    """
+
+    #: A row per star: its zero-point-corrected ``parallax``; the median ``predicted`` of its
+    #: replicas and half their central 68% range, ``predicted_std``; and the standardised
+    #: ``residual``, ``(parallax - predicted) / predicted_std``.
+    residuals: ResultTable
+    #: Replicated zero-point-corrected parallaxes, stars by replicas.
+    replicated: u.Quantity
+    #: A row per ``test`` of the residuals: the ``observed`` value, the replicas' median
+    #: ``expected``, and the ``p_value``.
+    tests: ResultTable
+
+    @property
+    def passed(self) -> bool:
+        """Whether every test's p-value is above 0.01."""
+        return bool((self.tests["p_value"] > SIGNIFICANCE).all())
+
+    def __str__(self) -> str:
+        lines = [
+            f"  {test:<12}observed {observed:.2f}, expected {expected:.2f}, p = {p_value:.3f}"
+            for test, observed, expected, p_value in self.tests
+        ]
+        return "\n".join([self._verdict(), *lines, *self._advice()])
+
+    def __repr__(self) -> str:
+        return f"<PredictiveCheck: {self._verdict()}>"
+
+    def _repr_html_(self) -> str:
+        return text_panel(str(self))
+
+    def _verdict(self) -> str:
+        if self.passed:
+            weak = ", but so few stars can show little" * (len(self.residuals) < _MIN_STARS)
+            return f"The model fits: the parallaxes look like its replicas{weak}."
+        findings = [
+            _FINDINGS[test][int(observed > expected)]
+            for test, observed, expected, p_value in self.tests
+            if p_value <= SIGNIFICANCE
+        ]
+        return f"The model does not fit: the parallaxes {', and '.join(findings)}."
+
+    def _advice(self) -> list[str]:
+        if self.passed:
+            return []
+        return [
+            "Consider field=True for non-members, error_scale='infer' for understated errors,",
+            "parallax_range= for a list cut in parallax, or compare() for another family.",
+        ]
+
+
+def predictive_check(
+    measurements: Measurements, posterior: Posterior, seed: int | None
+) -> PredictiveCheck:
+    rng = np.random.default_rng(seed)
+    n_draws = posterior.stars.n_draws
+    # With 250 replicas a two-sided p-value can still fall below the significance.
+    n_replicas = int(np.clip(5_000_000 // measurements.n_stars, 250, 1000))
+    draws = rng.choice(n_draws, n_replicas, replace=n_replicas > n_draws)
+    replicated = posterior.stars.replicate(draws, int(rng.integers(2**32)))
+    return compare_with_replicas(measurements, replicated)
+
+
+def compare_with_replicas(measurements: Measurements, replicated: Floats) -> PredictiveCheck:
+    # The observed set counts as one more replica in the centre and the spread. All the sets then
+    # stay exchangeable, so the noise of these estimates cannot bias a p-value.
+    sets = np.column_stack([measurements.corrected_parallax, replicated])
+    centre, spread = _centre_and_spread(np.sort(sets, axis=1))
+    sets -= centre[:, None]
+    sets /= spread[:, None]
+    residuals = ResultTable(
+        identifier_columns(measurements)
+        | {
+            "parallax": measurements.corrected_parallax * u.mas,
+            "predicted": centre * u.mas,
+            "predicted_std": spread * u.mas,
+            "residual": sets[:, 0],
+        }
+    )
+    sets = np.ascontiguousarray(sets.T)
+    sets.sort(axis=1)
+    tests = ResultTable(
+        rows=[
+            (name, values[0], np.median(values[1:]), _p_value(values, name != "shape"))
+            for name, values in _test_statistics(sets).items()
+        ],
+        names=("test", "observed", "expected", "p_value"),
+    )
+    return PredictiveCheck(residuals, replicated << u.mas, tests)
+
+
+def _centre_and_spread(ordered: Floats) -> tuple[Floats, Floats]:
+    # Quantiles, because a Cauchy cluster or a field star has no useful variance.
+    low, high = (sorted_quantile(ordered, p) for p in (1 - _ONE_SIGMA, _ONE_SIGMA))
+    return sorted_quantile(ordered, 0.5), (high - low) / 2
+
+
+def _test_statistics(ordered: Floats) -> dict[str, Floats]:
+    """Statistics of each row of sorted residuals."""
+    offset, width = _centre_and_spread(ordered)
+    if ordered.shape[1] < _MIN_STARS:
+        return {"offset": offset}
+    # Without offset and width, whose posterior uncertainty would blur the replicas' shapes.
+    ordered -= offset[:, None]
+    ordered /= width[:, None]
+    percentiles = np.array([sorted_quantile(ordered, p) for p in np.linspace(0.025, 0.975, 39)])
+    departures = percentiles - percentiles.mean(axis=1, keepdims=True)
+    departures /= percentiles.std(axis=1, keepdims=True) + 1e-9
+    return {
+        "offset": offset,
+        "width": width,
+        "asymmetry": (percentiles[1] + percentiles[-2]) / (percentiles[-2] - percentiles[1]),
+        "tails": np.sqrt(np.einsum("ij,ij->i", ordered, ordered) / ordered.shape[1]),
+        "shape": np.sqrt(np.mean(departures**2, axis=0)),
+    }
+
+
+def _p_value(values: Floats, two_sided: bool) -> float:
+    """The rank of the first value among them all."""
+    above, below = np.mean(values >= values[0]), np.mean(values <= values[0])
+    return float(min(1, 2 * min(above, below)) if two_sided else above)

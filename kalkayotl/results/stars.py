@@ -1,0 +1,109 @@
+"""Per-star results, computed block by block so that memory stays bounded."""
+
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import Distance
+
+from .._typing import Floats, Integers
+from ..exceptions import InputError
+from ..gaia.sky import unit_vectors
+from ..inference.posterior import Posterior
+from ..members.measurements import Measurements
+from .statistics import summarize
+from .tables import ResultTable
+
+#: The most star draws (stars times draws) handed out as one array: 400 MB.
+MAX_STAR_DRAWS = 50_000_000
+DEFAULT_INTERVAL = 0.95
+
+StarSummary = dict[str, Floats]
+
+
+class StarSummaries:
+    """Remembers the summaries of a fit's stars, by interval."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        self._posterior = posterior
+        self.known: dict[float, StarSummary] = {}
+
+    def get(self, interval: float = DEFAULT_INTERVAL, statistic: str = "median") -> StarSummary:
+        """Arrays in pc by statistic, ``statistic`` among them, and ``membership`` with a field."""
+        if statistic not in self.known.get(interval, {}):
+            self.known[interval] = self._compute(interval, with_mode=statistic == "mode")
+        return self.known[interval]
+
+    def _compute(self, interval: float, *, with_mode: bool) -> StarSummary:
+        parts = []
+        for _, distances, membership in self._posterior.stars.blocks():
+            part = summarize(np.asarray(distances, dtype=float), interval, with_mode=with_mode)
+            parts.append(part if membership is None else part | {"membership": membership})
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def identifier_columns(measurements: Measurements) -> dict[str, Any]:
+    source_id = measurements.source_id
+    return {
+        "source_id": source_id if np.ma.is_masked(source_id) else np.ma.getdata(source_id),
+        "row": measurements.row,
+    }
+
+
+def stars_table(
+    measurements: Measurements, summary: StarSummary, statistic: str, *, cartesian: bool
+) -> ResultTable:
+    table = ResultTable(identifier_columns(measurements))
+    table["distance"] = Distance(summary[statistic], u.pc)
+    table["distance_std"] = summary["std"] * u.pc
+    table["distance_lower"] = Distance(summary["lower"], u.pc)
+    table["distance_upper"] = Distance(summary["upper"], u.pc)
+    if "membership" in summary:
+        table["membership"] = summary["membership"]
+    if cartesian:
+        directions = unit_vectors(measurements.ra, measurements.dec)
+        for axis, component in zip("xyz", directions.T, strict=True):
+            table[axis] = component * summary[statistic] * u.pc
+    return table
+
+
+def star_draws(posterior: Posterior, index: Integers) -> Distance:
+    n_draws = posterior.stars.n_draws
+    if len(index) * n_draws > MAX_STAR_DRAWS:
+        raise InputError(
+            f"{len(index):,} stars by {n_draws:,} draws would take "
+            f"{len(index) * n_draws * 8 / 1e9:.1f} GB; the limit is {MAX_STAR_DRAWS:,} values. Use "
+            "fit.stars() for summaries, or fit.star_samples_for(row=...) for up to "
+            f"{MAX_STAR_DRAWS // n_draws:,} chosen stars at a time."
+        )
+    draws = np.empty((len(index), n_draws))
+    block = max(1, 2_000_000 // n_draws)
+    for start in range(0, len(index), block):
+        draws[start : start + block] = posterior.stars.distances(index[start : start + block])
+    return Distance(draws, u.pc, copy=False)
+
+
+def find_stars(measurements: Measurements, *, source_id: Any = None, row: Any = None) -> Integers:
+    """Positions among the fitted stars, with the shape of whichever argument is given."""
+    if (source_id is None) == (row is None):
+        raise InputError("Choose the stars with either source_id= or row=.")
+    name, wanted = ("row", row) if source_id is None else ("source_id", source_id)
+    if np.ma.is_masked(wanted):
+        raise InputError(f"Some of the given {name} values are masked. Choose these stars by row=.")
+    wanted = np.asarray(wanted)
+    if wanted.size and wanted.dtype.kind not in "iuUSO":
+        raise InputError(
+            f"{name} must be integers{' or text' if name == 'source_id' else ''}, not "
+            f"{wanted.dtype}: take the values from fit.members[{name!r}]."
+        )
+    known = np.ma.asarray(getattr(measurements, name))
+    present = np.flatnonzero(~np.ma.getmaskarray(known))
+    positions = dict(zip(known.data[present].astype(str), present, strict=True))
+    keys = wanted.astype(str).ravel()
+    missing = [key for key in keys if key not in positions]
+    if missing:
+        raise InputError(
+            f"No fitted star has {name} {', '.join(missing[:5])}{', ...' * (len(missing) > 5)}. "
+            "fit.members lists the stars used, and fit.rejected the rows left out."
+        )
+    return np.array([positions[key] for key in keys], dtype=np.int64).reshape(wanted.shape)
