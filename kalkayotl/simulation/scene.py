@@ -1,0 +1,88 @@
+"""A cluster, and the field around it, set on the sky."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+from .._typing import Floats
+from ..exceptions import InputError
+from ..gaia.sky import separation, tangent_frame
+from ..priors import Prior
+from . import geometry, options
+
+_OUTWARD = np.array([0.0, 0.0, 1.0])
+_PILOT_STARS = 2000
+
+
+class Scene:
+    """Draws true positions in ICRS axes."""
+
+    def __init__(
+        self,
+        prior: Prior,
+        *,
+        shape: str,
+        angular_size: Any,
+        center: Any,
+        cone: Any,
+        field: Any,
+        rng: np.random.Generator,
+    ) -> None:
+        self.cone = options.resolve_cone(cone)
+        self.axis = self._choose_axis(prior, center, rng)
+        self._members = _member_sampler(prior, shape, angular_size)
+        # A fixed seed: these summaries set defaults, which must not vary between realisations.
+        pilot = self._members(_PILOT_STARS, rng=np.random.default_rng(0))
+        distances = np.linalg.norm(pilot, axis=1)
+        self.distance = float(np.median(distances))
+        self._field = options.resolve_field(field, self.distance)
+        extent = float(np.quantile(separation(pilot / distances[:, None], _OUTWARD), 0.99))
+        self._field_area = self.cone or options.Cone(self.axis, extent)
+
+    def _choose_axis(self, prior: Prior, center: Any, rng: np.random.Generator) -> Floats:
+        own = getattr(prior, "center", None)
+        if own is not None and center is not None:
+            raise InputError("The centre is given twice: in the prior and as `center`. Drop one.")
+        if own is not None or center is not None:
+            return options.direction("center", center if own is None else own)
+        return self.cone.axis if self.cone else geometry.uniform_in_cone(1, 180.0, rng)[0]
+
+    def draw(self, n_stars: int, rng: np.random.Generator) -> tuple[Floats, np.ndarray]:
+        """Positions in pc, and which stars are members."""
+        positions = self._members(n_stars, rng=rng) @ tangent_frame(self.axis)
+        if self._field is None:
+            return positions, np.ones(n_stars, dtype=bool)
+        member = rng.random(n_stars) >= self._field.fraction
+        rays = geometry.uniform_in_cone(n_stars, self._field_area.radius, rng)
+        distances = rng.lognormal(np.log(self._field.location), self._field.width, n_stars)
+        field = distances[:, None] * rays @ tangent_frame(self._field_area.axis)
+        return np.where(member[:, None], positions, field), member
+
+
+def _member_sampler(prior: Prior, shape: str, angular_size: Any) -> Callable[..., Floats]:
+    if shape not in ("line-of-sight", "spherical"):
+        raise InputError(f'`geometry` must be "line-of-sight" or "spherical"; got {shape!r}.')
+    if angular_size is not None and (prior.three_dimensional or shape == "spherical"):
+        raise InputError(
+            "`angular_size` applies to the line-of-sight geometry only: in three dimensions the "
+            "size on the sky follows from `scale`."
+        )
+    if prior.three_dimensional:
+        return partial(geometry.in_three_dimensions, prior)
+    is_cluster = "location" in prior.parameters
+    if shape == "spherical":
+        if not is_cluster:
+            raise InputError(f"{prior.name} describes the Galaxy, so it has no spherical form.")
+        return partial(geometry.spherical, prior)
+    if angular_size is not None:
+        size = options.number("angular_size", angular_size, u.deg)
+    elif is_cluster:
+        distances = prior.sample(_PILOT_STARS, seed=0).to_value(u.pc)
+        near, middle, far = np.quantile(distances, [0.16, 0.5, 0.84])
+        size = float(np.degrees(0.5 * (far - near) / middle))
+    else:
+        size = 1.0
+    return partial(geometry.along_line_of_sight, prior, angular_size=size)
