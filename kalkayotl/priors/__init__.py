@@ -1,0 +1,36 @@
+"""Prior families: the laws that the distances of a cluster's stars may follow.
+
+Each parameter takes a value (fixed), a hyper-prior from `kalkayotl.hyperpriors` (inferred), or
+nothing (inferred under the default hyper-prior). Numbers without a unit are in pc, or in mas in
+parallax space.
+"""
+
+from .base import Prior
+from .eff import EFF, Cauchy, Plummer
+from .field import Field
+from .galactic import EDSD, GGD
+from .gaussian import Gaussian
+from .gaussian3d import Ellipsoid, Gaussian3D
+from .king import King
+from .king3d import King3D
+from .mixture import GaussianMixture
+from .plummer3d import Plummer3D
+from .uniform import Uniform
+
+__all__ = [
+    "EDSD",
+    "EFF",
+    "GGD",
+    "Cauchy",
+    "Ellipsoid",
+    "Field",
+    "Gaussian",
+    "Gaussian3D",
+    "GaussianMixture",
+    "King",
+    "King3D",
+    "Plummer",
+    "Plummer3D",
+    "Prior",
+    "Uniform",
+]

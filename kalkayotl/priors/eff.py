@@ -1,0 +1,105 @@
+"""The family of Elson, Fall & Freeman, and its Cauchy and Plummer cases."""
+
+import math
+from typing import Any
+
+from .._compiled import exp, log, smaller
+from ..hyperpriors import Gamma
+from .base import Prior
+from .parameters import LOCATION, SCALE, Parameter
+from .profile import Doubles, Profile
+
+
+def eff_formula(xp: Any, x: Any, gamma: Any) -> Any:
+    return -gamma * xp.log1p(x**2)
+
+
+def eff_log_density(
+    count: int,
+    x: Doubles,
+    impact: Doubles,
+    shape: Doubles,
+    value: Doubles,
+    d_impact: Doubles,
+    d_shape: Doubles,
+) -> None:
+    gamma = shape[0]
+    for i in range(count):
+        base = 1 + x[i] * x[i] + impact[i]
+        logarithm = log(base)
+        value[i], d_impact[i], d_shape[i] = -gamma * logarithm, -gamma / base, -logarithm
+
+
+def _extent(
+    count: int, drop: Doubles, impact: Doubles, shape: Doubles, near: Doubles, far: Doubles, _: Any
+) -> None:
+    # The mass beyond x falls one power of x more slowly than the density.
+    rate = 1 / (shape[0] - 0.5)
+    for i in range(count):
+        reach = math.sqrt(exp(smaller(drop[i] * rate, 100.0)) - 1)
+        near[i], far[i] = -reach, reach
+
+
+class EFF(Prior):
+    """The profile of Elson, Fall & Freeman (1987), used as a law for distances.
+
+    The density is proportional to (1 + x²) to the power ``-gamma``, where x is the offset from
+    ``location`` in units of ``scale``.
+
+    Examples
+    --------
+    >>> from kalkayotl.priors import EFF
+    >>> EFF(gamma=3)
+    EFF(gamma=3.0)
+    """
+
+    name = "eff"
+    _declared = (
+        LOCATION,
+        SCALE,
+        Parameter("gamma", lower=1.0, includes_lower=True, default=Gamma(mean=2)),
+    )
+    _profile = Profile("eff", eff_formula, eff_log_density, _extent)
+    _shape_names = ("gamma",)
+    _ridge = (0.5, -0.5)
+
+    def __init__(self, location: Any = None, scale: Any = None, gamma: Any = None) -> None:
+        super().__init__(location, scale, gamma=gamma)
+
+
+class _FixedSlope(EFF):
+    _gamma: float
+
+    def __init__(self, location: Any = None, scale: Any = None) -> None:
+        super().__init__(location, scale, self._gamma)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {name: self._values[name] for name in ("location", "scale")}
+
+
+class Cauchy(_FixedSlope):
+    """`EFF` with ``gamma`` fixed at 1.
+
+    Examples
+    --------
+    >>> from kalkayotl.priors import Cauchy
+    >>> Cauchy().parameters["gamma"]
+    1.0
+    """
+
+    name = "cauchy"
+    _gamma = 1.0
+
+
+class Plummer(_FixedSlope):
+    """`EFF` with ``gamma`` fixed at 5/2.
+
+    Examples
+    --------
+    >>> from kalkayotl.priors import Plummer
+    >>> Plummer().parameters["gamma"]
+    2.5
+    """
+
+    name = "plummer"
+    _gamma = 2.5

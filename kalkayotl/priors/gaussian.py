@@ -1,0 +1,51 @@
+"""The Gaussian family."""
+
+import math
+from typing import Any
+
+from .base import Prior
+from .profile import Doubles, Profile
+
+
+def _formula(xp: Any, x: Any) -> Any:
+    return -0.5 * x**2
+
+
+def _log_density(
+    count: int,
+    x: Doubles,
+    impact: Doubles,
+    shape: Doubles,
+    value: Doubles,
+    d_impact: Doubles,
+    d_shape: Doubles,
+) -> None:
+    for i in range(count):
+        value[i] = -0.5 * (x[i] * x[i] + impact[i])
+        d_impact[i], d_shape[i] = -0.5, 0.0
+
+
+def _extent(
+    count: int, drop: Doubles, impact: Doubles, shape: Doubles, near: Doubles, far: Doubles, _: Any
+) -> None:
+    for i in range(count):
+        reach = math.sqrt(2 * drop[i])
+        near[i], far[i] = -reach, reach
+
+
+NORMAL = Profile("normal", _formula, _log_density, _extent, is_normal=True)
+
+
+class Gaussian(Prior):
+    """Normal distances, with the mean ``location`` and the standard deviation ``scale``.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> from kalkayotl.priors import Gaussian
+    >>> Gaussian(scale=5 * u.pc)  # only the location is inferred
+    Gaussian(scale=5.0 pc)
+    """
+
+    name = "gaussian"
+    _profile = NORMAL

@@ -1,0 +1,68 @@
+"""The Gaussian families in three dimensions."""
+
+from typing import Any
+
+import numpy as np
+
+from .._typing import Floats
+from ..exceptions import InputError
+from .gaussian import NORMAL
+from .solid import Solid
+
+
+class Gaussian3D(Solid):
+    """A spherical Gaussian cloud.
+
+    ``location`` is the distance to its centre, and ``scale`` the standard deviation along any
+    axis. The direction of the centre is inferred, unless ``center`` is a ``SkyCoord``.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> from kalkayotl.priors import Gaussian3D
+    >>> Gaussian3D(location=40 * u.pc, scale=8 * u.pc).sample_offsets(10, seed=1).shape
+    (10, 3)
+    """
+
+    name = "gaussian3d"
+    _profile = NORMAL
+
+
+class Ellipsoid(Solid):
+    """A Gaussian cloud with three free axes and a free orientation.
+
+    ``scale`` is the geometric mean of the standard deviations along the axes. Giving
+    ``axis_ratios`` fixes the shape, with the axes towards east, north and away from the observer.
+
+    Examples
+    --------
+    >>> from kalkayotl.priors import Ellipsoid
+    >>> Ellipsoid(axis_ratios=(1, 0.5, 0.5))
+    Ellipsoid(axis_ratios=[1.0, 0.5, 0.5])
+    """
+
+    name = "ellipsoid"
+    _profile = NORMAL
+
+    def __init__(
+        self,
+        location: Any = None,
+        scale: Any = None,
+        *,
+        center: Any = None,
+        axis_ratios: Any = None,
+    ) -> None:
+        super().__init__(location, scale, center=center)
+        if axis_ratios is not None:
+            try:
+                ratios = np.array(axis_ratios, dtype=float)
+            except (TypeError, ValueError):
+                ratios = np.empty(0)
+            if ratios.shape != (3,) or not (np.isfinite(ratios) & (ratios > 0)).all():
+                raise InputError(f"`axis_ratios` takes three positive numbers, not {axis_ratios}.")
+            axis_ratios = tuple(ratios.tolist())
+        self._values["axis_ratios"] = axis_ratios
+
+    def _fixed_axes(self) -> Floats | None:
+        ratios = self._values["axis_ratios"]
+        return None if ratios is None else np.array(ratios) / np.cbrt(np.prod(ratios))

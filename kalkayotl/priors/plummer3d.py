@@ -1,0 +1,40 @@
+"""Plummer's sphere."""
+
+import math
+from typing import Any
+
+from .._compiled import exp, smaller
+from .eff import eff_formula, eff_log_density
+from .profile import Doubles, Profile
+from .solid import Solid
+
+
+def _extent(
+    count: int, drop: Doubles, impact: Doubles, shape: Doubles, near: Doubles, far: Doubles, _: Any
+) -> None:
+    # Through a solid body the volume element slows the fall of the mass to x⁻².
+    for i in range(count):
+        growth = 0.45 * drop[i] if drop[i] < 10 else drop[i] - 5.5
+        reach = math.sqrt((1 + impact[i]) * (exp(smaller(growth, 100.0)) - 1))
+        near[i], far[i] = -reach, reach
+
+
+class Plummer3D(Solid):
+    """Plummer's (1911) sphere, with a density proportional to (1 + r²/scale²) to the power -5/2.
+
+    ``location`` is the distance to its centre. The direction of the centre is inferred, unless
+    ``center`` is a ``SkyCoord``.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> from kalkayotl.priors import Plummer3D
+    >>> Plummer3D(scale=3 * u.pc)
+    Plummer3D(scale=3.0 pc)
+    """
+
+    name = "plummer3d"
+    _profile = Profile("plummer3d", eff_formula, eff_log_density, _extent)
+
+    def _shape(self, values: dict[str, Any]) -> tuple[float, ...]:
+        return (2.5,)

@@ -1,0 +1,65 @@
+"""A family's standard shape: its density at location 0 and scale 1."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._typing import Floats
+
+#: A C array of doubles.
+Doubles: TypeAlias = Any
+
+#: Every profile by name, so that a saved fit finds its own again.
+PROFILES: dict[str, "Profile"] = {}
+#: The log density outside a bounded profile.
+OUTSIDE = -1e30
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A density with one mode, at x = 0. It need not be normalised.
+
+    `formula(xp, x, *shape)` is the log density written with the functions of `xp`, which is NumPy
+    or PyTensor. The other two are compiled by Numba and fill arrays of `count` entries:
+
+    - `log_density(count, x, impact, shape, value, d_impact, d_shape)`, with the derivatives by
+      `impact` and by the first shape parameter. `impact` is the squared distance between the
+      centre and a line of sight through a solid body, and zero otherwise.
+    - `extent(count, drop, impact, shape, near, far, unused)`: the values of x beyond which the
+      profile holds less than about exp(-drop) of its mass. They may err outwards, but never past
+      the edge of a bounded profile.
+    """
+
+    name: str
+    formula: Callable[..., Any]
+    log_density: Callable[..., None]
+    extent: Callable[..., None]
+    #: The largest |x|, from the shape parameters; None if there is no limit.
+    edge: Callable[..., Any] | None = None
+    #: The standard normal, which has a quicker quadrature.
+    is_normal: bool = False
+
+    def __post_init__(self) -> None:
+        PROFILES[self.name] = self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _profile_named, (self.name,)
+
+    def tabulate(
+        self, shape: tuple[float, ...], lower: float = -np.inf, power: int = 0, cells: int = 8192
+    ) -> tuple[Floats, Floats]:
+        """The running integral of x**power times the density from `lower`, on a grid of x."""
+        reach = self.edge(*shape) if self.edge else 1e10
+        grid = np.linspace(np.arcsinh(max(lower, -reach)), np.arcsinh(reach), cells + 1)
+        step = grid[1] - grid[0]
+        nodes = grid[:-1, None] + step * (0.5 + np.array([-0.5, 0.5]) / np.sqrt(3))
+        x = np.sinh(nodes)
+        with np.errstate(over="ignore", divide="ignore"):
+            mass = np.exp(self.formula(np, x, *shape)) * x**power * np.cosh(nodes)
+        return np.sinh(grid), np.concatenate([[0.0], np.cumsum(mass.mean(axis=1) * step)])
+
+
+def _profile_named(name: str) -> Profile:
+    return PROFILES[name]

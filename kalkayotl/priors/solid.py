@@ -1,0 +1,60 @@
+"""What the three-dimensional families share."""
+
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord
+
+from .._typing import Floats
+from ..exceptions import InputError
+from .base import Prior, Seed
+
+
+class Solid(Prior):
+    """A density in space, whose profile is a function of the distance from the centre."""
+
+    three_dimensional = True
+
+    def __init__(
+        self, location: Any = None, scale: Any = None, *, center: Any = None, **others: Any
+    ) -> None:
+        super().__init__(location, scale, **others)
+        if center is not None and not (isinstance(center, SkyCoord) and center.isscalar):
+            raise InputError(f"`center` takes one SkyCoord, or None to infer it, not {center!r}.")
+        self._values["center"] = center
+
+    def _show(self, value: Any) -> str:
+        if isinstance(value, SkyCoord):
+            return f"({value.icrs.ra.deg} deg, {value.icrs.dec.deg} deg)"
+        return super()._show(value)
+
+    def _fixed_axes(self) -> Floats | None:
+        """The axes towards east, north and outward, with product 1; None if they are inferred."""
+        return np.ones(3)
+
+    def sample_offsets(self, size: int, *, seed: Seed = None) -> u.Quantity:
+        """Draw the offsets of ``size`` stars from the centre: east, north and outward."""
+        rng, values, axes = np.random.default_rng(seed), self._fixed(), self._fixed_axes()
+        self._require_fixed(["axis_ratios"] if axes is None else [])
+        x, mass = self._profile.tabulate(self._shape(values), lower=0.0, power=2)
+        radius = values["scale"] * np.interp(rng.random(size) * mass[-1], mass, x)
+        direction = rng.normal(size=(size, 3))
+        direction /= np.linalg.norm(direction, axis=1, keepdims=True)
+        return radius[:, None] * direction * axes * u.pc
+
+    def _sample(self, size: int, rng: np.random.Generator) -> Floats:
+        offsets = self.sample_offsets(size, seed=rng).value
+        return np.linalg.norm(offsets + np.array([0, 0, self._fixed()["location"]]), axis=1)
+
+    def _pdf(self, distance: Floats) -> Floats:
+        values, axes = self._fixed(), self._fixed_axes()
+        if axes is None or np.ptp(axes) > 0:
+            raise InputError("`pdf` is available for spherical families only; use `sample`.")
+        location, scale, shape = values["location"], values["scale"], self._shape(values)
+        # A sphere of radius d round the observer meets the radii from |d - D| to d + D.
+        x, first_moment = self._profile.tabulate(shape, lower=0.0, power=1)
+        total = self._profile.tabulate(shape, lower=0.0, power=2)[1][-1]
+        outer = np.interp((distance + location) / scale, x, first_moment)
+        inner = np.interp(np.abs(distance - location) / scale, x, first_moment)
+        return distance * (outer - inner) / (2 * location * scale * total)
