@@ -1,8 +1,9 @@
 """The result of fitting one cluster."""
 
+import os
 from copy import deepcopy
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
 import numpy as np
@@ -11,16 +12,21 @@ from astropy.table import QTable
 from astropy.uncertainty import Distribution
 
 from .._typing import Floats
+from .._version import __version__
 from ..exceptions import InputError
 from ..inference.posterior import Posterior
 from ..members import members_table, rejected_table
 from ..members.measurements import Measurements
 from . import html, parameters, text
+from .citations import citations_table
 from .idata import to_arviz
 from .predictive import PredictiveCheck, predictive_check
-from .stars import StarSummaries, find_stars, star_draws, stars_table
+from .stars import DEFAULT_INTERVAL, StarSummaries, find_stars, star_draws, stars_table
 from .statistics import check_interval, check_statistic
 from .tables import ResultTable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Fit:
@@ -44,6 +50,7 @@ class Fit:
         self._measurements = measurements
         self._posterior = posterior
         self._star_summaries = StarSummaries(posterior)
+        self._version = __version__
 
     def __str__(self) -> str:
         return text.report(self._measurements, self._posterior)
@@ -239,8 +246,70 @@ class Fit:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The prior, its hyper-priors, and the sampler's settings and seed."""
-        return deepcopy(self._posterior.settings)
+        """The prior, its hyper-priors, the sampler's settings and seed, and our ``version``."""
+        return deepcopy(self._posterior.settings) | {"version": self._version}
+
+    def citations(self) -> ResultTable:
+        """The papers to cite for the method, data, corrections and prior of this fit.
+
+        Returns
+        -------
+        `~kalkayotl.results.ResultTable`
+            ``used_for``, ``reference`` and the ADS ``bibcode``.
+        """
+        return citations_table(self._measurements, self._posterior.settings)
+
+    def plot(self, *, title: str | None = None) -> "Figure":
+        """Draw a one-page overview; `kalkayotl.plots` has each of its panels, and more.
+
+        Parameters
+        ----------
+        title : str, optional
+            A heading, such as the cluster's name.
+        """
+        from .figures.overview import overview
+
+        return overview(self, title=title)
+
+    def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Save the whole fit as one netCDF file, which ArviZ opens too.
+
+        The file appears only once it is complete.
+
+        Parameters
+        ----------
+        path : path-like
+            By custom it ends in ``.nc``.
+        overwrite : bool
+            Whether to replace an existing file; otherwise that raises `FileExistsError`.
+        """
+        from .storage import SavedFit, write_fit
+
+        stars = self._star_summaries.get()
+        saved = SavedFit(self._measurements, self._posterior, stars, self._version)
+        write_fit(saved, path, overwrite=overwrite)
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> "Fit":
+        """Restore a fit that `write` saved, without sampling.
+
+        Parameters
+        ----------
+        path : path-like
+            A file from this release or any earlier one.
+
+        Raises
+        ------
+        ~kalkayotl.exceptions.InputError
+            If the file is damaged, is not a saved fit, or has a newer format.
+        """
+        from .storage import read_fit
+
+        saved = read_fit(path)
+        fit = cls(saved.measurements, saved.posterior)
+        fit._star_summaries.known[DEFAULT_INTERVAL] = saved.stars
+        fit._version = saved.version
+        return fit
 
     def _cluster_draws(self, name: str) -> Floats:
         draws = getattr(self._posterior, name)

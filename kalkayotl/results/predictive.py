@@ -40,12 +40,12 @@ class PredictiveCheck:
     >>> check.passed
     True
     >>> check.residuals.colnames
-    ['source_id', 'row', 'parallax', 'predicted', 'predicted_std', 'residual']
+    ['source_id', 'row', 'parallax', 'parallax_error', 'predicted', 'predicted_std', 'residual']
     """
 
-    #: A row per star: its zero-point-corrected ``parallax``; the median ``predicted`` of its
-    #: replicas and half their central 68% range, ``predicted_std``; and the standardised
-    #: ``residual``, ``(parallax - predicted) / predicted_std``.
+    #: A row per star: its zero-point-corrected ``parallax`` and ``parallax_error``; the median
+    #: ``predicted`` of its replicas and half their central 68% range, ``predicted_std``; and the
+    #: standardised ``residual``, ``(parallax - predicted) / predicted_std``.
     residuals: ResultTable
     #: Replicated zero-point-corrected parallaxes, stars by replicas.
     replicated: u.Quantity
@@ -114,6 +114,7 @@ def compare_with_replicas(measurements: Measurements, replicated: Floats) -> Pre
         identifier_columns(measurements)
         | {
             "parallax": measurements.corrected_parallax * u.mas,
+            "parallax_error": measurements.parallax_error * u.mas,
             "predicted": centre * u.mas,
             "predicted_std": spread * u.mas,
             "residual": sets[:, 0],

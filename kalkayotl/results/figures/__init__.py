@@ -1,0 +1,1 @@
+"""The figures of `kalkayotl.plots`. Importing any module here imports Matplotlib."""

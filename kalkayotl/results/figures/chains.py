@@ -1,0 +1,251 @@
+"""Figures of the draws."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
+from matplotlib.ticker import MaxNLocator
+from scipy.ndimage import gaussian_filter
+
+from ..._typing import Floats
+from ...exceptions import InputError
+from ..fit import Fit
+from ..parameters import scalar_parameters
+from ..stars import find_stars, star_draws
+from ..text import estimate
+from . import style
+
+MAX_PANELS = 20
+
+#: Draws of shape (chain, draw) and their unit, by label.
+Series = dict[str, tuple[Floats, str]]
+
+
+def trace(
+    fit: Fit,
+    parameters: str | Sequence[str] | None = None,
+    *,
+    source_id: Any = None,
+    row: Any = None,
+    axes: Any = None,
+) -> np.ndarray:
+    """Plot each chain's draws and their density, with divergences marked.
+
+    Parameters
+    ----------
+    fit : `~kalkayotl.Fit`
+    parameters : str or list of str, optional
+        Columns of ``fit.samples``, components such as ``"location[0]"``, ``"distance"`` or
+        ``"depth"``. By default every inferred parameter, unless stars are chosen.
+    source_id, row : int, str or array-like, optional
+        Stars whose distances to show, as in `~kalkayotl.Fit.star_samples_for`.
+    axes : array of `~matplotlib.axes.Axes`, optional
+        A row of two for each quantity.
+
+    Returns
+    -------
+    array of `~matplotlib.axes.Axes`
+
+    Examples
+    --------
+    >>> from kalkayotl import plots
+    >>> plots.trace(fit, "location", row=[0, 1]).shape
+    (3, 2)
+    """
+    series = _choose(fit, parameters, source_id, row)
+    grid = style.grid_or_new(axes, (len(series), 2), (9, 0.5 + 1.8 * len(series)))
+    for (left, right), (name, (draws, unit)) in zip(grid, series.items(), strict=True):
+        draw_chains(left, fit, draws, style.axis_label(name, unit))
+        limits = style.main_range(draws.ravel())
+        for index, chain in enumerate(draws):
+            right.plot(*_density(chain, limits), color=_chain_colour(index), linewidth=1.2)
+        right.set_xlabel(style.axis_label(name, unit), **style.LITERAL)
+        right.set(ylabel="density", yticks=[], ylim=(0, None))
+    return grid
+
+
+def posterior(
+    fit: Fit,
+    parameter: str | None = None,
+    *,
+    source_id: Any = None,
+    row: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot a posterior density with its median and 95% interval.
+
+    Parameters
+    ----------
+    fit : `~kalkayotl.Fit`
+    parameter : str, optional
+        As in `trace`; a mixture's components share the axes. By default the cluster's distance,
+        unless stars are chosen.
+    source_id, row : int, str or array-like, optional
+        Stars whose distances to show.
+    ax : `~matplotlib.axes.Axes`, optional
+
+    Returns
+    -------
+    `~matplotlib.axes.Axes`
+
+    Examples
+    --------
+    >>> from kalkayotl import plots
+    >>> plots.posterior(fit, "scale").get_xlabel()
+    'scale (pc)'
+    """
+    if parameter is None and source_id is None and row is None:
+        parameter = "distance"
+    series = _choose(fit, parameter, source_id, row)
+    units = {unit for _, unit in series.values()}
+    if len(units) > 1:
+        raise InputError(f"{parameter} and the stars' distances cannot share an axis; use trace.")
+    ax = style.axes_or_new(ax)
+    for index, (name, (draws, unit)) in enumerate(series.items()):
+        label = f"{name}: " * (len(series) > 1) + estimate(draws, unit)
+        _draw_density(ax, draws.ravel(), _chain_colour(index), label)
+    ax.set_xlabel(style.axis_label(parameter or "distance", units.pop()))
+    ax.set(ylabel="posterior density", yticks=[], ylim=(0, None))
+    style.legend(ax, headroom=0.05 + 0.1 * len(series))
+    for text in ax.get_legend().get_texts():  # type: ignore[union-attr]
+        text.set(**style.LITERAL)
+    return ax
+
+
+def corner(
+    fit: Fit,
+    parameters: str | Sequence[str] | None = None,
+    *,
+    source_id: Any = None,
+    row: Any = None,
+    axes: Any = None,
+) -> np.ndarray:
+    """Plot the joint posterior of each pair of parameters; contours hold 68% and 95%.
+
+    Parameters
+    ----------
+    fit : `~kalkayotl.Fit`
+    parameters, source_id, row : optional
+        What to show, as in `trace`.
+    axes : array of `~matplotlib.axes.Axes`, optional
+        A square grid, with a row and a column for each quantity.
+
+    Returns
+    -------
+    array of `~matplotlib.axes.Axes`
+
+    Examples
+    --------
+    >>> from kalkayotl import plots
+    >>> plots.corner(fit).shape
+    (2, 2)
+    """
+    series = _choose(fit, parameters, source_id, row)
+    n = len(series)
+    grid = style.grid_or_new(axes, (n, n), (1.5 + 1.7 * n, 1.5 + 1.7 * n))
+    draws = [values.ravel() for values, _ in series.values()]
+    limits = [style.main_range(values) for values in draws]
+    labels = [style.axis_label(name, unit) for name, (_, unit) in series.items()]
+    for (i, j), ax in np.ndenumerate(grid):
+        if j > i:
+            ax.set_visible(False)
+            continue
+        if i == j:
+            _draw_density(ax, draws[i], style.BLUE)
+            ax.set_title(estimate(*list(series.values())[i]), fontsize="medium")
+            ax.set(yticks=[], ylim=(0, None))
+        else:
+            _draw_pair(ax, draws[j], draws[i], (limits[j], limits[i]))
+            ax.set_ylim(limits[i])
+            ax.yaxis.set_major_locator(MaxNLocator(4))
+        ax.set_xlim(limits[j])
+        ax.xaxis.set_major_locator(MaxNLocator(4))
+        ax.ticklabel_format(useOffset=False)
+        ax.tick_params(labelbottom=i == n - 1, labelleft=j == 0)
+        ax.tick_params("x", labelrotation=45)
+        ax.set_xlabel(labels[j] * (i == n - 1), **style.LITERAL)
+        ax.set_ylabel(labels[i] * (j == 0 < i), **style.LITERAL)
+    return grid
+
+
+def draw_chains(ax: Axes, fit: Fit, draws: Floats, label: str) -> None:
+    for index, chain in enumerate(draws):
+        ax.plot(chain, color=_chain_colour(index), linewidth=0.5, alpha=0.7)
+    diverging = fit._posterior.sample_stats["diverging"].astype(bool)
+    if diverging.any():
+        ax.plot(np.nonzero(diverging)[1], draws[diverging], "kx", label="divergence")
+        style.legend(ax, headroom=0.15)
+    ax.set_ylabel(label, **style.LITERAL)
+    ax.set(xlabel="draw", xlim=(0, draws.shape[1]))
+    ax.ticklabel_format(useOffset=False)
+
+
+def _choose(fit: Fit, names: str | Sequence[str] | None, source_id: Any, row: Any) -> Series:
+    inferred = scalar_parameters(fit._posterior)
+    chose_stars = source_id is not None or row is not None
+    shape = fit._posterior.sample_stats["diverging"].shape
+    series = dict(inferred) if names is None and not chose_stars else {}
+    for name in [names] if isinstance(names, str) else names or []:
+        if name in ("distance", "depth"):
+            series[name] = fit._cluster_draws(name).reshape(shape), "pc"
+            continue
+        found = {key: inferred[key] for key in inferred if name in (key, key.partition("[")[0])}
+        if not found:
+            known = ", ".join(["distance", "depth", *inferred])
+            raise InputError(f"This fit has no draws of {name!r}. Use one of {known}.")
+        series |= found
+    if chose_stars:
+        index = find_stars(fit._measurements, source_id=source_id, row=row).ravel()
+        keys = np.ravel(row if source_id is None else source_id)
+        # One past the limit is enough to be refused below.
+        chosen = star_draws(fit._posterior, index[: MAX_PANELS + 1]).value
+        for key, draws in zip(keys, chosen, strict=False):
+            series[f"row {key}" if source_id is None else str(key)] = draws.reshape(shape), "pc"
+    if not 0 < len(series) <= MAX_PANELS:
+        raise InputError(
+            f"Choose from 1 to {MAX_PANELS} inferred parameters or stars to plot; "
+            "row= or source_id= chooses stars."
+        )
+    return series
+
+
+def _chain_colour(index: int) -> str:
+    return style.PALETTE[index % len(style.PALETTE)]
+
+
+def _density(draws: Floats, limits: tuple[float, float]) -> tuple[Floats, Floats]:
+    """A kernel estimate that stops at the draws' extremes, so it never crosses a bound."""
+    if np.ptp(draws) > 0:
+        limits = max(limits[0], draws.min()), min(limits[1], draws.max())
+    counts, edges = np.histogram(draws, 200, sorted(limits))  # type: ignore[arg-type]
+    step = edges[1] - edges[0]
+    spread = np.ptp(np.quantile(draws, [0.25, 0.75])) / 1.35
+    smooth = gaussian_filter(counts.astype(float), max(spread * len(draws) ** -0.2 / step, 1))
+    return edges[1:] - step / 2, smooth / (len(draws) * step)
+
+
+def _draw_density(ax: Axes, draws: Floats, colour: str, label: str | None = None) -> None:
+    lower, median, upper = np.quantile(draws, [0.025, 0.5, 0.975])
+    low, high = style.main_range(draws)
+    x, density = _density(draws, (min(low, lower), max(high, upper)))
+    ax.plot(x, density, color=colour, label=label)
+    inside = (x >= lower) & (x <= upper)
+    ax.fill_between(x[inside], density[inside], color=colour, alpha=0.25, linewidth=0)
+    ax.vlines(median, 0, np.interp(median, x, density), color=colour, linewidth=1)
+
+
+def _draw_pair(ax: Axes, x: Floats, y: Floats, limits: Any) -> None:
+    ax.scatter(x, y, s=2, color=style.GREY, alpha=0.3, linewidths=0, rasterized=True)
+    counts, x_edges, y_edges = np.histogram2d(x, y, 48, limits)
+    density = gaussian_filter(counts, 1.3)
+    # Levels from the density at the draws themselves, so that smoothing cannot widen a contour.
+    order = np.argsort(density, axis=None)[::-1]
+    enclosed = np.cumsum(counts.ravel()[order]) / len(x)
+    last = np.minimum(np.searchsorted(enclosed, [0.95, 0.68]), order.size - 1)
+    levels = [*density.ravel()[order[last]], 1.01 * density.max()]
+    if (np.diff(levels) > 0).all():
+        centres = [(edges[1:] + edges[:-1]) / 2 for edges in (x_edges, y_edges)]
+        colours = [to_rgba(style.SKY_BLUE, 0.6), to_rgba(style.BLUE, 0.8)]
+        ax.contourf(*centres, density.T, levels, colors=colours)

@@ -1,0 +1,83 @@
+"""What the figures share. Nothing here touches Matplotlib's global settings."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..._typing import Floats
+from ...exceptions import InputError
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREEN, VERMILION = "#0072B2", "#E69F00", "#009E73", "#D55E00"
+PURPLE, SKY_BLUE, GREY = "#CC79A7", "#56B4E9", "#666666"
+PALETTE = (BLUE, ORANGE, GREEN, PURPLE, VERMILION, SKY_BLUE)
+
+#: For users' text, which must be read neither as mathematics nor as TeX.
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def new_figure(width: float, height: float) -> Figure:
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    return new_figure(6.4, 4.4).add_subplot() if ax is None else ax
+
+
+def grid_or_new(axes: Any, shape: tuple[int, int], size: tuple[float, float]) -> np.ndarray:
+    if axes is None:
+        return new_figure(*size).subplots(*shape, squeeze=False)
+    if np.size(axes) != shape[0] * shape[1]:
+        raise InputError(f"This plot needs {shape[0]} by {shape[1]} axes, not {np.shape(axes)}.")
+    return np.reshape(axes, shape)
+
+
+def axis_label(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit else name
+
+
+def markers(n_stars: int) -> dict[str, Any]:
+    """Scatter options that suit the number of stars, and keep a PDF of many stars small."""
+    size = float(np.clip(400 / np.sqrt(n_stars), 2, 36))
+    return {"s": size, "linewidths": 0, "rasterized": n_stars > 2000}
+
+
+def opacity(n_stars: int) -> float:
+    return float(np.clip(30 / np.sqrt(n_stars), 0.2, 0.9))
+
+
+def main_range(values: Floats, *, reach: float = 4.0) -> tuple[float, float]:
+    """Limits that hold every value but the far outliers, with a margin."""
+    low, high = np.quantile(values, [0.1, 0.9])
+    fence = (reach - 1) * (high - low) / 2
+    inside = values[(values >= low - fence) & (values <= high + fence)]
+    if not inside.size:
+        inside = values
+    margin = 0.05 * np.ptp(inside) or 0.01 * abs(inside[0]) or 1.0
+    return float(inside.min() - margin), float(inside.max() + margin)
+
+
+def n_bins(n_values: int) -> int:
+    return int(np.clip(1.5 * np.sqrt(n_values), 8, 60))
+
+
+def legend(ax: Axes, *, headroom: float = 0.0) -> None:
+    """A legend in the upper left; ``headroom`` extends the y axis to clear it."""
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + headroom * (high - low))
+    ax.legend(loc="upper left", fontsize="small", frameon=False)
+
+
+def note_hidden(ax: Axes, count: int) -> None:
+    """Say how many stars the axes' limits leave out."""
+    if count:
+        ax.set_title(
+            f"{count:,} star{'s' * (count != 1)} beyond the axes",
+            loc="right",
+            fontsize="small",
+            color=GREY,
+        )
