@@ -1,6 +1,6 @@
 """The checked stars of one cluster, as plain arrays."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -47,3 +47,28 @@ class Measurements:
     @property
     def corrected_parallax(self) -> Floats:
         return self.parallax - self.zero_point
+
+
+def take(measurements: Measurements, index: np.ndarray | slice) -> Measurements:
+    """The stars at some positions, in input order; the others join the rejected rows."""
+    chosen = np.zeros(measurements.n_stars, bool)
+    chosen[index] = True
+    left_out = measurements.row[~chosen]
+    rows = np.concatenate([measurements.rejected_rows, left_out])
+    reasons = measurements.rejected_reasons + ("not in the subsample",) * len(left_out)
+    order = np.argsort(rows, kind="stable")
+    membership = measurements.membership
+    return replace(
+        measurements,
+        source_id=measurements.source_id[chosen],
+        row=measurements.row[chosen],
+        ra=measurements.ra[chosen],
+        dec=measurements.dec[chosen],
+        parallax=measurements.parallax[chosen],
+        parallax_error=measurements.parallax_error[chosen],
+        error_scale=measurements.error_scale[chosen],
+        zero_point=measurements.zero_point[chosen],
+        membership=None if membership is None else membership[chosen],
+        rejected_rows=rows[order],
+        rejected_reasons=tuple(reasons[each] for each in order),
+    )

@@ -1,0 +1,39 @@
+"""What is known about each Gaia data release."""
+
+from dataclasses import dataclass
+
+from ..exceptions import InputError
+
+
+@dataclass(frozen=True)
+class Release:
+    """A data release; None marks what has not been published."""
+
+    name: str
+    ref_epoch: float
+    solution_id: int | None
+    #: The global parallax zero point, in mas.
+    zero_point: float | None
+    covariance: str | None
+
+    @property
+    def label(self) -> str:
+        return f"Gaia {self.name.upper()}"
+
+    def shares_astrometry(self, other: "Release") -> bool:
+        return self.ref_epoch == other.ref_epoch
+
+
+DR2 = Release("dr2", 2015.5, 1635721458409799680, -0.029, "vasiliev2019")
+EDR3 = Release("edr3", 2016.0, 1636042515805110273, -0.017, "vasiliev2021")
+DR3 = Release("dr3", 2016.0, 1636148068921376768, -0.017, "vasiliev2021")
+DR4 = Release("dr4", 2017.5, None, None, None)
+RELEASES = {release.name: release for release in (DR2, EDR3, DR3, DR4)}
+
+
+def resolve_release(name: str) -> Release:
+    """The release that a name such as ``dr3`` or ``Gaia DR3`` stands for."""
+    key = str(name).lower().replace("gaia", "").strip(" _")
+    if key not in RELEASES:
+        raise InputError(f"Unknown release {name!r}. Use one of auto, {', '.join(RELEASES)}.")
+    return RELEASES[key]

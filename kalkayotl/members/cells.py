@@ -1,0 +1,42 @@
+"""Numbers and missing values as people and spreadsheets write them."""
+
+import math
+import re
+
+_MISSING_WORDS = (
+    "", "-", "--", "---", "–", "—", "−", ".", "..", "...", "…", "?", "*", "~", "nan", "-nan", "na",
+    "n/a", "n.a.", "n.d.", "#n/a", "#na", "<na>", "null", "(null)", "none", "nil", "missing",
+    "masked", "indef", "\\n", "\\nodata", "\\ldots", "#value!", "#div/0!", "#num!", "#ref!",
+    "#null!",
+)  # fmt: skip
+MISSING = frozenset(
+    spelling
+    for word in _MISSING_WORDS
+    for spelling in (word, word.upper(), word.title(), word.replace("nan", "NaN"))
+)
+
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "‐": "-", "‑": "-"})
+_NUMBER = re.compile(r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eEdD][+-]?\d+)?", re.ASCII)
+_GROUPED = re.compile(r"[+-]?\d{1,3}([,.' \u00a0\u202f])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+", re.ASCII)
+_INFINITE = re.compile(r"[+-]?inf(?:inity)?", re.IGNORECASE)
+
+
+def is_missing(text: str) -> bool:
+    return text.strip().lower() in MISSING
+
+
+def unwrap(text: str) -> str:
+    """Remove the spaces, and the marks that keep a spreadsheet from touching a value."""
+    return text.strip().removeprefix("=").strip("\"'").strip().translate(_TYPOGRAPHY)
+
+
+def parse_number(text: str) -> float | None:
+    """The number in a cell: NaN if it is missing, None if it holds something else."""
+    text = unwrap(text)
+    if _NUMBER.fullmatch(text):
+        return float(text.lower().replace(",", ".").replace("d", "e"))
+    if grouped := _GROUPED.fullmatch(text):
+        return float(text.replace(grouped[1], "").replace(",", "."))
+    if _INFINITE.fullmatch(text):
+        return float(text)
+    return math.nan if is_missing(text) else None

@@ -1,0 +1,280 @@
+"""Choosing, among a table's columns, one consistent set."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NoReturn
+
+import numpy as np
+from astropy.table import Table
+
+from .._typing import Floats
+from ..exceptions import InputError
+from .identifiers import Identifiers, no_identifiers, read_identifiers
+from .names import ARCHIVE_NAME, ROLES, UCD_ONLY, Match, fold, match_name, match_ucd
+from .positions import degrees
+from .values import numbers
+
+_MEANINGS = {
+    "parallax": ("parallax", "parallax, Plx"),
+    "parallax_error": ("parallax error", "parallax_error, e_Plx"),
+    "ra": ("right ascension", "ra, RA_ICRS, RAdeg, or Galactic l and b"),
+    "dec": ("declination", "dec, DE_ICRS, DEdeg, or Galactic l and b"),
+    "membership": ("membership probability", "membership, Prob, Pmemb"),
+    "phot_g_mean_mag": ("G magnitude", "phot_g_mean_mag, Gmag"),
+}
+# Two sets of positions this close are one set at two epochs, and either will do.
+_SAME_POSITION_DEG = 1 / 60
+
+
+def column_ucd(table: Table, name: str) -> str:
+    return str((table[name].info.meta or {}).get("ucd") or "")
+
+
+def find_candidates(table: Table) -> dict[str, dict[str, Match]]:
+    """For each role, the columns whose name or UCD suits it."""
+    candidates: dict[str, dict[str, Match]] = {role: {} for role in ROLES}
+    for name in table.colnames:
+        ucd = column_ucd(table, name)
+        for role, match in ((match_ucd(ucd) if ucd else {}) | match_name(name)).items():
+            candidates[role][name] = match
+    return candidates
+
+
+def find_column(table: Table, name: str, argument: str) -> str:
+    """The table's own spelling of a name that the user gave."""
+    if name in table.colnames:
+        return name
+    alike = [each for each in table.colnames if fold(each) == fold(str(name))]
+    if len(alike) != 1:
+        raise InputError(f"{argument} names {name!r}, which is not a column. {_listing(table)}")
+    return alike[0]
+
+
+def _listing(table: Table) -> str:
+    names = table.colnames
+    if len(names) > 30:
+        likely = [name for name in names if re.search(r"plx|parallax|^_?ra|^_?de", name, re.I)]
+        return f"Its {len(names)} columns include: {', '.join((likely or names)[:30])}."
+    return f"The table has: {', '.join(names)}."
+
+
+class Columns:
+    """Finds the column for each role when it is first needed, and records the choice."""
+
+    def __init__(
+        self, table: Table, given: Mapping[str, str] | None, clusters: np.ndarray | None
+    ) -> None:
+        self.table = table
+        self.candidates = find_candidates(table)
+        self.used: dict[str, str] = {}
+        self.given: dict[str, str] = {}
+        self._clusters = np.zeros(len(table), int) if clusters is None else clusters
+        self._identifiers: dict[str, Identifiers] = {}
+        if given is not None and not isinstance(given, Mapping):
+            raise InputError("`columns` must be a dict, such as {'parallax': 'Plx_1'}.")
+        for role, name in (given or {}).items():
+            if role not in ROLES:
+                raise InputError(
+                    f"`columns` has the unknown key {role!r}. Use: {', '.join(ROLES)}."
+                )
+            self.given[role] = name = find_column(table, name, f"columns[{role!r}]")
+            for others in self.candidates.values():
+                others.pop(name, None)
+        for role, name in self.given.items():
+            match = match_name(name).get(role, Match(UCD_ONLY))
+            self.candidates[role] = {name: match}
+        self.parallax = self._choose_parallax()
+        self.parallax_match = self.candidates["parallax"][self.parallax]
+        self.parallax_error = self._choose_error()
+
+    def is_constant(self, values: Floats) -> bool:
+        """Whether values never vary within a cluster, over enough stars to tell."""
+        known = np.isfinite(values)
+        values, clusters = values[known], self._clusters[known]
+        labels, first, inverse = np.unique(clusters, return_index=True, return_inverse=True)
+        return len(values) - len(labels) >= 2 and bool((values == values[first][inverse]).all())
+
+    def _of_stars(self, role: str) -> dict[str, Match]:
+        """The candidates that are not empty, and not a cluster's mean repeated on every row."""
+        candidates = self.candidates[role]
+        if role in self.given:
+            return candidates
+        read = {name: self._values(name, role) for name in candidates}
+        filled = {n: m for n, m in candidates.items() if np.isfinite(read[n]).any()} or candidates
+        varying = {n: m for n, m in filled.items() if not self.is_constant(read[n])}
+        return varying or {n: m for n, m in filled.items() if m.rank == ARCHIVE_NAME}
+
+    def _values(self, name: str, role: str) -> Floats:
+        try:
+            if role in ("ra", "dec", "l", "b"):
+                return degrees(self.table, name, role)
+            return numbers(self.table, name)
+        except InputError:
+            # The fault is reported if the column is chosen, and is harmless otherwise.
+            return np.arange(len(self.table), dtype=float)
+
+    def _choose_parallax(self) -> str:
+        candidates = self._of_stars("parallax")
+        if "parallax_error" in self.given:
+            (error,) = self.candidates["parallax_error"].values()
+            candidates = _partners(candidates, error) or candidates
+        raw = {name: match for name, match in candidates.items() if not match.corrected}
+        return self._the_one("parallax", _surest(raw or candidates))
+
+    def _choose_error(self) -> str:
+        role = "parallax_error"
+        if role in self.given:
+            return self._the_one(role, list(self.candidates[role]))
+        # An error column that belongs to another parallax column is not ours to take.
+        ours = self.parallax_match
+        rivals = [
+            match
+            for name, match in self.candidates["parallax"].items()
+            if name != self.parallax and not match.corrected and not ours.corrected
+        ]
+        if self.parallax in self.given.values():
+            rivals += [
+                match
+                for name, match in find_candidates(self.table)["parallax"].items()
+                if name != self.parallax and not match.corrected
+            ] * (ours.rank != UCD_ONLY and not ours.corrected)
+        free = {
+            name: match
+            for name, match in self.candidates[role].items()
+            if _same_set(match, ours) or not any(_same_set(match, rival) for rival in rivals)
+        }
+        candidates = _partners(free, ours) or free
+        varying = {n: m for n, m in candidates.items() if n in self._of_stars(role)}
+        return self._the_one(role, _surest(varying or candidates))
+
+    def position(self, longitude: str, latitude: str) -> tuple[str, str] | None:
+        """The pair of columns for two coordinates, or None if either is absent."""
+        candidates = [self._of_stars(longitude), self._of_stars(latitude)]
+        if not all(candidates):
+            return None
+        chosen = []
+        for role, options in zip((longitude, latitude), candidates, strict=True):
+            names = _surest(self._with_our_tag(options))
+            first = self._values(names[0], role)
+            if not any(
+                (abs(self._values(n, role) - first) > _SAME_POSITION_DEG).any() for n in names
+            ):
+                names = names[:1]
+            chosen.append(self._the_one(role, names))
+        return chosen[0], chosen[1]
+
+    def optional(self, role: str, release: str | None = None) -> str | None:
+        """The column for a role that a table may lack; several equal candidates are refused."""
+        candidates = self.candidates[role]
+        if role not in self.given:
+            candidates = {
+                name: match
+                for name, match in candidates.items()
+                if np.isfinite(self._values(name, role)).any() or match.rank == ARCHIVE_NAME
+            }
+        if not candidates:
+            return None
+        if all(match.rank != ARCHIVE_NAME for match in candidates.values()):
+            labelled = {n: m for n, m in candidates.items() if _same_release(m.release, release)}
+            candidates = labelled or candidates
+        names = _surest(self._with_our_tag(candidates))
+        # VizieR's Gmag is Gaia's band; its gmag is another survey's.
+        return self._the_one(role, ["Gmag"] if "Gmag" in names else names)
+
+    def required(self, role: str, purpose: str) -> str:
+        name = self.optional(role)
+        if name is None:
+            self.refuse_missing(role, f", which {purpose} needs")
+        return name
+
+    def identifiers_in(self, name: str) -> Identifiers:
+        if name not in self._identifiers:
+            self._identifiers[name] = read_identifiers(self.table, name)
+        return self._identifiers[name]
+
+    def identifier_columns(self) -> dict[str, Match]:
+        """The columns that hold Gaia's identifiers, whole or damaged."""
+        found = {}
+        for name, match in self._with_our_tag(self.candidates["source_id"]).items():
+            trusted = match.rank == ARCHIVE_NAME or "source_id" in self.given
+            if not trusted and not self.identifiers_in(name).look_like_gaia:
+                continue
+            named = self.identifiers_in(name).releases
+            found[name] = replace(match, release=min(named)) if len(named) == 1 else match
+        return found
+
+    def identifiers(self, release: str) -> tuple[Identifiers, list[str]]:
+        """The best identifiers, and the names of the columns found damaged."""
+        found = self.identifier_columns()
+        damaged = [name for name in found if self.identifiers_in(name).n_damaged]
+
+        def merit(name: str) -> tuple[bool, bool, bool, int]:
+            match, read = found[name], self.identifiers_in(name)
+            other_release = match.release is not None and not _same_release(match.release, release)
+            text = self.table[name].dtype.kind not in "iu"
+            return (
+                read.n_damaged > 0,
+                other_release,
+                text and match.rank != ARCHIVE_NAME,
+                match.rank,
+            )
+
+        for name in sorted(found, key=merit):
+            present = self.identifiers_in(name).values.compressed()
+            placeholder = len(present) > 2 and (present == present[0]).all()
+            if len(present) and not placeholder:
+                self.used["source_id"] = name
+                return self.identifiers_in(name), damaged
+        return no_identifiers(len(self.table)), damaged
+
+    def _with_our_tag(self, candidates: dict[str, Match]) -> dict[str, Match]:
+        tag = self.parallax_match.tag
+        return {n: m for n, m in candidates.items() if tag and m.tag == tag} or candidates
+
+    def _the_one(self, role: str, names: list[str]) -> str:
+        if not names:
+            self.refuse_missing(role)
+        if len(names) > 1:
+            raise InputError(
+                f"Several columns could be the {_MEANINGS.get(role, (role,))[0]}: "
+                f"{', '.join(map(repr, names))}. Choose one, as in "
+                f"columns={{{role!r}: {names[0]!r}}}."
+            )
+        self.used[role] = names[0]
+        return names[0]
+
+    def refuse_missing(self, role: str, reason: str = "") -> NoReturn:
+        meaning, usual = _MEANINGS.get(role, (role, role))
+        message = f"The table has no {meaning} column ({usual}){reason}."
+        if passed_over := ", ".join(map(repr, self.candidates[role])):
+            message += (
+                f" {passed_over} cannot serve: it is the same for every star of a cluster, "
+                "or belongs to another set of columns."
+            )
+        message += f" If it has another name, pass columns={{{role!r}: NAME}}."
+        if role == "parallax_error":
+            message += (
+                " Distances cannot be inferred without errors: "
+                "`kalkayotl.query.by_source_id` fetches them from the Gaia archive."
+            )
+        raise InputError(f"{message} {_listing(self.table)}")
+
+
+def _surest(candidates: dict[str, Match]) -> list[str]:
+    order = {name: (match.rank, match.preference) for name, match in candidates.items()}
+    return [name for name in order if order[name] == min(order.values())]
+
+
+def _same_set(first: Match, second: Match) -> bool:
+    return first.tag == second.tag and (first.rank == ARCHIVE_NAME) == (second.rank == ARCHIVE_NAME)
+
+
+def _partners(candidates: dict[str, Match], other: Match) -> dict[str, Match]:
+    if other.rank == UCD_ONLY or (other.corrected and not other.tag):
+        return {}
+    return {name: match for name, match in candidates.items() if _same_set(match, other)}
+
+
+def _same_release(first: str | None, second: str | None) -> bool:
+    return first is not None and second is not None and first[-3:] == second[-3:]

@@ -1,0 +1,97 @@
+"""Source identifiers, kept exact or not at all."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+from astropy.table import Table
+
+from .cells import is_missing, parse_number, unwrap
+from .values import split_mask, texts
+
+_GAIA_ID = re.compile(r"(?:gaia[\s_-]*)?(?:(e?dr[1-4])[\s_-]+)?(-?\d{1,19})", re.I | re.ASCII)
+_DIGIT_GROUPS = re.compile(r"\d{1,3}(?:[,.' \u00a0\u202f]\d{3}){3,6}", re.ASCII)
+#: The smallest identifier in Gaia's catalogues is above this; row numbers are below it.
+_SMALLEST_GAIA_ID = 2**32
+_LARGEST = np.iinfo(np.int64).max
+
+
+@dataclass(frozen=True)
+class Identifiers:
+    """One column's identifiers, masked where they are missing or have lost digits."""
+
+    values: np.ma.MaskedArray
+    n_damaged: int = 0
+    #: The releases named by text such as ``Gaia DR3 123``.
+    releases: frozenset[str] = frozenset()
+
+    @property
+    def look_like_gaia(self) -> bool:
+        if self.values.dtype.kind != "i":
+            return False
+        large = np.count_nonzero(self.values.compressed() >= _SMALLEST_GAIA_ID)
+        return bool(self.releases) or large + self.n_damaged > self.values.count() / 2
+
+
+def no_identifiers(n_rows: int) -> Identifiers:
+    return Identifiers(np.ma.array(np.zeros(n_rows, np.int64), mask=np.ones(n_rows, bool)))
+
+
+def read_identifiers(table: Table, name: str) -> Identifiers:
+    data, mask = split_mask(table[name], name)
+    if data.dtype.kind in "iu":
+        return _from_integers(data.astype(np.int64), mask)
+    if data.dtype.kind == "f":
+        present = ~mask & np.isfinite(data) & (data >= 0)
+        limit = 2.0 ** (np.finfo(data.dtype).nmant + 1)
+        exact = present & (data < min(limit, 1e15)) & (data == np.floor(data))
+        values = np.where(exact, data, 0).astype(np.int64)
+        return _from_integers(values, ~exact, n_damaged=int((present & ~exact).sum()))
+    return _from_text(texts(table, name))
+
+
+def _from_text(cells: list[str]) -> Identifiers:
+    values, mask = np.zeros(len(cells), np.int64), np.ones(len(cells), bool)
+    releases, n_damaged, n_names = set(), 0, 0
+    for row, cell in enumerate(map(unwrap, cells)):
+        if _DIGIT_GROUPS.fullmatch(cell):
+            cell = re.sub(r"\D", "", cell)
+        if (found := _GAIA_ID.fullmatch(cell)) and abs(int(found[2])) <= _LARGEST + 1:
+            values[row], mask[row] = min(int(found[2]), _LARGEST), False
+            if found[1]:
+                releases.add(found[1].lower())
+        elif is_missing(cell):
+            continue
+        elif parse_number(cell) is not None:
+            n_damaged += 1
+        else:
+            n_names += 1
+    if n_names > np.count_nonzero(~mask) + n_damaged:
+        return Identifiers(np.ma.array(cells, mask=[is_missing(cell) for cell in cells]))
+    return _from_integers(values, mask, n_damaged, frozenset(releases))
+
+
+def _from_integers(
+    values: np.ndarray, mask: np.ndarray, n_damaged: int = 0, releases: frozenset[str] = frozenset()
+) -> Identifiers:
+    mask = mask | (values < 0) | (values == _LARGEST)
+    if (values[~mask] >= _SMALLEST_GAIA_ID).any() or np.count_nonzero(values[~mask] == 0) > 1:
+        mask |= np.isin(values, (0, 999999))
+    long = ~mask & (values >= 10**15)
+    if _were_rounded(values[long]):
+        mask, n_damaged = mask | long, n_damaged + int(long.sum())
+    return Identifiers(np.ma.array(np.where(mask, 0, values), mask=mask), n_damaged, releases)
+
+
+def _were_rounded(values: np.ndarray) -> bool:
+    """Whether long integers are too round for chance: they passed through a float."""
+    values = np.unique(values)
+    digits = np.searchsorted(10 ** np.arange(19), values, side="right")
+    # A spreadsheet keeps 15 digits, and a double 53 bits. Most true ids are multiples of 128.
+    spreadsheet_step = 10 ** (digits - 15)
+    double_step = np.maximum(np.spacing(values.astype(float)), 1).astype(np.int64)
+    for step, log_odds in ((spreadsheet_step, 9.0), (double_step, 14.0)):
+        surprise = np.log(step // np.gcd(step, 128)).sum()
+        if surprise > log_odds and not (values % step).any():
+            return True
+    return False

@@ -1,0 +1,260 @@
+"""A whole table, understood once, from which one or many clusters are taken."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+
+from .._typing import Integers
+from ..exceptions import DataWarning, InputError
+from ..gaia.covariance import PUBLISHED
+from ..gaia.releases import DR3
+from .astrometry import read_astrometry, read_membership
+from .columns import Columns, find_column
+from .corrections import (
+    choose_covariance,
+    choose_error_scale,
+    choose_release,
+    choose_zero_point,
+    is_auto,
+)
+from .measurements import Measurements
+from .names import fold
+from .origin import detect_correction, truncation_mark
+from .outliers import harmful_outliers
+from .selection import Cuts, Rejections, find_repeats
+from .sources import as_table
+from .values import split_mask, texts
+
+_CLUSTER_COLUMNS = ("cluster", "cluster_name", "clustername", "cluster_id", "cluster name", "name")
+
+
+class MemberList:
+    """A table's columns, release and corrections, found once for all of its rows.
+
+    The arguments are those of `prepare_measurements`, and ``by``, the column that names each
+    row's cluster. What has to be assumed about the whole table is warned about here, once.
+    """
+
+    def __init__(
+        self,
+        members: Any,
+        *,
+        by: str | None = None,
+        parallax: Any = None,
+        parallax_error: Any = None,
+        columns: Mapping[str, str] | None = None,
+        release: str = "auto",
+        zero_point: Any = "auto",
+        covariance: Any = "auto",
+        error_scale: Any = 1.0,
+        min_membership: float | None = None,
+        parallax_range: Any = None,
+        cone: Any = None,
+    ) -> None:
+        self._cuts = Cuts.from_arguments(min_membership, parallax_range, cone)
+        #: The input, which may be the caller's own object: never change it.
+        self.table = table = as_table(members, parallax, parallax_error)
+        #: The table's own spelling of the column that names the clusters, if it has one.
+        self.by = _cluster_column(table) if by is None else find_column(table, by, "`by`")
+        self._labels = None if self.by is None else _labels(table, self.by)
+        cautions: list[str] = []
+        notes: list[str] = list(table.meta.get("kalkayotl_notes", ()))
+
+        found = Columns(table, columns, self._labels)
+        self._stars = stars = read_astrometry(found, cautions)
+        matters = is_auto(zero_point) or is_auto(covariance)
+        self._release, release_phrase = choose_release(found, release, matters, cautions)
+        self._covariance = choose_covariance(covariance, self._release)
+        correction = detect_correction(found, stars.parallax, stars.parallax_error)
+        self._zero_point = choose_zero_point(
+            found, zero_point, self._release, (stars.ra, stars.dec), correction, cautions
+        )
+        self._error_scale = choose_error_scale(found, error_scale, self._release, cautions)
+        self._membership = read_membership(found, min_membership is not None, notes)
+        identifiers, damaged = found.identifiers(self._release.name)
+        self._source_id = identifiers.values
+        if damaged:
+            cautions.append(_damage_report(damaged, found.used.get("source_id")))
+        if mark := truncation_mark(table, has_gaps=np.isnan(stars.parallax).mean() > 0.05):
+            cautions.append(
+                f"The table may be truncated: {mark}. If it came from a query, repeat that "
+                "without a row limit, or use `kalkayotl.query`."
+            )
+
+        name = self._covariance.name if self._covariance else "none (independent stars)"
+        references = [self._zero_point.reference, self._error_scale.reference]
+        references += [name] if name in PUBLISHED else []
+        self._provenance = {
+            "columns": dict(found.used),
+            "release": release_phrase,
+            "error_scale": self._error_scale.phrase,
+            "covariance": name,
+            "references": list(dict.fromkeys(filter(None, references))),
+            "notes": notes + cautions,
+        }
+        if isinstance(members, str | os.PathLike):
+            self._provenance["file"] = os.path.basename(os.fspath(members))
+        _warn(cautions)
+
+    def measurements(self, rows: Integers | None = None, *, warn: bool = True) -> Measurements:
+        """The usable stars among `rows`, which are indices in the table; by default all.
+
+        What is noticed about these rows is added to ``provenance["notes"]`` and, unless `warn`
+        is false, warned about.
+        """
+        rows = np.arange(len(self.table)) if rows is None else np.asarray(rows)
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows.astype(np.int64)
+        rejections = self._reject(rows)
+        used, stars = rows[rejections.kept], self._stars
+        if len(used) == 0:
+            reasons, counts = np.unique(rejections.reasons, return_counts=True)
+            summary = _tally(dict(zip(reasons[:5], counts, strict=False)))
+            raise InputError(f"No usable star is left of {len(rows)} rows ({summary}).")
+
+        cautions = []
+        if rejections.faults:
+            cautions.append(
+                f"{rejections.faults.total()} of {len(rows)} rows are rejected "
+                f"({_tally(rejections.faults)}). They are listed in `rejected`."
+            )
+        zero_point_phrase = self._zero_point.phrase
+        fallback = self._zero_point.fallback
+        if fallback is not None and (count := int(fallback[used].sum())):
+            zero_point_phrase += f"; {DR3.zero_point:g} mas for {count} of {len(used)} stars"
+            cautions.append(
+                f"{count} of {len(used)} stars get the global zero point of {DR3.zero_point:g} "
+                "mas: the inputs of the per-star value are missing or outside its valid range."
+            )
+        scale = self._error_scale.values[used]
+        error = stars.parallax_error[used] * scale
+        cautions += self._mixture_cautions(used, error)
+        if warn:
+            _warn(cautions)
+        return Measurements(
+            source_id=self._source_id[used],
+            row=used,
+            ra=stars.ra[used] % 360,
+            dec=stars.dec[used],
+            parallax=stars.parallax[used],
+            parallax_error=error,
+            error_scale=scale,
+            zero_point=self._zero_point.values[used],
+            membership=None if self._membership is None else self._membership[used],
+            release=self._release.name,
+            covariance=self._covariance,
+            rejected_rows=rows[~rejections.kept],
+            rejected_reasons=tuple(rejections.reasons[~rejections.kept]),
+            parallax_range=self._cuts.parallax_range,
+            cone=self._cuts.cone,
+            provenance={
+                **self._provenance,
+                "zero_point": zero_point_phrase,
+                "notes": [*self._provenance["notes"], *cautions],
+            },
+        )
+
+    def _reject(self, rows: Integers) -> Rejections:
+        stars = self._stars
+        ra, dec = stars.ra[rows], stars.dec[rows]
+        parallax, error = stars.parallax[rows], stars.parallax_error[rows]
+        rejections = Rejections(len(rows))
+        if stars.unreadable:
+            index = np.flatnonzero(np.isin(rows, list(stars.unreadable)))
+            reasons = {int(each): stars.unreadable[rows[each]] for each in index}
+            rejections.add_each(reasons, "a value is not a number")
+        rejections.add(~np.isfinite(parallax), "parallax missing or not finite")
+        rejections.add(~np.isfinite(error), "parallax_error missing or not finite")
+        rejections.add(error <= 0, "parallax_error not positive")
+        rejections.add(np.isnan(ra) | np.isnan(dec), "position missing or not finite")
+        rejections.add((np.abs(ra) > 360) | (np.abs(dec) > 90), "position out of range")
+        rejections.add(~np.isfinite(self._zero_point.values[rows]), "no zero point")
+        scale = self._error_scale.values[rows]
+        rejections.add(
+            ~(np.isfinite(scale) & (scale > 0)), "no error_scale (or G magnitude for it)"
+        )
+        membership = None if self._membership is None else self._membership[rows]
+        self._cuts.apply(rejections, ra, dec, parallax, membership)
+        values = np.column_stack([ra, dec, parallax, error])
+        repeats = find_repeats(rows, self._source_id[rows], values, rejections.kept)
+        rejections.add_each(repeats, "duplicate of another row")
+        return rejections
+
+    def _mixture_cautions(self, used: Integers, error: np.ndarray) -> list[str]:
+        """Signs that the stars are not one cluster."""
+        if self._labels is not None and (count := len(set(self._labels[used].tolist()) - {-1})) > 1:
+            return [
+                f"Column {self.by!r} names {count} clusters, and all their stars are taken as "
+                f"one. Select one cluster's rows, or fit each with `fit_catalog(..., "
+                f"by={self.by!r})`."
+            ]
+        parallax = self._stars.parallax[used]
+        far = harmful_outliers(parallax - self._zero_point.values[used], error)
+        if not far.any():
+            return []
+        rows = ", ".join(map(str, used[far][:5])) + (", ..." if far.sum() > 5 else "")
+        return [
+            f"Outliers: {far.sum()} of {len(used)} stars lie far outside the rest (parallaxes of "
+            f"{parallax[far].min():.3g} to {parallax[far].max():.3g} mas against a median of "
+            f"{np.median(parallax):.3g}; rows {rows}). They inflate the cluster's size and can "
+            "shift its distance. Use `fit(..., field=True)`, which models field stars."
+        ]
+
+
+def prepare_measurements(members: Any, **options: Any) -> Measurements:
+    """Check one cluster's member list and apply its corrections.
+
+    The keywords are ``parallax``, ``parallax_error``, ``columns``, ``release``, ``zero_point``,
+    ``covariance``, ``error_scale``, ``min_membership``, ``parallax_range`` and ``cone``, as
+    `~kalkayotl.ClusterDistance` documents them.
+    """
+    return MemberList(members, **options).measurements()
+
+
+def _cluster_column(table: Table) -> str | None:
+    for wanted in _CLUSTER_COLUMNS:
+        for name in table.colnames:
+            if fold(name) != wanted or table[name].ndim != 1:
+                continue
+            # "Name" is the cluster's in some catalogues and the star's in others.
+            labels = _labels(table, name)
+            if labels.max() + 1 <= np.count_nonzero(labels >= 0) / (5 if wanted == "name" else 2):
+                return name
+    return None
+
+
+def _labels(table: Table, name: str) -> Integers:
+    """A number for each distinct value of a column; -1 where it is blank."""
+    data, mask = split_mask(table[name], name)
+    if data.dtype.kind not in "iuf":
+        data = np.array(texts(table, name))
+        mask = data == ""
+    labels = np.full(len(data), -1)
+    labels[~mask] = np.unique(data[~mask], return_inverse=True)[1]
+    return labels
+
+
+def _damage_report(damaged: list[str], used: str | None) -> str:
+    report = (
+        f"The identifiers in {', '.join(map(repr, damaged))} were stored as floating-point "
+        "numbers and have lost digits"
+    )
+    if used is not None and used not in damaged:
+        return f"{report}; the intact ones in {used!r} are used instead."
+    return (
+        f"{report}, so `source_id` is left blank for them. Match stars by `row`, or save the "
+        "identifiers as text or 64-bit integers."
+    )
+
+
+def _tally(counts: Mapping[str, int]) -> str:
+    return "; ".join(f"{reason}: {count}" for reason, count in counts.items())
+
+
+def _warn(cautions: list[str]) -> None:
+    for caution in cautions:
+        # Level 5 is the line that builds a ClusterDistance.
+        warnings.warn(caution, DataWarning, stacklevel=5)

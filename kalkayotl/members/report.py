@@ -1,0 +1,86 @@
+"""Measurements as people see them: tables and a description."""
+
+import re
+import textwrap
+from collections import Counter
+
+import astropy.units as u
+import numpy as np
+from astropy.table import Column, MaskedColumn, QTable
+
+from .measurements import Measurements
+
+_LABEL_WIDTH = 13
+
+
+def members_table(measurements: Measurements) -> QTable:
+    """The stars that are used: ``parallax`` as given, ``parallax_error`` after scaling."""
+    identifiers = measurements.source_id
+    table = QTable(meta={"release": measurements.release})
+    table["source_id"] = (
+        MaskedColumn(identifiers) if np.ma.is_masked(identifiers) else Column(identifiers.data)
+    )
+    table["row"] = measurements.row
+    table["ra"] = measurements.ra * u.deg
+    table["dec"] = measurements.dec * u.deg
+    table["parallax"] = measurements.parallax * u.mas
+    table["parallax_error"] = measurements.parallax_error * u.mas
+    table["zero_point"] = measurements.zero_point * u.mas
+    table["error_scale"] = measurements.error_scale
+    if measurements.membership is not None:
+        table["membership"] = measurements.membership
+    return table
+
+
+def rejected_table(measurements: Measurements) -> QTable:
+    """The input rows that are not used, each with its reason."""
+    reasons = np.array(measurements.rejected_reasons, dtype=str)
+    return QTable({"row": measurements.rejected_rows, "reason": reasons})
+
+
+def describe(measurements: Measurements) -> str:
+    """Which columns, rows, release and corrections are used, as text."""
+    provenance = measurements.provenance
+    n_rows = measurements.n_stars + len(measurements.rejected_rows)
+    stars = "1 star" if measurements.n_stars == 1 else f"{measurements.n_stars} stars"
+    lines = [f"{stars} of {n_rows} row{'s' * (n_rows != 1)}"]
+    if "file" in provenance:
+        lines[0] += f" in {provenance['file']}"
+
+    columns = provenance.get("columns", {})
+    named = (role if role == name else f"{role}={name}" for role, name in columns.items())
+    zero_point = provenance.get("zero_point", "")
+    if np.ptp(measurements.zero_point) > 0:
+        zero_point += f"; median {np.median(measurements.zero_point):.4f} mas"
+    entries = [
+        ("columns", ", ".join(named)),
+        ("release", provenance.get("release", measurements.release)),
+        ("zero point", zero_point),
+        ("error scale", provenance.get("error_scale", "")),
+        ("covariance", provenance.get("covariance", "")),
+        (
+            "parallax",
+            f"median {np.median(measurements.parallax):.4g} mas, "
+            f"median error {np.median(measurements.parallax_error):.2g} mas",
+        ),
+    ]
+    if measurements.parallax_range is not None:
+        entries.append(("selected in", "{:g} to {:g} mas".format(*measurements.parallax_range)))
+    if measurements.cone is not None:
+        cone = "{2:g} deg around RA {0:.4f}, Dec {1:+.4f}".format(*measurements.cone)
+        entries.append(("cone", cone))
+    kinds = Counter(
+        re.sub(r" of row \d+|: .*", "", reason) for reason in measurements.rejected_reasons
+    )
+    entries += [("rejected", f"{count}: {kind}") for kind, count in kinds.most_common()]
+    entries += [("note", note) for note in provenance.get("notes", ())]
+    for label, text in entries:
+        lines += textwrap.wrap(
+            text,
+            width=100,
+            initial_indent=f"  {label:<{_LABEL_WIDTH}}",
+            subsequent_indent=" " * (_LABEL_WIDTH + 2),
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
+    return "\n".join(lines)

@@ -1,0 +1,137 @@
+"""Which rows are used, and why the others are not."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+from .._typing import Floats, Integers
+from ..exceptions import InputError
+from ..gaia.sky import separation, unit_vectors
+
+
+class Rejections:
+    """The first reason found against each of a set of rows."""
+
+    def __init__(self, n_rows: int) -> None:
+        self.kept = np.ones(n_rows, bool)
+        self.reasons = np.full(n_rows, "", dtype=object)
+        #: Counts by kind of the rows that the user did not ask to drop.
+        self.faults: Counter[str] = Counter()
+
+    def add(self, where: np.ndarray, reason: str, *, requested: bool = False) -> None:
+        new = where & self.kept
+        self.kept &= ~new
+        self.reasons[new] = reason
+        if new.any() and not requested:
+            self.faults[reason] += int(new.sum())
+
+    def add_each(self, reasons: dict[int, str], kind: str) -> None:
+        for index, reason in reasons.items():
+            if self.kept[index]:
+                self.kept[index], self.reasons[index] = False, reason
+                self.faults[kind] += 1
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """The user's selection, checked: a probability, limits in mas, and a cone in degrees."""
+
+    min_membership: float | None
+    parallax_range: tuple[float, float] | None
+    cone: tuple[float, float, float] | None
+
+    @classmethod
+    def from_arguments(cls, min_membership: Any, parallax_range: Any, cone: Any) -> "Cuts":
+        return cls(
+            None if min_membership is None else _probability(min_membership),
+            None if parallax_range is None else _limits(parallax_range),
+            None if cone is None else _cone(cone),
+        )
+
+    def apply(
+        self, rejections: Rejections, ra: Floats, dec: Floats, parallax: Floats, membership: Any
+    ) -> None:
+        if self.min_membership is not None:
+            rejections.add(np.isnan(membership), "no membership probability")
+            # The margin keeps a single-precision 0.7 at or above 0.7.
+            below = membership < self.min_membership * (1 - 1e-7)
+            rejections.add(below, f"membership below {self.min_membership:g}", requested=True)
+        if self.parallax_range is not None:
+            low, high = self.parallax_range
+            outside = (parallax < low) | (parallax > high)
+            rejections.add(outside, f"parallax outside {low:g} to {high:g} mas", requested=True)
+        if self.cone is not None:
+            angle = separation(unit_vectors(ra, dec), unit_vectors(*self.cone[:2]))
+            reason = f"outside the cone of radius {self.cone[2]:g} deg"
+            rejections.add(angle > self.cone[2], reason, requested=True)
+
+
+def _probability(value: Any) -> float:
+    try:
+        probability = float(u.Quantity(value).to_value(u.one))
+    except (TypeError, ValueError):
+        probability = np.nan
+    if not 0 <= probability <= 1:
+        raise InputError(f"`min_membership` must be a probability from 0 to 1, not {value!r}.")
+    return probability
+
+
+def _limits(value: Any) -> tuple[float, float] | None:
+    try:
+        low, high = (
+            default if limit is None else float(u.Quantity(limit, u.mas).value)
+            for limit, default in zip(value, (-np.inf, np.inf), strict=True)
+        )
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if isinstance(value, str) or not low < high:
+        raise InputError(
+            "`parallax_range` must be (low, high) with low < high, as angles or in mas, with None "
+            f"for an open side; got {value!r}."
+        )
+    return None if np.isinf(low) and np.isinf(high) else (low, high)
+
+
+def _cone(value: Any) -> tuple[float, float, float]:
+    try:
+        centre, radius = value
+        direction = centre.icrs.represent_as("unitspherical")
+        cone = (direction.lon.deg.item(), direction.lat.deg.item(), radius.to_value(u.deg))
+        if np.isfinite(cone).all() and 0 < cone[2] <= 180:
+            return float(cone[0]), float(cone[1]), float(cone[2])
+    except (AttributeError, TypeError, ValueError):
+        pass
+    raise InputError(
+        "`cone` must be one SkyCoord and a positive angle of at most 180°, as in "
+        "(SkyCoord(56.6, 24.1, unit='deg'), 2 * u.deg)."
+    )
+
+
+def find_repeats(
+    rows: Integers, source_id: np.ma.MaskedArray, values: Floats, kept: np.ndarray
+) -> dict[int, str]:
+    """The kept entries that repeat an earlier one: by identifier, or else in all their `values`."""
+    index = np.flatnonzero(kept)
+    named = ~np.ma.getmaskarray(source_id)
+    repeats = {}
+    with_id = index[named[index]]
+    for later, first in _later_copies(with_id, source_id.data[with_id]):
+        repeats[later] = f"duplicate of row {rows[first]} (same source_id)"
+    if len(with_id) < len(index):
+        # Rows with an identifier come first, so that they are the ones that stay.
+        index = np.concatenate([with_id, index[~named[index]]])
+        for later, first in _later_copies(index, values[index]):
+            if not named[later]:
+                repeats[later] = f"duplicate of row {rows[first]} (same position and parallax)"
+    return repeats
+
+
+def _later_copies(index: Integers, keys: np.ndarray) -> list[tuple[int, int]]:
+    axis = 0 if keys.ndim > 1 else None
+    _, first, inverse = np.unique(keys, axis=axis, return_index=True, return_inverse=True)
+    original = index[first[inverse.ravel()]]
+    later = original != index
+    return list(zip(index[later].tolist(), original[later].tolist(), strict=True))

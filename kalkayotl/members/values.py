@@ -1,0 +1,121 @@
+"""From a table's column, of any type, to a plain array in a known unit."""
+
+import re
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.table import Table
+
+from .._typing import Floats
+from ..exceptions import InputError
+from .cells import is_missing, parse_number
+from .names import fold, split_unit
+
+_UNIT_SPELLINGS = {
+    u.mas: r"mas|milli-?arc-?sec(ond)?s?|angle\[mas\]",
+    u.uas: r"[uμ]as|muas|[uμ]arcsec|micro-?arc-?sec(ond)?s?",
+    u.arcsec: r"arcsec(ond)?s?|as|\"|''|′′",
+    u.deg: r"deg(ree)?s?|°|d|\"?d:?m:?s\"?|dd:mm:ss(\.s+)?|angle\[deg\]",
+    u.hourangle: r"h|hr|hours?|hourangle|\"?h:?m:?s\"?|hh:mm:ss(\.s+)?",
+    u.rad: r"rad(ian)?s?",
+    u.percent: r"%|per ?cent",
+}
+
+
+def parse_unit(text: str) -> u.UnitBase | None:
+    """The unit that a label spells; None if it is blank."""
+    folded = fold(text)
+    if is_missing(folded):
+        return None
+    for unit, pattern in _UNIT_SPELLINGS.items():
+        if re.fullmatch(pattern, folded):
+            return unit
+    return u.Unit(text.strip(), parse_strict="silent")
+
+
+def column_unit(table: Table, name: str) -> u.UnitBase | None:
+    """A column's own unit, or else the one written in its name."""
+    unit = getattr(table[name], "unit", None)
+    if isinstance(unit, u.UnrecognizedUnit) or unit == u.hour:
+        return parse_unit(str(unit))
+    if unit is not None and unit != u.dimensionless_unscaled:
+        return unit
+    label = split_unit(name)[1]
+    return parse_unit(label) if label else None
+
+
+def split_mask(column: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """A column's bare values, and where they are masked."""
+    data = np.asarray(getattr(column, "unmasked", column))
+    if data.ndim != 1:
+        raise InputError(f"Column {name!r} must hold one value per row, not shape {data.shape}.")
+    return data, np.broadcast_to(np.asarray(getattr(column, "mask", False), bool), data.shape)
+
+
+def texts(table: Table, name: str) -> list[str]:
+    """A column's cells as stripped text, empty where masked."""
+    data, mask = split_mask(table[name], name)
+    return [
+        "" if masked else (v.decode("utf-8", "replace") if isinstance(v, bytes) else str(v)).strip()
+        for v, masked in zip(data.tolist(), mask.tolist(), strict=True)
+    ]
+
+
+def numbers(table: Table, name: str) -> Floats:
+    """A column's numbers, NaN where a cell is missing or holds something else."""
+    data, mask = split_mask(table[name], name)
+    if data.dtype.kind in "fiub":
+        return np.where(mask, np.nan, data.astype(float))
+    return np.array([parse_number(text) for text in texts(table, name)], dtype=float)
+
+
+def unreadable_cells(table: Table, name: str, values: Floats) -> dict[int, str]:
+    """The cells, by row, that gave no value although they are not blank."""
+    if split_mask(table[name], name)[0].dtype.kind in "fiub":
+        return {}
+    cells = texts(table, name)
+    return {
+        int(row): cells[row]
+        for row in np.flatnonzero(np.isnan(values))
+        if not is_missing(cells[row])
+    }
+
+
+def unit_factor(table: Table, name: str, target: u.UnitBase, meaning: str) -> float:
+    """The factor from a column's unit to `target`, which is assumed where it has none."""
+    unit = column_unit(table, name)
+    if unit is None:
+        return 1.0
+    if not unit.is_equivalent(target):
+        raise InputError(
+            f"Column {name!r} has the unit {str(unit)!r}, but {meaning} needs a unit like "
+            f"{target}. Correct the unit, or choose another column with `columns=`."
+        )
+    return float(unit.to(target))
+
+
+def numbers_in(table: Table, name: str, target: u.UnitBase, meaning: str) -> Floats:
+    """A column's numbers, converted to `target`."""
+    with np.errstate(over="ignore"):
+        return numbers(table, name) * unit_factor(table, name, target, meaning)
+
+
+def per_row(value: Any, n_rows: int, unit: u.UnitBase, argument: str) -> Floats:
+    """An argument that is one value or one per input row; bare numbers are taken in `unit`."""
+    try:
+        if isinstance(value, list | tuple) and any(isinstance(v, u.Quantity) for v in value):
+            value = u.Quantity(value)
+        given_unit = getattr(value, "unit", None)
+        factor = 1.0 if given_unit is None else given_unit.to(unit)
+        data = np.asarray(getattr(value, "unmasked", value), dtype=float) * factor
+    except (TypeError, ValueError) as error:
+        kind = "a plain number" if unit == u.one else f"an angle (in {unit} if it has no unit)"
+        raise InputError(f"`{argument}` must be {kind}, or one per row: {error}") from None
+    if data.shape not in ((), (n_rows,)):
+        raise InputError(
+            f"`{argument}` has shape {data.shape}, but the input has {n_rows} rows. "
+            "Give one value, or one for each row, rejected rows included."
+        )
+    mask = getattr(value, "mask", False)
+    return np.broadcast_to(np.where(False if callable(mask) else mask, np.nan, data), n_rows).copy()
