@@ -15,7 +15,8 @@ MISSING = frozenset(
     for spelling in (word, word.upper(), word.title(), word.replace("nan", "NaN"))
 )
 
-_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "‐": "-", "‑": "-"})
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+_TYPOGRAPHY = _FULL_WIDTH | {ord(dash): ord("-") for dash in "−–‐‑"}
 _NUMBER = re.compile(r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eEdD][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?\d{1,3}([,.' \u00a0\u202f])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+", re.ASCII)
 _INFINITE = re.compile(r"[+-]?inf(?:inity)?", re.IGNORECASE)
@@ -27,7 +28,9 @@ def is_missing(text: str) -> bool:
 
 def unwrap(text: str) -> str:
     """Remove the spaces, and the marks that keep a spreadsheet from touching a value."""
-    return text.strip().removeprefix("=").strip("\"'").strip().translate(_TYPOGRAPHY)
+    if not text.isascii():
+        text = text.translate(_TYPOGRAPHY)
+    return text.strip().removeprefix("=").strip("\"'").strip()
 
 
 def parse_number(text: str) -> float | None:

@@ -202,7 +202,7 @@ def _lindegren(columns: Columns, position: tuple[Floats, Floats]) -> Choice | No
     )
     fallback = np.isnan(values)
     values[fallback] = DR3.zero_point
-    return Choice(values, "per star (lindegren2021)", "lindegren2021", fallback)
+    return Choice(values, "per star (lindegren2021)", "lindegren2021_zero_point", fallback)
 
 
 def choose_error_scale(

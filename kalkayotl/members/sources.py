@@ -6,12 +6,13 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.table import Column, MaskedColumn, Row, Table
+from astropy.table import Column, Row, Table
 
 from ..exceptions import InputError
 from .files import read_members
 from .files.choice import choose_table
 from .files.limits import check_row_count
+from .frames import from_data_frame
 from .values import per_row
 
 
@@ -38,7 +39,7 @@ def _from_container(members: Any) -> Table:
     if isinstance(members, str | os.PathLike):
         return read_members(members)
     if hasattr(members, "iloc") and hasattr(members, "columns"):
-        return _from_data_frame(members)
+        return from_data_frame(members)
     if hasattr(members, "get_results"):  # a job of astroquery's TAP clients
         return _from_container(members.get_results())
     if hasattr(members, "to_table"):  # a pyvo result, or a table of a VOTable
@@ -60,25 +61,6 @@ def _from_container(members: Any) -> Table:
         "`members` must be an astropy Table, a pandas DataFrame, the path of a file or a "
         f"SkyCoord, not {type(members).__name__}."
     )
-
-
-def _from_data_frame(frame: Any) -> Table:
-    if any(name is not None and name not in frame.columns for name in frame.index.names):
-        frame = frame.reset_index(allow_duplicates=True)
-    columns = []
-    for position, name in enumerate(frame.columns):
-        series = frame.iloc[:, position]
-        missing = series.isna().to_numpy()
-        # Nullable integers would become floats, and lose digits, by the usual conversion.
-        dtype = getattr(series.dtype, "numpy_dtype", None)
-        if dtype is not None and dtype.kind in "iuf":
-            data = series.to_numpy(dtype=dtype, na_value=0)
-        else:
-            data = series.to_numpy()
-        kind = MaskedColumn(data, mask=missing) if missing.any() else Column(data)
-        kind.name = str(name)
-        columns.append(kind)
-    return Table(columns, rename_duplicates=len(set(frame.columns)) < len(columns), copy=False)
 
 
 def _from_coordinates(coordinates: Any, parallax: Any, parallax_error: Any) -> Table:

@@ -1,6 +1,7 @@
 """From a table's column, of any type, to a plain array in a known unit."""
 
 import re
+from functools import lru_cache
 from typing import Any
 
 import astropy.units as u
@@ -21,8 +22,15 @@ _UNIT_SPELLINGS = {
     u.rad: r"rad(ian)?s?",
     u.percent: r"%|per ?cent",
 }
+_ANY_ANGLE = re.compile("|".join(p for unit, p in _UNIT_SPELLINGS.items() if unit != u.percent))
 
 
+def is_angle_unit(text: str) -> bool:
+    """Whether a word is beyond doubt the name of an angular unit."""
+    return (len(text) > 2 or text == "°") and _ANY_ANGLE.fullmatch(fold(text)) is not None
+
+
+@lru_cache(maxsize=1024)
 def parse_unit(text: str) -> u.UnitBase | None:
     """The unit that a label spells; None if it is blank."""
     folded = fold(text)
