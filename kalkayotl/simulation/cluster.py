@@ -12,7 +12,7 @@ from astropy.table import QTable
 from .._typing import Floats
 from ..exceptions import InputError
 from ..gaia.covariance import resolve_covariance
-from ..gaia.releases import RELEASES
+from ..gaia.releases import resolve_release
 from ..gaia.sky import separation, sky_position
 from ..priors import Field, Prior
 from ..priors.registry import resolve_prior
@@ -30,7 +30,6 @@ _UNITS = {
     "parallax": u.mas,
     "parallax_error": u.mas,
     "phot_g_mean_mag": u.mag,
-    "ref_epoch": u.yr,
     "true_distance": u.pc,
     "true_parallax": u.mas,
     "true_mass": u.solMass,
@@ -122,12 +121,9 @@ def simulate_cluster(
     200
     """
     prior = resolve_prior(prior)
-    options.check_fixed(prior)
     options.check_size(n_stars)
-    release = str(release).strip().lower()
-    if release not in RELEASES:
-        raise InputError(f"Unknown release {release!r}. Use one of {', '.join(RELEASES)}.")
-    facts = RELEASES[release]
+    facts = resolve_release(release)
+    release = facts.name
     angular_covariance = resolve_covariance(
         _default("covariance", facts.covariance, release) if _is_auto(covariance) else covariance
     )
@@ -136,10 +132,17 @@ def simulate_cluster(
 
     rng = np.random.default_rng(seed)
     scene = Scene(
-        prior, shape=geometry, angular_size=angular_size, center=center, cone=cone, field=field,
+        prior,
+        shape=geometry,
+        angular_size=angular_size,
+        center=center,
+        cone=cone,
+        field=field,
         rng=rng,
-    )  # fmt: skip
-    limit = options.number("magnitude_limit", u.Quantity(magnitude_limit).value, u.one)
+    )
+    limit = options.number(
+        "magnitude_limit", getattr(magnitude_limit, "value", magnitude_limit), u.one
+    )
     population = Population(main_sequence, limit)
     if scene.distance > population.horizon:
         raise InputError(
@@ -159,13 +162,12 @@ def simulate_cluster(
     correlated = CorrelatedError(angular_covariance, rng) if angular_covariance else None
     columns = survey.collect(n_stars, correlated, rng)
 
-    table = QTable({"source_id": np.arange(1, n_stars + 1), **columns})
-    table.add_column(facts.ref_epoch, name="ref_epoch", index=table.colnames.index("true_distance"))
-    for name, unit in _UNITS.items():
-        table[name].unit = unit
+    columns = {"source_id": np.arange(1, n_stars + 1), **columns}
+    table = QTable(columns, units={name: _UNITS.get(name) for name in columns})
+    table.add_column(facts.ref_epoch * u.yr, table.colnames.index("true_distance"), "ref_epoch")
     ra, dec = sky_position(scene.axis)
     table.meta.update(release=release, prior=repr(prior), true_ra=float(ra), true_dec=float(dec))
-    return QTable(table)
+    return table
 
 
 def _is_auto(value: Any) -> bool:

@@ -4,7 +4,7 @@ import astropy.units as u
 import numpy as np
 
 from .._typing import Floats
-from ..priors import Gaussian, Prior
+from ..priors import GaussianMixture, Prior
 
 
 def along_line_of_sight(
@@ -19,7 +19,7 @@ def along_line_of_sight(
 
 def in_three_dimensions(prior: Prior, n_stars: int, rng: np.random.Generator) -> Floats:
     positions = prior.sample_offsets(n_stars, seed=rng).to_value(u.pc)
-    return positions + np.array([0.0, 0.0, prior.parameters["location"].to_value(u.pc)])
+    return positions + np.array([0.0, 0.0, prior._fixed()["location"]])
 
 
 def spherical(prior: Prior, n_stars: int, rng: np.random.Generator) -> Floats:
@@ -29,14 +29,14 @@ def spherical(prior: Prior, n_stars: int, rng: np.random.Generator) -> Floats:
     is a stack of such segments. So a point under the profile names both a star's depth and its
     shell, whose radius is the profile's half-width at that height.
     """
-    location = prior.parameters["location"].to_value(u.pc)
-    if np.ndim(location):
+    if isinstance(prior, GaussianMixture):
         return _spherical_mixture(prior, n_stars, rng)
+    location, scale = (prior._fixed()[name] for name in ("location", "scale"))
     outward = prior.sample(n_stars, seed=rng).to_value(u.pc)
     depth = np.abs(outward - location)
     height = prior.pdf(outward * u.pc) * (1 - rng.random(n_stars))
 
-    inner, outer = depth, depth + prior.parameters["scale"].to_value(u.pc)
+    inner, outer = depth, depth + scale
     while (inside := prior.pdf((location + outer) * u.pc) >= height).any():
         outer = np.where(inside, 2 * outer, outer)
     for _ in range(30):
@@ -49,14 +49,13 @@ def spherical(prior: Prior, n_stars: int, rng: np.random.Generator) -> Floats:
     return np.column_stack([across * np.cos(angle), across * np.sin(angle), outward])
 
 
-def _spherical_mixture(prior: Prior, n_stars: int, rng: np.random.Generator) -> Floats:
-    parameters = prior.parameters
-    weights = np.asarray(parameters["weights"], dtype=float)
-    component = rng.choice(len(weights), n_stars, p=weights / weights.sum())
+def _spherical_mixture(prior: GaussianMixture, n_stars: int, rng: np.random.Generator) -> Floats:
+    weights, parts = prior._parts()
+    component = rng.choice(len(parts), n_stars, p=weights)
     positions = np.empty((n_stars, 3))
-    for index in np.unique(component):
-        group = Gaussian(location=parameters["location"][index], scale=parameters["scale"][index])
-        positions[component == index] = spherical(group, int((component == index).sum()), rng)
+    for index, part in enumerate(parts):
+        chosen = component == index
+        positions[chosen] = spherical(part, int(chosen.sum()), rng)
     return positions
 
 

@@ -10,7 +10,8 @@ from .._typing import Floats
 from ..exceptions import InputError
 from ..gaia.sky import unit_vectors
 from ..hyperpriors import HyperPrior
-from ..priors import Field, Prior
+from ..priors import Field
+from ..priors.parameters import LOCATION
 
 MAX_STARS = 1_000_000
 _FIELD_FRACTION = 0.3
@@ -28,12 +29,17 @@ class Cone(NamedTuple):
     radius: float
 
 
+def _in_unit(value: Any, unit: u.UnitBase) -> Any:
+    """As for `ClusterDistance`, a parallax without a unit is in mas."""
+    return (u.Quantity(value, unit) if unit == u.mas else u.Quantity(value)).to_value(unit)
+
+
 def number(name: str, value: Any, unit: u.UnitBase, *, positive: bool = True) -> float:
     """One finite value in ``unit``."""
     kind = "one positive" if positive else "one finite"
     wanted = f"{kind} {unit.physical_type}, with its unit" if unit != u.one else f"{kind} number"
     try:
-        result = u.Quantity(value).to_value(unit)
+        result = _in_unit(value, unit)
     except (TypeError, ValueError):
         result = np.nan
     if np.ndim(result) or not np.isfinite(result) or (positive and result <= 0):
@@ -44,20 +50,6 @@ def number(name: str, value: Any, unit: u.UnitBase, *, positive: bool = True) ->
 def check_size(n_stars: Any) -> None:
     if not isinstance(n_stars, int | np.integer) or not 1 <= n_stars <= MAX_STARS:
         raise InputError(f"`n_stars` must be an integer from 1 to {MAX_STARS:,}; got {n_stars!r}.")
-
-
-def check_fixed(prior: Prior) -> None:
-    free = [
-        name
-        for name, value in prior.parameters.items()
-        if (value is None or isinstance(value, HyperPrior)) and not name.startswith("center")
-    ]
-    if free:
-        raise InputError(
-            f"A simulation needs a value for every parameter, and {prior.name} has none for "
-            f"{', '.join(free)}. Pass, for example, `Gaussian(location=500 * u.pc, "
-            "scale=10 * u.pc)`."
-        )
 
 
 def direction(name: str, position: Any) -> Floats:
@@ -80,7 +72,7 @@ def resolve_range(parallax_range: Any) -> tuple[float, float]:
         return -np.inf, np.inf
     try:
         low, high = (
-            open_end if limit is None else float(u.Quantity(limit, u.mas).value)
+            open_end if limit is None else float(_in_unit(limit, u.mas))
             for limit, open_end in zip(parallax_range, (-np.inf, np.inf), strict=True)
         )
     except (TypeError, ValueError):
@@ -97,13 +89,12 @@ def resolve_errors(parallax_error: Any, n_stars: int) -> Floats | None:
     if parallax_error is None:
         return None
     try:
-        errors = np.broadcast_to(u.Quantity(parallax_error).to_value(u.mas), n_stars)
+        errors = np.broadcast_to(_in_unit(parallax_error, u.mas), n_stars)
     except (TypeError, ValueError):
         errors = np.array([np.nan])
     if not (np.isfinite(errors) & (errors > 0)).all():
         raise InputError(
-            "`parallax_error` must be a positive angle with its unit, or one for each of the "
-            f"{n_stars} stars."
+            f"`parallax_error` must be a positive angle, or one for each of the {n_stars} stars."
         )
     return errors
 
@@ -114,11 +105,11 @@ def resolve_field(field: Any, cluster_distance: float) -> FieldStars | None:
     if field is not True and not isinstance(field, Field):
         raise InputError("`field` must be True, False or, for example, `Field(fraction=0.2)`.")
     given = {} if field is True else field.parameters
-    given = {name.removeprefix("field_"): v for name, v in given.items() if v is not None}
+    given = {name: value for name, value in given.items() if value is not None}
     if any(isinstance(value, HyperPrior) for value in given.values()):
         raise InputError("A simulation needs values in `Field(...)`, not hyper-priors.")
     return FieldStars(
-        float(given.get("fraction", _FIELD_FRACTION)),
-        number("location", given.get("location", cluster_distance * u.pc), u.pc),
-        float(given.get("width", _FIELD_WIDTH)),
+        given.get("fraction", _FIELD_FRACTION),
+        LOCATION.strip(given.get("location", cluster_distance), u.pc),
+        given.get("width", _FIELD_WIDTH),
     )

@@ -43,7 +43,7 @@ class Scene:
         self._field_area = self.cone or options.Cone(self.axis, extent)
 
     def _choose_axis(self, prior: Prior, center: Any, rng: np.random.Generator) -> Floats:
-        own = getattr(prior, "center", None)
+        own = prior.parameters.get("center")
         if own is not None and center is not None:
             raise InputError("The centre is given twice: in the prior and as `center`. Drop one.")
         if own is not None or center is not None:
