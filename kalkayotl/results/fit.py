@@ -246,8 +246,12 @@ class Fit:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The prior, its hyper-priors, the sampler's settings and seed, and our ``version``."""
-        return deepcopy(self._posterior.settings) | {"version": self._version}
+        """The prior, its hyper-priors, and the sampler's settings and ``seed``.
+
+        ``data`` tells what was read and corrected, and ``version`` which release made the fit.
+        """
+        origin = {"data": self._measurements.provenance, "version": self._version}
+        return deepcopy(self._posterior.settings | origin)
 
     def citations(self) -> ResultTable:
         """The papers to cite for the method, data, corrections and prior of this fit.

@@ -1,5 +1,6 @@
 """Notebook display. All text is escaped here."""
 
+import re
 from collections.abc import Iterable
 from html import escape
 
@@ -20,14 +21,15 @@ def panel(title: str, lines: Iterable[tuple[str, str]]) -> str:
 
 
 def text_panel(text: str) -> str:
-    """The panel of a report: a title line, then ``label: text`` lines or plain sentences."""
-    title, *rest = text.splitlines()
-    return panel(title, [_label_and_text(line.strip()) for line in rest if line.strip()])
+    """The panel of a report: a title, then lines with two spaces or a colon after a label.
+
+    A deeply indented line continues the one before.
+    """
+    title, _, rest = text.partition("\n")
+    lines = re.sub(r"\n {5,}", " ", rest).splitlines()
+    return panel(title, [_label_and_text(line.strip()) for line in lines if line.strip()])
 
 
 def _label_and_text(line: str) -> tuple[str, str]:
-    for separator in ("  ", ": "):
-        label, found, text = line.partition(separator)
-        if found and len(label) <= 20 and ": " not in label:
-            return label.rstrip(":"), text.strip()
-    return "", line
+    labelled = re.fullmatch(r"(.{1,20}?)(?::? {2,}|: )(.*)", line)
+    return (labelled[1], labelled[2]) if labelled else ("", line)

@@ -22,7 +22,7 @@ _ONE_SIGMA = float(ndtr(1))
 _FINDINGS = {
     "offset": ("are smaller than predicted", "are larger than predicted"),
     "width": ("scatter less than predicted", "scatter more than predicted"),
-    "asymmetry": ("lean to the far side", "lean to the near side"),
+    "asymmetry": ("lean more to the far side", "lean more to the near side"),
     "tails": ("have lighter tails than predicted", "have outliers or heavier tails"),
     "shape": ("", "are distributed in another shape"),
 }

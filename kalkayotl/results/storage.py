@@ -249,7 +249,8 @@ def _measurement_groups(measurements: Measurements) -> dict[str, Dataset]:
 
 def _measurements(groups: dict[str, Dataset], provenance: dict[str, Any]) -> Measurements:
     members, attributes = _arrays(groups["members"]), groups["members"].attrs
-    limits: dict[str, Any] = {
+    fields: dict[str, Any] = {name: members[name] for name in _MEMBER_UNITS}
+    fields |= {
         name: tuple(attributes[name].tolist())
         for name in ("parallax_range", "cone")
         if name in attributes
@@ -263,13 +264,12 @@ def _measurements(groups: dict[str, Dataset], provenance: dict[str, Any]) -> Mea
         rejected_rows=groups["rejected"]["row"].values,
         rejected_reasons=tuple(groups["rejected"]["reason"].values.tolist()),
         provenance=provenance,
-        **limits,
-        **{name: members[name] for name in _MEMBER_UNITS},
+        **fields,
     )
 
 
 def _covariance(group: Dataset) -> AngularCovariance:
     """A published function by its name; a user's own from its table, as code is never stored."""
     name = group.attrs["name"]
-    table = partial(np.interp, xp=group["separation"].values, fp=group["variance"].values)
+    table: Any = partial(np.interp, xp=group["separation"].values, fp=group["variance"].values)
     return PUBLISHED.get(name, AngularCovariance(name, table))

@@ -76,7 +76,7 @@ class ResultTable(QTable):
 
 def flatten_vectors(table: Table) -> ResultTable:
     """A table in which each vector column ``name`` is ``name_0``, ``name_1``, and so on."""
-    columns = {}
+    columns: dict[str, Any] = {}
     for name, column in table.columns.items():
         if column.ndim == 2:
             columns |= {f"{name}_{k}": column[:, k] for k in range(column.shape[1])}

@@ -46,7 +46,7 @@ def details(measurements: Measurements, posterior: Posterior) -> list[tuple[str,
         for name, value in posterior.fixed.items()
     ]
     lines += [("" if i else "Parameters", text) for i, text in enumerate(parameters)]
-    return [*lines, *_data_lines(measurements), ("Sampling", convergence(posterior))]
+    return [*lines, *_data_lines(measurements, posterior), ("Sampling", convergence(posterior))]
 
 
 def report(measurements: Measurements, posterior: Posterior) -> str:
@@ -86,12 +86,14 @@ def _fixed_value(value: Floats, unit: str) -> str:
     return f"{numbers} {unit}".strip()
 
 
-def _data_lines(measurements: Measurements) -> list[tuple[str, str]]:
-    said = measurements.provenance
+def _data_lines(measurements: Measurements, posterior: Posterior) -> list[tuple[str, str]]:
+    said = dict(measurements.provenance)
+    if "error_scale" in posterior.parameters:
+        said["error_scale"] = f"{estimate(posterior.parameters['error_scale'], '')}, inferred"
     labels = {
         "release": "Release",
         "zero_point": "Zero point",
-        "error_scale": "Errors",
+        "error_scale": "Error scale",
         "covariance": "Covariance",
     }
     lines = [(label, str(said[key])) for key, label in labels.items() if key in said]

@@ -219,7 +219,7 @@ def _density(draws: Floats, limits: tuple[float, float]) -> tuple[Floats, Floats
     """A kernel estimate that stops at the draws' extremes, so it never crosses a bound."""
     if np.ptp(draws) > 0:
         limits = max(limits[0], draws.min()), min(limits[1], draws.max())
-    counts, edges = np.histogram(draws, 200, sorted(limits))  # type: ignore[arg-type]
+    counts, edges = np.histogram(draws, 200, (min(limits), max(limits)))
     step = edges[1] - edges[0]
     spread = np.ptp(np.quantile(draws, [0.25, 0.75])) / 1.35
     smooth = gaussian_filter(counts.astype(float), max(spread * len(draws) ** -0.2 / step, 1))
@@ -238,8 +238,8 @@ def _draw_density(ax: Axes, draws: Floats, colour: str, label: str | None = None
 
 def _draw_pair(ax: Axes, x: Floats, y: Floats, limits: Any) -> None:
     ax.scatter(x, y, s=2, color=style.GREY, alpha=0.3, linewidths=0, rasterized=True)
-    counts, x_edges, y_edges = np.histogram2d(x, y, 48, limits)
-    density = gaussian_filter(counts, 1.3)
+    counts, x_edges, y_edges = np.histogram2d(x, y, 60, limits)
+    density = gaussian_filter(counts, 2.2)
     # Levels from the density at the draws themselves, so that smoothing cannot widen a contour.
     order = np.argsort(density, axis=None)[::-1]
     enclosed = np.cumsum(counts.ravel()[order]) / len(x)

@@ -1,6 +1,7 @@
 """A fit on one page."""
 
 import textwrap
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -39,7 +40,8 @@ def overview(fit: Fit, *, title: str | None = None, figure: Figure | None = None
     figure.set_layout_engine("constrained", h_pad=0.06, w_pad=0.08)
     check = fit.predictive_check()
     lines = _lines(fit, check)
-    header, body = figure.subfigures(2, 1, height_ratios=[len(lines) + 3 + 2 * bool(title), 58])
+    page = figure.add_gridspec(2, 1, height_ratios=[len(lines) + 3 + 2 * bool(title), 58])
+    header, body = figure.add_subfigure(page[0]), figure.add_subfigure(page[1])
     _write_header(header.add_subplot(), fit, title, lines)
 
     (first, second), (third, fourth), (fifth, sixth) = body.subplots(3, 2)
@@ -74,7 +76,7 @@ def _lines(fit: Fit, check: PredictiveCheck) -> list[tuple[str, str]]:
 
 
 def _write_header(ax: Axes, fit: Fit, title: str | None, lines: list[tuple[str, str]]) -> None:
-    def write(x: float, y: float, content: str, size: float, **options: object) -> None:
+    def write(x: float, y: float, content: str, size: float, **options: Any) -> None:
         ax.text(x, y, content, fontsize=size, va="top", in_layout=False, **style.LITERAL | options)
 
     top = 0.3

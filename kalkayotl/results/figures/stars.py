@@ -1,5 +1,6 @@
 """Figures of the stars."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -47,8 +48,8 @@ def profile(fit: Fit, *, ax: Axes | None = None) -> Axes:
     distances, weights, limits = _pooled_star_draws(fit, draws)
     edges = np.linspace(*limits, style.n_bins(_likely_members(fit).sum()) + 1)
     step = edges[1] - edges[0]
-    counts = np.histogram(distances, edges, weights=weights)[0]
-    ax.stairs(counts / step, edges, fill=True, color=style.SKY_BLUE, alpha=0.5, label="stars")
+    inferred = np.histogram(distances, edges, weights=weights)[0]
+    ax.stairs(inferred / step, edges, fill=True, color=style.SKY_BLUE, alpha=0.5, label="stars")
     parallax = fit._measurements.corrected_parallax
     counts = np.histogram(1000 / parallax[parallax > 0], edges)[0]
     ax.stairs(counts / step, edges, color=style.GREY, label="1 / parallax")
@@ -59,10 +60,10 @@ def profile(fit: Fit, *, ax: Axes | None = None) -> Axes:
     curves = n_members * posterior.stars.profile(grid, draws)
     lower, median, upper = np.quantile(curves, [0.025, 0.5, 0.975], axis=0)
     ax.fill_between(grid, lower, upper, color=style.VERMILION, alpha=0.25, linewidth=0)
-    ax.plot(grid, median, color=style.VERMILION, label=f"{posterior.settings['prior']} profile")
-    top = max(min(upper.max(), 2 * median.max()), counts.max() / step, 1 / step)
+    ax.plot(grid, median, color=style.VERMILION, label="model")
+    top = max(min(upper.max(), 2 * median.max()), max(counts.max(), inferred.max(), 1) / step)
     ax.set(xlabel="distance (pc)", ylabel="stars per pc", xlim=limits, ylim=(0, top))
-    style.legend(ax, headroom=0.25)
+    style.legend(ax, headroom=0.3)
     return ax
 
 
@@ -209,7 +210,7 @@ def _sky_axes(ax: Axes, ra: Floats, dec: Floats) -> tuple[Floats, Floats]:
         ax.set_aspect(1, adjustable="datalim")
         return radius * np.sin(angle), radius * np.cos(angle)
     ax.set(xlabel="right ascension (deg)", ylabel="declination (deg)")
-    ax.set_aspect(1 / np.cos(np.radians(dec_centre)), adjustable="datalim")
+    ax.set_aspect(1 / math.cos(math.radians(dec_centre)), adjustable="datalim")
     ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{round(x, 6) % 360:.8g}"))
     ax.locator_params("x", nbins=5)
     ax.ticklabel_format(axis="y", useOffset=False)
