@@ -1,0 +1,49 @@
+"""Digests of data and settings that are the same in every process."""
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..gaia.covariance import PUBLISHED, AngularCovariance
+from ..members import Measurements
+
+# Not the identifiers or the row numbers: a change to another cluster would move those.
+_MEASURED = (
+    *("ra", "dec", "parallax", "parallax_error", "error_scale", "zero_point", "membership"),
+    *("covariance", "parallax_range", "cone"),
+)
+_SEPARATIONS = np.append(0.0, np.geomspace(1e-5, 180, 500))
+
+
+def fingerprint(*values: Any) -> str:
+    digest = hashlib.sha256()
+    for part in _parts(values):
+        digest.update(len(part).to_bytes(8, "little") + part)
+    return digest.hexdigest()
+
+
+def derive_seed(seed: int | None, name: str) -> int:
+    """A seed for one named job that does not depend on the others."""
+    return int(fingerprint(seed, name)[:8], 16) >> 1
+
+
+def _parts(value: Any) -> Iterator[bytes]:
+    if isinstance(value, Measurements):
+        yield from _parts([getattr(value, name) for name in _MEASURED])
+    elif isinstance(value, AngularCovariance):
+        yield from _parts(value.name if value.name in PUBLISHED else value.variance(_SEPARATIONS))
+    elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        yield f"{value.shape} {getattr(value, 'unit', '')}".encode()
+        yield np.asarray(value, dtype="<f8").tobytes()
+    elif isinstance(value, Mapping):
+        yield from _parts(sorted(value.items(), key=lambda item: str(item[0])))
+    elif isinstance(value, list | tuple):
+        yield b"%d items" % len(value)
+        for item in value:
+            yield from _parts(item)
+    else:
+        # An object without a stable repr only costs a refit.
+        plain = value.item() if isinstance(value, np.generic) else value
+        yield repr(plain).encode(errors="backslashreplace")

@@ -1,0 +1,208 @@
+"""A table of many clusters in, a row for each cluster out."""
+
+import inspect
+import os
+import warnings
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal, overload
+
+import numpy as np
+
+from ..estimator import split_error_scale
+from ..exceptions import ConvergenceWarning, DataWarning, InputError, KalkayotlWarning
+from ..members import Measurements, MemberList
+from ..priors import Prior
+from ..priors.registry import resolve_prior
+from ..results.statistics import check_interval
+from ..results.tables import ResultTable
+from . import groups, records
+from .fingerprint import derive_seed, fingerprint
+from .jobs import Job, Mishap, run_jobs
+from .store import Record, Store
+
+_DATA_OPTIONS = frozenset(inspect.signature(MemberList).parameters)
+
+
+@overload
+def fit_catalog(
+    table: Any, by: str = ..., *, stars: Literal[False] = ..., **options: Any
+) -> ResultTable: ...
+@overload
+def fit_catalog(
+    table: Any, by: str = ..., *, stars: Literal[True], **options: Any
+) -> tuple[ResultTable, ResultTable]: ...
+@overload
+def fit_catalog(
+    table: Any, by: str = ..., *, stars: bool, **options: Any
+) -> ResultTable | tuple[ResultTable, ResultTable]: ...
+def fit_catalog(
+    table: Any,
+    by: str = "cluster",
+    *,
+    prior: str | Prior | Mapping[Any, str | Prior] = "gaussian",
+    stars: bool = False,
+    interval: float = 0.95,
+    output: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    seed: int | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> ResultTable | tuple[ResultTable, ResultTable]:
+    """Fit every cluster of a catalogue. One that fails gets a row with the reason.
+
+    Parameters
+    ----------
+    table : `~astropy.table.Table`, ``pandas.DataFrame`` or path
+        The members of all the clusters.
+    by : str
+        The column that names each star's cluster.
+    prior : str, `~kalkayotl.priors.Prior` or dict
+        The prior of every cluster, or a dictionary with the prior of each.
+    stars : bool
+        Whether to return the stars' distances too.
+    interval : float
+        The probability between each ``_lower`` and ``_upper`` column.
+    output : path, optional
+        A folder in which each cluster is saved as it finishes. Running again fits only the
+        clusters that are missing, or whose data or settings have changed.
+    workers : int, optional
+        The number of local processes, one for each core by default. With 1 the clusters are
+        fitted in this process.
+    client : ``distributed.Client`` or str, optional
+        A Dask client, or the address of a scheduler, to use instead of local processes.
+    seed : int, optional
+        Each cluster's seed is made from this and from its name, so even without it the results
+        are the same in every run, with any number of workers.
+    progress : bool
+        Whether to show a progress bar.
+    **options
+        Any keyword of `~kalkayotl.ClusterDistance` or of `~kalkayotl.ClusterDistance.fit` except
+        ``cores``. A value per row means per row of the whole table.
+
+    Returns
+    -------
+    clusters : `~kalkayotl.results.ResultTable`
+        A row per cluster, sorted by ``by``: ``n_stars``; the posterior medians of ``distance``,
+        ``depth`` and the inferred parameters, each with ``_lower`` and ``_upper``; ``converged``;
+        ``status`` ("ok", "not converged", or "failed: " and the reason); ``warnings``; ``seed``.
+    stars : `~kalkayotl.results.ResultTable`
+        Only if asked for, in the order of the input: ``by``, the columns of
+        `~kalkayotl.Fit.stars` with ``row`` counted in the whole table, and ``converged``.
+
+    Examples
+    --------
+    >>> from kalkayotl import fit_catalog
+    >>> halves = members.copy()
+    >>> halves["cluster"] = np.where(halves["source_id"] % 2, "odd", "even")
+    >>> clusters = fit_catalog(halves, by="cluster", workers=1, progress=False)
+    >>> clusters["cluster"].tolist(), clusters["status"].tolist()
+    (['even', 'odd'], ['ok', 'ok'])
+    """
+    interval = check_interval(interval)
+    if "cores" in options:
+        raise InputError("Each cluster of a catalogue runs on one core. Set `workers` instead.")
+    if seed is not None and not isinstance(seed, int | np.integer):
+        raise InputError(f"`seed` must be an integer; got {seed!r}.")
+    if not isinstance(by, str):
+        raise InputError(f"`by` must be the name of a column; got {by!r}.")
+    data_options = {name: options.pop(name) for name in _DATA_OPTIONS & set(options)}
+    data_options["error_scale"], error_prior = split_error_scale(data_options.get("error_scale", 1))
+    listing = MemberList(table, by=by, **data_options)
+    by = str(listing.by)
+    labels, rows = groups.split(listing.table, by)
+    names = [str(label) for label in labels]
+    priors = _priors(prior, names)
+    seeds = {name: derive_seed(seed, name) for name in names}
+
+    usable: dict[str, Measurements] = {}
+    notes: dict[str, list[str]] = {name: [] for name in names}
+    results: dict[str, Record] = {}
+    for name, taken in zip(names, rows, strict=True):
+        try:
+            with records.noting_warnings(notes[name]):
+                usable[name] = listing.measurements(taken)
+        except InputError as error:
+            results[name] = records.failure(str(error))
+
+    def job(name: str) -> Job:
+        settings = options | {"prior": priors[name], "seed": seeds[name]}
+        inputs = usable[name], error_prior, settings, interval
+        return Job(name, fingerprint(*inputs), partial(records.fit_cluster, *inputs, stars=stars))
+
+    outcomes = run_jobs(
+        # The largest first, so that no worker is left alone with one at the end.
+        [job(name) for name in sorted(usable, key=lambda name: -usable[name].n_stars)],
+        store=None if output is None else Store(Path(output) / "clusters"),
+        reusable=lambda record: not stars or record["stars"] is not None,
+        workers=workers,
+        client=client,
+        progress=progress,
+    )
+    for name, outcome in outcomes.items():
+        record = records.failure(outcome.reason) if isinstance(outcome, Mishap) else outcome
+        results[name] = record | {"warnings": notes[name] + record["warnings"]}
+    results = {name: results[name] for name in names}
+    _warn(results)
+
+    sizes = [usable[name].n_stars if name in usable else 0 for name in names]
+    clusters = records.clusters_table(list(results.values()), sizes)
+    clusters["seed"] = list(seeds.values())
+    _label(clusters, by, labels, interval)
+    if not stars:
+        return clusters
+    members = records.stars_table([results[name] for name in usable], list(usable.values()))
+    _label(members, by, labels.repeat(sizes), interval)
+    return clusters, members[np.argsort(members["row"])]
+
+
+def _label(table: ResultTable, by: str, labels: np.ndarray, interval: float) -> None:
+    # Ours keep their names if the user's column is called, say, "status".
+    table.add_column(labels, name=by, index=0, rename_duplicate=True)
+    table.meta["interval"] = interval
+
+
+def _priors(
+    prior: str | Prior | Mapping[Any, str | Prior], names: Sequence[str]
+) -> dict[str, Prior]:
+    if not isinstance(prior, Mapping):
+        return dict.fromkeys(names, resolve_prior(prior))
+    by_name = {str(label).strip(): resolve_prior(choice) for label, choice in prior.items()}
+    if missing := [name for name in names if name not in by_name]:
+        raise InputError(
+            f"`prior` has no entry for {len(missing)} of the clusters, such as {missing[0]!r}. "
+            "Give one for each, or a single prior for all."
+        )
+    return by_name
+
+
+def _warn(results: dict[str, Record]) -> None:
+    """One warning of each kind for the whole catalogue."""
+    names = list(results)
+    status = {name: result["status"] for name, result in results.items()}
+    total = f"of {len(names)} clusters"
+    if failed := [name for name in names if status[name].startswith("failed")]:
+        warnings.warn(
+            f"{len(failed)} {total} failed; see the column `status`. {failed[0]} "
+            f"{status[failed[0]]}",
+            KalkayotlWarning,
+            stacklevel=3,
+        )
+    if stuck := [name for name in names if status[name] == records.NOT_CONVERGED]:
+        warnings.warn(
+            f"{len(stuck)} {total} did not converge, such as {stuck[0]}; see the column "
+            "`converged`. Fit each on its own for the diagnostics and what to do.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    if messages := Counter(text for result in results.values() for text in result["warnings"]):
+        warned = sum(bool(result["warnings"]) for result in results.values())
+        warnings.warn(
+            f"{warned} {total} raised warnings; see the column `warnings`. For example: "
+            f"{messages.most_common(1)[0][0]}",
+            DataWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,132 @@
+"""One cluster's fit as JSON values, and many of those as tables."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import Distance
+from astropy.table import Table
+
+from ..estimator import ClusterDistance
+from ..exceptions import ConvergenceWarning, InputError, KalkayotlWarning
+from ..members import Measurements
+from ..results import Fit
+from ..results.tables import ResultTable, flatten_vectors
+from .store import Record
+
+OK = "ok"
+NOT_CONVERGED = "not converged"
+_DISTANCE = ("distance", "distance_lower", "distance_upper")
+_SUFFIXES = {"median": "", "lower": "_lower", "upper": "_upper"}
+
+
+def failure(reason: str) -> Record:
+    status = "failed: " + " ".join(reason.split())
+    return {"status": status, "warnings": [], "values": {}, "stars": {}}
+
+
+@contextmanager
+def noting_warnings(notes: list[str]) -> Iterator[None]:
+    """Add this package's warnings to ``notes``, except those that ``converged`` stands for."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", KalkayotlWarning)
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        yield
+    ours = (str(item.message) for item in caught if issubclass(item.category, KalkayotlWarning))
+    notes.extend(" ".join(text.split()) for text in dict.fromkeys(ours))
+
+
+def fit_cluster(
+    measurements: Measurements,
+    error_scale_prior: Any,
+    options: dict[str, Any],
+    interval: float,
+    *,
+    stars: bool,
+) -> Record:
+    notes: list[str] = []
+    try:
+        with noting_warnings(notes):
+            cluster = ClusterDistance._from_measurements(measurements, error_scale_prior)
+            fit = cluster.fit(**options, cores=1, progress=False)
+    except InputError as error:
+        return failure(str(error))
+    return {
+        "status": OK if fit.converged else NOT_CONVERGED,
+        "warnings": notes,
+        "values": _cluster_values(fit, interval),
+        "stars": _star_values(fit, interval) if stars else None,
+    }
+
+
+def _cluster_values(fit: Fit, interval: float) -> dict[str, list[Any]]:
+    """A pair of value and unit by column."""
+    values: dict[str, list[Any]] = {}
+    for name in ("distance", "depth"):
+        try:
+            draws = fit.distribution(name).distribution.to_value(u.pc)
+        except InputError:  # A Galactic prior has neither.
+            continue
+        quantiles = np.quantile(draws, [0.5, (1 - interval) / 2, (1 + interval) / 2])
+        for suffix, value in zip(_SUFFIXES.values(), quantiles, strict=True):
+            values[name + suffix] = [float(value), "pc"]
+    summary = Table(flatten_vectors(fit.summary(interval)))
+    rows = list(summary["statistic"])
+    for name in summary.colnames[1:]:
+        for statistic, suffix in _SUFFIXES.items():
+            column = summary[name]
+            values[name + suffix] = [float(column[rows.index(statistic)]), str(column.unit or "")]
+    return values
+
+
+def _star_values(fit: Fit, interval: float) -> dict[str, list[Any]]:
+    """A pair of values and unit by column."""
+    table = Table(fit.stars(interval=interval))
+    table.remove_columns(["source_id", "row"])
+    return {name: [column.tolist(), str(column.unit or "")] for name, column in table.items()}
+
+
+def _with_unit(name: str, values: Any, unit: str) -> Any:
+    values = np.asarray(values, dtype=float)
+    if name in _DISTANCE:
+        return Distance(values, unit)
+    return values * u.Unit(unit) if unit else values
+
+
+def _units(columns: Sequence[dict[str, list[Any]]]) -> dict[str, str]:
+    """Every column that any record has, the distance always among them."""
+    found = {name: unit for values in columns for name, (_, unit) in values.items()}
+    return dict.fromkeys(_DISTANCE, "pc") | found
+
+
+def clusters_table(records: Sequence[Record], sizes: Sequence[int]) -> ResultTable:
+    table = ResultTable({"n_stars": sizes})
+    for name, unit in _units([record["values"] for record in records]).items():
+        values = [record["values"].get(name, [np.nan])[0] for record in records]
+        table[name] = _with_unit(name, values, unit)
+    table["converged"] = [record["status"] == OK for record in records]
+    table["status"] = [record["status"] for record in records]
+    table["warnings"] = [" ".join(record["warnings"]) for record in records]
+    return table
+
+
+def stars_table(records: Sequence[Record], clusters: Sequence[Measurements]) -> ResultTable:
+    """Cluster after cluster; the stars of one that failed have no distances."""
+    sizes = [cluster.n_stars for cluster in clusters]
+    nothing = np.empty(0, dtype=np.int64)
+    source_id = np.ma.concatenate([cluster.source_id for cluster in clusters] or [nothing])
+    table = ResultTable()
+    table["source_id"] = source_id if np.ma.is_masked(source_id) else np.ma.getdata(source_id)
+    table["row"] = np.concatenate([nothing, *(cluster.row for cluster in clusters)])
+    for name, unit in _units([record["stars"] for record in records]).items():
+        parts = (
+            record["stars"].get(name, [np.full(size, np.nan)])[0]
+            for record, size in zip(records, sizes, strict=True)
+        )
+        table[name] = _with_unit(name, np.concatenate([nothing, *parts]), unit)
+    converged = np.array([record["status"] == OK for record in records], dtype=bool)
+    table["converged"] = converged.repeat(sizes)
+    return table

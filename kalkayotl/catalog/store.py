@@ -1,0 +1,63 @@
+"""A folder with one JSON file for each finished job."""
+
+import hashlib
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from .._version import __version__
+from ..exceptions import InputError
+from ..results.atomic import atomic_path
+
+FORMAT = 1
+
+Record = dict[str, Any]
+
+
+def file_name(name: str) -> str:
+    """A name that is safe on any file system, and differs for names that differ only in case."""
+    readable = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")[:40] or "cluster"
+    digest = hashlib.sha256(name.encode(errors="backslashreplace")).hexdigest()
+    return f"{readable}-{digest[:16]}.json"
+
+
+class Store:
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self._folder = Path(folder).expanduser()
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"Cannot make the folder {self._folder} ({error.strerror}). Choose another output."
+            ) from None
+        if not os.access(self._folder, os.W_OK):
+            raise InputError(f"Cannot write to {self._folder}. Choose another output.")
+
+    def load(self, name: str, fingerprint: str) -> Record | None:
+        """The saved result, unless it is missing, damaged, or from other data or settings."""
+        path = self._folder / file_name(name)
+        try:
+            saved = json.loads(path.read_bytes())
+            newer = saved["format"] > FORMAT
+            result = saved["result"] if not newer and saved["fingerprint"] == fingerprint else None
+        except (FileNotFoundError, ValueError, KeyError, TypeError):
+            return None
+        if newer:
+            raise InputError(
+                f"{path} has format {saved['format']}, and this kalkayotl reads up to {FORMAT}. "
+                "Upgrade kalkayotl, or choose another output folder."
+            )
+        return result
+
+    def save(self, name: str, fingerprint: str, result: Record) -> None:
+        saved = {
+            "format": FORMAT,
+            "kalkayotl": __version__,
+            "name": name,
+            "fingerprint": fingerprint,
+            "result": result,
+        }
+        with atomic_path(self._folder / file_name(name), overwrite=True) as temporary:
+            temporary.write_text(json.dumps(saved), encoding="ascii")
