@@ -16,6 +16,7 @@ from .values import column_unit, numbers, numbers_in, unreadable_cells
 _PLACEHOLDER = re.compile(r"99+\.(?:9*|0)|1e\+\d\d")
 #: No star is this near, and no Gaia catalogue is this imprecise (mas).
 _LARGEST_PARALLAX, _LARGEST_TYPICAL_ERROR = 800.0, 8.0
+_ALMOST_ONE = 1 + 1e-6
 
 
 @dataclass(frozen=True)
@@ -163,14 +164,16 @@ def _probabilities(table: Table, name: str, notes: list[str]) -> Floats:
     values = _checked(table, name, numbers(table, name), {})
     # Catalogues mark stars without a probability by a negative number.
     values[~(values >= 0)] = np.nan
-    largest = np.nanmax(values, initial=0)
-    percent = column_unit(table, name) == u.percent
-    if largest > 100 or (1 + 1e-6 < largest < 10 and not percent):
-        raise InputError(
-            f"Column {name!r} reaches {largest:g}, so it holds no probabilities. Choose another "
-            "with columns={'membership': NAME}."
-        )
-    if percent or largest >= 10:
+    positive = values[values > 0]
+    # Most values decide, so that one placeholder or total cannot rescale the column.
+    above_one = np.count_nonzero(positive > _ALMOST_ONE) > len(positive) / 2
+    if column_unit(table, name) == u.percent or (above_one and positive.max() >= 10):
         notes.append(f"Column {name!r} is read as a percentage.")
         values /= 100
-    return np.minimum(values, 1.0)
+    impossible = values > _ALMOST_ONE
+    if impossible.sum() > len(positive) / 4:
+        raise InputError(
+            f"Column {name!r} reaches {positive.max():g}, so it holds no probabilities. Choose "
+            "another with columns={'membership': NAME}."
+        )
+    return np.where(impossible, np.nan, np.minimum(values, 1.0))

@@ -12,8 +12,9 @@ from ..gaia import error_recipes
 from ..gaia.covariance import PUBLISHED, AngularCovariance, resolve_covariance
 from ..gaia.releases import DR2, DR3, Release, resolve_release
 from ..gaia.zero_point import FIVE_PARAMETERS, SIX_PARAMETERS, ecliptic_latitude, lindegren2021
+from .applied_zero_point import Correction
 from .columns import Columns
-from .origin import Correction, detect_release
+from .release_clues import detect_release
 from .values import numbers, numbers_in, per_row
 
 _ZERO_POINT_INPUTS = "phot_g_mean_mag and nu_eff_used_in_astrometry or pseudocolour"
@@ -106,7 +107,7 @@ def choose_zero_point(
         )
     if release.zero_point is None:
         return _unconfirmed_zero_point(columns, release, cautions)
-    if release is not DR2 and (per_star := _lindegren(columns, position)):
+    if release is not DR2 and _has_colours(columns) and (per_star := _lindegren(columns, position)):
         return per_star
     phrase = f"{release.zero_point:g} mas, the global value of {release.label}"
     if release is not DR2:
@@ -186,6 +187,15 @@ def _solution_codes(columns: Columns) -> Floats:
     # Only six-parameter solutions have a pseudocolour.
     six = np.isfinite(_input(columns, "pseudocolour"))
     return np.where(six, float(SIX_PARAMETERS), float(FIVE_PARAMETERS))
+
+
+def _has_colours(columns: Columns) -> bool:
+    """Whether any row has the colour that its own zero point depends on."""
+    return any(
+        np.isfinite(numbers(columns.table, name)).any()
+        for role in ("nu_eff_used_in_astrometry", "pseudocolour")
+        for name in columns.candidates[role]
+    )
 
 
 def _lindegren(columns: Columns, position: tuple[Floats, Floats]) -> Choice | None:

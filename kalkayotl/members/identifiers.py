@@ -30,7 +30,7 @@ class Identifiers:
         if self.values.dtype.kind != "i":
             return False
         large = np.count_nonzero(self.values.compressed() >= _SMALLEST_GAIA_ID)
-        return bool(self.releases) or large + self.n_damaged > self.values.count() / 2
+        return bool(self.releases or large + self.n_damaged > self.values.count() / 2)
 
 
 def no_identifiers(n_rows: int) -> Identifiers:

@@ -12,6 +12,7 @@ from .._typing import Integers
 from ..exceptions import DataWarning, InputError
 from ..gaia.covariance import PUBLISHED
 from ..gaia.releases import DR3
+from .applied_zero_point import detect_correction
 from .astrometry import read_astrometry, read_membership
 from .columns import Columns, find_column
 from .corrections import (
@@ -23,8 +24,8 @@ from .corrections import (
 )
 from .measurements import Measurements
 from .names import fold
-from .origin import detect_correction, truncation_mark
 from .outliers import harmful_outliers
+from .query_marks import parallax_cuts, truncation_mark
 from .selection import Cuts, Rejections, find_repeats
 from .sources import as_table
 from .values import split_mask, texts
@@ -79,10 +80,15 @@ class MemberList:
         self._source_id = identifiers.values
         if damaged:
             cautions.append(_damage_report(damaged, found.used.get("source_id")))
-        if mark := truncation_mark(table, has_gaps=np.isnan(stars.parallax).mean() > 0.05):
+        if mark := truncation_mark(table, has_gaps=bool(np.isnan(stars.parallax).mean() > 0.05)):
             cautions.append(
                 f"The table may be truncated: {mark}. If it came from a query, repeat that "
                 "without a row limit, or use `kalkayotl.query`."
+            )
+        if parallax_range is None and (cuts := parallax_cuts(table)):
+            notes.append(
+                f"The query kept only {' and '.join(cuts)}. If that cuts into the cluster, "
+                "declare it with `parallax_range=`."
             )
 
         name = self._covariance.name if self._covariance else "none (independent stars)"

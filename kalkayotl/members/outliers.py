@@ -20,7 +20,7 @@ def harmful_outliers(parallax: Floats, error: Floats) -> np.ndarray:
     depths = np.concatenate([[0], np.geomspace(0.03, 1e3, 48) * np.median(error)])
     # The robust depth is the one at which half of the stars lie within 0.674 sigma.
     within = [np.mean(np.abs(offset) < 0.6745 * np.hypot(error, depth)) for depth in depths]
-    core = depths[min(np.searchsorted(within, 0.5), len(depths) - 1)]
+    core = depths[min(int(np.searchsorted(within, 0.5)), len(depths) - 1)]
     # The median deviation of a few stars is itself uncertain.
     far = np.abs(offset) > _FAR * (1 + 8 / len(parallax)) * np.hypot(error, core)
     if not far.any() or far.all():

@@ -47,8 +47,8 @@ class Cuts:
     def from_arguments(cls, min_membership: Any, parallax_range: Any, cone: Any) -> "Cuts":
         return cls(
             None if min_membership is None else _probability(min_membership),
-            None if parallax_range is None else _limits(parallax_range),
-            None if cone is None else _cone(cone),
+            checked_limits(parallax_range, u.mas, "parallax_range"),
+            None if cone is None else checked_cone(cone, "`cone`"),
         )
 
     def apply(
@@ -79,23 +79,27 @@ def _probability(value: Any) -> float:
     return probability
 
 
-def _limits(value: Any) -> tuple[float, float] | None:
+def checked_limits(value: Any, unit: u.UnitBase, argument: str) -> tuple[float, float] | None:
+    """A pair of limits in `unit`, infinite where open; None if there are none."""
+    if value is None:
+        return None
     try:
         low, high = (
-            default if limit is None else float(u.Quantity(limit, u.mas).value)
+            default if limit is None else float(u.Quantity(limit, unit).value)
             for limit, default in zip(value, (-np.inf, np.inf), strict=True)
         )
     except (TypeError, ValueError):
         low = high = np.nan
     if isinstance(value, str) or not low < high:
         raise InputError(
-            "`parallax_range` must be (low, high) with low < high, as angles or in mas, with None "
-            f"for an open side; got {value!r}."
+            f"`{argument}` must be (low, high) with low < high, as quantities or in {unit}, with "
+            f"None for an open side; got {value!r}."
         )
     return None if np.isinf(low) and np.isinf(high) else (low, high)
 
 
-def _cone(value: Any) -> tuple[float, float, float]:
+def checked_cone(value: Any, argument: str) -> tuple[float, float, float]:
+    """The ICRS centre and the radius of a cone, in degrees."""
     try:
         centre, radius = value
         direction = centre.icrs.represent_as("unitspherical")
@@ -105,7 +109,7 @@ def _cone(value: Any) -> tuple[float, float, float]:
     except (AttributeError, TypeError, ValueError):
         pass
     raise InputError(
-        "`cone` must be one SkyCoord and a positive angle of at most 180°, as in "
+        f"{argument} must be one SkyCoord and a positive angle of at most 180°, as in "
         "(SkyCoord(56.6, 24.1, unit='deg'), 2 * u.deg)."
     )
 

@@ -29,7 +29,7 @@ class TextFile:
         with self.path.open(encoding=self.encoding) as stream:
             for number, line in enumerate(stream, start=1):
                 visible = line if line.isascii() else line.translate(_INVISIBLE)
-                yield number, visible.rstrip("\n\x1a\0")
+                yield number, visible.rstrip("\n\x1a").replace("\0", "")
 
 
 def open_text(path: Path, head: bytes, subject: str, encoding: str | None) -> TextFile:
@@ -60,7 +60,7 @@ def _likely_encodings(head: bytes, subject: str) -> list[str]:
         high, low = content[start::2], content[1 - start :: 2]
         if high.count(0) > 0.7 * len(high) and low.count(0) < 0.1 * len(low):
             return [encoding]
-    if b"\0" in content:
+    if sum(byte < 9 for byte in content) > 0.02 * len(content):
         raise InputError(
             f"{subject} is not a table in a known format. Save it as CSV, ECSV, FITS, VOTable "
             "or parquet."

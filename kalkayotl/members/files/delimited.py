@@ -15,6 +15,7 @@ from .records import WHITESPACE, Lines, Record, records
 
 #: Cells are converted in batches, since a million rows of Python strings would fill the memory.
 _CELLS_PER_BATCH = 1_000_000
+_SUMMARY_LABELS = frozenset(("total", "totals", "sum", "mean", "average", "median"))
 _NOT_INTEGER = re.compile(r"[^0-9+\-\n]")
 _NOT_DECIMAL = re.compile(r"[^0-9+\-.,eE\n]")
 # Numbers that a float would damage: long identifiers, and codes with leading zeros.
@@ -30,8 +31,7 @@ def read_delimited(open_lines: Callable[[], Lines], subject: str) -> Table:
     while True:
         notes: list[str] = []
         pieces = _convert(_rows(open_lines(), layout, subject, notes), len(layout.names), textual)
-        kinds = [{piece.dtype.kind for piece in column} for column in pieces]
-        mixed = {index for index, kind in enumerate(kinds) if _is_mixed(kind, pieces[index])}
+        mixed = {index for index, column in enumerate(pieces) if _is_mixed(column)}
         if not mixed:
             break
         textual |= mixed
@@ -43,8 +43,9 @@ def read_delimited(open_lines: Callable[[], Lines], subject: str) -> Table:
     return table
 
 
-def _is_mixed(kinds: set[str], pieces: list[np.ma.MaskedArray]) -> bool:
+def _is_mixed(pieces: list[np.ma.MaskedArray]) -> bool:
     """Whether a column's batches disagree in a way that only text can hold."""
+    kinds = {piece.dtype.kind for piece in pieces}
     if len(kinds) < 2:
         return False
     integers = [piece.data for piece in pieces if piece.dtype.kind == "i"]
@@ -65,7 +66,10 @@ def _rows(lines: Lines, layout: Layout, subject: str, notes: list[str]) -> Itera
             continue
         if record.runaway:
             raise InputError(f"{subject}, line {record.line}: a quotation mark is never closed.")
-        if fields == layout.names or (not fields[-1][-1:].isdigit() and is_rule(fields)):
+        if fields == layout.names or (not fields[0][-1:].isdigit() and is_rule(fields)):
+            continue
+        if fields[0].lower().rstrip(":") in _SUMMARY_LABELS:
+            notes.append(f"Line {record.line}, labelled {fields[0]!r}, was skipped: it is no star.")
             continue
         if len(fields) > width and _is_padding(fields[width:], layout.delimiter):
             fields = fields[:width]

@@ -14,7 +14,7 @@ from .records import DELIMITERS, WHITESPACE, Lines, Record, records
 
 #: How many lines that are not comments are examined.
 _SAMPLE_LINES = 60
-_RULE = re.compile(r"[-=+:|_ ]+")
+_RULE = re.compile(r"[-=+:|_ ]+|```\w*")
 _SEXAGESIMAL = re.compile(r"[+-]?\d+[: hd°]\s*\d+[: m'′]\s*[\d.,]+\D{0,2}")
 _BRACKETED = re.compile(r"[(\[].*[)\]]")
 
@@ -52,17 +52,20 @@ def find_layout(lines: Lines, subject: str) -> Layout:
     units: list[u.UnitBase | None] = [None] * len(header.fields)
     end_line = header.line
     for record in below:
-        if found := _units(record.fields):
+        if is_rule(record.fields):
+            end_line = record.line
+        elif found := _units(record.fields):
             units, end_line = _aligned(found, record, header, delimiter, subject), record.line
-        elif not (record.comment or is_rule(record.fields)):
+        elif not record.comment:
             break
     preamble = [line.strip("# \t,;") for number, line in sample if number < header.line]
     return Layout(delimiter, header.fields, units, header.line, end_line, preamble)
 
 
 def is_rule(fields: list[str]) -> bool:
+    """Whether a line only decorates the table: dashes, or the fence of a pasted block."""
     line = " ".join(fields)
-    return bool(_RULE.fullmatch(line) and re.search(r"[-=_]{3}", line))
+    return bool(_RULE.fullmatch(line) and re.search(r"[-=_`]{3}|- - -", line))
 
 
 def _count_numbers(fields: list[str]) -> int:

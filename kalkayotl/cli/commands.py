@@ -1,0 +1,195 @@
+"""What each command does. Each imports only what it needs, so that ``check`` stays quick."""
+
+import warnings
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import astropy.units as u
+import numpy as np
+
+from ..exceptions import DataWarning, InputError
+from ..members import describe, prepare_measurements
+from . import options
+from .console import Console, in_flags
+from .display import aligned, catalog_text, comparison_text
+from .output import OutputFolder
+from .values import is_hyperprior
+
+if TYPE_CHECKING:
+    from ..estimator import ClusterDistance
+    from ..results import Fit
+
+_DEMO_STARS, _DEMO_SEED = 300, 1
+_DEMO_TRUTH = {"location": 300 * u.pc, "scale": 5 * u.pc}
+
+
+def check(arguments: Namespace, terminal: Console) -> int:
+    data = options.data_options(arguments)
+    inferred = arguments.error_scale.lower() == "infer" or is_hyperprior(arguments.error_scale)
+    if inferred:
+        data["error_scale"] = 1.0
+    with warnings.catch_warnings():
+        # The description holds every one of them.
+        warnings.simplefilter("ignore", DataWarning)
+        measurements = prepare_measurements(options.members(arguments), **data)
+    provenance = dict(measurements.provenance)
+    provenance["notes"] = [in_flags(note) for note in provenance["notes"]]
+    if inferred:
+        provenance["error_scale"] = "inferred"
+    terminal.show(describe(replace(measurements, provenance=provenance)))
+    return 0
+
+
+def fit(arguments: Namespace, terminal: Console) -> int:
+    folder = _fit_folder(arguments)
+    (prior,) = options.priors([arguments.prior], arguments)
+    run = options.run_options(arguments)
+    result = _cluster(arguments, bool(run["field"])).fit(prior, **run)
+    terminal.show(str(result))
+    if folder:
+        with folder.staging() as scratch:
+            _write_fit(result, scratch, arguments, title=Path(arguments.file).name)
+        terminal.tell(str(folder))
+    return 0
+
+
+def demo(arguments: Namespace, terminal: Console) -> int:
+    from ..estimator import ClusterDistance
+    from ..priors import Gaussian
+    from ..results.tables import write_table
+    from ..results.text import estimate
+    from ..simulation import simulate_cluster
+
+    members_name = f"members.{arguments.format}"
+    folder = _fit_folder(arguments, members_name)
+    seed = options.seed(arguments, default=_DEMO_SEED)
+    if not arguments.quiet:
+        terminal.tell(
+            f"Fitting {_DEMO_STARS} simulated stars with Gaia DR3's errors. The first run compiles "
+            "the model, and later ones are quicker."
+        )
+    members = simulate_cluster(Gaussian(**_DEMO_TRUTH), _DEMO_STARS, seed=seed)
+    result = ClusterDistance(members).fit("gaussian", seed=seed, progress=not arguments.quiet)
+    rows = [
+        [label, f"{truth:g}", estimate(result.samples[name].to_value(u.pc), "pc")]
+        for label, (name, truth) in zip(("distance", "size"), _DEMO_TRUTH.items(), strict=True)
+    ]
+    stars = result.stars()
+    true = members["true_distance"][stars["row"]]
+    covered = np.mean((stars["distance_lower"] <= true) & (true <= stars["distance_upper"]))
+    terminal.show(
+        f"{result}\n\n{aligned(['', 'truth', 'inferred'], rows)}\n\n"
+        f"{covered:.0%} of the stars have their true distance within their 95% interval."
+    )
+    if folder:
+        with folder.staging() as scratch:
+            _write_fit(result, scratch, arguments, title="A simulated cluster")
+            write_table(members, scratch / members_name)
+        terminal.tell(str(folder))
+    return 0
+
+
+def compare(arguments: Namespace, terminal: Console) -> int:
+    from ..priors.registry import PAPER_FAMILIES
+    from ..results.tables import write_table
+
+    name = f"comparison.{arguments.format}"
+    folder = _folder(arguments, [name], arguments.overwrite)
+    names = [each for listed in arguments.priors or PAPER_FAMILIES for each in listed.split(",")]
+    priors = options.priors(names, arguments)
+    run = options.run_options(arguments)
+    cluster = _cluster(arguments, bool(run["field"]))
+    if arguments.subsample is not None:
+        cluster = cluster.subsample(arguments.subsample, seed=arguments.seed)
+    table = cluster.compare(priors, **run)
+    terminal.show(comparison_text(table))
+    if folder:
+        with folder.staging() as scratch:
+            write_table(table, scratch / name)
+        terminal.tell(str(folder))
+    return int(not np.isfinite(table["log_evidence"]).any())
+
+
+def catalog(arguments: Namespace, terminal: Console) -> int:
+    from ..catalog import fit_catalog
+    from ..results.tables import write_table
+
+    if arguments.stars and arguments.output is None:
+        raise InputError("--stars needs --output, the folder to write their table in.")
+    names = [f"{stem}.{arguments.format}" for stem in ("clusters", "stars")[: 1 + arguments.stars]]
+    # Running a catalogue again is how it resumes, so its own tables may be replaced.
+    resuming = arguments.output and (Path(arguments.output).expanduser() / "clusters").is_dir()
+    folder = _folder(arguments, names, arguments.overwrite or bool(resuming))
+    (prior,) = options.priors([arguments.prior], arguments)
+    settings = options.data_options(arguments) | options.run_options(arguments)
+    result = fit_catalog(
+        options.members(arguments),
+        arguments.by,
+        prior=prior,
+        stars=arguments.stars,
+        interval=arguments.interval,
+        output=folder and folder.path,
+        workers=arguments.workers,
+        client=arguments.scheduler,
+        **settings,
+    )
+    tables = result if isinstance(result, tuple) else (result,)
+    if folder:
+        with folder.staging() as scratch:
+            for table, name in zip(tables, names, strict=True):
+                write_table(table, scratch / name)
+        terminal.tell(str(folder))
+    terminal.show(catalog_text(tables[0]))
+    return int(all(status.startswith("failed") for status in tables[0]["status"]))
+
+
+def _cluster(arguments: Namespace, has_field: bool) -> "ClusterDistance":
+    from ..estimator import ClusterDistance
+
+    data = options.data_options(arguments)
+    with warnings.catch_warnings():
+        if has_field:  # which is the remedy that this warning gives
+            warnings.filterwarnings("ignore", "Outliers:", DataWarning)
+        return ClusterDistance(options.members(arguments), **data)
+
+
+def _folder(arguments: Namespace, names: list[str], overwrite: bool) -> OutputFolder | None:
+    if arguments.output is None:
+        return None
+    return OutputFolder(arguments.output, names, overwrite=overwrite)
+
+
+def _fit_folder(arguments: Namespace, *more: str) -> OutputFolder | None:
+    from ..results.statistics import check_interval
+
+    check_interval(arguments.interval)
+    tables = [f"{stem}.{arguments.format}" for stem in ("cluster", "stars", "rejected")]
+    plot = [f"overview.{arguments.plot_format}"] * (arguments.plot_format != "none")
+    return _folder(arguments, ["fit.nc", *tables, *plot, *more], arguments.overwrite)
+
+
+def _write_fit(result: "Fit", folder: Path, arguments: Namespace, title: str) -> None:
+    from ..results.tables import write_table
+
+    result.write(folder / "fit.nc")
+    for stem, table in (
+        ("cluster", result.summary(arguments.interval)),
+        ("stars", result.stars(arguments.statistic, arguments.interval)),
+        ("rejected", result.rejected),
+    ):
+        write_table(table, folder / f"{stem}.{arguments.format}")
+    if arguments.plot_format != "none":
+        from matplotlib.figure import Figure
+
+        from ..plots import overview
+
+        figure = overview(result, title=title, figure=Figure())
+        figure.savefig(folder / f"overview.{arguments.plot_format}", dpi=150)
+
+
+COMMANDS: dict[str, Callable[[Namespace, Console], int]] = {
+    command.__name__: command for command in (demo, check, fit, compare, catalog)
+}

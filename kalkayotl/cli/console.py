@@ -1,0 +1,70 @@
+"""What reaches the terminal: results on standard output, everything else on standard error."""
+
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from dataclasses import dataclass
+from typing import Any, TextIO
+
+from ..exceptions import KalkayotlWarning
+
+_OPTIONS = (
+    "release|zero_point|covariance|error_scale|min_membership|parallax_range|cone|draws|tune"
+    "|chains|cores|target_accept|parametrization|space|method|seed|workers|encoding|interval|by"
+    "|components|sampler"
+)
+# The library's messages give remedies in Python; each pair turns one kind into flags.
+_AS_FLAGS: tuple[tuple[str, Any], ...] = (
+    (r"`?(fit\(\.\.\., field=True\)|\bfield=True)`?", "--field"),
+    (r"`fit_catalog\(\.\.\., by=(.*?)\)`", r"`kalkayotl catalog FILE --by \1`"),
+    (r"columns=\{'(\w+)': (?:'([^' ]*)'|([^}]*))\}", r"--column \1=\2\3"),
+    (r"`columns=?`", "--column"),
+    (r"read_members\(path, table=0\)", "--table 0"),
+    (r"`encoding=` to read_members", "--encoding"),
+    (r"overwrite=True", "--overwrite"),
+    (r"They are listed in `rejected`\.", ""),
+    (r"one SkyCoord and (.*), as in \(SkyCoord.*", r"a position and \1."),
+    (r"-17 \* u\.uas", "-17uas"),
+    (r"-0\.017 \* u\.mas", "-0.017mas"),
+    (
+        rf"`({_OPTIONS})(?:=(?:['\"]?([\w.-]+)['\"]?)?)?`|\b({_OPTIONS})=['\"]?([\w-]+(?:\.\d+)?)['\"]?",
+        lambda m: f"--{(m[1] or m[3]).replace('_', '-')} {m[2] or m[4] or ''}".rstrip(),
+    ),
+)
+
+
+def in_flags(message: str) -> str:
+    for pattern, replacement in _AS_FLAGS:
+        message = re.sub(pattern, replacement, message)
+    return message.rstrip()
+
+
+def printable(text: str) -> str:
+    """Text in which a name from a user's table cannot send the terminal commands."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
+
+
+@dataclass(frozen=True)
+class Console:
+    results: TextIO
+
+    def show(self, text: str) -> None:
+        print(printable(text), file=self.results, flush=True)
+
+    def tell(self, text: str) -> None:
+        print(printable(text), file=sys.stderr)
+
+    def complain(self, kind: str, message: str) -> None:
+        self.tell(f"kalkayotl: {kind}: {in_flags(message)}")
+
+
+@contextmanager
+def console() -> Iterator[Console]:
+    """Show warnings as plain sentences, and keep what libraries print out of the results."""
+    terminal = Console(sys.stdout)
+    with warnings.catch_warnings(), redirect_stdout(sys.stderr):
+        warnings.simplefilter("default", KalkayotlWarning)
+        warnings.showwarning = lambda message, *_, **__: terminal.complain("warning", str(message))
+        yield terminal

@@ -1,0 +1,63 @@
+"""Tables of results, laid out for a terminal."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from astropy.table import Table
+
+from .console import in_flags, printable
+
+
+def comparison_text(table: Table) -> str:
+    header = ["prior", "ln Z", "ln B", "probability", "against", "distance [pc]", "95% interval"]
+    rows, remarks = [], []
+    for row in table:
+        numbers = ["-"] * 3
+        if math.isfinite(row["log_evidence"]):
+            numbers = [
+                f"{row['log_evidence']:.2f} ± {row['log_evidence_error']:.2f}",
+                f"{row['log_bayes_factor']:.2f}",
+                f"{row['probability']:.3f}",
+            ]
+        rows.append([str(row["prior"]), *numbers, row["strength"], *_estimate(row, "distance")])
+        if row["status"] != "ok":
+            remarks.append(f"{row['prior']}: {in_flags(row['status'])}")
+    return "\n".join([aligned(header, rows), *remarks])
+
+
+def catalog_text(table: Table) -> str:
+    by = table.colnames[0]
+    header = [by, "stars", "distance [pc]", "95% interval", "depth [pc]", "status"]
+    header[3] = f"{100 * table.meta['interval']:g}% interval"
+    rows = [
+        [
+            str(row[by]),
+            str(row["n_stars"]),
+            *_estimate(row, "distance"),
+            _estimate(row, "depth")[0],
+            in_flags(row["status"]),
+        ]
+        for row in table
+    ]
+    return aligned(header, rows)
+
+
+def _estimate(row: Any, name: str) -> tuple[str, str]:
+    """A value and its interval in pc, with the digits that the interval's width warrants."""
+    if name not in row.colnames:
+        return "-", "-"
+    value, lower, upper = (float(row[name + end].value) for end in ("", "_lower", "_upper"))
+    if not math.isfinite(value):
+        return "-", "-"
+    digits = max(0, 1 - math.floor(math.log10((upper - lower) / 4))) if upper > lower else 1
+    return f"{value:.{digits}f}", f"{lower:.{digits}f} to {upper:.{digits}f}"
+
+
+def aligned(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    lines = [[printable(" ".join(cell.splitlines())) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join(
+        "  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip()
+        for line in lines
+    )

@@ -1,0 +1,142 @@
+"""From parsed flags to the library's arguments."""
+
+from argparse import Namespace
+from typing import TYPE_CHECKING, Any
+
+import astropy.units as u
+
+from ..exceptions import InputError
+from ..members import read_members
+from .values import is_hyperprior, is_quantity, parse_quantity, parse_setting
+
+if TYPE_CHECKING:
+    from astropy.coordinates import SkyCoord
+
+    from ..priors import Field, Prior
+
+_LENGTHS = ("location", "scale")
+_NUMBERS = ("tidal_radius", "gamma", "weights", "alpha", "beta", "axis_ratios")
+_SAMPLING = ("draws", "tune", "chains", "cores", "target_accept", "sampler", "parametrization")
+
+
+def members(arguments: Namespace) -> Any:
+    """The member list, as a path unless reading it needs options."""
+    if arguments.table is None and arguments.encoding is None:
+        return arguments.file
+    table = arguments.table
+    table = int(table) if table is not None and table.isdecimal() else table
+    return read_members(arguments.file, table=table, encoding=arguments.encoding)
+
+
+def data_options(arguments: Namespace) -> dict[str, Any]:
+    """The keywords of `~kalkayotl.ClusterDistance`."""
+    zero_point, covariance = arguments.zero_point, arguments.covariance
+    if is_quantity(zero_point):
+        zero_point = parse_quantity(zero_point, None, "--zero-point")
+    elif zero_point.lower() == "none":
+        zero_point = 0.0
+    error_scale = arguments.error_scale
+    if is_quantity(error_scale) or is_hyperprior(error_scale):
+        error_scale = parse_setting(error_scale, None, "--error-scale")
+    options = {
+        "columns": dict(map(_column, arguments.column)),
+        "release": arguments.release,
+        "zero_point": zero_point,
+        "covariance": None if covariance.lower() == "none" else covariance,
+        "error_scale": error_scale,
+        "min_membership": arguments.min_membership,
+    }
+    if arguments.parallax_range:
+        options["parallax_range"] = tuple(
+            None if text.lower() == "none" else parse_quantity(text, u.mas, "--parallax-range")
+            for text in arguments.parallax_range
+        )
+    if arguments.cone:
+        *position, radius = arguments.cone
+        options["cone"] = _position(position, "--cone"), parse_quantity(radius, u.deg, "--cone")
+    return options
+
+
+def _column(text: str) -> tuple[str, str]:
+    role, equals, name = text.partition("=")
+    if not equals:
+        raise InputError(f"--column needs ROLE=NAME, such as parallax=Plx_1, not {text!r}.")
+    return role.strip(), name
+
+
+def _position(texts: list[str], flag: str) -> "SkyCoord":
+    from astropy.coordinates import SkyCoord
+
+    ra, dec = (text.strip() for text in texts)
+    try:
+        return SkyCoord(ra, dec, unit=(u.hourangle if ":" in ra else u.deg, u.deg))
+    except (ValueError, u.UnitsError):
+        raise InputError(
+            f"{flag} needs an ICRS position such as 56.6 24.1 or 03:46:24 +24:06:00, not "
+            f"{ra!r} {dec!r}."
+        ) from None
+
+
+def priors(names: list[str], arguments: Namespace) -> list["Prior"]:
+    """The families, each with those of the model's flags that it has a parameter for."""
+    from ..priors import GaussianMixture
+    from ..priors.registry import resolve_prior
+
+    length = u.mas if arguments.space == "parallax" else u.pc
+    settings = {
+        name: parse_setting(text, length if name in _LENGTHS else None, _flag(name))
+        for name in _LENGTHS + _NUMBERS
+        if (text := getattr(arguments, name)) is not None
+    }
+    if arguments.center:
+        settings["center"] = _position(arguments.center, "--center")
+    if arguments.components is not None:
+        settings["components"] = arguments.components
+
+    families, unused = [], set(settings)
+    for family in map(resolve_prior, names):
+        takes = set(family.parameters)
+        if isinstance(family, GaussianMixture):
+            takes.add("components")
+        families.append(family.with_parameters(**{k: settings[k] for k in takes & set(settings)}))
+        unused -= takes
+    if unused:
+        raise InputError(
+            f"{_flag(min(unused))} is not a parameter of {' or '.join(names)}. Choose a family "
+            "that has it with --prior, or leave it out."
+        )
+    return families
+
+
+def field(arguments: Namespace) -> "Field | bool":
+    from ..priors import Field
+
+    settings = {
+        name: parse_setting(text, u.pc if name == "location" else None, f"--field-{name}")
+        for name in ("fraction", "location", "width")
+        if (text := getattr(arguments, f"field_{name}")) is not None
+    }
+    if settings or arguments.use_membership:
+        return Field(**settings, use_membership=arguments.use_membership)
+    return bool(arguments.field)
+
+
+def run_options(arguments: Namespace) -> dict[str, Any]:
+    """The keywords of a fit or a comparison, other than its priors."""
+    given = {name: getattr(arguments, name, None) for name in (*_SAMPLING, "method")}
+    return {name: value for name, value in given.items() if value is not None} | {
+        "field": field(arguments),
+        "space": arguments.space,
+        "seed": seed(arguments),
+        "progress": not arguments.quiet,
+    }
+
+
+def seed(arguments: Namespace, default: int | None = None) -> int | None:
+    if arguments.seed is not None and arguments.seed < 0:
+        raise InputError(f"--seed must be 0 or more, not {arguments.seed}.")
+    return default if arguments.seed is None else arguments.seed
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"

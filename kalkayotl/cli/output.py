@@ -1,0 +1,42 @@
+"""A command's output folder, which gets all of its files or none."""
+
+import os
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from ..exceptions import InputError
+
+
+class OutputFolder:
+    """Checked when it is made, so that no fit is lost for want of a place to write it."""
+
+    def __init__(self, path: str, names: Sequence[str], *, overwrite: bool) -> None:
+        self.path, self.names = Path(path).expanduser(), names
+        existing = next(
+            each for each in (self.path, *self.path.absolute().parents) if each.exists()
+        )
+        if not existing.is_dir():
+            raise InputError(f"--output needs a folder, but {existing} is a file.")
+        if not os.access(existing, os.W_OK | os.X_OK):
+            raise InputError(f"Nothing can be written in {existing}. Choose another --output.")
+        for target in (self.path / name for name in names):
+            if target.is_dir():
+                raise InputError(f"{target} is a folder. Choose another --output.")
+            if target.exists() and not overwrite:
+                raise InputError(
+                    f"{target} already exists. Choose another --output, or add --overwrite."
+                )
+
+    @contextmanager
+    def staging(self) -> Iterator[Path]:
+        """A scratch folder whose files take their places once all are written."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".partial-", dir=self.path) as scratch:
+            yield Path(scratch)
+            for file in list(Path(scratch).iterdir()):
+                file.replace(self.path / file.name)
+
+    def __str__(self) -> str:
+        return f"Wrote {', '.join(self.names)} in {self.path}"

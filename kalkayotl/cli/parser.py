@@ -1,0 +1,284 @@
+"""The commands and their flags. Values stay text here, so that ``--help`` needs no import."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from typing import NoReturn
+
+from .._version import __version__
+
+FAMILIES = (
+    "uniform", "gaussian", "king", "eff", "cauchy", "plummer", "gmm", "edsd", "ggd",
+    "gaussian3d", "plummer3d", "king3d", "ellipsoid",
+)  # fmt: skip
+TABLE_FORMATS = ("ecsv", "csv", "fits", "vot", "html", "tex")
+
+_EXAMPLES = {
+    None: """\
+  kalkayotl demo
+  kalkayotl check members.csv
+  kalkayotl fit members.csv --release dr3 --output results
+  kalkayotl compare members.csv
+  kalkayotl catalog clusters.fits --by Cluster --output results""",
+    "demo": """\
+  kalkayotl demo
+  kalkayotl demo --seed 7 --output demo""",
+    "check": """\
+  kalkayotl check members.csv
+  kalkayotl check members.tsv --column parallax=Plx_1 --min-membership 0.7""",
+    "fit": """\
+  kalkayotl fit members.csv --release dr2 --output results
+  kalkayotl fit members.csv --field --error-scale infer
+  kalkayotl fit members.csv --prior king --location "Normal(305, 30)" --tidal-radius 5
+  kalkayotl fit members.csv --prior gmm --components 3
+  kalkayotl fit cone.fits --prior king3d --field --cone 56.6 24.1 2 --parallax-range 5 none""",
+    "compare": """\
+  kalkayotl compare members.csv
+  kalkayotl compare members.csv --priors gaussian,king,plummer --field
+  kalkayotl compare members.csv --subsample 100 --covariance none --method nested --seed 1""",
+    "catalog": """\
+  kalkayotl catalog clusters.fits --by Cluster --field
+  kalkayotl catalog clusters.parquet --by Name --output results --stars --workers 8
+  kalkayotl catalog clusters.parquet --by Name --output results --scheduler tcp://head:8786""",
+}
+_SUMMARIES = {
+    "demo": "simulate a cluster, fit it, and print the result beside the truth",
+    "check": "say which columns, rows, release and corrections a fit would use",
+    "fit": "infer the distance and size of one cluster, and the distances of its stars",
+    "compare": "rank prior families by their Bayesian evidence",
+    "catalog": "fit every cluster of a table",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"kalkayotl: error: {message}. See `{self.prog} --help`.\n")
+
+
+def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
+    parser = build_parser()
+    if not argv:
+        parser.exit(2, parser.format_help())
+    # Argparse would take -17uas or -inf for a flag; after a space they are values.
+    return parser.parse_args([re.sub(r"^(?=-(\.?\d|inf$))", " ", word) for word in argv])
+
+
+def build_parser() -> argparse.ArgumentParser:
+    def appearance(command: str | None) -> dict:
+        return {
+            "epilog": f"examples:\n{_EXAMPLES[command]}",
+            "formatter_class": argparse.RawDescriptionHelpFormatter,
+            "allow_abbrev": False,
+        }
+
+    parser = _Parser(
+        prog="kalkayotl",
+        description="Distances to star clusters and their members from Gaia parallaxes.",
+        **appearance(None),
+    )
+    parser.add_argument("--version", action="version", version=f"kalkayotl {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in _SUMMARIES.items():
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            usage=f"%(prog)s {_OPERANDS.get(name, 'FILE ')}[options]",
+            prog=f"kalkayotl {name}",
+            **appearance(name),
+        )
+        for add_flags in _FLAGS[name]:
+            add_flags(command)
+    return parser
+
+
+def _data(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="the member list: CSV, FITS, VOTable, ...")
+    flag = parser.add_argument_group("data and corrections").add_argument
+    flag(
+        "--column",
+        action="append",
+        default=[],
+        metavar="ROLE=NAME",
+        help="the column for an archive name, as in parallax=Plx_1; may be repeated",
+    )
+    flag("--table", metavar="NUMBER|NAME", help="which table, in a file with several")
+    flag("--encoding", help="a text file's encoding (default: detected)")
+    flag("--release", default="auto", help="dr2, edr3, dr3 or dr4 (default: read from the table)")
+    flag(
+        "--zero-point",
+        default="auto",
+        metavar="VALUE",
+        help="subtracted from the parallaxes: mas, an angle such as -17uas, lindegren2021 or "
+        "a column; 0 if they are corrected already (default: the release's)",
+    )
+    flag(
+        "--covariance",
+        default="auto",
+        metavar="NAME",
+        help="lindegren2018, vasiliev2019, lindegren2021, vasiliev2021, maizapellaniz2021 or "
+        "none (default: the release's)",
+    )
+    flag(
+        "--error-scale",
+        default="1",
+        metavar="VALUE",
+        help="a factor on the errors: a number, elbadry2021, maizapellaniz2022, a column, infer "
+        "or a hyper-prior (default: 1)",
+    )
+    flag(
+        "--min-membership",
+        type=float,
+        metavar="P",
+        help="use only stars with at least this probability",
+    )
+    flag(
+        "--parallax-range",
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="the list is cut to these parallaxes, in mas; none leaves a side open",
+    )
+    flag(
+        "--cone",
+        nargs=3,
+        metavar=("RA", "DEC", "RADIUS"),
+        help="the list is cut to this cone, in degrees or with units",
+    )
+
+
+def _one_prior(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--prior",
+        default="gaussian",
+        metavar="FAMILY",
+        help=f"one of {', '.join(FAMILIES)} (default: gaussian)",
+    )
+
+
+def _comparison(parser: argparse.ArgumentParser) -> None:
+    flag = parser.add_argument
+    flag(
+        "--priors",
+        "--prior",
+        action="append",
+        metavar="FAMILY,...",
+        help=f"among {', '.join(FAMILIES)} (default: uniform,gaussian,king,eff,gmm)",
+    )
+    flag(
+        "--method", choices=("importance", "nested"), help="how to integrate (default: importance)"
+    )
+    flag(
+        "--subsample", type=int, metavar="N", help="use N stars drawn at random, as the paper does"
+    )
+
+
+def _catalog(parser: argparse.ArgumentParser) -> None:
+    flag = parser.add_argument
+    flag(
+        "--by",
+        default="cluster",
+        metavar="COLUMN",
+        help="the column that names the clusters (default: cluster)",
+    )
+    flag("--stars", action="store_true", help="write the stars' distances too; needs --output")
+    where = parser.add_mutually_exclusive_group().add_argument
+    where("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
+    where("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler instead")
+
+
+def _model(parser: argparse.ArgumentParser) -> None:
+    flag = parser.add_argument_group(
+        "model",
+        "A SETTING is a value, which fixes the parameter (305, 2.5kpc), or a hyper-prior under\n"
+        "which it is inferred: Normal(MEAN, STD), LogNormal(MEDIAN, SIGMA), Gamma(MEAN),\n"
+        "Uniform(LOWER, UPPER), Beta(A, B) or Dirichlet(A, ...). Bare lengths are in pc, or in\n"
+        'mas with --space parallax. A mixture takes one setting, or a list: "130, auto".',
+    ).add_argument
+    for name, meaning in (
+        ("--location", "the cluster's distance"),
+        ("--scale", "its size"),
+        ("--tidal-radius", "King's tidal radius, in units of the scale"),
+        ("--gamma", "EFF's slope"),
+        ("--weights", "a mixture's weights"),
+        ("--alpha", "the exponent alpha of ggd"),
+        ("--beta", "the exponent beta of ggd"),
+    ):
+        flag(name, metavar="SETTING", help=meaning)
+    flag("--components", type=int, metavar="K", help="a mixture's number of Gaussians (default: 2)")
+    flag("--center", nargs=2, metavar=("RA", "DEC"), help="fix a 3D family's centre on the sky")
+    flag("--axis-ratios", metavar="E,N,OUT", help="fix an ellipsoid's shape: east, north, outward")
+    flag(
+        "--space",
+        choices=("distance", "parallax"),
+        default="distance",
+        help="what the family describes (default: distance)",
+    )
+    flag("--field", action="store_true", help="allow for field stars among the members")
+    for name, meaning in (
+        ("--field-fraction", "their share of the list"),
+        ("--field-location", "their median distance"),
+        ("--field-width", "their spread in ln(distance)"),
+    ):
+        flag(name, metavar="SETTING", help=f"{meaning}; implies --field")
+    flag(
+        "--use-membership",
+        action="store_true",
+        help="take the table's probabilities as each star's prior; implies --field",
+    )
+
+
+def _sampling(parser: argparse.ArgumentParser) -> None:
+    flag = parser.add_argument_group("sampling (automatic by default)").add_argument
+    flag("--draws", type=int, metavar="N", help="draws for each chain")
+    flag("--tune", type=int, metavar="N", help="tuning steps for each chain")
+    flag("--chains", type=int, metavar="N", help="the number of chains")
+    if not parser.prog.endswith("catalog"):
+        flag("--cores", type=int, metavar="N", help="how many chains run at once")
+    flag("--target-accept", type=float, metavar="P", help="raise towards 1 against divergences")
+    flag("--sampler", choices=("nutpie", "pymc"), help="the implementation of NUTS")
+    flag(
+        "--parametrization",
+        choices=("marginal", "central", "non-central"),
+        help="integrate the stars out (default), or sample each as the paper does",
+    )
+
+
+def _output(parser: argparse.ArgumentParser) -> None:
+    flag = parser.add_argument_group("output").add_argument
+    flag("-o", "--output", metavar="DIR", help="write the results in this folder")
+    flag("--format", choices=TABLE_FORMATS, default="ecsv", help="of the tables (default: ecsv)")
+    if parser.prog.endswith(("fit", "demo")):
+        flag(
+            "--plot-format",
+            choices=("png", "pdf", "svg", "none"),
+            default="png",
+            help="of the overview (default: png)",
+        )
+    if not parser.prog.endswith("compare"):
+        flag(
+            "--interval",
+            type=float,
+            default=0.95,
+            metavar="P",
+            help="the probability in the tables' intervals (default: 0.95)",
+        )
+    if parser.prog.endswith(("fit", "demo")):
+        flag(
+            "--statistic",
+            choices=("median", "mean", "mode"),
+            default="median",
+            help="a star's distance in its table (default: median)",
+        )
+    flag("--overwrite", action="store_true", help="replace earlier results")
+    flag("--seed", type=int, metavar="N", help="the same seed gives the same result")
+    flag("-q", "--quiet", "--no-progress", action="store_true", help="show no progress")
+
+
+_OPERANDS = {"demo": "", "catalog": "FILE --by COLUMN "}
+_FLAGS = {
+    "demo": (_output,),
+    "check": (_data,),
+    "fit": (_one_prior, _data, _model, _sampling, _output),
+    "compare": (_comparison, _data, _model, _output),
+    "catalog": (_catalog, _one_prior, _data, _model, _sampling, _output),
+}

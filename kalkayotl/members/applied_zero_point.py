@@ -1,0 +1,117 @@
+"""Noticing that a table's parallaxes were corrected for the zero point before it was saved."""
+
+import re
+from dataclasses import dataclass
+
+import astropy.units as u
+import numpy as np
+
+from .._typing import Floats
+from ..exceptions import InputError
+from .columns import Columns
+from .names import fold, match_name
+from .release_clues import is_vasiliev_baumgardt
+from .values import numbers, numbers_in
+
+#: The amounts, in mas, by which a correction raises a cluster's typical parallax.
+_PLAUSIBLE_CORRECTION = (0.002, 0.12)
+_DESCRIBED_AS_CORRECTED = re.compile(
+    r"(?=.*(zero.?point|offset|bias)).*(?<!un)(?<!not )(?<!be )(corrected|applied|subtracted)",
+    re.IGNORECASE | re.DOTALL,
+)
+_RAW_PARALLAX = re.compile(r"(?=.*(plx|parallax))(?!.*err).*(raw|orig|uncor|old|obs).*")
+_ZERO_POINT = re.compile(r"((plx|parallax)_?)?(zero_?point|zpt?)(_?(plx|parallax))?")
+
+
+@dataclass(frozen=True)
+class Correction:
+    """Why the parallaxes are taken to be corrected already, or why they might be."""
+
+    reason: str
+    certain: bool
+
+
+def detect_correction(columns: Columns, parallax: Floats, error: Floats) -> Correction | None:
+    """The evidence that the parallaxes (in mas) are corrected, if there is any."""
+    table, name = columns.table, columns.parallax
+    ratios = columns.candidates["parallax_over_error"]
+    ratio = next((n for n, m in ratios.items() if m.tag == columns.parallax_match.tag), None)
+    shift = np.nan if ratio is None else _shift_from_ratio(parallax, error, numbers(table, ratio))
+    relation = f"{ratio!r} × {columns.parallax_error!r}"
+    if _is_plausible(shift):
+        return Correction(f"{name!r} exceeds {relation} by {shift:.3f} mas", certain=True)
+    # A ratio that still fits proves little, since it may have been computed again.
+    if reason := _stated_correction(columns) or _compared_with_namesakes(columns, parallax):
+        return Correction(reason, certain=True)
+    if abs(shift) > 0:
+        reason = f"{name!r} no longer equals {relation}, so one of them was changed"
+        return Correction(reason, certain=False)
+    offsets = [each for each in table.colnames if _ZERO_POINT.fullmatch(fold(each))]
+    has_corrected_copy = any(match.corrected for match in columns.candidates["parallax"].values())
+    # Our own table of members lists the zero point beside the parallaxes as given.
+    ours = {"row", "zero_point", "error_scale"} <= set(table.colnames)
+    if offsets and np.isnan(shift) and not (has_corrected_copy or ours):
+        reason = f"column {offsets[0]!r} suggests that one may have been applied"
+        return Correction(reason, certain=False)
+    return None
+
+
+def _stated_correction(columns: Columns) -> str | None:
+    name = columns.parallax
+    description = str(columns.table[name].info.description or "")
+    if columns.parallax_match.corrected:
+        return f"the column is named {name!r}"
+    if _DESCRIBED_AS_CORRECTED.match(description):
+        return f"column {name!r} is described as {description!r}"
+    if is_vasiliev_baumgardt(columns):
+        return "the columns are those of Vasiliev & Baumgardt's 2021 catalogue, which applies it"
+    return None
+
+
+def _compared_with_namesakes(columns: Columns, parallax: Floats) -> str | None:
+    for other in columns.table.colnames:
+        match = match_name(other).get("parallax")
+        corrected, raw = match and match.corrected, _RAW_PARALLAX.fullmatch(fold(other))
+        if other == columns.parallax or not (corrected or raw):
+            continue
+        try:
+            shift = _median(parallax - numbers_in(columns.table, other, u.mas, "a parallax"))
+        except InputError:
+            continue
+        if corrected and shift == 0:
+            return f"{columns.parallax!r} equals {other!r}"
+        if raw and _is_plausible(shift):
+            return f"{columns.parallax!r} exceeds {other!r} by {shift:.3f} mas"
+    return None
+
+
+def _is_plausible(shift: float) -> bool:
+    return _PLAUSIBLE_CORRECTION[0] < shift < _PLAUSIBLE_CORRECTION[1]
+
+
+def _shift_from_ratio(parallax: Floats, error: Floats, ratio: Floats) -> float:
+    """The typical excess of the parallax over ratio × error; 0 if rounding explains it."""
+    known = np.isfinite(parallax) & np.isfinite(error) & np.isfinite(ratio) & (error > 0)
+    if not known.any():
+        return np.nan
+    parallax, error, ratio = parallax[known], error[known], ratio[known]
+    rounding = 0.5 * (
+        _last_digit(parallax) + np.abs(ratio) * _last_digit(error) + error * _last_digit(ratio)
+    )
+    precise = rounding <= max(np.median(rounding), 1e-3)
+    shift = _median((parallax - ratio * error)[precise])
+    noise = rounding[precise].mean() * min(1, 4 / np.sqrt(precise.sum()))
+    return shift if abs(shift) > max(noise, _PLAUSIBLE_CORRECTION[0]) else 0.0
+
+
+def _last_digit(values: Floats) -> float:
+    """The decimal step to which values were rounded."""
+    for decimals in range(7):
+        if np.allclose(values, np.round(values, decimals), rtol=2e-7, atol=0):
+            return 10.0**-decimals
+    return 0.0
+
+
+def _median(values: Floats) -> float:
+    known = values[np.isfinite(values)]
+    return float(np.median(known)) if len(known) else np.nan
