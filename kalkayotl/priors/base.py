@@ -38,8 +38,8 @@ class Prior(Parameterised):
 
     _declared: tuple[Parameter, ...] = (LOCATION, SCALE)
     _profile: ClassVar[Profile]
-    #: The parameters that the profile takes, in its order.
-    _shape_names: ClassVar[tuple[str, ...]] = ()
+    #: The profile's shape: the name of a parameter, or a constant.
+    _shape_source: ClassVar[str | float] = 1.0
     #: (offset, power): the data fix scale·(shape - offset)**power far better than scale itself.
     _ridge: ClassVar[tuple[float, float]] = (0.0, 0.0)
 
@@ -68,7 +68,8 @@ class Prior(Parameterised):
             )
 
     def _shape(self, values: dict[str, Any]) -> tuple[float, ...]:
-        return tuple(values[name] for name in self._shape_names)
+        source = self._shape_source
+        return self._profile.shape(values[source] if isinstance(source, str) else source)
 
     def pdf(self, distance: u.Quantity) -> u.Quantity:
         """The density of the stars' distances. Every parameter must have a value."""
@@ -81,11 +82,9 @@ class Prior(Parameterised):
 
     def _pdf(self, distance: Floats) -> Floats:
         values = self._fixed()
-        location, scale, shape = values["location"], values["scale"], self._shape(values)
-        _, mass = self._profile.tabulate(shape, lower=-location / scale)
-        with np.errstate(divide="ignore"):
-            density = np.exp(self._profile.formula(np, (distance - location) / scale, *shape))
-        return density / (scale * mass[-1])
+        return self._profile.density(
+            distance, values["location"], values["scale"], *self._shape(values)
+        )
 
     def _sample(self, size: int, rng: np.random.Generator) -> Floats:
         values = self._fixed()

@@ -60,7 +60,7 @@ class EFF(Prior):
         Parameter("gamma", lower=1.0, includes_lower=True, default=Gamma(mean=2)),
     )
     _profile = Profile("eff", eff_formula, eff_log_density, _extent)
-    _shape_names = ("gamma",)
+    _shape_source = "gamma"
     _ridge = (0.5, -0.5)
 
     def __init__(self, location: Any = None, scale: Any = None, gamma: Any = None) -> None:

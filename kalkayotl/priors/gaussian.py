@@ -33,7 +33,7 @@ def _extent(
         near[i], far[i] = -reach, reach
 
 
-NORMAL = Profile("normal", _formula, _log_density, _extent, is_normal=True)
+NORMAL = Profile("normal", _formula, _log_density, _extent, is_normal=True, has_shape=False)
 
 
 class Gaussian(Prior):

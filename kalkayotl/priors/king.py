@@ -66,7 +66,7 @@ class King(Prior):
     name = "king"
     _declared = (LOCATION, SCALE, TIDAL_RADIUS)
     _profile = Profile("king", _formula, _log_density, king_extent, edge=lambda radius: radius)
-    _shape_names = ("tidal_radius",)
+    _shape_source = "tidal_radius"
     _ridge = (0.0, 0.7)
 
     def __init__(self, location: Any = None, scale: Any = None, tidal_radius: Any = None) -> None:

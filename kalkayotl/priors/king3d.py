@@ -71,7 +71,7 @@ class King3D(Solid):
     name = "king3d"
     _declared = (LOCATION, SCALE, TIDAL_RADIUS)
     _profile = Profile("king3d", _formula, _log_density, king_extent, edge=lambda radius: radius)
-    _shape_names = ("tidal_radius",)
+    _shape_source = "tidal_radius"
 
     def __init__(
         self,

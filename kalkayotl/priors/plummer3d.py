@@ -35,6 +35,4 @@ class Plummer3D(Solid):
 
     name = "plummer3d"
     _profile = Profile("plummer3d", eff_formula, eff_log_density, _extent)
-
-    def _shape(self, values: dict[str, Any]) -> tuple[float, ...]:
-        return (2.5,)
+    _shape_source = 2.5

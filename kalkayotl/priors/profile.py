@@ -40,9 +40,14 @@ class Profile:
     edge: Callable[..., Any] | None = None
     #: The standard normal, which has a quicker quadrature.
     is_normal: bool = False
+    #: Whether the functions take a shape parameter.
+    has_shape: bool = True
 
     def __post_init__(self) -> None:
         PROFILES[self.name] = self
+
+    def shape(self, value: Any) -> tuple[Any, ...]:
+        return (value,) if self.has_shape else ()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _profile_named, (self.name,)
@@ -59,6 +64,25 @@ class Profile:
         with np.errstate(over="ignore", divide="ignore"):
             mass = np.exp(self.formula(np, x, *shape)) * x**power * np.cosh(nodes)
         return np.sinh(grid), np.concatenate([[0.0], np.cumsum(mass.mean(axis=1) * step)])
+
+    def density(self, position: Floats, location: float, scale: float, *shape: float) -> Floats:
+        """The density of location + scale·x, normalised over positive values."""
+        _, mass = self.tabulate(shape, lower=-location / scale)
+        with np.errstate(divide="ignore"):
+            return np.exp(self.formula(np, (position - location) / scale, *shape)) / (
+                scale * mass[-1]
+            )
+
+    def shell_density(
+        self, distance: Floats, location: float, scale: float, *shape: float
+    ) -> Floats:
+        """The density of distances to the stars of a sphere with this radial profile."""
+        # A shell of radius d round the observer meets the radii from |d - D| to d + D.
+        x, first_moment = self.tabulate(shape, lower=0.0, power=1)
+        total = self.tabulate(shape, lower=0.0, power=2)[1][-1]
+        outer = np.interp((distance + location) / scale, x, first_moment)
+        inner = np.interp(np.abs(distance - location) / scale, x, first_moment)
+        return distance * (outer - inner) / (2 * location * scale * total)
 
 
 def _profile_named(name: str) -> Profile:

@@ -51,10 +51,5 @@ class Solid(Prior):
         values, axes = self._fixed(), self._fixed_axes()
         if axes is None or np.ptp(axes) > 0:
             raise InputError("`pdf` is available for spherical families only; use `sample`.")
-        location, scale, shape = values["location"], values["scale"], self._shape(values)
-        # A sphere of radius d round the observer meets the radii from |d - D| to d + D.
-        x, first_moment = self._profile.tabulate(shape, lower=0.0, power=1)
-        total = self._profile.tabulate(shape, lower=0.0, power=2)[1][-1]
-        outer = np.interp((distance + location) / scale, x, first_moment)
-        inner = np.interp(np.abs(distance - location) / scale, x, first_moment)
-        return distance * (outer - inner) / (2 * location * scale * total)
+        location, scale = values["location"], values["scale"]
+        return self._profile.shell_density(distance, location, scale, *self._shape(values))

@@ -44,4 +44,6 @@ class Uniform(Prior):
     """
 
     name = "uniform"
-    _profile = Profile("uniform", _formula, _log_density, _extent, edge=lambda: 1.0)
+    _profile = Profile(
+        "uniform", _formula, _log_density, _extent, edge=lambda: 1.0, has_shape=False
+    )

@@ -1,0 +1,96 @@
+"""Warnings about a finished fit."""
+
+import warnings
+
+import numpy as np
+
+from ..exceptions import ConvergenceWarning, ModelWarning
+from .kernels.workspace import SOLID
+from .posterior import MAX_RHAT, MIN_ESS, Posterior
+from .problem import Problem
+
+#: How many times deeper than wide a cluster may seem before we doubt it.
+_MOST_ELONGATION = 4.0
+_MOST_CELL_LOSS = 5.0
+
+
+def convergence_problems(posterior: Posterior) -> list[str]:
+    """What is wrong with the chains, each with its remedy."""
+    problems, settings = [], posterior.settings
+    if failing := {name: row for name, row in posterior.diagnostics.items() if not row.passes}:
+        rhat = max(row.rhat for row in failing.values())
+        ess = min(min(row.ess_bulk, row.ess_tail) for row in failing.values())
+        problems.append(
+            f"The chains of {', '.join(failing)} have R-hat up to {rhat:.3f} and an effective "
+            f"sample size down to {ess:.0f}; they need at most {MAX_RHAT} and at least {MIN_ESS}. "
+            f"Raise `draws` and `tune` (now {settings['draws']} and {settings['tune']}), or fix a "
+            "parameter or choose a simpler family."
+        )
+    if posterior.divergences:
+        remedy = (
+            "fix a parameter"
+            if settings["parametrization"] == "marginal"
+            else 'use parametrization="marginal"'
+        )
+        problems.append(
+            f"{posterior.divergences} draws had divergences, so the result may be biased. Raise "
+            f"`target_accept` (now {settings['target_accept']}), or {remedy}."
+        )
+    return problems
+
+
+def warn_about(problem: Problem, posterior: Posterior, stacklevel: int) -> None:
+    if problems := convergence_problems(posterior):
+        message = " ".join(["The fit has not converged.", *problems])
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
+    for doubt in (_too_deep(problem, posterior), _all_field(posterior), _too_coarse(posterior)):
+        if doubt:
+            warnings.warn(doubt, ModelWarning, stacklevel=stacklevel)
+
+
+def _too_deep(problem: Problem, posterior: Posterior) -> str | None:
+    if posterior.depth is None or posterior.distance is None or problem.shape.geometry == SOLID:
+        return None
+    if problem.measurements.n_stars < 10 or "scale" not in posterior.parameters:
+        return None
+    least, depth = np.quantile(posterior.depth, [0.025, 0.5])
+    spread = np.median(posterior.distance) * np.radians(problem.core.spread)
+    # A depth that the data do not resolve is only its hyper-prior, and no sign of trouble.
+    if least < 0.4 * depth or least < _MOST_ELONGATION * spread or problem.core.spread < 1e-7:
+        return None
+    remedies = [
+        *([] if problem.field else ["field stars (fit with field=True)"]),
+        *(
+            []
+            if "error_scale" in posterior.parameters
+            else ['understated errors (error_scale="infer")']
+        ),
+        'a body that is really elongated (the "ellipsoid" family; "gaussian3d" assumes a round one)',
+    ]
+    return (
+        f"The depth along the line of sight, {depth:.3g} pc, is far above the spread on the sky, "
+        f"{spread:.2g} pc, and may bias the distance. The usual causes are {'; '.join(remedies)}. "
+        "Declare any cut in parallax with parallax_range."
+    )
+
+
+def _all_field(posterior: Posterior) -> str | None:
+    fraction = posterior.parameters.get("field_fraction")
+    if fraction is None or posterior.stars.n_stars < 10:
+        return None
+    if np.quantile(1 - fraction, 0.025) * posterior.stars.n_stars > 3:
+        return None
+    return (
+        "The fit found no cluster: nearly every star may belong to the field, and the distance "
+        "then repeats its hyper-prior. Give `location` a hyper-prior near the cluster."
+    )
+
+
+def _too_coarse(posterior: Posterior) -> str | None:
+    if posterior.settings["cell_loss"] < _MOST_CELL_LOSS:
+        return None
+    return (
+        "The list is too large and too wide for the finest angular scales of this covariance, "
+        "which were treated as independent noise. The depth may be slightly affected; check it "
+        "with `subsample(5000)`."
+    )

@@ -1,0 +1,128 @@
+"""Every call to ArviZ, nutpie and PyMC's sampler, where the two generations differ."""
+
+import functools
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._typing import Floats
+from ..exceptions import InputError
+from .posterior import Diagnostic
+
+_STATISTICS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "step_size": "step_size",
+    "n_steps": "n_steps",
+    "depth": "tree_depth",
+    "tree_depth": "tree_depth",
+    "logp": "lp",
+    "lp": "lp",
+    "mean_tree_accept": "acceptance_rate",
+    "acceptance_rate": "acceptance_rate",
+}
+
+
+@functools.cache
+def import_quietly(name: str) -> Any:
+    """Import a library of the PyMC family; ArviZ 0.23 announces its successor when imported."""
+    import importlib
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        return importlib.import_module(name)
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  # loads SciPy's own BLAS, so that it is found too
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS from fighting the chains, and its rounding the same on any number of cores."""
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield
+
+
+def diagnose(draws: Floats) -> Diagnostic:
+    """Rank-normalised R-hat and effective sample sizes of draws (chain, draw)."""
+    arviz = import_quietly("arviz")
+    if len(draws) == 1:
+        draws = draws[:, : draws.shape[1] // 2 * 2].reshape(2, -1)
+    if draws.shape[1] < 4 or not np.ptp(draws, axis=1).all():
+        return Diagnostic(np.inf, 0.0, 0.0)
+    tail = arviz.ess(draws, method="tail", prob=(0.05, 0.95))
+    return Diagnostic(float(arviz.rhat(draws)), float(arviz.ess(draws, method="bulk")), float(tail))
+
+
+def sample_statistics(trace: Any) -> dict[str, NDArray[Any]]:
+    found = trace.sample_stats
+    return {ours: found[theirs].values for theirs, ours in _STATISTICS.items() if theirs in found}
+
+
+def wrap_density(
+    size: int, make_density: Callable[[], Any], initial_point: Callable[[int], Floats]
+) -> Any:
+    """A nutpie model whose draws are the variable `position`."""
+    return import_quietly("nutpie.compiled_pyfunc").from_pyfunc(
+        size,
+        make_density,
+        lambda *_: lambda position: {"position": position.copy()},
+        [np.dtype(float)],
+        [(size,)],
+        ["position"],
+        make_initial_point_fn=initial_point,
+    )
+
+
+def run_nutpie(compiled: Any, *, progress: bool, **options: Any) -> Any:
+    nutpie = import_quietly("nutpie")
+    try:
+        run = nutpie.sample(
+            compiled, blocking=False, save_warmup=False, progress_bar=progress, **options
+        )
+    except (AttributeError, TypeError, ValueError) as error:
+        raise InputError(
+            f"nutpie refused an option ({error}). Keywords that `fit` does not know go to the "
+            "sampler; options about the data, such as `zero_point` or `parallax_range`, belong "
+            "to ClusterDistance."
+        ) from error
+    # A blocking call would answer Ctrl-C with a partial trace.
+    try:
+        return run.wait()
+    except BaseException:
+        run.cancel()
+        raise
+
+
+def run_pymc(model: Any, *, seed: int, progress: bool, **options: Any) -> Any:
+    pymc = import_quietly("pymc")
+    trace = pymc.sample(
+        model=model,
+        nuts_sampler="pymc",
+        random_seed=seed,
+        progressbar=progress,
+        quiet=not progress,
+        compute_convergence_checks=False,
+        **options,
+    )
+    if (
+        trace.posterior.sizes["draw"] < options["draws"]
+        or trace.posterior.sizes["chain"] < options["chains"]
+    ):
+        # PyMC answers Ctrl-C with the draws so far.
+        raise KeyboardInterrupt
+    return trace
