@@ -17,7 +17,7 @@ MISSING = frozenset(
 
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _TYPOGRAPHY = _FULL_WIDTH | {ord(dash): ord("-") for dash in "−–‐‑"}
-_NUMBER = re.compile(r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eEdD][+-]?\d+)?", re.ASCII)
+_NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?\d{1,3}([,.' \u00a0\u202f])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+", re.ASCII)
 _INFINITE = re.compile(r"[+-]?inf(?:inity)?", re.IGNORECASE)
 
@@ -40,6 +40,8 @@ def parse_number(text: str) -> float | None:
         return float(text.lower().replace(",", ".").replace("d", "e"))
     if grouped := _GROUPED.fullmatch(text):
         return float(text.replace(grouped[1], "").replace(",", "."))
+    if text.endswith("%") and _NUMBER.fullmatch(percent := text[:-1].strip()):
+        return float(percent.lower().replace(",", ".").replace("d", "e")) / 100
     if _INFINITE.fullmatch(text):
         return float(text)
     return math.nan if is_missing(text) else None

@@ -11,7 +11,7 @@ from astropy.table import Table
 from .._typing import Floats
 from ..exceptions import InputError
 from .identifiers import Identifiers, no_identifiers, read_identifiers
-from .names import ARCHIVE_NAME, ROLES, UCD_ONLY, Match, fold, match_name, match_ucd
+from .names import ARCHIVE_NAME, ROLES, UCD_ONLY, Match, fold, is_greek, match_name, match_ucd
 from .positions import degrees
 from .values import numbers
 
@@ -35,9 +35,17 @@ def find_candidates(table: Table) -> dict[str, dict[str, Match]]:
     """For each role, the columns whose name or UCD suits it."""
     candidates: dict[str, dict[str, Match]] = {role: {} for role in ROLES}
     for name in table.colnames:
+        # Times, coordinates and spectra are not what any role stands for.
+        if not hasattr(table[name], "dtype") or table[name].ndim != 1:
+            continue
         ucd = column_ucd(table, name)
         for role, match in ((match_ucd(ucd) if ucd else {}) | match_name(name)).items():
             candidates[role][name] = match
+    greek = {role: [n for n in candidates[role] if is_greek(n, role)] for role in ("ra", "dec")}
+    if not all(greek.values()):
+        for role, names in greek.items():
+            for name in names:
+                del candidates[role][name]
     return candidates
 
 

@@ -10,20 +10,23 @@ ARCHIVE_NAME, KNOWN_NAME, QUALIFIED_NAME, UCD_ONLY = range(4)
 
 _PARALLAX = r"(?:parallax(?:es)?|paral|plx|par|varpi|pi|π|ω)"
 _ERROR = r"(?:e|err|errs|errors?|sig|sigma|σ|unc|uncertainty|std|sd)"
+_GREEK = {"ra": "alpha|α", "dec": "delta|δ"}
 # Archive names, each with its other spellings in order of preference, without punctuation.
 _SPELLINGS = {
-    "parallax": [_PARALLAX],
+    "parallax": [f"{_PARALLAX}(?:value)?"],
     "parallax_error": [f"{_ERROR}{_PARALLAX}|{_PARALLAX}{_ERROR}|d(?:plx|parallax)"],
     "parallax_over_error": ["rplx|(?:plx|parallax)overerr(?:or)?"],
-    "ra": ["raicrs", "ra|rightascension", "ra(?:j?20(?:00|155|16))|raj", "alpha|α"],
-    "dec": ["dec?icrs", "dec?|decl|declination", "dec?(?:j?20(?:00|155|16))|dec?j", "delta|δ"],
-    "l": ["glon|gall|lii|galacticlongitude"],
-    "b": ["glat|galb|bii|galacticlatitude"],
-    "source_id": ["sourceid|gaia(?:source)?(?:id)?|source|designation|id|name|star(?:id)?"],
+    "ra": ["raicrs", "ra|rightascension", "ra(?:j?20(?:00|155|16))|raj", _GREEK["ra"]],
+    "dec": ["dec?icrs", "dec?|decl|declination", "dec?(?:j?20(?:00|155|16))|dec?j", _GREEK["dec"]],
+    "l": ["l|glon|gall|lii|galacticlongitude"],
+    "b": ["b|glat|galb|bii|galacticlatitude"],
+    "source_id": [
+        "sourceid|gaia(?:source)?(?:id)?|source|designation|(?:main)?id|name|star(?:id)?"
+    ],
     "membership": [
-        r"p?memb?(?:er(?:ship)?)?(?:p|pr|prob|proba|probability)|pmemb?(?:er|ership)?|mp|pmb"
+        r"p?memb?(?:er(?:ship)?)?(?:p|pr|prob|proba|probability)|pmemb?(?:er|ership)?|pmb"
         r"|prob(?:a|ability)?(?:memb?(?:er|ership)?)?|membership",
-        r"(?!class).+prob(?:a|ability)?|memb|pr|pc",
+        r"(?!class).+prob(?:a|ability)?|memb",
     ],
     "phot_g_mean_mag": ["photgmeanmag|gmag|magg|g"],
     "nu_eff_used_in_astrometry": ["nueffusedinastrometry", "nueff"],
@@ -56,7 +59,7 @@ _UNIT_IN_NAME = re.compile(
 )
 # What cross-matches and authors add to a name without changing its meaning.
 _RELEASE_TAG = re.compile(r"(?:gaia|g(?=e?dr))?(?P<release>edr[34]|(?<!^e)dr[1-4])")
-_CORRECTED_TAG = re.compile(r"(?:zpt?)?(?<!un)cor(?:r|rected)?(?:zpt?)?")
+_CORRECTED_TAG = re.compile(r"(?:zpt?)?(?<!un)cor(?:rected|r)?(?:zpt?)?")
 _COPY_TAG = re.compile(r"[_.\s](\d{1,2}|[xy])$|(?<=[a-z])(\d)$")
 
 
@@ -85,7 +88,7 @@ def split_unit(name: str) -> tuple[str, str | None]:
     if found is None or found.start() == 0:
         return folded, None
     unit = (found["bracketed"] or found["word"] or found["joined"] or "").strip()
-    if re.fullmatch(r"j?20\d\d(\.\d)?|icrs|(gaia ?)?e?dr\d", unit):
+    if re.fullmatch(r"j?20\d\d(\.\d)?|icrs|gaia|(gaia ?)?e?dr\d|(zp.?)?corr(ected)?", unit):
         return folded, None
     return folded[: found.start()], unit or None
 
@@ -126,7 +129,19 @@ def match_name(name: str) -> dict[str, Match]:
                 release_name,
                 bool(corrected),
             )
+    # A join may leave its table's alias in front, as in "g.parallax".
+    if not matches and (aliased := re.fullmatch(r"(\w+)\.(\w+)", bare)):
+        return {
+            role: Match(QUALIFIED_NAME, tag=aliased[1])
+            for role, match in match_name(aliased[2]).items()
+            if match.rank == ARCHIVE_NAME
+        }
     return matches
+
+
+def is_greek(name: str, role: str) -> bool:
+    """Whether a coordinate is named by its symbol, which other quantities have too."""
+    return re.match(_GREEK[role], _letters(fold(name))) is not None
 
 
 def match_ucd(ucd: str) -> dict[str, Match]:

@@ -3,19 +3,21 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from itertools import dropwhile, islice
+from itertools import dropwhile, islice, pairwise
 
 import numpy as np
 from astropy.table import Column, MaskedColumn, Table
 
 from ...exceptions import InputError
 from ..cells import MISSING, parse_number
+from ..names import match_name
 from .layout import Layout, find_layout, is_rule
 from .records import WHITESPACE, Lines, Record, records
 
 #: Cells are converted in batches, since a million rows of Python strings would fill the memory.
 _CELLS_PER_BATCH = 1_000_000
 _SUMMARY_LABELS = frozenset(("total", "totals", "sum", "mean", "average", "median"))
+_THREE_FIELDS = re.compile(r"[+−-]?\d{1,3} \d\d? \d\d?([.,]\d*)?")
 _NOT_INTEGER = re.compile(r"[^0-9+\-\n]")
 _NOT_DECIMAL = re.compile(r"[^0-9+\-.,eE\n]")
 # Numbers that a float would damage: long identifiers, and codes with leading zeros.
@@ -71,6 +73,8 @@ def _rows(lines: Lines, layout: Layout, subject: str, notes: list[str]) -> Itera
         if fields[0].lower().rstrip(":") in _SUMMARY_LABELS:
             notes.append(f"Line {record.line}, labelled {fields[0]!r}, was skipped: it is no star.")
             continue
+        if len(fields) == width + 4 and layout.delimiter == WHITESPACE:
+            fields = _join_sexagesimal(fields, layout.names)
         if len(fields) > width and _is_padding(fields[width:], layout.delimiter):
             fields = fields[:width]
         elif named_width <= len(fields) < width:
@@ -88,6 +92,16 @@ def _rows(lines: Lines, layout: Layout, subject: str, notes: list[str]) -> Itera
             f"{len(commented_out)} rows that begin with # were skipped as comments, the first on "
             f"line {commented_out[0]}."
         )
+
+
+def _join_sexagesimal(fields: list[str], names: list[str]) -> list[str]:
+    """Make two fields of the six in ``03 46 24.1 +24 06 01``, if they stand under RA and Dec."""
+    for index, (first, second) in enumerate(pairwise(names)):
+        ra, dec = " ".join(fields[index : index + 3]), " ".join(fields[index + 3 : index + 6])
+        named = "ra" in match_name(first) and "dec" in match_name(second)
+        if named and _THREE_FIELDS.fullmatch(ra) and _THREE_FIELDS.fullmatch(dec):
+            return [*fields[:index], ra, dec, *fields[index + 6 :]]
+    return fields
 
 
 def _is_padding(extra: list[str], delimiter: str) -> bool:

@@ -74,6 +74,8 @@ def _read_text(text: TextFile, original: Path, subject: str) -> list[Table]:
             f"{subject} is a web page, not a table. The download probably failed: fetch the raw "
             "file again."
         )
+    if re.match(r'\[?\s*\{\s*"', start):
+        raise InputError(f"{subject} is JSON, which is not read. Download it as CSV or VOTable.")
     if start.startswith("version https://git-lfs"):
         raise InputError(f"{subject} is a Git LFS pointer, not the table. Run `git lfs pull`.")
     if re.match(r"#\s*%ECSV", start):

@@ -91,9 +91,16 @@ def _best_header(
     width = widths.most_common(1)[0][0] if data else 0
     # A title may hold numbers too, so the search runs until the rows have begun for good.
     full = [index for index in data if len(sample[index].fields) == width]
+    # R leaves the column of row numbers out of the header, and people call it "#".
+    firsts = [sample[index].fields[0] for index in full]
+    numbered = len(full) > 2 and any(
+        firsts == [str(start + n) for n in range(len(full))] for start in (0, 1)
+    )
     best = None
     for index, record in enumerate(sample[: full[min(2, len(full) - 1)] if full else None]):
         fields = _header_fields(record, delimiter, width)
+        if numbered and len(fields) == width - 1 and not _may_name_numbers(fields[0]):
+            fields = ["", *fields]
         fits = width in (len(fields), _filled_width(fields))
         if (
             len(fields) < 2
@@ -107,10 +114,18 @@ def _best_header(
         if known < 2 and (not fits or index > full[0]):
             continue
         complete = fits and not record.comment and all(fields[1:])
-        merit = (fits and known >= 2, complete, known >= 3, fits, known, max(counts), index)
+        # Among equals, the one just above the rows: any later one would hide some of them.
+        place = index if not full or index < full[0] else -index
+        merit = (fits and known >= 2, complete, known >= 3, fits, known, max(counts), place)
         if best is None or merit > best[0]:
             best = merit, record._replace(fields=fields), sample[index + 1 :]
     return best and (best[0][:-1], best[1], best[2])
+
+
+def _may_name_numbers(name: str) -> bool:
+    """Whether a header's first name could belong to 1, 2, 3, so that a later name is missing."""
+    measured = {"ra", "dec", "l", "b", "parallax", "designation"} & set(match_name(name))
+    return not measured or name.lower() == "name"
 
 
 def _filled_width(fields: list[str]) -> int:

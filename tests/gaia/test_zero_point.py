@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+from astropy.coordinates import SkyCoord
+from hypothesis import given
+from hypothesis import strategies as st
+
+from kalkayotl.gaia.zero_point import ecliptic_latitude, lindegren2021
+
+FIVE = (15, 1.5, np.nan, 10, 31)
+SIX = (18, np.nan, 1.4, -30, 95)
+
+
+def zero_points(*rows):
+    return lindegren2021(*np.array(rows, dtype=float).T)
+
+
+def test_published_anchors():
+    np.testing.assert_allclose(zero_points(FIVE, SIX), [-0.042135, -0.026963], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        (15, 1.5, np.nan, 10, 3),
+        (15, 1.5, np.nan, 10, np.nan),
+        (np.nan, 1.5, np.nan, 10, 31),
+        (5.5, 1.5, np.nan, 10, 31),
+        (21.2, 1.5, np.nan, 10, 31),
+        (15, 1.95, np.nan, 10, 31),
+        (15, np.nan, 1.4, 10, 31),
+        (15, 1.5, np.nan, 10, 95),
+        (15, np.nan, 1.2, 10, 95),
+        (15, 1.5, np.nan, 1e20, 31),
+    ],
+)
+def test_an_unusable_row_gets_no_value_and_spoils_no_other(row):
+    np.testing.assert_allclose(
+        zero_points(FIVE, row, SIX), [-0.042135, np.nan, -0.026963], atol=1e-6
+    )
+    assert np.isnan(zero_points(row)).all()
+
+
+@given(st.lists(st.tuples(*[st.floats()] * 4, st.sampled_from([3, 31, 95])), min_size=1))
+def test_any_input_gives_a_small_value_or_none(rows):
+    assert not (np.abs(zero_points(*rows)) > 0.3).any()
+
+
+def test_ecliptic_latitude_agrees_with_astropy():
+    rng = np.random.default_rng(1)
+    ra, dec = rng.uniform(0, 360, 50), rng.uniform(-90, 90, 50)
+    expected = SkyCoord(ra, dec, unit="deg").barycentricmeanecliptic.lat.deg
+    np.testing.assert_allclose(ecliptic_latitude(ra, dec), expected, atol=1e-4)
