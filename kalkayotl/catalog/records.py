@@ -99,7 +99,7 @@ def _with_unit(name: str, values: Any, unit: str) -> Any:
 def _units(columns: Sequence[dict[str, list[Any]]]) -> dict[str, str]:
     """Every column that any record has, the distance always among them."""
     found = {name: unit for values in columns for name, (_, unit) in values.items()}
-    return dict.fromkeys(_DISTANCE, "pc") | found
+    return found or dict.fromkeys(_DISTANCE, "pc")
 
 
 def clusters_table(records: Sequence[Record], sizes: Sequence[int]) -> ResultTable:

@@ -1,0 +1,285 @@
+"""Whole catalogues, with real fits."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import astropy.units as u
+import numpy as np
+import psutil
+import pytest
+from astropy.table import QTable, vstack
+
+from kalkayotl import ClusterDistance, fit_catalog, simulate_cluster
+from kalkayotl.catalog import records
+from kalkayotl.exceptions import ConvergenceWarning, DataWarning, InputError, KalkayotlWarning
+from kalkayotl.hyperpriors import Normal
+from kalkayotl.priors import Gaussian
+
+DISTANCES = {"../up": 200, "=1+1": 300, "M 67": 400, "α Per": 250}
+HERE = {"workers": 1, "progress": False}
+FORMAT_1 = Path(__file__).parent / "format_1"
+# No __main__ guard, as in a user's script.
+SCRIPT = """
+import sys
+from kalkayotl import fit_catalog
+clusters = fit_catalog(sys.argv[1], output=sys.argv[2], workers=int(sys.argv[3]), progress=False)
+clusters.write(sys.argv[2] + "/clusters.ecsv")
+"""
+HALT_AFTER_ONE_CLUSTER = """
+import os, signal
+from kalkayotl.catalog.store import Store
+save = Store.save
+Store.save = lambda *arguments: (save(*arguments), os.kill(os.getpid(), signal.SIGSTOP))
+"""
+
+
+@pytest.fixture(scope="module")
+def catalog():
+    parts = []
+    for index, (name, distance) in enumerate(DISTANCES.items()):
+        part = simulate_cluster(Gaussian(distance, 5), 30 - index, magnitude_limit=17, seed=index)
+        part["source_id"] += 4_000_000_000_000_000_000 + 100 * index
+        part["cluster"] = name
+        parts.append(part)
+    table = vstack(parts, metadata_conflicts="silent")
+    return table[np.random.default_rng(1).permutation(len(table))]
+
+
+@pytest.fixture(scope="module")
+def fitted(catalog):
+    return fit_catalog(catalog, stars=True, **HERE)
+
+
+@pytest.fixture
+def fits_run(monkeypatch):
+    """Replaces the sampler, and lists the sizes of the clusters that reach it."""
+    sizes = []
+
+    def note(measurements, *settings, stars):
+        sizes.append(measurements.n_stars)
+        return {"status": "ok", "warnings": [], "values": {}, "stars": {} if stars else None}
+
+    monkeypatch.setattr(records, "fit_cluster", note)
+    return sizes
+
+
+def assert_same(first, second):
+    assert first.colnames == second.colnames
+    for name in first.colnames:
+        if name != "warnings":  # An empty text is read back from ECSV as masked.
+            np.testing.assert_array_equal(first[name], second[name], err_msg=name)
+
+
+def start_script(catalog, folder, workers, preamble="", **environment):
+    folder.mkdir(exist_ok=True)
+    catalog.write(folder / "members.ecsv")
+    (folder / "script.py").write_text(preamble + SCRIPT)
+    command = [sys.executable, folder / "script.py", folder / "members.ecsv", folder, str(workers)]
+    return subprocess.Popen(command, env=os.environ | environment)
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 600
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+def test_each_row_is_the_fit_of_that_cluster_alone(catalog, fitted):
+    clusters, stars = fitted
+    assert clusters["cluster"].tolist() == sorted(DISTANCES)
+    assert clusters["status"].tolist() == ["ok"] * 4
+    assert u.allclose(clusters["distance"], list(DISTANCES.values()) * u.pc, rtol=0.02)
+    assert stars["row"].tolist() == list(range(len(catalog)))
+    for name in ("source_id", "cluster"):
+        assert stars[name].tolist() == catalog[name].tolist()
+
+    row, own = clusters[2], catalog["cluster"] == "M 67"
+    alone = ClusterDistance(catalog[own]).fit(seed=row["seed"], cores=1, progress=False)
+    summary = alone.summary()
+    assert row["n_stars"] == 28
+    assert u.isclose(row["distance"], alone.distance)
+    assert u.isclose(row["distance_lower"], summary["location"][summary["statistic"] == "lower"])
+    assert u.isclose(row["scale_upper"], summary["scale"][summary["statistic"] == "upper"])
+    assert u.allclose(stars["distance"][own], alone.stars()["distance"])
+
+
+def test_failures_get_a_row_and_the_rest_go_on(catalog, fitted):
+    table = catalog[catalog["cluster"] != "α Per"]
+    table["parallax"][table["cluster"] == "../up"] = np.nan * u.mas
+    table["parallax"][table["cluster"] == "=1+1"] -= 10 * u.mas
+    with pytest.warns(KalkayotlWarning, match="2 of 3 clusters failed"):
+        clusters, stars = fit_catalog(table, stars=True, **HERE)
+    assert "No usable star" in clusters["status"][0]
+    assert "hyper-prior" in clusters["status"][1]
+    assert clusters["converged"].tolist() == [False, False, True]
+    assert np.isnan(clusters["distance"][:2]).all()
+    assert clusters["distance"][2] == fitted[0]["distance"][2]
+    assert np.array_equal(np.isnan(stars["distance"]), stars["cluster"] == "=1+1")
+
+
+def test_options_and_priors_reach_their_clusters(catalog, fitted):
+    table = catalog[np.isin(catalog["cluster"], ["../up", "M 67"])]
+    priors = {"../up": "edsd", "M 67": Gaussian(Normal(400, 100), scale=5)}
+    zero_point = np.where(table["cluster"] == "M 67", 0.483, 0) * u.mas
+    with pytest.warns(ConvergenceWarning, match="2 of 2 clusters did not converge"):
+        clusters = fit_catalog(table, prior=priors, zero_point=zero_point, draws=60, **HERE)
+    assert clusters["status"].tolist() == ["not converged"] * 2
+    assert "scale" not in clusters.colnames
+    assert np.isnan(clusters["distance"][0])
+    assert u.isclose(clusters["distance"][1], 500 * u.pc, rtol=0.03)
+
+
+def test_a_rerun_fits_only_what_changed(catalog, fits_run, tmp_path):
+    def refitted(table, **options):
+        fits_run.clear()
+        fit_catalog(table, output=tmp_path, **options, **HERE)
+        return fits_run
+
+    everything = [30, 29, 28, 27]
+    assert refitted(catalog) == everything
+    assert [path.parent.name for path in tmp_path.rglob("*.json")] == ["clusters"] * 4
+    assert refitted(catalog.to_pandas()) == []
+    shorter = catalog.copy()
+    shorter.remove_row(int(np.argmax(catalog["cluster"] == "α Per")))
+    assert refitted(shorter) == [26]
+    assert refitted(catalog, stars=True) == everything
+    assert refitted(catalog) == []
+    options = {}
+    for change in (
+        {"seed": 1},
+        {"prior": Gaussian(scale=5)},
+        {"prior": Gaussian(scale=6)},
+        {"interval": 0.68},
+        {"error_scale": "infer"},
+        {"zero_point": 0},
+        {"draws": 500},
+        {"covariance": lambda theta: 100 * u.uas**2 / (1 + theta / u.deg)},
+        {"covariance": lambda theta: 100 * u.uas**2 / (1 + 2 * theta / u.deg)},
+    ):
+        options |= change
+        assert refitted(catalog, **options) == everything, change
+        assert refitted(catalog, **options) == [], change
+
+
+def test_a_folder_of_format_1_resumes_for_good(fits_run):
+    clusters, stars = fit_catalog(FORMAT_1 / "members.csv", output=FORMAT_1, stars=True, **HERE)
+    assert fits_run == []
+    assert u.isclose(clusters["distance"][0], 200 * u.pc, rtol=0.02)
+    assert u.allclose(stars["distance"], 200 * u.pc, rtol=0.05)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        np.array([b"7 ", b"10", b" 7", b""]),
+        np.ma.array([7, 10, 7, 0], mask=[0, 0, 0, 1]),
+        np.array([7, 10, 7, np.nan]),
+        np.array(["7", "10", "7", None], dtype=object),
+    ],
+)
+def test_rows_without_a_cluster_are_reported(catalog, fits_run, labels):
+    table = catalog[catalog["cluster"] == "M 67"][:4]
+    table["Group"] = labels
+    with pytest.warns(DataWarning, match="1 of 4 rows have no cluster"):
+        clusters = fit_catalog(table, by="group", **HERE)
+    assert dict(zip(clusters["Group"].astype(int), clusters["n_stars"], strict=True)) == {
+        7: 2,
+        10: 1,
+    }
+
+
+def test_a_clusters_warnings_name_rows_of_the_whole_table(catalog, fits_run):
+    table = catalog.copy()
+    row = np.flatnonzero(table["cluster"] == "M 67")[-1]
+    table["parallax"][row] = 0.5 * u.mas
+    with pytest.warns(DataWarning, match="1 of 4 clusters raised warnings"):
+        clusters = fit_catalog(table, **HERE)
+    assert f"rows {row})" in clusters["warnings"][2]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"by": "nome"}, "nome"),
+        ({"by": None}, "name of a column"),
+        ({"prior": "gauss"}, "Unknown prior"),
+        ({"prior": {"M 67": "king"}}, "no entry for 3"),
+        ({"interval": 95}, "probability"),
+        ({"cores": 2}, "workers"),
+        ({"seed": 0.5}, "integer"),
+        ({"covariance": "none at all"}, "Unknown covariance"),
+    ],
+)
+def test_bad_arguments_are_refused_before_any_fit(catalog, fits_run, options, message):
+    with pytest.raises(InputError, match=message):
+        fit_catalog(catalog, **options, **HERE)
+    assert fits_run == []
+
+
+def test_a_script_killed_midway_resumes_to_the_same_table(catalog, fitted, tmp_path):
+    with start_script(catalog, tmp_path, 2, HALT_AFTER_ONE_CLUSTER) as script:
+        wait_until(lambda: any(tmp_path.glob("clusters/[!.]*")) or script.poll() is not None)
+        workers = psutil.Process(script.pid).children()
+        script.kill()
+    saved = {path: path.stat().st_mtime_ns for path in tmp_path.glob("clusters/[!.]*")}
+    assert len(saved) == 1
+
+    assert_same(fit_catalog(tmp_path / "members.ecsv", output=tmp_path, **HERE), fitted[0])
+    assert saved == {path: path.stat().st_mtime_ns for path in saved}
+
+    def has_ended(process):
+        try:
+            return process.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    assert len(workers) >= 2
+    wait_until(lambda: all(map(has_ended, workers)))
+
+
+@pytest.mark.slow
+def test_losing_a_dask_worker_loses_no_cluster(catalog, fitted, dask_cluster):
+    lost = []
+
+    def kill_a_busy_worker(client):
+        wait_until(lambda: all(client.processing().values()))
+        lost.append(dask_cluster.workers[0].pid)
+        os.kill(lost[0], signal.SIGKILL)
+
+    with dask_cluster.get_client() as client:
+        killer = threading.Thread(target=kill_a_busy_worker, args=[client], daemon=True)
+        killer.start()
+        clusters, stars = fit_catalog(catalog, stars=True, client=client, progress=False)
+    assert lost
+    assert_same(clusters, fitted[0])
+    assert_same(stars, fitted[1])
+
+
+@pytest.mark.slow
+def test_processes_can_start_together_on_an_empty_compilation_cache(catalog, fitted, tmp_path):
+    caches = {
+        "NUMBA_CACHE_DIR": str(tmp_path / "numba"),
+        "PYTENSOR_FLAGS": f"base_compiledir={tmp_path / 'pytensor'}",
+    }
+    for run, workers in (("cold", 3), ("from the cache they left", 1)):
+        with start_script(catalog, tmp_path / run, workers, **caches) as script:
+            assert script.wait() == 0
+        assert_same(QTable.read(tmp_path / run / "clusters.ecsv"), fitted[0])
+        assert any((tmp_path / "numba").rglob("*.nbc"))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::kalkayotl.exceptions.DataWarning")
+def test_the_seven_clusters_of_a_vizier_catalogue(shared):
+    path = shared / "data" / "multi7_dr2_godoyrivera_vizier.fits"
+    clusters = fit_catalog(path, by="Cluster", release="dr2", progress=False)
+    assert clusters["status"].tolist() == ["ok"] * 7
+    by_name = dict(zip(clusters["Cluster"], clusters["distance"], strict=True))
+    assert u.isclose(by_name["Pleiades"], 134.8 * u.pc, rtol=0.02)
+    assert u.isclose(by_name["Praesepe"], 183.5 * u.pc, rtol=0.02)

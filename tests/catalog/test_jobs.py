@@ -1,0 +1,92 @@
+"""The job runner, with jobs that cost nothing. Closures reach a worker by value."""
+
+import os
+import signal
+import time
+
+import pytest
+
+from kalkayotl.catalog.jobs import Job, Mishap, run_jobs
+from kalkayotl.catalog.store import Store
+from kalkayotl.exceptions import InputError
+
+
+def answer(name, fingerprint="v1"):
+    return Job(name, fingerprint, lambda: {"name": name, "fingerprint": fingerprint})
+
+
+def fatal(name, marker=None):
+    """Kills its worker: always, or only while the marker does not exist."""
+
+    def work():
+        if marker is None or not marker.exists():
+            if marker is not None:
+                marker.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return {"name": name}
+
+    return Job(name, "v1", work)
+
+
+def test_only_missing_changed_or_unfinished_jobs_run_again(tmp_path):
+    options = {"store": Store(tmp_path), "workers": 1, "progress": False}
+    first = run_jobs([answer("a"), answer("b"), Job("c", "v1", lambda: 1 / 0)], **options)
+    assert first["c"] == Mishap("ZeroDivisionError: division by zero")
+
+    second = run_jobs([Job("a", "v1", lambda: 1 / 0), answer("b", "v2"), answer("c")], **options)
+    assert second == {
+        "a": first["a"],
+        "b": {"name": "b", "fingerprint": "v2"},
+        "c": {"name": "c", "fingerprint": "v1"},
+    }
+
+
+def test_an_interrupt_keeps_what_is_finished(tmp_path, capsys):
+    def interrupt():
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run_jobs([answer("a"), Job("b", "v1", interrupt)], store=Store(tmp_path), workers=1)
+    assert Store(tmp_path).load("a", "v1")["name"] == "a"
+    assert len(list(tmp_path.iterdir())) == 1
+    assert "1/2" in capsys.readouterr().err
+
+
+def test_a_crash_costs_only_the_job_that_causes_it(tmp_path):
+    jobs = [fatal("always"), answer("a"), fatal("once", tmp_path / "marker"), answer("b")]
+    outcomes = run_jobs(jobs, workers=2, progress=False)
+    assert "worker died" in outcomes.pop("always").reason
+    assert [outcomes[name]["name"] for name in ("a", "once", "b")] == ["a", "once", "b"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"workers": 0}, "positive integer"),
+        ({"workers": 1.5}, "positive integer"),
+        ({"client": 8786}, "distributed.Client"),
+        ({"workers": 2, "client": "tcp://127.0.0.1:0"}, "not both"),
+    ],
+)
+def test_bad_executors_are_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        run_jobs([], **options)
+
+
+def test_dask_survives_the_loss_of_a_worker(dask_cluster, tmp_path):
+    def slow(name):
+        return Job(name, "v1", lambda: time.sleep(0.1) or {"name": name})
+
+    jobs = [*map(slow, "abc"), fatal("once", tmp_path / "marker"), *map(slow, "def")]
+    store = Store(tmp_path / "saved")
+    outcomes = run_jobs(jobs, store=store, client=dask_cluster.scheduler_address, progress=False)
+    assert (tmp_path / "marker").exists()
+    assert outcomes == {job.name: {"name": job.name} for job in jobs}
+    assert all(store.load(job.name, "v1") == {"name": job.name} for job in jobs)
+
+
+@pytest.mark.slow
+def test_dask_gives_up_on_a_job_that_kills_every_worker(dask_cluster):
+    with dask_cluster.get_client() as client:
+        outcomes = run_jobs([fatal("always")], client=client, progress=False)
+    assert "worker died" in outcomes["always"].reason

@@ -1,0 +1,123 @@
+"""Planning the study, running it, and gathering its results."""
+
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from kalkayotl.catalog.jobs import Mishap, run_jobs
+from kalkayotl.catalog.store import Record, Store
+
+from . import calibration, extensions, paper, real
+
+EXPERIMENTS = ("calibration", "extensions", "grid", "priors", "sensitivity", "real")
+COVERAGE_LIMITS = (0.91, 0.99)
+_MAX_CALIBRATION_FITS = 8 * calibration.FITS
+
+
+class Results:
+    """The finished fits of a plan. Fits that failed stay in, and count as missing the truth."""
+
+    def __init__(self, cases: Sequence[Any], records: dict[str, Record]) -> None:
+        self.planned = pd.Series([case.experiment for case in cases]).value_counts()
+        #: A row per fit: its labels, and its record.
+        self.fits = pd.DataFrame(
+            {"name": case.name, "experiment": case.experiment, "variant": case.variant}
+            | case.labels
+            | {"replicate": case.replicate, "error": None}
+            | records[case.name]
+            for case in cases
+            if case.name in records
+        )
+
+    def of(self, experiment: str) -> pd.DataFrame:
+        if self.fits.empty:
+            return self.fits
+        return self.fits[self.fits["experiment"] == experiment]
+
+
+def scores(fits: pd.DataFrame, parameter: str) -> pd.DataFrame:
+    """A row per fit for one parameter, or for the first star if that is "star"."""
+
+    def of(fit: Any) -> Record:
+        if isinstance(fit.error, str):
+            return {}
+        return fit.stars["first"] if parameter == "star" else fit.parameters.get(parameter, {})
+
+    columns = ["truth", "mean", "std", "lower", "upper", "rank"]
+    table = pd.DataFrame(map(of, fits.itertuples()), fits.index, columns, dtype=float)
+    return table.assign(
+        covered=(table["lower"] <= table["truth"]) & (table["truth"] <= table["upper"]),
+        error=table["mean"] / table["truth"] - 1,
+        width=(table["upper"] - table["lower"]) / table["truth"],
+    )
+
+
+def star_scores(fits: pd.DataFrame) -> pd.DataFrame:
+    rows = [fit.stars if not isinstance(fit.error, str) else {} for fit in fits.itertuples()]
+    table = pd.DataFrame(rows, fits.index, ["covered", "rms", "width", "correlation"], dtype=float)
+    return table.fillna({"covered": 0.0})
+
+
+def calibrated_parameters(fits: pd.DataFrame) -> list[str]:
+    found = (fit.parameters for fit in fits.itertuples() if not isinstance(fit.error, str))
+    names = dict.fromkeys(name for parameters in found for name in parameters)
+    if "location" in names:
+        del names["distance"]  # The same draws.
+    return [*names, "star"]
+
+
+def strays(fits: pd.DataFrame) -> bool:
+    low, high = COVERAGE_LIMITS
+    coverage = (scores(fits, name)["covered"].mean() for name in calibrated_parameters(fits))
+    return any(not low <= value <= high for value in coverage)
+
+
+def plan(calibration_fits: dict[str, int], *, full: bool, data: Path) -> list[Any]:
+    cases = [
+        *calibration.calibration(calibration_fits),
+        *extensions.extensions(),
+        *paper.grid(full=full),
+        *paper.prior_comparison(),
+        *paper.sensitivity(),
+        *(real.real_clusters(data) if data.is_dir() else ()),
+    ]
+    return sorted(cases, key=lambda case: case.position)
+
+
+def run(
+    store: Store,
+    *,
+    only: Collection[str],
+    full: bool,
+    data: Path,
+    **executor: Any,
+) -> Results:
+    """Run what is missing of the experiments in ``only``, and gather everything that is saved.
+
+    A family whose coverage strays gets twice the fits, on top of those that it has.
+    """
+    counts = dict.fromkeys(calibration.HYPER_PRIORS, calibration.FITS)
+    while True:
+        cases = plan(counts, full=full, data=data)
+        jobs = {case.name: case.job for case in cases}
+        wanted = [jobs[case.name] for case in cases if case.experiment in only]
+        outcomes = run_jobs(wanted, store=store, **executor)
+        records = {}
+        for name, job in jobs.items():
+            outcome = outcomes.get(name) or store.load(name, job.fingerprint)
+            if isinstance(outcome, Mishap):
+                records[name] = {"converged": False, "error": outcome.reason, "seconds": 0.0}
+            elif outcome:
+                records[name] = outcome
+        results = Results(cases, records)
+        done = results.of("calibration")
+        unsettled = [
+            family
+            for family, fits in (() if done.empty else done.groupby("family"))
+            if len(fits) == counts[family] < _MAX_CALIBRATION_FITS and strays(fits)
+        ]
+        if not unsettled:
+            return results
+        counts |= {family: 2 * counts[family] for family in unsettled}
