@@ -9,7 +9,7 @@ from ..exceptions import InputError
 from ..members.values import parse_unit
 
 _QUANTITY = re.compile(
-    r"(?P<number>[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf))\s*\*?\s*(?:u\.)?(?P<unit>[^\W\d]*)",
+    r"(?P<number>[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf\b))\s*\*?\s*(?:u\.)?(?P<unit>[^\W\d]*)",
     re.IGNORECASE,
 )
 _CALL = re.compile(r"(?P<name>[A-Za-z]+)\s*\((?P<arguments>[^()]*)\)")

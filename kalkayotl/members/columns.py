@@ -75,6 +75,7 @@ class Columns:
     ) -> None:
         self.table = table
         self.candidates = find_candidates(table)
+        self._parallaxes = dict(self.candidates["parallax"])
         self.used: dict[str, str] = {}
         self.given: dict[str, str] = {}
         self._clusters = np.zeros(len(table), int) if clusters is None else clusters
@@ -134,19 +135,15 @@ class Columns:
         role = "parallax_error"
         if role in self.given:
             return self._the_one(role, list(self.candidates[role]))
-        # An error column that belongs to another parallax column is not ours to take.
+        # An error column that belongs to another parallax column is not ours to take, unless
+        # ours may have been derived from that one.
         ours = self.parallax_match
+        derived = ours.corrected or ours.rank == UCD_ONLY
         rivals = [
             match
-            for name, match in self.candidates["parallax"].items()
-            if name != self.parallax and not match.corrected and not ours.corrected
+            for name, match in self._parallaxes.items()
+            if name != self.parallax and not (derived or match.corrected)
         ]
-        if self.parallax in self.given.values():
-            rivals += [
-                match
-                for name, match in find_candidates(self.table)["parallax"].items()
-                if name != self.parallax and not match.corrected
-            ] * (ours.rank != UCD_ONLY and not ours.corrected)
         free = {
             name: match
             for name, match in self.candidates[role].items()
@@ -206,6 +203,9 @@ class Columns:
         found = {}
         for name, match in self._with_our_tag(self.candidates["source_id"]).items():
             trusted = match.rank == ARCHIVE_NAME or "source_id" in self.given
+            if "gaia" in fold(name) and self.table[name].dtype.kind in "iu":
+                # Simulations number their stars from 1; a flag named "Gaia" would repeat.
+                trusted |= len(np.unique(self.table[name])) == len(self.table)
             if not trusted and not self.identifiers_in(name).look_like_gaia:
                 continue
             named = self.identifiers_in(name).releases

@@ -1,0 +1,186 @@
+"""From flags to the library's arguments, without sampling."""
+
+import inspect
+import shlex
+import subprocess
+import sys
+
+import astropy.units as u
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from kalkayotl import ClusterDistance, hyperpriors
+from kalkayotl.cli import options, parser
+from kalkayotl.cli.console import in_flags
+from kalkayotl.cli.values import parse_setting
+from kalkayotl.exceptions import InputError
+from kalkayotl.hyperpriors import Beta, Dirichlet, Gamma, LogNormal, Normal
+from kalkayotl.priors import EFF, GGD, Field, Gaussian, GaussianMixture, King
+from kalkayotl.priors.registry import PRIOR_NAMES
+
+
+def parsed(flags, command="fit"):
+    return parser.parse_arguments([command, "members.csv", *shlex.split(flags)])
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("--location 0.3kpc --scale 5", Gaussian(0.3 * u.kpc, 5 * u.pc)),
+        ("--space parallax --location 3.3", Gaussian(3.3 * u.mas)),
+        ("--scale 'lognormal(5, 0.5)'", Gaussian(scale=LogNormal(5 * u.pc, 0.5))),
+        ("--scale 'Uniform(1pc, 9)'", Gaussian(scale=hyperpriors.Uniform(1 * u.pc, 9 * u.pc))),
+        (
+            "--prior king --location 'Normal(305, std=30)' --tidal-radius 5",
+            King(location=Normal(305 * u.pc, 30 * u.pc), tidal_radius=5),
+        ),
+        ("--prior EFF --gamma 'Gamma(mean=3)'", EFF(gamma=Gamma(mean=3))),
+        (
+            "--prior gmm --components 3 --location '130, auto, Normal(200, 9)' "
+            "--weights 'Dirichlet(1, 2, 3)'",
+            GaussianMixture(
+                3,
+                location=[130 * u.pc, None, Normal(200 * u.pc, 9 * u.pc)],
+                weights=Dirichlet([1, 2, 3]),
+            ),
+        ),
+        ("--prior ggd --scale 900 --alpha 1.2 --beta 1.5", GGD(900 * u.pc, 1.2, 1.5)),
+    ],
+)
+def test_priors(flags, expected):
+    arguments = parsed(flags)
+    assert options.priors([arguments.prior], arguments) == [expected]
+
+
+def test_a_centre_and_a_shape():
+    arguments = parsed("--center 03:46:24 -00:30:00 --axis-ratios 1,2,0.5")
+    sphere, ellipsoid = options.priors(["king3d", "ellipsoid"], arguments)
+    centre = sphere.parameters["center"]
+    assert (centre.ra.deg, centre.dec.deg) == pytest.approx((56.6, -0.5))
+    assert list(ellipsoid.parameters["axis_ratios"]) == [1, 2, 0.5]
+
+
+def test_in_a_comparison_each_family_takes_its_own_parameters():
+    families = options.priors(["gaussian", "king"], parsed("--tidal-radius 5 --scale 2", "compare"))
+    assert families == [Gaussian(scale=2 * u.pc), King(scale=2 * u.pc, tidal_radius=5)]
+
+
+def test_data_options():
+    found = options.data_options(
+        parsed(
+            "--column 'parallax=Plx 1' --zero-point -17uas --covariance None --parallax-range "
+            "-1e-1 none --cone 10 -20 30arcmin --error-scale 'LogNormal(1.2, 0.1)'"
+        )
+    )
+    assert found["columns"] == {"parallax": "Plx 1"}
+    assert (found["zero_point"], found["covariance"]) == (-17 * u.uas, None)
+    assert found["parallax_range"] == (-0.1 * u.mas, None)
+    assert (found["cone"][0].dec.deg, found["cone"][1]) == (-20, 30 * u.arcmin)
+    assert repr(found["error_scale"]) == repr(LogNormal(1.2, 0.1))
+
+
+@pytest.mark.parametrize("word", ["infer", "elbadry2021", "k_column"])
+def test_a_word_for_the_error_scale_is_passed_on(word):
+    assert options.data_options(parsed(f"--error-scale {word}"))["error_scale"] == word
+
+
+def test_field():
+    assert options.field(parsed("")) is False
+    assert options.field(parsed("--field")) is True
+    expected = Field(fraction=Beta(1, 9), location=900 * u.pc, use_membership=True)
+    flags = "--field-fraction 'Beta(1, 9)' --field-location 900 --use-membership"
+    assert options.field(parsed(flags)) == expected
+
+
+def test_every_option_of_the_library_has_a_flag():
+    names = {
+        *inspect.signature(ClusterDistance).parameters,
+        *inspect.signature(ClusterDistance.fit).parameters,
+    }
+    other_spellings = {"members", "columns", "progress", "self", "sampler_options"}
+    assert names - set(vars(parsed(""))) == other_spellings | {"parallax", "parallax_error"}
+
+
+def test_the_help_lists_every_family():
+    assert sorted(parser.FAMILIES) == sorted(PRIOR_NAMES)
+
+
+@pytest.mark.parametrize("command", ["", "demo", "check", "fit", "compare", "catalog"])
+def test_the_examples_in_the_help_are_accepted(command, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        parser.parse_arguments([*command.split(), "--help"])
+    examples = capsys.readouterr().out.split("examples:\n")[1].splitlines()
+    assert len(examples) >= 2
+    for example in examples:
+        words = shlex.split(example)
+        assert parser.parse_arguments(words[1:]).command == words[1]
+
+
+@given(
+    st.lists(
+        st.sampled_from(
+            [
+                "Normal",
+                "Gamma",
+                "(",
+                ")",
+                ",",
+                "1",
+                "-",
+                ".5",
+                "pc",
+                "=",
+                " ",
+                "mean",
+                "e9",
+                "__x__",
+            ]
+        ),
+        max_size=9,
+    ).map("".join)
+)
+def test_any_setting_is_understood_or_refused(text):
+    try:
+        setting = parse_setting(text, u.pc, "--location")
+    except InputError:
+        return
+    assert isinstance(setting, u.Quantity | hyperpriors.HyperPrior | list)
+
+
+@pytest.mark.parametrize(
+    ("message", "expected"),
+    [
+        ("Use `fit(..., field=True)`, which", "Use --field, which"),
+        ("as in columns={'parallax': 'Plx_1'}.", "as in --column parallax=Plx_1."),
+        ("pass `release=`, and `zero_point=0` if", "pass --release, and --zero-point 0 if"),
+        (
+            'Try error_scale="infer" or target_accept=0.99.',
+            "Try --error-scale infer or --target-accept 0.99.",
+        ),
+    ],
+)
+def test_remedies_are_given_as_flags(message, expected):
+    assert in_flags(message) == expected
+
+
+def test_import_and_help_open_no_socket_and_load_nothing_heavy():
+    script = """
+import runpy, sys
+
+def refuse_sockets(event, _):
+    assert not event.startswith("socket."), event
+
+sys.addaudithook(refuse_sockets)
+import kalkayotl
+sys.argv = ["kalkayotl", "--help"]
+try:
+    runpy.run_module("kalkayotl", run_name="__main__")
+except SystemExit as stop:
+    assert stop.code == 0
+import kalkayotl.query
+print(sorted({"pymc", "astroquery.gaia", "matplotlib"} & set(sys.modules)))
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert run.stdout.startswith("usage: kalkayotl")
+    assert run.stdout.endswith("\n[]\n")

@@ -1,0 +1,219 @@
+"""The commands, from their arguments to their output."""
+
+import re
+import shlex
+import signal
+import subprocess
+import sys
+
+import astropy.units as u
+import pytest
+from astropy.table import QTable, Table, vstack
+from member_lists import make_stars
+
+from kalkayotl import ClusterDistance, Fit
+from kalkayotl.cli import main
+
+STARS = make_stars(30)
+STARS["ref_epoch"] = 2016.0
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Run a command beside a file members.csv; return its status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+    STARS.write("members.csv")
+
+    def run(command):
+        try:
+            status = main(shlex.split(command))
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def names_in(folder):
+    return sorted(path.name for path in folder.iterdir())
+
+
+def test_fit_writes_what_the_library_gives(run, tmp_path):
+    status, out, err = run("fit members.csv --seed 4 --zero-point 0 -o results/a --interval 0.5 -q")
+    expected = ClusterDistance(STARS, zero_point=0).fit(seed=4, progress=False)
+    assert (status, out) == (0, f"{expected}\n")
+    assert err.startswith("Wrote fit.nc")
+    folder = tmp_path / "results/a"
+    assert names_in(folder) == [
+        "cluster.ecsv",
+        "fit.nc",
+        "overview.png",
+        "rejected.ecsv",
+        "stars.ecsv",
+    ]
+    assert Fit.read(folder / "fit.nc").distance == expected.distance
+    stars = QTable.read(folder / "stars.ecsv")
+    assert stars["source_id"].tolist() == STARS["source_id"].tolist()
+    assert u.allclose(stars["distance_lower"], expected.stars(interval=0.5)["distance_lower"])
+    assert u.allclose(QTable.read(folder / "cluster.ecsv")["scale"], expected.summary(0.5)["scale"])
+    assert (folder / "overview.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_earlier_results_are_replaced_only_when_asked(run, tmp_path):
+    earlier = tmp_path / "stars.csv"
+    earlier.write_text("mine")
+    command = "fit members.csv --seed 1 -o . --format csv --plot-format none"
+    status, out, err = run(command)
+    assert (status, out, earlier.read_text()) == (2, "", "mine")
+    assert "--overwrite" in err
+    assert run(f"{command} --overwrite")[0] == 0
+    assert len(Table.read(earlier)) == 30
+
+
+def test_warnings_go_to_standard_error_as_sentences(run):
+    STARS["source_id", "ra", "dec", "parallax", "parallax_error"].write("bare.csv")
+    status, out, err = run("fit bare.csv --seed 1 --draws 30 --tune 100 -q")
+    assert status == 0
+    assert "NOT CONVERGED" in out
+    assert "warning" not in out
+    first, *others = err.splitlines()
+    assert first.startswith("kalkayotl: warning: Assuming Gaia DR3")
+    assert "--release" in first
+    assert others
+    assert all(line.startswith("kalkayotl: warning: ") for line in others)
+
+
+def test_an_interruption_while_writing_leaves_no_file(run, tmp_path, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Fit, "stars", interrupt)
+    status, _, err = run("fit members.csv --seed 1 -o results -q")
+    assert (status, err.strip()) == (130, "kalkayotl: interrupted")
+    assert names_in(tmp_path / "results") == []
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+def test_ctrl_c_while_sampling(run, tmp_path):
+    STARS["source_id", "ra", "dec", "parallax", "parallax_error"].write("bare.csv")
+    command = [
+        sys.executable,
+        "-m",
+        "kalkayotl",
+        "fit",
+        "bare.csv",
+        "-o",
+        "out",
+        "--tune",
+        "2000000",
+    ]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        assert b"Assuming" in process.stderr.readline()
+        with pytest.raises(subprocess.TimeoutExpired):
+            process.wait(20)
+        process.send_signal(signal.SIGINT)
+        out, err = process.communicate(timeout=60)
+    assert (process.returncode, out) == (130, b"")
+    assert b"Traceback" not in err
+    assert not (tmp_path / "out").exists()
+
+
+def test_check_says_what_would_be_used(run):
+    table = STARS.copy()
+    table.rename_column("parallax", "w\x1b[2J")
+    table["parallax_error"][3] = 0
+    table.write("odd.csv")
+    status, out, err = run("check odd.csv --column 'parallax=w\x1b[2J' --error-scale infer")
+    assert (status, err) == (0, "")
+    for fact in (
+        "29 stars of 30 rows",
+        r"parallax=w\x1b[2J",
+        "Gaia DR3",
+        "-0.017 mas",
+        "inferred",
+        "1: parallax_error not positive",
+    ):
+        assert fact in out
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("fit absent.csv", "does not exist"),
+        ("fit members.csv --prior kink", "gaussian"),
+        ("fit members.csv --gamma 2", "--gamma is not a parameter of gaussian"),
+        ("fit members.csv --location -5", "cannot be"),
+        ("fit members.csv --location 5km/s", "--location needs"),
+        ("fit members.csv --location 'Normal(5)'", "Normal(MEAN, STD)"),
+        ("fit members.csv --location 'Normal(2kpc, 100)'", "every length"),
+        ("fit members.csv --location 'print(5)'", "unknown hyper-prior"),
+        ("fit members.csv --column parallax", "ROLE=NAME"),
+        ("fit members.csv --zero-point -17", "-17uas"),
+        ("fit members.csv --cone 10 100 1", "--cone needs"),
+        ("fit members.csv --parallax-range 8 7", "--parallax-range must"),
+        ("fit members.csv --min-membership 0.5", "--column membership=NAME"),
+        ("fit members.csv --draws 0", "--draws"),
+        ("fit members.csv --draws many", "--draws"),
+        ("fit members.csv --seed -1", "--seed"),
+        ("fit members.csv --interval 95", "interval"),
+        ("fit members.csv -o members.csv/x", "is a file"),
+        ("fit members.csv --colour red", "--colour"),
+        ("check members.csv --table 3", "no table 3"),
+        ("check members.csv --encoding morse", "Unknown encoding"),
+        ("compare members.csv --priors gaussian,gaussian3d", "different data"),
+        ("catalog members.csv --by name", "not a column"),
+        ("catalog members.csv --stars", "--output"),
+    ],
+)
+def test_bad_input_gives_one_message(run, tmp_path, command, cause):
+    status, out, err = run(command)
+    assert (status, out) == (2, "")
+    (message,) = err.splitlines()
+    assert message.startswith("kalkayotl: error: ")
+    assert cause in message
+    assert names_in(tmp_path) == ["members.csv"]
+
+
+def test_demo_recovers_its_truth(run):
+    status, out, _ = run("demo -q")
+    assert status == 0
+    for label in ("distance", "size"):
+        found = re.search(rf"^{label} +(\S+) pc +(\S+) ± (\S+) pc", out, re.MULTILINE)
+        truth, value, error = map(float, found.groups())
+        assert abs(value - truth) < 3 * error < 5
+
+
+def test_compare_prints_and_writes_the_ranking(run):
+    status, out, _ = run("compare members.csv --priors edsd,gaussian --seed 1 -o . -q")
+    table = QTable.read("comparison.ecsv")
+    assert status == 0
+    assert table["prior"].tolist() == ["gaussian", "edsd"]
+    for line, row in zip(out.splitlines()[1:], table, strict=True):
+        assert line.split()[:2] == [row["prior"], f"{row['log_evidence']:.2f}"]
+
+
+def test_catalog_goes_on_past_a_failure_and_resumes(run):
+    parts = {"=1+1": STARS, "far": make_stars(20, seed=1, parallax=2.5), "void": STARS[:3].copy()}
+    parts["void"]["parallax_error"] = 0.0
+    table = vstack([Table(part) for part in parts.values()])
+    table["Name"] = [name for name, part in parts.items() for _ in part]
+    table.write("all.ecsv")
+    command = "catalog all.ecsv --by name --workers 1 --stars -o out --format csv -q"
+    status, out, err = run(command)
+    assert status == 0
+    assert "1 of 3 clusters failed" in err
+    clusters = Table.read("out/clusters.csv")
+    assert clusters["Name"].tolist() == ["'=1+1", "far", "void"]
+    assert clusters["distance"][:2].tolist() == pytest.approx([135, 397], rel=0.02)
+    assert len(Table.read("out/stars.csv")) == 50
+    assert re.search(r"^void +0 .*failed", out, re.MULTILINE)
+    assert run(command)[:2] == (0, out)
+
+
+def test_ruprecht_147(run, shared):
+    status, out, _ = run(f"fit '{shared}/data/ruprecht147_dr2.csv' --release dr2 --seed 1")
+    distance, error = map(float, re.match(r"Distance (\S+) ± (\S+) pc", out).groups())
+    assert status == 0
+    assert distance == pytest.approx(305, abs=0.5)
+    assert error == pytest.approx(1.7, rel=0.15)
