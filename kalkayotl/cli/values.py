@@ -65,8 +65,8 @@ def _hyperprior(written: str, texts: list[str], unit: u.UnitBase | None, flag: s
     from .. import hyperpriors
 
     if written.lower() == "dirichlet":
-        values = [parse_quantity(text, None, flag) for text in texts]
-        return hyperpriors.Dirichlet(values if len(values) > 1 else values[0])
+        each = [parse_quantity(text, None, flag) for text in texts]
+        return hyperpriors.Dirichlet(each if len(each) > 1 else each[0])
     name = next((each for each in _HYPERPRIORS if each.lower() == written.lower()), None)
     if name is None:
         raise InputError(

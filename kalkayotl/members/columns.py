@@ -206,11 +206,15 @@ class Columns:
             if "gaia" in fold(name) and self.table[name].dtype.kind in "iu":
                 # Simulations number their stars from 1; a flag named "Gaia" would repeat.
                 trusted |= len(np.unique(self.table[name])) == len(self.table)
-            if not trusted and not self.identifiers_in(name).look_like_gaia:
+            if not trusted and not self._holds_gaia_identifiers(name):
                 continue
             named = self.identifiers_in(name).releases
             found[name] = replace(match, release=min(named)) if len(named) == 1 else match
         return found
+
+    def _holds_gaia_identifiers(self, name: str) -> bool:
+        sample = self.table[name][:: max(1, len(self.table) // 500)]
+        return read_identifiers(Table({name: sample}), name).look_like_gaia
 
     def identifiers(self, release: str) -> tuple[Identifiers, list[str]]:
         """The best identifiers, and the names of the columns found damaged."""

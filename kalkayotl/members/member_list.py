@@ -235,7 +235,10 @@ def _cluster_column(table: Table) -> str | None:
 def _labels(table: Table, name: str) -> Integers:
     """A number for each distinct value of a column; -1 where it is blank."""
     data, mask = split_mask(table[name], name)
-    if data.dtype.kind not in "iuf":
+    if data.dtype.kind in "US":
+        data = np.strings.strip(data)
+        mask = mask | (np.strings.str_len(data) == 0)
+    elif data.dtype.kind not in "iuf":
         data = np.array(texts(table, name))
         mask = data == ""
     labels = np.full(len(data), -1)

@@ -34,7 +34,7 @@ _SPELLINGS = {
     "ecl_lat": ["ecllat|elat"],
     "astrometric_params_solved": ["astrometricparamssolved|solved"],
     "ruwe": ["ruwe"],
-    "designation": ["designation|name"],
+    "designation": ["designation"],
     "ref_epoch": ["refepoch|epoch"],
     "solution_id": ["solutionid|solid"],
     "tentative_parallax_bias": ["tentativeparallaxbias"],

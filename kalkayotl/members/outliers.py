@@ -6,9 +6,11 @@ from .._typing import Floats
 
 _FEWEST_STARS = 8
 #: An outlier is this many times the combined depth and error from the median.
-_FAR = 5.0
+_FAR = 5.5
 #: Outliers are worth a warning when they multiply the apparent depth by this much.
 _INFLATION = 1.5
+#: Student's t with these degrees of freedom ignores outliers, yet weighs stars by their errors.
+_ROBUST, _GAUSSIAN = 2.0, 1e9
 
 
 def harmful_outliers(parallax: Floats, error: Floats) -> np.ndarray:
@@ -17,22 +19,21 @@ def harmful_outliers(parallax: Floats, error: Floats) -> np.ndarray:
     if len(parallax) < _FEWEST_STARS:
         return none
     offset = parallax - np.median(parallax)
-    depths = np.concatenate([[0], np.geomspace(0.03, 1e3, 48) * np.median(error)])
-    # The robust depth is the one at which half of the stars lie within 0.674 sigma.
-    within = [np.mean(np.abs(offset) < 0.6745 * np.hypot(error, depth)) for depth in depths]
-    core = depths[min(int(np.searchsorted(within, 0.5)), len(depths) - 1)]
-    # The median deviation of a few stars is itself uncertain.
-    far = np.abs(offset) > _FAR * (1 + 8 / len(parallax)) * np.hypot(error, core)
+    depths = np.geomspace(0.03, 1e3, 48) * np.median(error)
+    core = _likeliest_depth(offset, error, depths, _ROBUST)
+    # The depth of a few stars is itself uncertain.
+    far = np.abs(offset) > _FAR * (1 + 12 / len(parallax)) * np.hypot(error, core)
     if not far.any() or far.all():
         return none
-    with_them = _likeliest_depth(offset, error, depths)
-    without = _likeliest_depth(offset[~far], error[~far], depths)
-    return far if with_them > _INFLATION * max(without, depths[1]) else none
+    with_them = _likeliest_depth(offset, error, depths, _GAUSSIAN)
+    without = _likeliest_depth(offset[~far], error[~far], depths, _GAUSSIAN)
+    return far if with_them > _INFLATION * without else none
 
 
-def _likeliest_depth(offset: Floats, error: Floats, depths: Floats) -> float:
+def _likeliest_depth(offset: Floats, error: Floats, depths: Floats, freedom: float) -> float:
     def misfit(depth: float) -> float:
         variance = error**2 + depth**2
-        return float(np.sum(offset**2 / variance + np.log(variance)))
+        tails = (freedom + 1) * np.log1p(offset**2 / (freedom * variance))
+        return float(np.sum(tails + np.log(variance)))
 
     return float(min(depths, key=misfit))

@@ -27,16 +27,18 @@ def degrees(table: Table, name: str, role: str) -> Floats:
         return numbers(table, name) * factor
     cells = [unwrap(cell) for cell in texts(table, name)]
     fields = [_SEXAGESIMAL.fullmatch(cell) for cell in cells]
-    # A sexagesimal right ascension is in hours, unless its values or its marks deny it.
-    hours = role == "ra" and all(int(found["whole"]) < 24 for found in fields if found)
-    hours |= column_unit(table, name) == u.hourangle
+    # A sexagesimal right ascension is in hours, unless its unit, values or marks deny it.
+    unit = column_unit(table, name)
+    in_doubt = role == "ra" and unit is None
+    small = all(int(found["whole"]) < 24 for found in fields if found)
+    hours = (in_doubt and small) or unit == u.hourangle
     values = np.full(len(cells), np.nan)
     for row, (cell, found) in enumerate(zip(cells, fields, strict=True)):
         if found:
             values[row] = _sexagesimal(found, hours)
         elif (number := parse_number(cell.removesuffix("°"))) is not None:
             values[row] = number * factor
-    if role == "ra" and not hours:
+    if in_doubt and not hours:
         _refuse_mixed_hours(name, [found for found in fields if found])
     return values
 

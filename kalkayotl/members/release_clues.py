@@ -9,7 +9,7 @@ import numpy as np
 from ..exceptions import InputError
 from ..gaia.releases import DR3, EDR3, RELEASES, Release
 from .columns import Columns
-from .names import ARCHIVE_NAME, fold
+from .names import fold
 from .values import numbers
 
 _RELEASE_IN_TEXT = re.compile(r"gaia[\s_.-]*(e?dr[1-4])", re.IGNORECASE)
@@ -67,8 +67,7 @@ def _release_evidence(columns: Columns) -> Iterator[tuple[set[str], str, bool]]:
     for name in of_our_set("designation"):
         named = set(columns.identifiers_in(name).releases)
         # A designation names EDR3 and DR3 apart, but the epoch belongs to the astrometry itself.
-        agrees = not by_epoch or {release[-3:] for release in named} == by_epoch
-        if columns.candidates["designation"][name].rank == ARCHIVE_NAME and agrees:
+        if not by_epoch or {release[-3:] for release in named} == by_epoch:
             yield named, f"column {name!r}", True
     for name in of_our_set("solution_id"):
         # The tolerance admits identifiers that a spreadsheet rounded.

@@ -141,6 +141,11 @@ def test_sexagesimal(sep, ra_unit):
     assert_same_stars(prepare(table), STARS, position_tolerance=1e-7)
 
 
+def test_a_unit_settles_small_sexagesimal_angles():
+    table = {"ra [deg]": ["12:30:00"], "dec": ["85:00:00"], "plx": [1.0], "e_plx": [0.1]}
+    assert prepare(table).ra[0] == 12.5
+
+
 @given(st.floats(0, 359.99), st.floats(-90, 90))
 def test_sexagesimal_anywhere(ra, dec):
     written = SkyCoord(ra, dec, unit="deg").to_string("hmsdms", sep=":", precision=4).split()

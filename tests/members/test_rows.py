@@ -143,6 +143,15 @@ def test_clean_clusters_raise_no_alarm(n, parallax):
         assert prepare_noting(make_stars(n, seed=seed, parallax=parallax), **PLAIN)[1] == []
 
 
+def test_precise_stars_in_a_deep_cluster_are_no_outliers():
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        stars = make_stars(200)
+        stars["parallax_error"] = error = np.geomspace(0.01, 1.0, 200)
+        stars["parallax"] = rng.normal(2, np.hypot(0.04, error))
+        assert prepare_noting(stars, **PLAIN)[1] == []
+
+
 def test_several_clusters_taken_as_one_are_warned_about(stars):
     table = vstack([stars, make_stars(seed=1, parallax=2.0)])
     table["Cluster"] = ["A"] * 12 + ["B"] * 12

@@ -15,7 +15,7 @@ from .layout import Layout, find_layout, is_rule
 from .records import WHITESPACE, Lines, Record, records
 
 #: Cells are converted in batches, since a million rows of Python strings would fill the memory.
-_CELLS_PER_BATCH = 1_000_000
+_CELLS_PER_BATCH = 100_000
 _SUMMARY_LABELS = frozenset(("total", "totals", "sum", "mean", "average", "median"))
 _THREE_FIELDS = re.compile(r"[+−-]?\d{1,3} \d\d? \d\d?([.,]\d*)?")
 _NOT_INTEGER = re.compile(r"[^0-9+\-\n]")

@@ -19,6 +19,10 @@ _WORD = re.compile(
     """,
     re.VERBOSE,
 )
+_PLAINLY_QUOTED = {
+    delimiter: re.compile(r'(?:[^"]*+(?<![^D])"[^"D]*+"(?![^D]))++[^"]*+'.replace("D", delimiter))
+    for delimiter in DELIMITERS
+}
 _NEEDS_CARE = re.compile(r"[\"']|[aA] [eEdD]")
 
 
@@ -44,6 +48,8 @@ def records(lines: Lines, delimiter: str) -> Iterator[Record]:
             fields = _words(line)
         elif '"' not in line:
             fields = line.split(delimiter)
+        elif (plain := _plainly_quoted(line, delimiter)) is not None:
+            fields = plain
         else:
             fields, runaway = _quoted_fields(line, () if comment else lines, delimiter)
         fields = list(map(str.strip, fields))
@@ -55,6 +61,8 @@ def records(lines: Lines, delimiter: str) -> Iterator[Record]:
 
 def _is_comment(line: str, delimiter: str) -> bool:
     # A spreadsheet's #N/A may open a row.
+    if "#" not in line:
+        return False
     start = line.lstrip(" \t")
     return start.startswith("#") and not is_missing(start.split(delimiter.strip(" ") or None)[0])
 
@@ -65,6 +73,13 @@ def _words(line: str) -> list[str]:
     return [
         bare or single or double.replace('""', '"') for double, single, bare in _WORD.findall(line)
     ]
+
+
+def _plainly_quoted(line: str, delimiter: str) -> list[str] | None:
+    """The quick way for the usual row, whose quotes hide no delimiter, quote or line break."""
+    if _PLAINLY_QUOTED[delimiter].fullmatch(line):
+        return line.replace('"', "").split(delimiter)
+    return None
 
 
 def _quoted_fields(line: str, following: Lines, delimiter: str) -> tuple[list[str], bool]:
