@@ -28,7 +28,7 @@ from .members import (
 from .naive import InverseMeanParallax, inverse_mean_parallax
 from .priors import Field, Prior
 from .priors.registry import PAPER_FAMILIES, resolve_prior
-from .results import Fit
+from .results import Fit, ResultTable
 from .results.comparison import comparison_table
 from .results.html import text_panel
 
@@ -155,12 +155,12 @@ class ClusterDistance:
     @property
     def members(self) -> QTable:
         """Those stars: the parallax as given, its error after ``error_scale``, the zero point."""
-        return members_table(self._measurements)
+        return ResultTable(members_table(self._measurements))
 
     @property
     def rejected(self) -> QTable:
         """The input's other rows, each with the reason."""
-        return rejected_table(self._measurements)
+        return ResultTable(rejected_table(self._measurements))
 
     @property
     def release(self) -> str:

@@ -1,6 +1,7 @@
 """Every call to ArviZ, nutpie and PyMC's sampler, where the two generations differ."""
 
 import functools
+import importlib
 import os
 import warnings
 from collections.abc import Callable, Iterator
@@ -31,8 +32,6 @@ _STATISTICS = {
 @functools.cache
 def import_quietly(name: str) -> Any:
     """Import a library of the PyMC family; ArviZ 0.23 announces its successor when imported."""
-    import importlib
-
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
         return importlib.import_module(name)
@@ -68,16 +67,21 @@ def diagnose(draws: Floats) -> Diagnostic:
     return Diagnostic(float(arviz.rhat(draws)), float(arviz.ess(draws, method="bulk")), float(tail))
 
 
-def sample_statistics(trace: Any) -> dict[str, NDArray[Any]]:
+def read_trace(trace: Any, *names: str) -> tuple[list[Floats], dict[str, NDArray[Any]]]:
+    """Some variables of an ArviZ object, and the sampler's statistics."""
     found = trace.sample_stats
-    return {ours: found[theirs].values for theirs, ours in _STATISTICS.items() if theirs in found}
+    statistics = {ours: found[name].values for name, ours in _STATISTICS.items() if name in found}
+    return [trace.posterior[name].values for name in names], statistics
 
 
-def wrap_density(
-    size: int, make_density: Callable[[], Any], initial_point: Callable[[int], Floats]
-) -> Any:
-    """A nutpie model whose draws are the variable `position`."""
-    return import_quietly("nutpie.compiled_pyfunc").from_pyfunc(
+def sample_density(
+    size: int,
+    make_density: Callable[[], Any],
+    initial_point: Callable[[int], Floats],
+    **options: Any,
+) -> tuple[Floats, dict[str, NDArray[Any]]]:
+    """Positions (chain, draw, size) and statistics, from a function with a gradient."""
+    compiled = import_quietly("nutpie.compiled_pyfunc").from_pyfunc(
         size,
         make_density,
         lambda *_: lambda position: {"position": position.copy()},
@@ -86,14 +90,25 @@ def wrap_density(
         ["position"],
         make_initial_point_fn=initial_point,
     )
+    # Building an ArviZ object of every statistic would take a good part of a small fit.
+    positions, found = run_nutpie(compiled, return_raw_trace=True, **options).get_arrow_trace()
+
+    def column(batches: Any, name: str) -> NDArray[Any]:
+        arrays = [pyarrow.array(batch.column(name))[-options["draws"] :] for batch in batches]
+        return np.array(
+            [(a.flatten() if name == "position" else a).to_numpy(False) for a in arrays]
+        )
+
+    pyarrow, names = import_quietly("pyarrow"), found[0].column_names
+    statistics = {ours: column(found, name) for name, ours in _STATISTICS.items() if name in names}
+    return column(positions, "position").reshape(len(found), -1, size), statistics
 
 
 def run_nutpie(compiled: Any, *, progress: bool, **options: Any) -> Any:
     nutpie = import_quietly("nutpie")
     try:
-        run = nutpie.sample(
-            compiled, blocking=False, save_warmup=False, progress_bar=progress, **options
-        )
+        settings = {"save_warmup": False, **options, "blocking": False, "progress_bar": progress}
+        run = nutpie.sample(compiled, **settings)
     except (AttributeError, TypeError, ValueError) as error:
         raise InputError(
             f"nutpie refused an option ({error}). Keywords that `fit` does not know go to the "

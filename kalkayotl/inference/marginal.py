@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
+import numba
 import numpy as np
 
 from .._typing import Floats
@@ -12,6 +14,7 @@ from .kernels.density import Frame, decode, log_density
 from .kernels.likelihood import log_likelihood
 from .kernels.model import StarModel, new_scratch
 from .problem import Problem
+from .shapes import split_components
 
 
 class Likelihood:
@@ -73,10 +76,13 @@ class Marginal:
             *new_scratch(self.problem.n_components),
         )
         size = self.size
+        # Resolving the arguments' types on every call would cost as much as a small cluster does.
+        types = tuple(numba.typeof(argument) for argument in (*arguments, np.empty(0), np.empty(0)))
+        compiled = log_density.compile(types)  # type: ignore[attr-defined]
 
         def evaluate(position: Floats) -> tuple[float, Floats]:
             gradient = np.empty(size)
-            return log_density(*arguments, position, gradient), gradient
+            return compiled(*arguments, np.ascontiguousarray(position, float), gradient), gradient
 
         return evaluate
 
@@ -86,13 +92,25 @@ class Marginal:
         convert(self.coordinates, point, np.array(values, float), True)
         return point[:-1]
 
-    def values_of(self, points: Floats) -> tuple[Floats, Floats, Floats]:
-        """For rows of coordinates: the values, the log prior, and the cluster's parallax."""
-        values = np.zeros((len(points), len(self.problem.entries)))
-        summary = np.zeros((len(points), 2))
-        points = np.array(points, float, order="C")
-        decode(self.coordinates, points, self.problem.shape.geometry, values, summary)
-        return values, summary[:, 0], summary[:, 1]
+    def values_of(self, points: Floats) -> tuple[Floats, Floats]:
+        """For rows of coordinates: the values, and the unnormalised log prior."""
+        values, log_prior = (
+            np.zeros((len(points), len(self.problem.entries))),
+            np.zeros(len(points)),
+        )
+        decode(self.coordinates, np.array(points, float, order="C"), values, log_prior)
+        return values, log_prior
+
+    @property
+    def central_values(self) -> Floats:
+        return self.values_of(self.frame.origin[None])[0][0]
+
+    def cluster_parallax(self, values: Any) -> Any:
+        """The mean parallax that the frame couples to the field; for NumPy or PyTensor values."""
+        location, scale, weights = split_components(values)
+        influence = weights / (scale**2 + self.coordinates.noise**2)
+        parallax = location if self.problem.in_parallax else 1000 / location
+        return (influence * parallax).sum(axis=-1) / influence.sum(axis=-1)
 
     def points_at(self, positions: Floats) -> Floats:
         return self.frame.origin + positions[..., : self.n_parameters] @ self.frame.axes.T
@@ -101,7 +119,7 @@ class Marginal:
         """The values and the field's amplitudes at positions of shape (chain, draw, size)."""
         frame, shape = self.frame, positions.shape[:2]
         flat = positions.reshape(shape[0] * shape[1], self.size)
-        values, _, parallax = self.values_of(self.points_at(flat))
-        amplitudes = frame.offset - np.outer(parallax, frame.coupling)
+        values = self.values_of(self.points_at(flat))[0]
+        amplitudes = frame.offset - np.outer(self.cluster_parallax(values), frame.coupling)
         amplitudes += frame.spread * flat[:, self.n_parameters :]
         return values.reshape(*shape, -1), amplitudes.reshape(*shape, len(frame.modes))

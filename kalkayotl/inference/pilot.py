@@ -37,7 +37,19 @@ def find_peaks(problem: Problem) -> list[Floats]:
             f"{problem.prior!r} cannot have given these stars: some lie wholly outside it, or its "
             "components cannot be in order. Free or widen its parameters, or use field=True."
         )
-    return [values for height, values in peaks if height > peaks[0][0] - _RIVAL_NATS]
+    rivals = [values for height, values in peaks if height > peaks[0][0] - _RIVAL_NATS]
+    return [_relabelled(values, rivals[0]) for values in rivals] if problem.exchangeable else rivals
+
+
+def _relabelled(values: Floats, model: Floats) -> Floats:
+    """Number the components so that they best match those of `model`, whose frame they share."""
+    ours, theirs = values[COMPONENTS:].reshape(-1, 3), model[COMPONENTS:].reshape(-1, 1, 3)
+    variance = ours[:, 1] ** 2 + theirs[..., 1] ** 2
+    unlike = (ours[:, 0] - theirs[..., 0]) ** 2 / variance
+    unlike += 2 * np.log(variance / (2 * ours[:, 1] * theirs[..., 1]))
+    return np.concatenate(
+        [values[:COMPONENTS], ours[optimize.linear_sum_assignment(unlike)[1]].ravel()]
+    )
 
 
 def _feasible_point(marginal: Marginal, values: Floats) -> Floats:
@@ -61,7 +73,7 @@ def _climb(marginal: Marginal, guess: Floats) -> tuple[float, Floats]:
     density = marginal.density()
 
     def objective(position: Floats) -> tuple[float, Floats]:
-        value, gradient = density(np.array(position))
+        value, gradient = density(position)
         return (-value, -gradient) if np.isfinite(value) else (1e25, np.zeros_like(gradient))
 
     position = np.zeros(marginal.size)
@@ -70,9 +82,7 @@ def _climb(marginal: Marginal, guess: Floats) -> tuple[float, Floats]:
         position = optimize.minimize(
             objective, position, jac=True, method="L-BFGS-B", options=options
         ).x
-    return density(np.array(position))[0], marginal.values_of(marginal.points_at(position[None]))[
-        0
-    ][0]
+    return density(position)[0], marginal.values_of(marginal.points_at(position[None]))[0][0]
 
 
 def _softened(problem: Problem, values: Floats) -> Coordinates:
@@ -124,7 +134,7 @@ def prepare(problem: Problem, peaks: list[Floats], tolerance: float = FIT_TOLERA
     amplitudes = _typical_amplitudes(marginal, values)
     # Moving the cluster away and raising the common offset cancel; let the modes follow.
     coupling = field.project(member_weights) / precision
-    offset = amplitudes + coupling * marginal.values_of(origin[None])[2]
+    offset = amplitudes + coupling * marginal.cluster_parallax(values)
     marginal = marginal.reframed(
         origin=origin, offset=offset, coupling=coupling, spread=precision**-0.5
     )

@@ -196,9 +196,11 @@ class Problem:
         has_edge = (
             is_solid and self.shape.profile.edge is not None and not (self.membership < 1).any()
         )
+        error = float(np.mean(self.measurements.parallax_error**-2.0) ** -0.5)
         return Coordinates(
             np.array(records, SLOT),
             0 if self.exchangeable else -1 if self.in_parallax else 1,
+            error if self.in_parallax else error * self.typical_distance**2 / 1000,
             *self.prior._ridge,
             is_solid,
             sky_layout.outline(self.directions @ self.sky_frame.T)

@@ -89,8 +89,7 @@ def marginal_model(marginal: Marginal, start: Floats) -> Any:
         values = _add_values(problem, start)
         amplitudes = pt.zeros(0)
         if len(frame.modes):
-            location, _, weights = split_components(values)
-            parallax = pt.sum(weights * (location if problem.in_parallax else 1000 / location))
+            parallax = marginal.cluster_parallax(values)
             # The same change of variable as the compiled density's; it shifts no probability.
             standard = pm.Normal("field_modes", shape=len(frame.modes))
             amplitudes = frame.offset - frame.coupling * parallax + frame.spread * standard

@@ -28,12 +28,12 @@ class CompiledSampler:
             return Draws(
                 *marginal.decode(np.empty((*shape, 0))), {"diverging": np.zeros(shape, bool)}
             )
-        compiled = compat.wrap_density(marginal.size, marginal.density, self._initial_position)
-        trace = compat.run_nutpie(compiled, **run.sampler_arguments())
-        positions = run.thinned(trace.posterior["position"].values)
+        positions, statistics = compat.sample_density(
+            marginal.size, marginal.density, self._initial_position, **run.sampler_arguments()
+        )
+        positions = run.thinned(positions)
         self._last_points = marginal.points_at(positions).reshape(run.chains * run.draws, -1)
-        statistics = run.thinned_statistics(compat.sample_statistics(trace))
-        return Draws(*marginal.decode(positions), statistics)
+        return Draws(*marginal.decode(positions), run.thinned_statistics(statistics))
 
     def _initial_position(self, seed: int) -> Floats:
         rng, frame = np.random.default_rng(seed), self._marginal.frame
@@ -72,7 +72,5 @@ class ModelSampler:
             # PyMC's worker processes would need a `__main__` guard in the user's script.
             arguments["cores"] = arguments["cores"] if "cores" in run.chosen else 1
             trace = compat.run_pymc(self._model, **arguments)
-        values, latent = (
-            run.thinned(trace.posterior[name].values) for name in ("values", self._latent_name)
-        )
-        return Draws(values, latent, run.thinned_statistics(compat.sample_statistics(trace)))
+        (values, latent), statistics = compat.read_trace(trace, "values", self._latent_name)
+        return Draws(run.thinned(values), run.thinned(latent), run.thinned_statistics(statistics))

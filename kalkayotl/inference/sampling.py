@@ -17,6 +17,7 @@ from .stars import StarPosterior
 
 PARAMETRIZATIONS = ("marginal", "central", "non-central")
 _MOST_RUNS = 4
+_MOST_STEPS = 1_000_000
 
 
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
@@ -72,13 +73,16 @@ def sample_posterior(
     else:
         model, marginal = build_model(problem, parametrization)
         if parametrization == "marginal" and marginal.size == 0:
-            draw = CompiledSampler(marginal, [marginal.values_of(np.empty((1, 0)))[0][0]])
+            draw = CompiledSampler(marginal, [marginal.central_values])
         else:
             draw = ModelSampler(
                 model, "amplitudes" if parametrization == "marginal" else "distances", sampler
             )
     for attempt in range(1, _MOST_RUNS + 1):
         posterior = _summarise(marginal, draw(run), run, parametrization, sampler)
+        # Chains that crawl with very long trajectories are not cured by running longer.
+        if np.sum(posterior.sample_stats.get("n_steps", 0)) * run.thin > _MOST_STEPS:
+            break
         harder = run.harder(posterior.divergences > 0, _shortfall(posterior.diagnostics))
         if posterior.converged or harder is None or attempt == _MOST_RUNS:
             break

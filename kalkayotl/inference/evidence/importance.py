@@ -56,7 +56,7 @@ class _Proposal:
 
 def fixed_evidence(integral: FieldIntegral, rng: np.random.Generator) -> Estimate:
     """The marginal likelihood of a model without inferred parameters."""
-    values = integral.marginal.values_of(np.empty((1, 0)))[0][0]
+    values = integral.marginal.central_values
     gaussian = integral.approximate(values)
     return log_mean_weight(
         np.array([integral.estimate(values, gaussian, rng) for _ in range(2 * _BATCH)])
@@ -77,7 +77,7 @@ def importance_evidence(
     log_weights, best = np.empty(0), -np.inf
     while True:
         points = proposal.draw(_BATCH, rng)
-        values, log_prior, _ = marginal.values_of(points)
+        values, log_prior = marginal.values_of(points)
         batch = constant + log_prior - proposal.log_density(points)
         batch[~(is_in_order(problem, values) & np.isfinite(batch))] = -np.inf
         for n in np.flatnonzero(np.isfinite(batch)):

@@ -6,9 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from ..._typing import Floats
-from ..kernels.workspace import PARALLAX
 from ..marginal import Marginal
-from ..shapes import split_components
 
 #: Modes with eigenvalues above this have their correlations with each other followed.
 _STRONG = 0.01
@@ -51,12 +49,9 @@ class FieldIntegral:
         self._weak_squared = marginal.field.modes[len(self._strong) :] ** 2
 
     def approximate(self, values: Floats, floor: float = -np.inf) -> Gaussian:
-        """Find the peak by damped Newton steps; give up early on a hopeless integral below `floor`."""
-        frame, (location, _, weights) = self.marginal.frame, split_components(values)
-        in_parallax = self.marginal.problem.shape.geometry == PARALLAX
-        amplitudes = frame.offset - frame.coupling * (
-            weights @ (location if in_parallax else 1000 / location)
-        )
+        """Find the peak by damped Newton steps; give up early on an integral below `floor`."""
+        frame = self.marginal.frame
+        amplitudes = frame.offset - frame.coupling * self.marginal.cluster_parallax(values)
         height, details = self._height(values, amplitudes)
         if len(amplitudes) == 0 or not np.isfinite(height):
             return Gaussian(amplitudes, np.empty((0, 0)), np.ones(len(amplitudes)), height)

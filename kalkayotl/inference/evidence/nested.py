@@ -50,9 +50,8 @@ def nested_evidence(integral: FieldIntegral, rng: np.random.Generator, progress:
     problem, size = integral.marginal.problem, integral.marginal.n_parameters
     if size == 0:
         return fixed_evidence(integral, rng)
-    peak = integral.marginal.values_of(integral.marginal.frame.origin[None])[0][0]
     # Far below the peak only a rough value is needed.
-    floor = integral.approximate(peak).log_integral - 30 - size
+    floor = integral.approximate(integral.marginal.central_values).log_integral - 30 - size
 
     def log_likelihood(cube: Floats) -> float:
         values = from_unit_cube(problem, cube)

@@ -28,6 +28,8 @@ class Coordinates(NamedTuple):
     slots: NDArray[Any]
     #: 1 or -1 if the locations must rise or fall; 0 if components may swap and are sorted later.
     order: int
+    #: A typical star's error, in the unit of the location.
+    noise: float
     #: The scale's coordinate measures scale·(shape - offset)**power, over the location if solid.
     ridge_offset: float
     ridge_power: float
@@ -121,12 +123,21 @@ def _convert_weights(slots: NDArray[Any], point: Floats, values: Floats, invert:
 
 
 @routine
-def _shear(slots: NDArray[Any], point: Floats, values: Floats, sign: float) -> None:
-    """Let the plain mean of the location coordinates set the weighted mean, which data fix best."""
-    count = (len(slots) - COMPONENTS) // 3
-    gap = 0.0
+def influence(values: Floats, index: int, noise: float) -> float:
+    """The share of the component at `index` in the mean that the data fix best."""
+    total = 0.0
+    for other in range(COMPONENTS, len(values), 3):
+        total += values[other + 2] / (values[other + 1] ** 2 + noise**2)
+    return values[index + 2] / (values[index + 1] ** 2 + noise**2) / total
+
+
+@routine
+def _shear(coordinates: Coordinates, point: Floats, values: Floats, sign: float) -> None:
+    """Let the plain mean of the location coordinates set that mean, whatever the weights."""
+    slots, gap = coordinates.slots, 0.0
     for index in range(COMPONENTS, len(slots), 3):
-        gap += (values[index + 2] - 1 / count) * point[slots[index].coordinate]
+        share = influence(values, index, coordinates.noise) - 3 / (len(slots) - COMPONENTS)
+        gap += share * point[slots[index].coordinate]
     for index in range(COMPONENTS, len(slots), 3):
         point[slots[index].coordinate] += sign * gap
 
@@ -139,7 +150,7 @@ def _convert_locations(
     count = (len(slots) - COMPONENTS) // 3
     first, step = (len(slots) - 3, -3) if order < 0 else (COMPONENTS, 3)
     if order == 0 and not invert:
-        _shear(slots, point, values, -1.0)
+        _shear(coordinates, point, values, -1.0)
     log_prior, lower = 0.0, 0.0
     for n in range(count):
         index, upper = first + n * step, np.inf
@@ -149,7 +160,7 @@ def _convert_locations(
         log_prior += _convert(slots, index, (lower, upper), 1.0, point, values, invert)
         lower = values[index] if order else 0.0
     if order == 0:
-        _shear(slots, point, values, 1.0)
+        _shear(coordinates, point, values, 1.0)
     return log_prior
 
 
@@ -171,7 +182,9 @@ def convert(coordinates: Coordinates, point: Floats, values: Floats, invert: boo
     slots, anywhere = coordinates.slots, (-np.inf, np.inf)
     shape = np.int64(SHAPE)
     log_prior = _convert_weights(slots, point, values, invert)
-    log_prior += _convert_locations(coordinates, point, values, invert)
+    # A solid body's scale depends on its location; a mixture's locations depend on its scales.
+    if coordinates.is_solid:
+        log_prior += _convert_locations(coordinates, point, values, invert)
     for index in range(SHAPE + 1, COMPONENTS):
         log_prior += _convert(slots, index, anywhere, 1.0, point, values, invert)
     reach = _outermost_radius(coordinates.outline, values)
@@ -186,4 +199,6 @@ def convert(coordinates: Coordinates, point: Floats, values: Floats, invert: boo
     if shape_clears_stars:
         limits = (reach / values[COMPONENTS + 1], np.inf)
         log_prior += _convert(slots, shape, limits, 1.0, point, values, invert)
+    if not coordinates.is_solid:
+        log_prior += _convert_locations(coordinates, point, values, invert)
     return log_prior

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ..._compiled import kernel, routine, summing_routine
 from ..._typing import Floats, Integers
-from .coordinates import Coordinates, convert
+from .coordinates import Coordinates, convert, influence
 from .likelihood import log_likelihood
 from .model import COMPONENTS, StarModel
 from .workspace import PARALLAX
@@ -59,12 +59,11 @@ def _project(modes: NDArray[np.float32], field: NDArray[np.float32], amplitudes:
 
 
 @routine
-def _mean_parallax(values: Floats, geometry: int) -> float:
+def _mean_parallax(values: Floats, geometry: int, noise: float) -> float:
     total = 0.0
     for index in range(COMPONENTS, len(values), 3):
-        total += values[index + 2] * (
-            values[index] if geometry == PARALLAX else 1000 / values[index]
-        )
+        parallax = values[index] if geometry == PARALLAX else 1000 / values[index]
+        total += influence(values, index, noise) * parallax
     return total
 
 
@@ -91,7 +90,7 @@ def log_density(
     if not abs(total) < 1e100:
         return -np.inf
 
-    parallax = _mean_parallax(values, geometry)
+    parallax = _mean_parallax(values, geometry, coordinates.noise)
     amplitudes, field = np.empty(rank), np.zeros(frame.modes.shape[1], np.float32)
     for j in range(rank):
         amplitudes[j] = frame.offset[j] - frame.coupling[j] * parallax
@@ -121,7 +120,7 @@ def log_density(
             point[row] += sign * _STEP
             change = convert(coordinates, point, moved, forward)
             point[row] -= sign * _STEP
-            change += d_parallax * (_mean_parallax(moved, geometry) - parallax)
+            change += d_parallax * (_mean_parallax(moved, geometry, coordinates.noise) - parallax)
             for index in range(n_values):
                 change += d_values[index] * (moved[index] - values[index])
             slope += sign * change / (2 * _STEP)
@@ -134,10 +133,6 @@ def log_density(
 
 
 @kernel
-def decode(
-    coordinates: Coordinates, points: Floats, geometry: int, values: Floats, summary: Floats
-) -> None:
-    """Fill `values` for each point, and `summary` with its log prior and the cluster's parallax."""
+def decode(coordinates: Coordinates, points: Floats, values: Floats, log_prior: Floats) -> None:
     for n in range(len(points)):
-        summary[n, 0] = convert(coordinates, points[n], values[n], np.bool_(False))
-        summary[n, 1] = _mean_parallax(values[n], geometry)
+        log_prior[n] = convert(coordinates, points[n], values[n], np.bool_(False))
