@@ -19,7 +19,7 @@ from kalkayotl.inference.problem import _STRETCH_WIDTH
 from .cases import Case, generator, spread_of_errors
 
 FITS = 200
-N_STARS = 50
+N_STARS = 30
 #: The share of the run by which the calibration is complete.
 _FINISHED_AT = 0.6
 

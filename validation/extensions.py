@@ -1,6 +1,7 @@
 """Lists that break the paper's assumptions, fitted with and without the remedy.
 
-The truth is fixed and the hyper-priors are the defaults, so this is what a user would see.
+The truth is fixed and the hyper-priors are the defaults, so this is what a user would see. A cut
+leaves the size to the hyper-prior, so it is also tried with truths drawn from explicit ones.
 """
 
 from collections.abc import Iterator
@@ -11,8 +12,9 @@ import astropy.units as u
 import numpy as np
 
 from kalkayotl import priors, simulate_cluster
+from kalkayotl.hyperpriors import LogNormal, Normal
 
-from .calibration import TiltedEllipsoid
+from .calibration import TiltedEllipsoid, draw_truth
 from .cases import Case, generator
 
 UNREMEDIED = "without the remedy"
@@ -39,7 +41,12 @@ def _settings() -> Iterator[tuple[Case, int]]:
     yield case("30% field stars", near, 100, simulate=bright | field, **remedy), 200
     understated = {"simulate": {"error_scale": 1.3}, "data": {"error_scale": "infer"}}
     yield case("errors understated by 1.3", near, 100, **understated), 200
-    yield case("cut at one sigma", near, 100, simulate=bright | cut, data=cut), 200
+    yield case("cut at one sigma", near, 500, simulate=bright | cut, data=cut), 30
+    known = priors.Gaussian(Normal(400, 3), LogNormal(8, 0.3))
+    drawn = case(
+        "cut at one sigma, explicit hyper-priors", known, 60, simulate=bright | cut, data=cut
+    )
+    yield replace(drawn, prior=known), 200
     yield case("8 pc at 40 pc", priors.Gaussian3D(40, 8), 200), 60
     yield case("10 pc at 5 kpc", priors.Gaussian3D(5000, 10), 500), 20
     yield case("tilted ellipsoid", priors.Ellipsoid(200, 5, axis_ratios=(1, 0.6, 0.3)), 300), 40
@@ -48,9 +55,11 @@ def _settings() -> Iterator[tuple[Case, int]]:
 def extensions() -> Iterator[Case]:
     for first, count in _settings():
         for replicate in range(count):
-            case = replace(first, replicate=replicate, position=(replicate + 0.5) / count)
+            case = replace(first, replicate=replicate, position=0.7 * replicate / count)
+            rng = generator(case.experiment, case.labels, replicate)
+            if case.prior == case.truth:
+                case = replace(case, truth=draw_truth(case.truth, rng))
             if isinstance(case.truth, priors.Ellipsoid):
-                rng = generator(case.experiment, case.labels, replicate)
                 yield replace(case, truth=TiltedEllipsoid.at_random(case.truth, rng))
                 continue
             yield case

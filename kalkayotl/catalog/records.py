@@ -117,7 +117,8 @@ def stars_table(records: Sequence[Record], clusters: Sequence[Measurements]) -> 
     """Cluster after cluster; the stars of one that failed have no distances."""
     sizes = [cluster.n_stars for cluster in clusters]
     nothing = np.empty(0, dtype=np.int64)
-    source_id = np.ma.concatenate([cluster.source_id for cluster in clusters] or [nothing])
+    identifiers = [cluster.source_id for cluster in clusters]
+    source_id = np.ma.concatenate(identifiers) if clusters else nothing
     table = ResultTable()
     table["source_id"] = source_id if np.ma.is_masked(source_id) else np.ma.getdata(source_id)
     table["row"] = np.concatenate([nothing, *(cluster.row for cluster in clusters)])

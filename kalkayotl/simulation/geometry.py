@@ -5,6 +5,7 @@ import numpy as np
 
 from .._typing import Floats
 from ..priors import GaussianMixture, Prior
+from ..priors.solid import Solid
 
 
 def along_line_of_sight(
@@ -17,7 +18,7 @@ def along_line_of_sight(
     return rays * (distance / np.linalg.norm(rays, axis=1))[:, None]
 
 
-def in_three_dimensions(prior: Prior, n_stars: int, rng: np.random.Generator) -> Floats:
+def in_three_dimensions(prior: Solid, n_stars: int, rng: np.random.Generator) -> Floats:
     positions = prior.sample_offsets(n_stars, seed=rng).to_value(u.pc)
     return positions + np.array([0.0, 0.0, prior._fixed()["location"]])
 

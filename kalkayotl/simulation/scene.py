@@ -11,6 +11,7 @@ from .._typing import Floats
 from ..exceptions import InputError
 from ..gaia.sky import separation, tangent_frame
 from ..priors import Prior
+from ..priors.solid import Solid
 from . import geometry, options
 
 _OUTWARD = np.array([0.0, 0.0, 1.0])
@@ -70,7 +71,7 @@ def _member_sampler(prior: Prior, shape: str, angular_size: Any) -> Callable[...
             "`angular_size` applies to the line-of-sight geometry only: in three dimensions the "
             "size on the sky follows from `scale`."
         )
-    if prior.three_dimensional:
+    if isinstance(prior, Solid):
         return partial(geometry.in_three_dimensions, prior)
     is_cluster = "location" in prior.parameters
     if shape == "spherical":

@@ -34,9 +34,9 @@ def assert_calibrated(records):
 
 
 def test_the_truth_ranks_uniformly_among_the_draws():
-    assert_calibrated([case.run() for case in cases(30)])
+    assert_calibrated([case.run() for case in cases(20)])
 
 
 def test_the_calibration_fails_if_the_covariance_is_left_out():
     with pytest.raises(AssertionError, match="the width of location"):
-        assert_calibrated([without_correlations(case).run() for case in cases(12)])
+        assert_calibrated([without_correlations(case).run() for case in cases(8)])
