@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import Distance, SkyCoord
-from astropy.table import QTable
 from astropy.uncertainty import Distribution
 
 from .._typing import Floats
@@ -235,14 +234,14 @@ class Fit:
         return self._measurements.n_stars
 
     @property
-    def members(self) -> QTable:
+    def members(self) -> ResultTable:
         """The data used, as in `ClusterDistance.members`."""
-        return members_table(self._measurements)
+        return ResultTable(members_table(self._measurements))
 
     @property
-    def rejected(self) -> QTable:
+    def rejected(self) -> ResultTable:
         """The input rows left out, as in `ClusterDistance.rejected`."""
-        return rejected_table(self._measurements)
+        return ResultTable(rejected_table(self._measurements))
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -33,7 +33,9 @@ def check_statistic(statistic: str) -> str:
 
 def summarize(draws: Floats, interval: float, *, with_mode: bool = True) -> dict[str, Floats]:
     """The statistics in ``SUMMARY_ROWS`` of each row; the interval is equal-tailed."""
-    ordered = np.sort(draws, axis=1)
+    # A fixed memory order makes the sums, and so a saved fit's summary, exactly repeatable.
+    ordered = np.array(draws, order="C")
+    ordered.sort(axis=1)
     summary = {
         "mean": ordered.mean(axis=1),
         "median": sorted_quantile(ordered, 0.5),

@@ -127,7 +127,7 @@ def comparison(table: Table, *, ax: Axes | None = None) -> Axes:
     left = 1.25 * min(np.nan_to_num(factor - error).min(), -6)
     # Linear through Jeffreys's scale, logarithmic for a family that loses by hundreds.
     if left < -20:
-        ax.set_xscale("symlog", linthresh=5, linscale=2, subs=[])
+        ax.set_xscale("symlog", linthresh=5, linscale=2)
         ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:g}".replace("-", "−")))
     bounds = [0.0, *(-np.log(list(JEFFREYS_SCALE.values()))), left]
     for shade, word in enumerate(["inconclusive", *JEFFREYS_SCALE]):

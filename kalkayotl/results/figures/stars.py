@@ -15,7 +15,8 @@ from ..parameters import pooled
 from ..stars import star_draws
 from . import style
 
-_PROFILE_STARS = 2000
+_PROFILE_STARS = 3000
+_PROFILE_RUN = 100
 _PROFILE_DRAWS = 200
 _MAX_ERROR_BARS = 1500
 
@@ -175,9 +176,10 @@ def _pooled_star_draws(fit: Fit, draws: np.ndarray) -> tuple[Floats, Floats, tup
     values, weights = [], []
     for group in (np.flatnonzero(members), np.flatnonzero(~members)):
         if len(group):
-            chosen = group[:: -(-len(group) // _PROFILE_STARS)]
-            blocks = np.array_split(chosen, -(-len(chosen) // 200))
-            parts = [star_draws(fit._posterior, block).value[:, draws] for block in blocks]
+            # Neighbours in the table are drawn together, so runs of them are the cheap sample.
+            runs = np.array_split(group, math.ceil(len(group) / _PROFILE_RUN))
+            runs = runs[:: math.ceil(len(group) / _PROFILE_STARS)]
+            parts = [star_draws(fit._posterior, run).value[:, draws] for run in runs]
             values.append(np.concatenate(parts).ravel())
             weights.append(np.full(values[-1].size, len(group) / values[-1].size))
     low, high = style.main_range(values[0], reach=3)

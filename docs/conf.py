@@ -1,0 +1,52 @@
+"""Sphinx settings. The build needs no network, and runs every tutorial."""
+
+import os
+import sys
+from pathlib import Path
+
+from sphinx_astropy.conf import v2 as astropy_conf
+from sphinx_astropy.conf.v2 import *  # noqa: F403
+
+import kalkayotl
+
+_DOCS = Path(__file__).resolve().parent
+# The archive tutorial queries the tests' loopback TAP server.
+sys.path += [str(_DOCS), str(_DOCS.parent / "tests")]
+
+project = "kalkayotl"
+author = "The kalkayotl developers"
+copyright = author
+version = release = kalkayotl.__version__
+
+extensions = [*astropy_conf.extensions, "sphinx_gallery.gen_gallery"]
+exclude_patterns = ["_build", "tutorials"]
+automodapi_inheritance_diagram = False  # It would need Graphviz.
+autodoc_typehints = "none"
+autoclass_content = "class"
+
+intersphinx_mapping = {}
+if os.environ.get("KALKAYOTL_INTERSPHINX"):
+    intersphinx_mapping = {
+        **astropy_conf.intersphinx_mapping,
+        "pymc": ("https://www.pymc.io/projects/docs/en/stable/", None),
+        "xarray": ("https://docs.xarray.dev/en/stable/", None),
+    }
+
+sphinx_gallery_conf = {
+    "examples_dirs": "tutorials",
+    "gallery_dirs": "generated/tutorials",
+    "filename_pattern": r"\.py$",
+    "within_subsection_order": "FileNameSortKey",
+    "run_stale_examples": True,
+    "abort_on_example_error": True,
+    "reset_modules": ("matplotlib", "tutorial_setup.before_each"),
+    "capture_repr": ("_repr_html_", "__repr__"),
+    "ignore_repr_types": r"matplotlib\.",
+    "download_all_examples": False,
+    "remove_config_comments": True,
+    "write_computation_times": False,
+}
+
+html_title = f"kalkayotl {release}"
+html_show_sourcelink = False
+html_theme_options = {**astropy_conf.html_theme_options, "show_nav_level": 1}

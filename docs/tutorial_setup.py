@@ -1,0 +1,13 @@
+"""Prepares the interpreter for each tutorial that the build runs."""
+
+import warnings
+from typing import Any
+
+from kalkayotl.exceptions import DataWarning, ModelWarning
+
+
+def before_each(*_: Any) -> None:
+    """Fail on any warning but those about data and models, which the pages show."""
+    warnings.simplefilter("error")
+    warnings.simplefilter("always", DataWarning)
+    warnings.simplefilter("always", ModelWarning)

@@ -1,0 +1,76 @@
+"""
+A first distance
+================
+
+From a member list to a distance, a figure and a table for a paper.
+
+A member list needs sky positions, parallaxes and parallax errors. We simulate one: 200 stars at
+400 pc, 6 pc deep, with Gaia DR3's errors.
+"""
+
+import astropy.units as u
+
+from kalkayotl import ClusterDistance, Fit, plots, simulate_cluster
+from kalkayotl.priors import Gaussian
+
+members = simulate_cluster(Gaussian(location=400 * u.pc, scale=6 * u.pc), 200, seed=1)
+
+# %%
+# Check the data
+# --------------
+# For your own cluster, pass a table or a path: ``ClusterDistance("members.csv")``. Printing it
+# shows which columns, rows and corrections will be used. Read this before you fit: if the table
+# does not tell its release, state it, as in ``release="dr2"``.
+
+cluster = ClusterDistance(members)
+print(cluster)
+
+# %%
+# Fit
+# ---
+# A Gaussian is the family to start with. The seed makes the result repeatable. The first fit on a
+# machine also compiles the model, and takes longer than the rest.
+
+fit = cluster.fit("gaussian", seed=1, progress=False)
+print(fit)
+
+# %%
+# The uncertainty is mostly Gaia's correlated error, which more stars would not reduce. The numbers
+# are Astropy quantities and tables:
+
+print(fit.distance, fit.distance.distmod)
+print(fit.summary())
+
+# %%
+print(fit.stars()[:5])
+
+# %%
+# Look at it
+# ----------
+# In the overview, the observed parallaxes should lie within the band of the replicas, and about 95%
+# of the residuals within ±2. If they do not, see :doc:`3_choosing_a_family` and
+# :doc:`4_contamination_and_3d`.
+
+figure = fit.plot(title="A simulated cluster")
+
+# %%
+# The chains should overlap and look like noise, for the cluster's parameters and for any star.
+
+axes = plots.trace(fit, ["location", "scale"], row=0)
+
+# %%
+# Keep it
+# -------
+# The saved fit restores everything above without sampling.
+
+fit.write("cluster.nc", overwrite=True)
+fit.stars().write("stars.ecsv", overwrite=True)
+fit.summary().write("summary.tex", overwrite=True)
+figure.savefig("overview.pdf")
+
+print(repr(Fit.read("cluster.nc")))
+
+# %%
+# These are the papers to cite for this fit:
+
+fit.citations().pprint_all()

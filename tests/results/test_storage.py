@@ -1,0 +1,133 @@
+import dataclasses
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import xarray
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from kalkayotl import Fit, __version__
+from kalkayotl.exceptions import InputError
+
+KEPT_FILE = Path(__file__).parent / "data" / "format_1.nc"
+
+
+@pytest.fixture(scope="module")
+def saved(gaussian_fit, tmp_path_factory):
+    path = tmp_path_factory.mktemp("saved") / "fit.nc"
+    gaussian_fit.write(path)
+    return path
+
+
+def test_a_fit_comes_back_whole(any_fit, tmp_path):
+    any_fit.write(tmp_path / "fit.nc")
+    back = Fit.read(tmp_path / "fit.nc")
+    (tmp_path / "fit.nc").unlink()
+    assert str(back) == str(any_fit)
+    assert back.settings == any_fit.settings
+    for table in (
+        lambda fit: fit.samples,
+        lambda fit: fit.summary(),
+        lambda fit: fit.stars(),
+        lambda fit: fit.stars("mode", 0.5),
+        lambda fit: fit.diagnostics,
+        lambda fit: fit.members,
+        lambda fit: fit.rejected,
+        lambda fit: fit.citations(),
+        lambda fit: fit.predictive_check().residuals,
+    ):
+        found, expected = table(back), table(any_fit)
+        assert found.colnames == expected.colnames
+        for name, column in expected.columns.items():
+            assert (type(found[name]), found[name].unit) == (type(column), column.unit)
+            assert found[name].value.tolist() == column.value.tolist()
+    for field in dataclasses.fields(back._measurements):
+        if field.name != "covariance":
+            np.testing.assert_equal(
+                getattr(back._measurements, field.name), getattr(any_fit._measurements, field.name)
+            )
+
+
+def test_a_users_covariance_is_kept_as_a_table(mixture_fit, tmp_path):
+    mixture_fit.write(tmp_path / "first.nc")
+    Fit.read(tmp_path / "first.nc").write(tmp_path / "second.nc")
+    variance = Fit.read(tmp_path / "second.nc")._measurements.covariance.variance
+    theta = np.array([0, 0.3, 7.0])
+    np.testing.assert_allclose(variance(theta), 1e-4 * np.exp(-theta / 5), rtol=1e-4)
+
+
+@pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing:FutureWarning")
+def test_arviz_and_xarray_open_the_file(saved, gaussian_fit):
+    import arviz
+
+    idata = arviz.from_netcdf(str(saved))
+    location = idata.posterior["location"]
+    assert (location.values.ravel() == gaussian_fit.samples["location"].value).all()
+    assert location.attrs["units"] == "pc"
+    stars = xarray.load_dataset(saved, group="stars", engine="h5netcdf")
+    assert stars["source_id"].values[0] == 4087025832715331841
+    assert (stars["distance"].values == gaussian_fit.stars()["distance"].value).all()
+    with h5py.File(saved) as file:
+        assert file.attrs["kalkayotl_version"] == __version__
+
+
+def test_nothing_is_overwritten_unasked(gaussian_fit, tmp_path):
+    path = tmp_path / "fit.nc"
+    path.write_text("mine")
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        gaussian_fit.write(path)
+    assert path.read_text() == "mine"
+    gaussian_fit.write(path, overwrite=True)
+    assert Fit.read(path).distance == gaussian_fit.distance
+
+
+def test_a_failed_write_keeps_the_old_file(gaussian_fit, tmp_path, monkeypatch):
+    def fill_the_disk(_, path, **options):
+        Path(path).write_text("half")
+        raise OSError("No space left on device")
+
+    (tmp_path / "fit.nc").write_text("old")
+    monkeypatch.setattr(xarray.DataTree, "to_netcdf", fill_the_disk)
+    with pytest.raises(OSError, match="No space"):
+        gaussian_fit.write(tmp_path / "fit.nc", overwrite=True)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+@settings(derandomize=True, max_examples=25, deadline=None)
+@given(st.floats(0, 0.9999))
+def test_a_truncated_file_is_named_as_such(saved, fraction):
+    content = saved.read_bytes()
+    path = saved.with_name("truncated.nc")
+    path.write_bytes(content[: int(fraction * len(content))])
+    with pytest.raises(InputError, match="truncated or damaged"):
+        Fit.read(path)
+
+
+def test_a_flipped_bit_in_the_draws_is_noticed(saved, tmp_path):
+    with h5py.File(saved) as file:
+        offset = file["posterior/location"].id.get_chunk_info(0).byte_offset
+    content = bytearray(saved.read_bytes())
+    content[offset + 4] ^= 1
+    (tmp_path / "fit.nc").write_bytes(content)
+    with pytest.raises(InputError, match="damaged"):
+        Fit.read(tmp_path / "fit.nc")
+
+
+def test_foreign_files_are_refused(tmp_path):
+    (tmp_path / "members.csv").write_text("ra,dec\n1,2\n")
+    xarray.Dataset({"a": 1}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+    for path in tmp_path.iterdir():
+        with pytest.raises(InputError, match="not a fit saved by kalkayotl"):
+            Fit.read(path)
+    with pytest.raises(FileNotFoundError):
+        Fit.read(tmp_path / "absent.nc")
+
+
+def test_a_newer_format_asks_for_an_upgrade(saved, tmp_path):
+    (tmp_path / "fit.nc").write_bytes(saved.read_bytes())
+    with h5py.File(tmp_path / "fit.nc", "r+") as file:
+        file.attrs["format_version"] = 2
+    with pytest.raises(InputError, match=r"format 2.*Upgrade"):
+        Fit.read(tmp_path / "fit.nc")
