@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from ..estimator import ClusterDistance
     from ..results import Fit
 
+_CLUSTERS_WARNED_ABOUT = 20
 _DEMO_STARS, _DEMO_SEED = 300, 1
 _DEMO_TRUTH = {"location": 300 * u.pc, "scale": 5 * u.pc}
 
@@ -137,6 +138,11 @@ def catalog(arguments: Namespace, terminal: Console) -> int:
         **settings,
     )
     tables = result if isinstance(result, tuple) else (result,)
+    warned = [row for row in tables[0] if row["warnings"]]
+    for row in warned[:_CLUSTERS_WARNED_ABOUT]:
+        terminal.complain("warning", f"{row[0]}: {row['warnings']}")
+    if len(warned) > _CLUSTERS_WARNED_ABOUT:
+        terminal.complain("warning", "The other clusters' warnings are in the table of --output.")
     if folder:
         with folder.staging() as scratch:
             for table, name in zip(tables, names, strict=True):

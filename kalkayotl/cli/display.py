@@ -10,7 +10,15 @@ from .console import in_flags, printable
 
 
 def comparison_text(table: Table) -> str:
-    header = ["prior", "ln Z", "ln B", "probability", "against", "distance [pc]", "95% interval"]
+    header = [
+        "prior",
+        "ln Z",
+        "ln B",
+        "probability",
+        "evidence against",
+        "distance [pc]",
+        "95% interval",
+    ]
     rows, remarks = [], []
     for row in table:
         numbers = ["-"] * 3
@@ -28,8 +36,8 @@ def comparison_text(table: Table) -> str:
 
 def catalog_text(table: Table) -> str:
     by = table.colnames[0]
-    header = [by, "stars", "distance [pc]", "95% interval", "depth [pc]", "status"]
-    header[3] = f"{100 * table.meta['interval']:g}% interval"
+    interval = f"{100 * table.meta['interval']:g}% interval"
+    header = [by, "stars", "distance [pc]", interval, "depth [pc]", "status"]
     rows = [
         [
             str(row[by]),

@@ -196,6 +196,7 @@ def test_compare_prints_and_writes_the_ranking(run):
 def test_catalog_goes_on_past_a_failure_and_resumes(run):
     parts = {"=1+1": STARS, "far": make_stars(20, seed=1, parallax=2.5), "void": STARS[:3].copy()}
     parts["void"]["parallax_error"] = 0.0
+    parts["far"]["parallax"][0] = float("nan")
     table = vstack([Table(part) for part in parts.values()])
     table["Name"] = [name for name, part in parts.items() for _ in part]
     table.write("all.ecsv")
@@ -203,10 +204,11 @@ def test_catalog_goes_on_past_a_failure_and_resumes(run):
     status, out, err = run(command)
     assert status == 0
     assert "1 of 3 clusters failed" in err
+    assert "warning: far: 1 of 20 rows are rejected" in err
     clusters = Table.read("out/clusters.csv")
     assert clusters["Name"].tolist() == ["'=1+1", "far", "void"]
     assert clusters["distance"][:2].tolist() == pytest.approx([135, 397], rel=0.02)
-    assert len(Table.read("out/stars.csv")) == 50
+    assert len(Table.read("out/stars.csv")) == 49
     assert re.search(r"^void +0 .*failed", out, re.MULTILINE)
     assert run(command)[:2] == (0, out)
 
