@@ -65,7 +65,7 @@ def _too_deep(problem: Problem, posterior: Posterior) -> str | None:
             if "error_scale" in posterior.parameters
             else ['understated errors (error_scale="infer")']
         ),
-        'a body that is really elongated (the "ellipsoid" family; "gaussian3d" assumes a round one)',
+        'a real elongation (the "ellipsoid" family; "gaussian3d" assumes a round cluster)',
     ]
     return (
         f"The depth along the line of sight, {depth:.3g} pc, is far above the spread on the sky, "

@@ -125,15 +125,17 @@ def run_nutpie(compiled: Any, *, progress: bool, **options: Any) -> Any:
 
 def run_pymc(model: Any, *, seed: int, progress: bool, **options: Any) -> Any:
     pymc = import_quietly("pymc")
-    trace = pymc.sample(
-        model=model,
-        nuts_sampler="pymc",
-        random_seed=seed,
-        progressbar=progress,
-        quiet=not progress,
-        compute_convergence_checks=False,
-        **options,
-    )
+    # PyMC's first trial steps overflow, harmlessly.
+    with np.errstate(over="ignore"):
+        trace = pymc.sample(
+            model=model,
+            nuts_sampler="pymc",
+            random_seed=seed,
+            progressbar=progress,
+            quiet=not progress,
+            compute_convergence_checks=False,
+            **options,
+        )
     if (
         trace.posterior.sizes["draw"] < options["draws"]
         or trace.posterior.sizes["chain"] < options["chains"]

@@ -48,9 +48,10 @@ def rough_parallax(parallax: Floats, variance: Floats, shared_variance: float) -
 def default_location(rough: RoughParallax, in_parallax: bool, is_mixture: bool) -> Normal:
     signal_to_noise = rough.mean / rough.error
     measured = f"The mean parallax, {rough.mean:.3f} ± {rough.error:.3f} mas,"
+    example = "0.1 * u.mas, 0.05 * u.mas" if in_parallax else "10 * u.kpc, 3 * u.kpc"
     remedy = (
         "Give `location` a hyper-prior from what else is known, such as "
-        f"Gaussian(location=Normal({'0.1 * u.mas, 0.05 * u.mas' if in_parallax else '10 * u.kpc, 3 * u.kpc'}))."
+        f"Gaussian(location=Normal({example}))."
     )
     if signal_to_noise < _MIN_SIGNAL_TO_NOISE:
         raise InputError(f"{measured} is not clearly positive. {remedy}")

@@ -139,7 +139,7 @@ def _partition(directions: Floats, cells: int) -> Integers:
 
 
 def _leading_eigenpairs(matrix: Floats, tolerance: float) -> tuple[Floats, Floats]:
-    """Largest first. Negative eigenvalues, of a function that is no true covariance, are clipped."""
+    """Largest first. A function that is no true covariance loses its negative eigenvalues."""
     total, rng = np.vdot(matrix, matrix), np.random.default_rng(0)
     size = 32
     while 4 * size < len(matrix):

@@ -22,12 +22,20 @@ class StarsLikelihood(Op):
         self._n_components = marginal.problem.n_components
         # The profiles' addresses hold for one process only, and an Op may be pickled.
         self._data = marginal.model[:-1]
+        self._idle: list[Likelihood] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_idle": []}
 
     def evaluate(self, values: Floats, amplitudes: Floats) -> tuple[Floats, Floats, Floats]:
-        likelihood = Likelihood(
-            StarModel._make((*self._data, self._shape.records())), self._n_components
-        )
+        # Each likelihood has its own scratch memory, so chains in threads must not share one.
+        try:
+            likelihood = self._idle.pop()
+        except IndexError:
+            model = StarModel._make((*self._data, self._shape.records()))
+            likelihood = Likelihood(model, self._n_components)
         value, gradient, details = likelihood(values, self._field.shifts(amplitudes))
+        self._idle.append(likelihood)
         return np.array(value), gradient, self._field.project(details[0])
 
     def make_node(self, *inputs: Any) -> Apply[Any]:

@@ -19,7 +19,7 @@ class Draws(NamedTuple):
     """Arrays whose first axes are (chain, draw)."""
 
     values: Floats
-    #: The error field's amplitudes, from the marginal model; the stars' distances, from a dense one.
+    #: The error field's amplitudes; or, from a dense model, the stars' distances.
     latent: Floats
     statistics: dict[str, NDArray[Any]]
 

@@ -1,0 +1,175 @@
+"""Field stars, inferred errors, cuts and three dimensions, against formulas and simulations."""
+
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.coordinates import SkyCoord
+from astropy.table import QTable
+from model_helpers import QUIET, cluster_of, gaussian_members, star_log_likelihood, uncorrected
+from scipy import integrate, stats
+
+from kalkayotl import priors
+from kalkayotl.exceptions import InputError, ModelWarning
+from kalkayotl.hyperpriors import Normal
+
+CLUSTER = priors.Gaussian(300, 5)
+FIELD = priors.Field(fraction=0.3, location=400, width=0.5)
+PARALLAX, ERROR = np.array([3.33, 3.2, 3.0, 1.0, -0.3]), np.array([0.02, 0.1, 0.1, 0.05, 0.5])
+DISTANCE = np.geomspace(10, 3e4, 100_000)
+
+
+def joint_densities():
+    """For each star and distance, the density as a member and as a field star."""
+    noise = stats.norm.pdf(PARALLAX[:, None], 1000 / DISTANCE, ERROR[:, None])
+    return noise * stats.norm.pdf(DISTANCE, 300, 5), noise * stats.lognorm.pdf(
+        DISTANCE, 0.5, scale=400
+    )
+
+
+def assert_covers(draws, truth):
+    low, high = np.quantile(u.Quantity(draws).value, [0.005, 0.995], axis=0)
+    np.testing.assert_array_less(low, truth)
+    np.testing.assert_array_less(truth, high)
+
+
+@pytest.mark.parametrize("given", [None, [0.9, 1.0, np.nan, 0.5, 0.0]])
+def test_field_likelihood_membership_and_draws(given):
+    table = QTable(
+        {"ra": 60 + PARALLAX, "dec": ERROR, "parallax": PARALLAX, "parallax_error": ERROR}
+    )
+    if given:
+        table["membership"] = given
+    prior = np.nan_to_num(given, nan=0.7) if given else np.full(5, 0.7)
+    cluster, field = (
+        uncorrected(table, covariance=None),
+        FIELD.with_parameters(use_membership=bool(given)),
+    )
+    member, stranger = joint_densities()
+    mixture = prior[:, None] * member + (1 - prior[:, None]) * stranger
+    total = integrate.trapezoid(mixture, DISTANCE)
+    assert star_log_likelihood(cluster, CLUSTER, field) == pytest.approx(
+        np.log(total).sum(), abs=1e-4
+    )
+
+    fit = cluster.fit(CLUSTER, field=field, **QUIET)
+    expected = prior * integrate.trapezoid(member, DISTANCE) / total
+    np.testing.assert_allclose(fit.stars()["membership"], expected, atol=1e-4)
+    for draws, density, mass in zip(fit.star_samples.pc, mixture, total, strict=True):
+        cumulative = integrate.cumulative_trapezoid(density, DISTANCE, initial=0) / mass
+        assert stats.kstest(np.interp(draws, DISTANCE, cumulative), "uniform").pvalue > 0.001
+
+
+def test_under_a_cut_each_population_is_normalised_on_its_own():
+    parallax = np.linspace(3.2, 3.5, 41)
+    densities = [
+        np.exp(
+            star_log_likelihood(
+                cluster_of(value, 0.08, parallax_range=(3.2, 3.5) * u.mas), CLUSTER, FIELD
+            )
+        )
+        for value in parallax
+    ]
+    assert integrate.simpson(densities, x=parallax) == pytest.approx(1, abs=1e-4)
+
+
+def test_replicated_parallaxes_respect_the_cut_and_the_populations():
+    cluster = cluster_of(np.linspace(3.1, 3.5, 40), 0.02, parallax_range=(2.5, 4.0) * u.mas)
+    replicated = cluster.fit(CLUSTER, field=FIELD, **QUIET)._posterior.stars.replicate(
+        np.arange(100), 1
+    )
+    assert 2.5 < replicated.min() < replicated.max() < 4.0
+    field = stats.lognorm(0.5, scale=2.5)
+    expected = 0.3 * (field.cdf(3.0) - field.cdf(2.5)) / (field.cdf(4.0) - field.cdf(2.5))
+    assert np.mean(replicated < 3.0) == pytest.approx(expected, abs=0.02)
+
+
+def test_a_list_without_a_cluster_says_so():
+    rng = np.random.default_rng(1)
+    cluster = cluster_of(rng.lognormal(0, 0.4, 60), 0.01)
+    with pytest.warns(ModelWarning, match="found no cluster"):
+        cluster.fit(priors.Gaussian(Normal(100, 5)), field=True, **QUIET)
+
+
+def test_understated_errors_are_inferred():
+    members = gaussian_members(300, depth=3, errors=(0.02, 0.4))
+    members["parallax_error"] /= 1.5
+    fit = uncorrected(members, covariance=None, error_scale="infer").fit(**QUIET)
+    assert_covers(fit.samples["error_scale"], 1.5)
+    assert fit.samples["error_scale"].std() < 0.12
+    assert_covers(fit.samples["scale"], 3)
+
+
+def test_a_declared_cut_removes_its_bias():
+    members = gaussian_members(300, depth=10, errors=(0.02, 0.05))
+    members = members[members["parallax"] > 3.3 * u.mas]
+    biased = uncorrected(members, covariance=None).fit(**QUIET)
+    assert biased.samples["location"].max() < 298 * u.pc
+    fit = uncorrected(members, covariance=None, parallax_range=(3.3 * u.mas, None)).fit(**QUIET)
+    assert_covers(fit.samples["location"], 300)
+    assert_covers(fit.samples["scale"], 10)
+
+
+def body(distance, axes, n_stars, error, dec=0.0):
+    """Stars of a tilted Gaussian body at RA 0, and the direction of its first axis."""
+    rng = np.random.default_rng(3)
+    rotation = stats.special_ortho_group.rvs(3, random_state=rng)
+    center = SkyCoord(0 * u.deg, dec * u.deg, distance * u.pc)
+    points = center.cartesian.xyz.value + rng.normal(0, axes, (n_stars, 3)) @ rotation
+    stars = SkyCoord(*points.T, unit="pc", representation_type="cartesian").spherical
+    table = QTable(
+        {"ra": stars.lon, "dec": stars.lat, "parallax_error": rng.uniform(1, 2, n_stars) * error}
+    )
+    table["parallax"] = rng.normal(1000 / stars.distance.value, table["parallax_error"])
+    return table, center, rotation[0]
+
+
+def test_a_near_sphere_has_no_projection_bias():
+    members, center, _ = body(40, 8, 800, 0.03, dec=85)
+    cluster = uncorrected(members, covariance=None)
+    assert cluster.fit("gaussian", **QUIET).samples["location"].min() > 40.2 * u.pc
+    fit = cluster.fit("gaussian3d", **QUIET)
+    assert_covers(fit.samples["location"], 40)
+    assert_covers(fit.samples["scale"], 8)
+    assert fit.center.separation(center) < 1.5 * u.deg
+
+
+def test_a_size_at_5_kpc():
+    fit = uncorrected(body(5000, 10, 500, 0.05)[0], covariance=None).fit("gaussian3d", **QUIET)
+    assert np.median(fit.samples["scale"].value) == pytest.approx(10, rel=0.1)
+    assert fit.samples["center_ra"].std() < 0.1 * u.deg
+
+
+def test_an_ellipsoids_axes_are_recovered():
+    members, _, major = body(100, [9, 4, 2], 400, 0.02)
+    samples = uncorrected(members, covariance=None).fit("ellipsoid", **QUIET).samples
+    assert_covers(samples["axes"], [9, 4, 2])
+    found = SkyCoord(np.median(samples["major_axis_ra"]), np.median(samples["major_axis_dec"]))
+    assert abs(found.cartesian.xyz.value @ major) > np.cos(np.radians(5))
+
+
+@pytest.mark.parametrize("name", ["gaussian3d", "plummer3d", "king3d", "ellipsoid"])
+def test_the_cone_holds_the_share_that_draws_put_in_it(name):
+    center, axis = SkyCoord(60, 0, unit="deg"), SkyCoord(60.8, 0.5, unit="deg")
+    prior = {
+        "gaussian3d": priors.Gaussian3D(300, 8),
+        "plummer3d": priors.Plummer3D(300, 8),
+        "king3d": priors.King3D(300, 4, tidal_radius=9),
+        "ellipsoid": priors.Ellipsoid(300, 8, axis_ratios=(1, 1.5, 3)),
+    }[name].with_parameters(center=center)
+    east, north, outward = prior.sample_offsets(400_000, seed=1).value.T
+    lon, lat = np.arctan2(east, 300 + outward), np.arctan2(north, np.hypot(east, 300 + outward))
+    share = np.mean(SkyCoord(lon + np.radians(60), lat, unit="rad").separation(axis) < 2 * u.deg)
+    stars = {
+        "parallax": [3.3, 3.35, 3.4],
+        "error": 0.05,
+        "ra": [60, 60.7, 59.5],
+        "dec": [0.6, 0, -0.4],
+    }
+    gain = star_log_likelihood(cluster_of(**stars, cone=(axis, 2 * u.deg)), prior)
+    gain -= star_log_likelihood(cluster_of(**stars), prior)
+    assert np.exp(-gain / 3) == pytest.approx(share, rel=0.005)
+
+
+def test_three_dimensions_need_a_spread_on_the_sky():
+    with pytest.raises(InputError, match="three stars at different positions"):
+        cluster_of([3.3, 3.4, 3.5], 0.1).fit("gaussian3d")

@@ -1,0 +1,135 @@
+"""Real clusters against independent results: reference.json, and published distances."""
+
+import json
+import warnings
+
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.table import Table
+from model_helpers import QUIET
+
+from kalkayotl import ClusterDistance, read_members
+from kalkayotl.exceptions import DataWarning, ModelWarning
+from kalkayotl.hyperpriors import Normal
+from kalkayotl.priors import Gaussian
+from kalkayotl.priors.registry import resolve_prior
+
+# Real lists have stray rows and unrelated faults; convergence warnings still fail these tests.
+pytestmark = pytest.mark.filterwarnings("ignore::kalkayotl.exceptions.DataWarning")
+slow = pytest.mark.slow
+SMALL_CASES, M4 = range(14), 14
+
+
+def load_case(shared, number):
+    cases = json.loads((shared / "reference.json").read_text())
+    assert len(cases) == M4 + 1
+    case = cases[number]
+    table = read_members(shared / "data" / case["file"])
+    table = Table({name: table[column] for name, column in case["columns"].items()})
+    for name, (low, high) in case["keep"].items():
+        table = table[(table[name] > low) & (table[name] < high)]
+    cluster = ClusterDistance(
+        table,
+        zero_point=case["zero_point_mas"] * u.mas,
+        error_scale=case["error_scale"],
+        covariance=case["covariance"],
+    )
+    assert cluster.n_stars == case["n_stars"]
+    location = Normal(*(case["location_prior_pc"] * u.pc))
+    return cluster, resolve_prior(case["prior"]).with_parameters(location=location), case
+
+
+@pytest.mark.parametrize("number", [*SMALL_CASES, pytest.param(M4, marks=slow)])
+def test_reference_posteriors(shared, number):
+    cluster, prior, case = load_case(shared, number)
+    with warnings.catch_warnings():
+        if number == M4:
+            warnings.filterwarnings("ignore", "The depth", ModelWarning)
+        fit = cluster.fit(prior, **QUIET)
+    for name, (mean, std) in case["expected"].items():
+        draws = u.Quantity(fit.samples[name]).value
+        assert draws.mean() == pytest.approx(mean, abs=0.2 * std), name
+        assert draws.std() == pytest.approx(std, rel=0.15), name
+
+
+def test_reference_stars(shared):
+    cluster = ClusterDistance(shared / "data/ruprecht147_dr2.csv", release="dr2")
+    stars = cluster.fit(Gaussian(Normal(305 * u.pc, 30 * u.pc)), **QUIET).stars("mean")
+    reference = Table.read(shared / "reference_stars.csv")
+    reference.sort("source_id")
+    stars.sort("source_id")
+    np.testing.assert_array_equal(stars["source_id"], reference["source_id"])
+    np.testing.assert_array_less(
+        abs(stars["distance"].pc - reference["mean_pc"]), 0.2 * reference["std_pc"]
+    )
+    np.testing.assert_allclose(stars["distance_std"].value, reference["std_pc"], rtol=0.15)
+
+
+@pytest.mark.parametrize(
+    ("number", "method"),
+    [
+        pytest.param(
+            number, method, marks=() if method == "importance" and number in (0, 7, 11) else slow
+        )
+        for method in ("importance", "nested")
+        for number in SMALL_CASES
+    ],
+)
+def test_reference_evidence(shared, number, method):
+    cluster, prior, case = load_case(shared, number)
+    evidence = cluster.evidence(prior, method=method, **QUIET)
+    assert evidence.method == method
+    assert evidence.log_evidence == pytest.approx(case["log_evidence"], abs=0.3)
+
+
+def test_taurus_has_a_narrow_and_a_broad_group(shared):
+    fit = ClusterDistance(shared / "data/taurus_dr3_luhman_mrt.txt").fit("gmm", chains=2, **QUIET)
+    location, scale = (np.median(fit.samples[name].value, axis=0) for name in ("location", "scale"))
+    np.testing.assert_allclose(location, [129, 151], atol=2)
+    assert scale[0] < 4 < 10 < scale[1]
+
+
+def test_the_pleiades_need_a_field(shared):
+    with pytest.warns(DataWarning, match="field=True"):
+        cluster = ClusterDistance(shared / "data/pleiades_dr3_archive.csv")
+    with pytest.warns(ModelWarning, match="far above the spread on the sky.*field=True"):
+        cluster.fit(**QUIET)
+    fit = cluster.fit(field=True, **QUIET)
+    assert fit.distance.pc == pytest.approx(134.8, abs=1)
+    assert fit.depth < 5 * u.pc
+
+
+@slow
+def test_ngc188_with_a_field(shared):
+    fit = ClusterDistance(shared / "data/ngc188_dr3_upmask.csv").fit(field=True, **QUIET)
+    assert fit.distance.pc == pytest.approx(1822, abs=45)
+    assert fit.depth < 60 * u.pc
+
+
+def test_a_field_leaves_a_clean_list_alone(shared):
+    fit = ClusterDistance(shared / "data/ngc1605_edr3_members.fits").fit(field=True, **QUIET)
+    assert np.mean(fit.stars()["membership"] > 0.5) > 0.95
+
+
+@slow
+def test_the_pleiades_in_a_raw_cone(shared):
+    cluster = ClusterDistance(shared / "data/pleiades_dr3_rawcone.fits")
+    fit = cluster.fit(Gaussian(Normal(130 * u.pc, 20 * u.pc)), field=True, **QUIET)
+    assert fit.distance.pc == pytest.approx(134.8, abs=2)
+    assert fit.depth < 5 * u.pc
+
+
+@slow
+def test_m4_with_inferred_errors(shared):
+    cluster = ClusterDistance(
+        shared / "data/m4_edr3_vasiliev.txt", zero_point=0 * u.mas, error_scale="infer"
+    )
+    with pytest.warns(ModelWarning, match="The depth"):
+        fit = cluster.fit(**QUIET)
+    assert fit.distance.pc == pytest.approx(1800, abs=80)
+
+
+def test_the_hyades_centre(shared):
+    fit = ClusterDistance(shared / "data/hyades_edr3_ding.csv").fit("king3d", **QUIET)
+    assert fit.distance.pc == pytest.approx(47.2, abs=0.6)
