@@ -8,6 +8,7 @@
 It needs only NumPy and astropy, so tutorials and other packages can use it too.
 """
 
+import gzip
 import io
 import json
 import re
@@ -68,6 +69,8 @@ class TapServer:
     def __init__(self, stars=None, *, clusters=None, row_limit=None, report_overflow=True):
         self.row_limit, self.report_overflow = row_limit, report_overflow
         self.faults, self.queries, self.jobs = [], [], []
+        #: Whether results are gzipped, as the Gaia archive may send them.
+        self.compress = False
         self.closing = threading.Event()
         self._lock = threading.Lock()
         self._database = database = sqlite3.connect(":memory:", check_same_thread=False)
@@ -171,6 +174,8 @@ class _Handler(BaseHTTPRequestHandler):
         if isinstance(fault, int):
             return self._send(fault, b"<html><body>Something went wrong</body></html>")
         succeeded, body = service.answer(form["QUERY"][0])
+        if succeeded and service.compress:
+            body = gzip.compress(body)
         if self.path.endswith("/sync"):
             return self._send(200 if succeeded else 400, body, cut=fault == "cut")
         last = "EXECUTING" if fault == "stuck" else "COMPLETED" if succeeded else "ERROR"

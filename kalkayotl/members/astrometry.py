@@ -90,7 +90,6 @@ def _positions(columns: Columns, unreadable: dict[int, str]) -> tuple[Floats, Fl
             )
             _check_range(names[0], lon, 360)
             _check_range(names[1], lat, 90)
-            lon, lat = (np.where(np.isfinite(each), each, np.nan) for each in (lon, lat))
             return (lon, lat) if roles[0] == "ra" else galactic_to_icrs(lon, lat)
         if fields := split_columns(table):
             columns.used.update(ra=" ".join(fields[:3]), dec=" ".join(fields[3:]))

@@ -9,7 +9,7 @@ from astropy.table import Table
 from .._typing import Floats
 from ..exceptions import InputError
 from .cells import parse_number, unwrap
-from .values import column_unit, numbers, split_mask, texts, unit_factor
+from .values import column_unit, finite, numbers, split_mask, texts, unit_factor
 
 _SEXAGESIMAL = re.compile(
     r"(?P<sign>[+-]?)\s*(?P<whole>\d{1,3})\s*(?P<mark>[:hd°\s])\s*(?P<minutes>\d{1,2}(?:[.,]\d*)?)"
@@ -40,7 +40,7 @@ def degrees(table: Table, name: str, role: str) -> Floats:
             values[row] = number * factor
     if in_doubt and not hours:
         _refuse_mixed_hours(name, [found for found in fields if found])
-    return values
+    return finite(values)
 
 
 def _sexagesimal(found: re.Match[str], hours: bool) -> float:

@@ -74,8 +74,13 @@ def numbers(table: Table, name: str) -> Floats:
     """A column's numbers, NaN where a cell is missing or holds something else."""
     data, mask = split_mask(table[name], name)
     if data.dtype.kind in "fiub":
-        return np.where(mask, np.nan, data.astype(float))
-    return np.array([parse_number(text) for text in texts(table, name)], dtype=float)
+        return finite(np.where(mask, np.nan, data.astype(float)))
+    return finite(np.array([parse_number(text) for text in texts(table, name)], dtype=float))
+
+
+def finite(values: Floats) -> Floats:
+    """NaN in place of infinity, and of the huge numbers that stand in for it."""
+    return np.where(np.abs(values) < 1e30, values, np.nan)
 
 
 def unreadable_cells(table: Table, name: str, values: Floats) -> dict[int, str]:
@@ -105,8 +110,7 @@ def unit_factor(table: Table, name: str, target: u.UnitBase, meaning: str) -> fl
 
 def numbers_in(table: Table, name: str, target: u.UnitBase, meaning: str) -> Floats:
     """A column's numbers, converted to `target`."""
-    with np.errstate(over="ignore"):
-        return numbers(table, name) * unit_factor(table, name, target, meaning)
+    return numbers(table, name) * unit_factor(table, name, target, meaning)
 
 
 def per_row(value: Any, n_rows: int, unit: u.UnitBase, argument: str) -> Floats:

@@ -213,6 +213,21 @@ def test_catalog_goes_on_past_a_failure_and_resumes(run):
     assert run(command)[:2] == (0, out)
 
 
+@pytest.mark.slow
+def test_catalog_on_a_scheduler(run):
+    distributed = pytest.importorskip("distributed")
+    table = STARS.copy()
+    table["cluster"] = ["a", "b"] * 15
+    table.write("all.ecsv")
+    local = run("catalog all.ecsv --workers 1 -q")
+    with distributed.LocalCluster(
+        n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        remote = run(f"catalog all.ecsv --scheduler {cluster.scheduler_address} -q")
+    assert remote[:2] == local[:2]
+    assert remote[0] == 0
+
+
 def test_ruprecht_147(run, shared):
     status, out, _ = run(f"fit '{shared}/data/ruprecht147_dr2.csv' --release dr2 --seed 1")
     distance, error = map(float, re.match(r"Distance (\S+) ± (\S+) pc", out).groups())

@@ -128,7 +128,23 @@ def test_numbers_are_parsed_exactly(value, point):
 
 
 @pytest.mark.parametrize(
-    "word", ["", "NaN", "nan", "NULL", "N/A", "#N/A", "--", "...", "None", "nUlL", "-999", "99.99"]
+    "word",
+    [
+        "",
+        "NaN",
+        "nan",
+        "NULL",
+        "N/A",
+        "#N/A",
+        "--",
+        "...",
+        "None",
+        "nUlL",
+        "inf",
+        "1.7e308",
+        "-999",
+        "99.99",
+    ],
 )
 @pytest.mark.parametrize("first", [False, True])
 def test_missing_values(save, word, first):

@@ -52,6 +52,12 @@ def test_a_result_needs_no_arguments_and_can_be_saved(server, ask, tmp_path):
         assert found.zero_point == pytest.approx(-0.042135)
 
 
+@each_request
+def test_compressed_results(server, ask):
+    server.compress = True
+    assert prepare_measurements(ask(url=server.url)).parallax[0] == STARS["parallax"][0]
+
+
 def test_thousands_of_identifiers_come_in_batches_and_in_order():
     stars = make_stars(2001)
     with TapServer(stars) as server:
