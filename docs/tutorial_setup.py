@@ -3,11 +3,11 @@
 import warnings
 from typing import Any
 
-from kalkayotl.exceptions import DataWarning, ModelWarning
+from kalkayotl.exceptions import ConvergenceWarning, KalkayotlWarning
 
 
 def before_each(*_: Any) -> None:
     """Fail on any warning but those about data and models, which the pages show."""
     warnings.simplefilter("error")
-    warnings.simplefilter("always", DataWarning)
-    warnings.simplefilter("always", ModelWarning)
+    warnings.simplefilter("always", KalkayotlWarning)
+    warnings.simplefilter("error", ConvergenceWarning)

@@ -25,6 +25,10 @@ _FINDINGS = {
     "asymmetry": ("lean more to the far side", "lean more to the near side"),
     "tails": ("have lighter tails than predicted", "have outliers or heavier tails"),
     "shape": ("", "are distributed in another shape"),
+    "errors": (
+        "scatter too little where errors are large",
+        "scatter too much where errors are large",
+    ),
 }
 
 
@@ -120,8 +124,8 @@ def compare_with_replicas(measurements: Measurements, replicated: Floats) -> Pre
             "residual": sets[:, 0],
         }
     )
-    sets = np.ascontiguousarray(sets.T)
-    sets.sort(axis=1)
+    # From here on, a row per set, with the stars in order of their errors.
+    sets = np.ascontiguousarray(sets[np.argsort(measurements.parallax_error, kind="stable")].T)
     tests = ResultTable(
         rows=[
             (name, values[0], np.median(values[1:]), _p_value(values, name != "shape"))
@@ -138,11 +142,16 @@ def _centre_and_spread(ordered: Floats) -> tuple[Floats, Floats]:
     return sorted_quantile(ordered, 0.5), (high - low) / 2
 
 
-def _test_statistics(ordered: Floats) -> dict[str, Floats]:
-    """Statistics of each row of sorted residuals."""
+def _test_statistics(residuals: Floats) -> dict[str, Floats]:
+    """Statistics of each row of residuals, which run from the smallest error to the largest."""
+    if residuals.shape[1] < _MIN_STARS:
+        return {"offset": np.median(residuals, axis=1)}
+    precise, imprecise = (
+        _centre_and_spread(np.sort(half, axis=1))[1]
+        for half in np.array_split(residuals, 2, axis=1)
+    )
+    ordered = np.sort(residuals, axis=1)
     offset, width = _centre_and_spread(ordered)
-    if ordered.shape[1] < _MIN_STARS:
-        return {"offset": offset}
     # Without offset and width, whose posterior uncertainty would blur the replicas' shapes.
     ordered -= offset[:, None]
     ordered /= width[:, None]
@@ -155,6 +164,7 @@ def _test_statistics(ordered: Floats) -> dict[str, Floats]:
         "asymmetry": (percentiles[1] + percentiles[-2]) / (percentiles[-2] - percentiles[1]),
         "tails": np.sqrt(np.einsum("ij,ij->i", ordered, ordered) / ordered.shape[1]),
         "shape": np.sqrt(np.mean(departures**2, axis=0)),
+        "errors": imprecise / precise,
     }
 
 

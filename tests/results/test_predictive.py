@@ -68,3 +68,9 @@ def test_false_alarms_are_as_rare_as_documented(check_against_normal):
 def test_each_kind_of_misfit_is_named(check_against_normal, distort, finding):
     check = check_against_normal(distort(np.random.default_rng(5).normal(size=120)))
     assert finding in str(check)
+
+
+def test_understated_errors_are_named(gaussian_fit, check_against_normal):
+    errors = gaussian_fit.members["parallax_error"]
+    observed = np.random.default_rng(6).normal(0, np.where(errors > np.median(errors), 1.5, 0.7))
+    assert "too much where errors are large" in str(check_against_normal(observed))

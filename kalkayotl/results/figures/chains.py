@@ -108,6 +108,8 @@ def posterior(
         _draw_density(ax, draws.ravel(), _chain_colour(index), label)
     ax.set_xlabel(style.axis_label(parameter or "distance", units.pop()))
     ax.set(ylabel="posterior density", yticks=[], ylim=(0, None))
+    ax.locator_params("x", nbins=4)
+    ax.ticklabel_format(axis="x", useOffset=False)
     style.legend(ax, headroom=0.05 + 0.1 * len(series))
     for text in ax.get_legend().get_texts():  # type: ignore[union-attr]
         text.set(**style.LITERAL)

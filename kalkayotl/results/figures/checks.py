@@ -132,7 +132,7 @@ def comparison(table: Table, *, ax: Axes | None = None) -> Axes:
     bounds = [0.0, *(-np.log(list(JEFFREYS_SCALE.values()))), left]
     for shade, word in enumerate(["inconclusive", *JEFFREYS_SCALE]):
         span = bounds[shade + 1], bounds[shade]
-        ax.axvspan(*span, color=style.ORANGE, alpha=0.13 * shade, linewidth=0, label=word)
+        ax.axvspan(*span, color=style.ORANGE, alpha=0.05 + 0.14 * shade, linewidth=0, label=word)
     ax.errorbar(factor, rows, xerr=error, fmt="o", color=style.BLUE, capsize=3)
     labels = [
         f"{prior}{'' if status == 'ok' else ' (unreliable)' if np.isfinite(value) else ' (failed)'}"

@@ -26,6 +26,7 @@ def profile(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
     The curve is the family, with its 95% band. The filled histogram pools the stars' posterior
     draws. The outline counts inverse parallaxes, which the errors make wider than the cluster.
+    Each draw is moved to the cluster's median distance, whose uncertainty would blur its shape.
 
     Parameters
     ----------
@@ -46,7 +47,9 @@ def profile(fit: Fit, *, ax: Axes | None = None) -> Axes:
     posterior = fit._posterior
     n_draws = posterior.stars.n_draws
     draws = np.linspace(0, n_draws - 1, min(n_draws, _PROFILE_DRAWS)).astype(int)
-    distances, weights, limits = _pooled_star_draws(fit, draws)
+    centres = np.zeros(n_draws) if posterior.distance is None else pooled(posterior.distance)
+    shifts = centres[draws] - np.median(centres)
+    distances, weights, limits = _pooled_star_draws(fit, draws, shifts)
     edges = np.linspace(*limits, style.n_bins(_likely_members(fit).sum()) + 1)
     step = edges[1] - edges[0]
     inferred = np.histogram(distances, edges, weights=weights)[0]
@@ -58,7 +61,11 @@ def profile(fit: Fit, *, ax: Axes | None = None) -> Axes:
     grid = np.linspace(*limits, 300)
     fraction = (posterior.fixed | posterior.parameters).get("field_fraction", np.zeros(()))
     n_members = fit.n_stars * (1 - (pooled(fraction)[draws, None] if fraction.ndim else fraction))
-    curves = n_members * posterior.stars.profile(grid, draws)
+    densities = [
+        posterior.stars.profile(np.maximum(grid + shift, 1e-6), np.array([draw]))
+        for draw, shift in zip(draws, shifts, strict=True)
+    ]
+    curves = n_members * np.concatenate(densities)
     lower, median, upper = np.quantile(curves, [0.025, 0.5, 0.975], axis=0)
     ax.fill_between(grid, lower, upper, color=style.VERMILION, alpha=0.25, linewidth=0)
     ax.plot(grid, median, color=style.VERMILION, label="model")
@@ -115,7 +122,7 @@ def distances(fit: Fit, *, ax: Axes | None = None) -> Axes:
     y_limits = style.main_range(np.concatenate([lower[shown], upper[shown]]), reach=5)
     ax.set(xlim=(max(x_limits[0], 0), x_limits[1]), ylim=(max(y_limits[0], 0), y_limits[1]))
     ax.plot(x_limits, x_limits, color="black", linewidth=0.8, linestyle="--", label="equal")
-    style.legend(ax)
+    ax.legend(loc="lower right", fontsize="small", edgecolor="none")
     inside = (np.clip(x, *x_limits) == x) & (np.clip(y, *y_limits) == y)
     style.note_hidden(ax, fit.n_stars - int(inside.sum()))
     return ax
@@ -146,7 +153,10 @@ def sky(fit: Fit, *, color: str = "distance", ax: Axes | None = None) -> Axes:
     summary, members = fit._star_summaries.get(), _likely_members(fit)
     if color == "distance":
         values, label = summary["median"], "distance (pc)"
-        limits, order = _colour_limits(values[members]), np.argsort(members, kind="stable")
+        # Differences far below the stars' uncertainty are noise, and get no contrast.
+        low, high = _colour_limits(values[members])
+        margin = max(np.median(summary["std"][members]) - (high - low) / 2, 0)
+        limits, order = (max(low - margin, 0), high + margin), np.argsort(members, kind="stable")
     elif color == "membership":
         found = summary.get("membership", fit._measurements.membership)
         if found is None:
@@ -170,7 +180,9 @@ def _likely_members(fit: Fit) -> np.ndarray:
     return membership >= 0.5 * membership.max()
 
 
-def _pooled_star_draws(fit: Fit, draws: np.ndarray) -> tuple[Floats, Floats, tuple[float, float]]:
+def _pooled_star_draws(
+    fit: Fit, draws: np.ndarray, shifts: Floats
+) -> tuple[Floats, Floats, tuple[float, float]]:
     """Draws of the stars, the number of stars that each stands for, and the cluster's extent."""
     members = _likely_members(fit)
     values, weights = [], []
@@ -180,7 +192,7 @@ def _pooled_star_draws(fit: Fit, draws: np.ndarray) -> tuple[Floats, Floats, tup
             runs = np.array_split(group, math.ceil(len(group) / _PROFILE_RUN))
             runs = runs[:: math.ceil(len(group) / _PROFILE_STARS)]
             parts = [star_draws(fit._posterior, run).value[:, draws] for run in runs]
-            values.append(np.concatenate(parts).ravel())
+            values.append((np.concatenate(parts) - shifts).ravel())
             weights.append(np.full(values[-1].size, len(group) / values[-1].size))
     low, high = style.main_range(values[0], reach=3)
     return np.concatenate(values), np.concatenate(weights), (max(low, 1e-3 * high), high)
