@@ -127,6 +127,8 @@ def fit_catalog(
                 usable[name] = listing.measurements(taken)
         except InputError as error:
             results[name] = records.failure(str(error))
+        if options.get("field"):  # That warning would only recommend what is being done.
+            notes[name] = [note for note in notes[name] if not note.startswith("Outliers:")]
 
     def job(name: str) -> Job:
         settings = options | {"prior": priors[name], "seed": seeds[name]}
