@@ -1,6 +1,7 @@
 """Sphinx settings. The build needs no network, and runs every tutorial."""
 
 import os
+import shutil
 import sys
 from pathlib import Path
 
@@ -32,16 +33,19 @@ if os.environ.get("KALKAYOTL_INTERSPHINX"):
         "xarray": ("https://docs.xarray.dev/en/stable/", None),
     }
 
+# Tutorials write files where they run, so each build runs a fresh copy of them.
+_TUTORIALS = "_build/tutorials"
+shutil.rmtree(_DOCS / _TUTORIALS, ignore_errors=True)
+shutil.copytree(_DOCS / "tutorials", _DOCS / _TUTORIALS)
 sphinx_gallery_conf = {
-    "examples_dirs": "tutorials",
+    "examples_dirs": _TUTORIALS,
     "gallery_dirs": "generated/tutorials",
     "filename_pattern": r"\.py$",
     "within_subsection_order": "FileNameSortKey",
     "run_stale_examples": True,
     "abort_on_example_error": True,
     "reset_modules": ("matplotlib", "tutorial_setup.before_each"),
-    "capture_repr": ("_repr_html_", "__repr__"),
-    "ignore_repr_types": r"matplotlib\.",
+    "capture_repr": (),
     "download_all_examples": False,
     "remove_config_comments": True,
     "write_computation_times": False,
@@ -49,4 +53,11 @@ sphinx_gallery_conf = {
 
 html_title = f"kalkayotl {release}"
 html_show_sourcelink = False
-html_theme_options = {**astropy_conf.html_theme_options, "show_nav_level": 1}
+html_static_path = ["_static"]
+html_css_files = ["wide.css"]
+html_theme_options = {
+    **astropy_conf.html_theme_options,
+    "show_nav_level": 1,
+    "header_links_before_dropdown": 6,
+    "secondary_sidebar_items": [],
+}

@@ -1,5 +1,6 @@
 """Prepares the interpreter for each tutorial that the build runs."""
 
+import textwrap
 import warnings
 from typing import Any
 
@@ -11,3 +12,8 @@ def before_each(*_: Any) -> None:
     warnings.simplefilter("error")
     warnings.simplefilter("always", KalkayotlWarning)
     warnings.simplefilter("error", ConvergenceWarning)
+    warnings.formatwarning = _without_path
+
+
+def _without_path(message: Any, category: type, *_: Any, **__: Any) -> str:
+    return textwrap.fill(f"{category.__name__}: {message}", 100) + "\n"

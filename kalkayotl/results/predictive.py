@@ -65,9 +65,11 @@ class PredictiveCheck:
     def __str__(self) -> str:
         lines = [
             f"  {test:<12}observed {observed:.2f}, expected {expected:.2f}, p = {p_value:.3f}"
+            + f": they {_FINDINGS[test][int(observed > expected)]}" * int(p_value <= SIGNIFICANCE)
             for test, observed, expected, p_value in self.tests
         ]
-        return "\n".join([self._verdict(), *lines, *self._advice()])
+        title = self._verdict() if self.passed else "The model does not fit the parallaxes."
+        return "\n".join([title, *lines, *self._advice()])
 
     def __repr__(self) -> str:
         return f"<PredictiveCheck: {self._verdict()}>"
@@ -84,7 +86,7 @@ class PredictiveCheck:
             for test, observed, expected, p_value in self.tests
             if p_value <= SIGNIFICANCE
         ]
-        return f"The model does not fit: the parallaxes {', and '.join(findings)}."
+        return f"The model does not fit: the parallaxes {'; '.join(findings)}."
 
     def _advice(self) -> list[str]:
         if self.passed:

@@ -59,7 +59,8 @@ class ResultTable(QTable):
     Where a format has no vector columns (CSV, HTML, LaTeX), a mixture's ``location`` is written
     as ``location_0``, ``location_1`` and so on. Text stays text: it is escaped for LaTeX, made
     ASCII for FITS, and in CSV gets a leading apostrophe if a spreadsheet would run it as a
-    formula. ECSV keeps everything exactly.
+    formula. ECSV keeps everything exactly. Numbers are displayed, and written to LaTeX, with
+    seven digits unless their column has a format.
 
     Examples
     --------
@@ -72,6 +73,20 @@ class ResultTable(QTable):
     """
 
     write = registry.UnifiedReadWriteMethod(_ResultTableWrite)
+
+    # Only the display is rounded: a format on the columns would round written files too.
+    def __repr__(self) -> str:
+        return repr(_rounded(self))
+
+    def __str__(self) -> str:
+        return str(_rounded(self))
+
+    def _repr_html_(self) -> str:
+        return _rounded(self)._repr_html_()
+
+    def pprint(self, *args: Any, **kwargs: Any) -> None:
+        """Print the table with seven digits; arguments as for `astropy.table.Table.pprint`."""
+        _rounded(self).pprint(*args, **kwargs)
 
 
 def flatten_vectors(table: Table) -> ResultTable:
@@ -116,9 +131,7 @@ def _prepared(table: Table, format_name: str) -> QTable:
     prepared = QTable(table if kind in _HOLD_VECTORS else flatten_vectors(table), copy=False)
     if kind in ("latex", "aastex"):
         _rewrite_text(prepared, lambda text: text.translate(_LATEX_ESCAPES))
-        for column in prepared.itercols():
-            if column.dtype.kind == "f" and column.info.format is None:
-                column.info.format = ".7g"
+        prepared = _rounded(prepared)
     elif kind in _SPREADSHEETS:
         _rewrite_text(prepared, _without_formula)
     elif kind == "fits":
@@ -126,10 +139,18 @@ def _prepared(table: Table, format_name: str) -> QTable:
     return prepared
 
 
+def _rounded(table: Table) -> QTable:
+    rounded = QTable(table, copy=True)
+    for column in rounded.itercols():
+        if column.info.dtype.kind == "f" and column.info.format is None:
+            column.info.format = ".7g"
+    return rounded
+
+
 def _rewrite_text(table: QTable, rewrite: Callable[[str], str]) -> None:
     for name in table.colnames:
         column = table[name]
-        if column.dtype.kind in "US":
+        if column.info.dtype.kind in "US":
             texts = np.array([rewrite(text) for text in np.asarray(column).astype(str)], dtype=str)
             masked = np.ma.is_masked(column)
             table.replace_column(name, np.ma.array(texts, mask=column.mask) if masked else texts)

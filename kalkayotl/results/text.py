@@ -46,7 +46,12 @@ def details(measurements: Measurements, posterior: Posterior) -> list[tuple[str,
         for name, value in posterior.fixed.items()
     ]
     lines += [("" if i else "Parameters", text) for i, text in enumerate(parameters)]
-    return [*lines, *_data_lines(measurements, posterior), ("Sampling", convergence(posterior))]
+    lines += [*_data_lines(measurements, posterior), ("Sampling", convergence(posterior))]
+    # The first sentence says what is wrong; the warning has already given the remedies.
+    doubts = [
+        doubt.partition(". ")[0].rstrip(".") for doubt in posterior.settings.get("doubts", ())
+    ]
+    return lines + [("Caution", doubt) for doubt in doubts]
 
 
 def report(measurements: Measurements, posterior: Posterior) -> str:

@@ -14,13 +14,13 @@ from kalkayotl.priors import Gaussian
 
 MODULES = [
     import_module(f"kalkayotl{suffix}")
-    for suffix in ("", ".priors", ".hyperpriors", ".results", ".plots", ".query")
+    for suffix in ("", ".estimator", ".priors", ".hyperpriors", ".results", ".plots", ".query")
 ]
 PUBLIC = {
-    f"{module.__name__}.{name}": getattr(module, name)
+    f"{item.__module__}.{name}": item
     for module in MODULES
     for name in module.__all__
-    if callable(getattr(module, name))
+    if callable(item := getattr(module, name))
 }
 
 

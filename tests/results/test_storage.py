@@ -1,6 +1,8 @@
 import dataclasses
+import json
 from pathlib import Path
 
+import astropy.units as u
 import h5py
 import numpy as np
 import pytest
@@ -131,3 +133,33 @@ def test_a_newer_format_asks_for_an_upgrade(saved, tmp_path):
         file.attrs["format_version"] = 2
     with pytest.raises(InputError, match=r"format 2.*Upgrade"):
         Fit.read(tmp_path / "fit.nc")
+
+
+def test_format_1_stays_readable():
+    """Never remake this file: it stands for those that users have saved."""
+    fit, written = Fit.read(KEPT_FILE), json.loads(KEPT_FILE.with_suffix(".json").read_text())
+    stars = fit.stars()
+    assert written == pytest.approx(
+        {
+            "distance": fit.distance.to_value(u.pc),
+            "scale": fit.summary()["scale"][1].to_value(u.pc),
+            "first_star": np.median(fit.star_samples[0].to_value(u.pc)),
+            "members": stars["membership"].sum(),
+        }
+    )
+    assert stars["source_id"][0] == 4087025832715331841
+    assert (fit.settings["seed"], fit.settings["version"]) == (1, "0.1.0")
+    assert list(fit.rejected["row"]) == [2]
+    assert "with field stars" in str(fit)
+    predicted = np.median(fit.predictive_check().residuals["predicted"])
+    assert u.isclose(predicted, fit.distance.parallax, rtol=0.02)
+
+
+def test_format_1_can_draw_its_stars_again(tmp_path):
+    """The file of a large cluster holds no star draws, only what they are made from."""
+    (tmp_path / "fit.nc").write_bytes(KEPT_FILE.read_bytes())
+    with h5py.File(tmp_path / "fit.nc", "r+") as file:
+        del file["star_model/distances"], file["star_model/posterior_membership"]
+    saved, drawn = Fit.read(KEPT_FILE).stars(), Fit.read(tmp_path / "fit.nc").stars(interval=0.9)
+    assert (abs(drawn["distance"] - saved["distance"]) < 0.7 * saved["distance_std"]).all()
+    np.testing.assert_allclose(drawn["membership"], saved["membership"], atol=0.01)

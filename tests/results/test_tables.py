@@ -131,3 +131,14 @@ def test_a_file_that_appears_while_writing_is_kept(tmp_path):
 def test_bad_destinations_are_explained(table, tmp_path, name, message):
     with pytest.raises(InputError, match=message):
         write_table(table, tmp_path / name)
+
+
+def test_only_the_display_is_rounded(capsys):
+    table = ResultTable({"distance": [1000 / 3] * u.pc})
+    table.pprint_all()
+    for shown in (str(table), repr(table), table._repr_html_(), capsys.readouterr().out):
+        assert "333.3333" in shown
+        assert "333.33333" not in shown
+    stream = io.StringIO()
+    table.write(stream, format="csv")
+    assert float(stream.getvalue().split()[1]) == 1000 / 3

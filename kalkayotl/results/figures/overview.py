@@ -67,7 +67,7 @@ def _lines(fit: Fit, check: PredictiveCheck) -> list[tuple[str, str]]:
             entries[-1][1] += f",  {content}"
         else:
             entries.append([label, content])
-    entries.append(["Check", str(check).splitlines()[0]])
+    entries.append(["Check", check._verdict()])
     return [
         ("" if number else label, line)
         for label, content in entries
@@ -86,7 +86,7 @@ def _write_header(ax: Axes, fit: Fit, title: str | None, lines: list[tuple[str, 
     headline = text.headline(fit._measurements, fit._posterior)
     write(0.01, top, headline, 11.5, color="black" if fit.converged else style.VERMILION)
     for number, (label, content) in enumerate(lines):
-        alarm = label == "Sampling" and not fit.converged
+        alarm = label == "Caution" or (label == "Sampling" and not fit.converged)
         write(0.01, top + 1.8 + number, label, 8.5, color=style.GREY)
         write(0.11, top + 1.8 + number, content, 8.5, color=style.VERMILION if alarm else "black")
     ax.set_ylim(top + 2 + len(lines), 0)

@@ -47,8 +47,7 @@ def profile(fit: Fit, *, ax: Axes | None = None) -> Axes:
     posterior = fit._posterior
     n_draws = posterior.stars.n_draws
     draws = np.linspace(0, n_draws - 1, min(n_draws, _PROFILE_DRAWS)).astype(int)
-    centres = np.zeros(n_draws) if posterior.distance is None else pooled(posterior.distance)
-    shifts = centres[draws] - np.median(centres)
+    shifts = _shifts(fit)[draws]
     distances, weights, limits = _pooled_star_draws(fit, draws, shifts)
     edges = np.linspace(*limits, style.n_bins(_likely_members(fit).sum()) + 1)
     step = edges[1] - edges[0]
@@ -66,10 +65,10 @@ def profile(fit: Fit, *, ax: Axes | None = None) -> Axes:
         for draw, shift in zip(draws, shifts, strict=True)
     ]
     curves = n_members * np.concatenate(densities)
-    lower, median, upper = np.quantile(curves, [0.025, 0.5, 0.975], axis=0)
+    mean, (lower, upper) = curves.mean(axis=0), np.quantile(curves, [0.025, 0.975], axis=0)
     ax.fill_between(grid, lower, upper, color=style.VERMILION, alpha=0.25, linewidth=0)
-    ax.plot(grid, median, color=style.VERMILION, label="model")
-    top = max(min(upper.max(), 2 * median.max()), max(counts.max(), inferred.max(), 1) / step)
+    ax.plot(grid, mean, color=style.VERMILION, label="model")
+    top = max(min(upper.max(), 2 * mean.max()), max(counts.max(), inferred.max(), 1) / step)
     ax.set(xlabel="distance (pc)", ylabel="stars per pc", xlim=limits, ylim=(0, top))
     style.legend(ax, headroom=0.3)
     return ax
@@ -178,6 +177,21 @@ def _likely_members(fit: Fit) -> np.ndarray:
     """The stars that set a figure's limits: with a field the probable members, else all."""
     membership = fit._star_summaries.get().get("membership", np.ones(fit.n_stars))
     return membership >= 0.5 * membership.max()
+
+
+def _shifts(fit: Fit) -> Floats:
+    """How far each draw puts the cluster beyond its median place, in pc."""
+    posterior = fit._posterior
+    if "location" not in posterior.parameters:
+        return np.zeros(posterior.stars.n_draws)
+    location = pooled(posterior.parameters["location"])
+    if posterior.units["location"] == "mas":
+        location = 1000 / location
+    if location.ndim > 1:
+        # Constant weights: trading stars between a mixture's components moves neither of them.
+        weights = (posterior.fixed | posterior.parameters).get("weights", np.ones(1))
+        location = location @ weights.reshape(-1, location.shape[1]).mean(axis=0)
+    return location - np.median(location)
 
 
 def _pooled_star_draws(
