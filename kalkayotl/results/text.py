@@ -35,7 +35,8 @@ def details(measurements: Measurements, posterior: Posterior) -> list[tuple[str,
     """The lines under the headline, as labels and texts."""
     lines = []
     if posterior.depth is not None:
-        depth = estimate(posterior.depth, "pc")
+        varies = np.ptp(posterior.depth) > 0
+        depth = estimate(posterior.depth, "pc") if varies else f"{posterior.depth.max():.3g} pc"
         lines.append(("Depth", f"{depth}, half the range of the central 68% of the stars"))
     lines.append(("Model", model_name(posterior)))
     parameters = [

@@ -90,7 +90,7 @@ def residuals(check: Fit | PredictiveCheck, *, ax: Axes | None = None) -> Axes:
     ax.set(xscale="log", xlim=(error.min() / 1.3, error.max() * 1.3), ylim=(-limit, limit))
     ax.set(xlabel="parallax error (mas)", ylabel="standardised residual")
     wide = error.max() > 100 * error.min()
-    ax.xaxis.set_major_locator(LogLocator(subs=(1,) if wide else (1, 2, 5)))
+    ax.xaxis.set_major_locator(LogLocator(subs=(1,) if wide else (1, 3)))
     ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:g}"))
     ax.xaxis.set_minor_formatter(NullFormatter())
     style.note_hidden(ax, int((np.abs(residual) > limit).sum()))
