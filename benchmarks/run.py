@@ -39,9 +39,8 @@ def main(arguments: list[str]) -> None:
     if unknown := set(arguments) - set(WORKLOADS):
         raise SystemExit(f"Unknown workload {unknown.pop()}; choose from {', '.join(WORKLOADS)}.")
     libraries = ", ".join(f"{name} {version(name)}" for name in ("pymc", "nutpie", "numba"))
-    print(
-        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {libraries}"
-    )
+    machine = f"{os.cpu_count()} cores, {platform.machine()}"
+    print(f"{machine}, Python {platform.python_version()}, {libraries}")
     for name in arguments or WORKLOADS:
         print(f"\n{name}: {WORKLOADS[name].__doc__}", flush=True)
         for label, value in measure(name).items():

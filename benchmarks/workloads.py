@@ -48,7 +48,7 @@ def against_baseline(release: str) -> Figures:
     tables = [open_cluster(seed, release=release) for seed in SEEDS]
     runs = [timed_fit(table) for table in tables]
     rates = [min(fit.diagnostics["ess_bulk"]) / seconds for seconds, fit in runs]
-    # The baseline gets the cluster with our median rate, and does best with one BLAS thread a chain.
+    # The baseline gets the cluster with our median rate, and one BLAS thread for each chain.
     middle = int(np.argsort(rates)[1])
     with threadpool_limits(1):
         central, offset = (

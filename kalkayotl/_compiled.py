@@ -12,17 +12,26 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numba.extending
+import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Reassociation is left out: it would cancel the rounding constant in `exp`.
-_FASTMATH = {"contract", "arcp", "nsz"}
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": _FASTMATH}
+# No fast-math: a routine is optimised anew in each caller, and which copy runs depends on what the
+# cache held. Strict rounding gives the same draws on first use as later.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy"}
+_INNER: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _DOUBLES = types.CPointer(types.float64)
 _CALLBACK_SIGNATURE = types.void(types.int64, *[_DOUBLES] * 6)
+
+#: Numba compiles a function again for each literal argument; these make a constant a variable.
+as_int = cast(Callable[[int], int], np.int64)
+as_bool = cast(Callable[[bool], bool], np.bool_)
+
+# An intrinsic is called without its first argument, which the annotations cannot say.
+_intrinsic: Callable[[Any], Any] = numba.extending.intrinsic
 
 
 @functools.cache
@@ -46,20 +55,21 @@ def kernel(function: Function) -> Function:
 
 def routine(function: Function) -> Function:
     """Compile a function that only other compiled code calls."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
-    return cast(Function, numba.njit(_keyed_on_sources(function), cache=True, **options))
+    return cast(Function, numba.njit(_keyed_on_sources(function), cache=True, **_INNER))
 
 
-def summing_routine(function: Function) -> Function:
-    """Like `routine`, with leave to reorder sums, which lets them vectorise."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
-    return cast(Function, numba.njit(function, fastmath=_FASTMATH | {"reassoc"}, **options))
+def summing(function: Function) -> Function:
+    """Like `inline`, with leave to reorder sums, which lets them vectorise.
+
+    Use it only directly within a kernel that no other calls, so that it has a single copy.
+    """
+    options: dict[str, Any] = {**_INNER, "fastmath": {"reassoc", "contract", "nsz"}}
+    return cast(Function, numba.njit(function, forceinline=True, **options))
 
 
 def inline(function: Function) -> Function:
     """Compile a small function into its callers."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
-    return cast(Function, numba.njit(function, forceinline=True, **options))
+    return cast(Function, numba.njit(function, forceinline=True, **_INNER))
 
 
 @functools.cache
@@ -73,7 +83,7 @@ def callback_address(function: Callable[..., None]) -> int:
         return int(_callback(function).address)
 
 
-@intrinsic
+@_intrinsic
 def call_back(_: Any, address: Any, count: Any, arrays: Any) -> Any:
     """Call a compiled callback. One kernel thus serves every family without recompiling."""
 
@@ -93,7 +103,7 @@ def call_back(_: Any, address: Any, count: Any, arrays: Any) -> Any:
     return types.void(types.int64, types.int64, arrays), generate
 
 
-@intrinsic
+@_intrinsic
 def _bits(_: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.bitcast(arguments[0], ir.IntType(64))
@@ -101,12 +111,26 @@ def _bits(_: Any, value: Any) -> Any:
     return types.uint64(types.float64), generate
 
 
-@intrinsic
+@_intrinsic
 def _from_bits(_: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.bitcast(arguments[0], ir.DoubleType())
 
     return types.float64(types.uint64), generate
+
+
+@_intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a·b + c, in one instruction where the processor has it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        double = ir.DoubleType()
+        kind = ir.FunctionType(double, [double] * 3)
+        return builder.call(
+            builder.module.declare_intrinsic("llvm.fmuladd", [double], kind), arguments
+        )
+
+    return types.float64(types.float64, types.float64, types.float64), generate
 
 
 _LN2 = math.log(2)
@@ -132,13 +156,12 @@ def clip(value: float, low: float, high: float) -> float:
 def exp(x: float) -> float:
     """The exponential, with its argument held within ±600."""
     x = clip(x, -600.0, 600.0)
-    rounded = x * (1 / _LN2) + _ROUNDER
-    r = x - (rounded - _ROUNDER) * _LN2
+    rounded = fma(x, 1 / _LN2, _ROUNDER)
+    r = fma(rounded - _ROUNDER, -_LN2, x)
     r2 = r * r
-    low = (1 + r) + r2 * (1 / 2 + r * (1 / 6))
-    middle = (1 / 24 + r * (1 / 120)) + r2 * (1 / 720 + r * (1 / 5040))
-    high = 1 / 40320 + r * (1 / 362880)
-    series = low + r2 * r2 * (middle + r2 * r2 * high)
+    low = fma(r2, fma(r, 1 / 6, 1 / 2), 1 + r)
+    middle = fma(r2, fma(r, 1 / 5040, 1 / 720), fma(r, 1 / 120, 1 / 24))
+    series = fma(r2 * r2, fma(r2 * r2, fma(r, 1 / 362880, 1 / 40320), middle), low)
     return _from_bits(_bits(series) + (_bits(rounded) << numba.uint64(52)))
 
 
@@ -153,10 +176,8 @@ def log(x: float) -> float:
     s = (m - 1) / (m + 1)
     s2 = s * s
     s4 = s2 * s2
-    series = (2 + s2 * (2 / 3)) + s4 * (
-        (2 / 5 + s2 * (2 / 7)) + s4 * ((2 / 9 + s2 * (2 / 11)) + s4 * (2 / 13))
-    )
-    return k * _LN2 + s * series
+    high = fma(s4, fma(s4, 2 / 13, fma(s2, 2 / 11, 2 / 9)), fma(s2, 2 / 7, 2 / 5))
+    return fma(k, _LN2, s * fma(s4, high, fma(s2, 2 / 3, 2.0)))
 
 
 @inline

@@ -255,7 +255,7 @@ class ClusterDistance:
             cores=cores,
             target_accept=target_accept,
         )
-        warn_about(problem, posterior, stacklevel=3)
+        warn_about(posterior, stacklevel=3)
         return Fit(self._measurements, posterior)
 
     def evidence(

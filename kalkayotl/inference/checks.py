@@ -39,13 +39,18 @@ def convergence_problems(posterior: Posterior) -> list[str]:
     return problems
 
 
-def warn_about(problem: Problem, posterior: Posterior, stacklevel: int) -> None:
+def model_doubts(problem: Problem, posterior: Posterior) -> list[str]:
+    """Signs that the model does not describe the data."""
+    doubts = (_too_deep(problem, posterior), _all_field(posterior), _too_coarse(posterior))
+    return [doubt for doubt in doubts if doubt]
+
+
+def warn_about(posterior: Posterior, stacklevel: int) -> None:
     if problems := convergence_problems(posterior):
         message = " ".join(["The fit has not converged.", *problems])
         warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
-    for doubt in (_too_deep(problem, posterior), _all_field(posterior), _too_coarse(posterior)):
-        if doubt:
-            warnings.warn(doubt, ModelWarning, stacklevel=stacklevel)
+    for doubt in posterior.settings["doubts"]:
+        warnings.warn(doubt, ModelWarning, stacklevel=stacklevel)
 
 
 def _too_deep(problem: Problem, posterior: Posterior) -> str | None:

@@ -147,7 +147,7 @@ def _leading_eigenpairs(matrix: Floats, tolerance: float) -> tuple[Floats, Float
         basis = np.linalg.qr(matrix @ rng.standard_normal((len(matrix), size)))[0]
         basis = np.linalg.qr(matrix @ basis)[0]
         eigenvalues, vectors = np.linalg.eigh(basis.T @ matrix @ basis)
-        missed = (total - np.sum(eigenvalues**2)) / 4
+        missed = float(total - np.sum(eigenvalues**2)) / 4
         if missed < 0.7 * tolerance:
             vectors = basis @ vectors
             break

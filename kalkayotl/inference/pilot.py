@@ -148,8 +148,8 @@ def _typical_amplitudes(marginal: Marginal, values: Floats) -> Floats:
     for _ in range(4 if len(field.modes) else 0):
         trial = amplitudes + step
         value, _, details = likelihood(values, field.shifts(trial))
-        if value - trial @ trial / 2 > best:
-            best, amplitudes = value - trial @ trial / 2, trial
+        if (height := value - float(trial @ trial) / 2) > best:
+            best, amplitudes = height, trial
             step = (field.project(details[0]) - trial) / (1 + field.eigenvalues)
         else:
             step /= 4

@@ -163,7 +163,8 @@ class Problem:
         """The sky's densest place, among the stars that could be at the cluster's distance."""
         measurements, near = self.measurements, slice(None)
         if self.field:
-            low, high = 1000 / self.entries[COMPONENTS].quantile(np.array([0.98, 0.02]))
+            ends = self.entries[COMPONENTS].quantile(np.array([0.02, 0.98]))
+            low, high = ends if self.in_parallax else 1000 / ends[::-1]
             parallax, margin = measurements.corrected_parallax, 2 * measurements.parallax_error
             close = (parallax + margin > low) & (parallax - margin < high)
             near = close if close.sum() >= 10 else near

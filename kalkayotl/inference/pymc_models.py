@@ -96,7 +96,9 @@ def marginal_model(marginal: Marginal, start: Floats) -> Any:
             correction = 0.5 * pt.sum(standard**2 - amplitudes**2) + np.log(frame.spread).sum()
             pm.Potential("field_prior", correction)
         pm.Deterministic("amplitudes", amplitudes)
-        pm.Potential("parallaxes", StarsLikelihood(marginal)(values, amplitudes)[0])
+        pm.Potential(
+            "parallaxes", StarsLikelihood(marginal).make_node(values, amplitudes).outputs[0]
+        )
     return model
 
 

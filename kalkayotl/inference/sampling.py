@@ -7,10 +7,12 @@ import numpy as np
 from .._typing import Floats
 from ..exceptions import InputError
 from . import compat, pilot
+from .checks import model_doubts
 from .marginal import Marginal
 from .naming import describe_hyperpriors, name_values, sort_components
 from .posterior import MAX_RHAT, MIN_ESS, Diagnostic, Posterior
 from .problem import Problem
+from .progress import compilation_bar
 from .runs import Draws, Run, resolve_seed
 from .samplers import CompiledSampler, ModelSampler
 from .stars import StarPosterior
@@ -67,8 +69,9 @@ def sample_posterior(
 
     draw: CompiledSampler | ModelSampler
     if is_compiled:
-        peaks = pilot.find_peaks(problem)
-        marginal = pilot.prepare(problem, peaks)
+        with compilation_bar(run.progress):
+            peaks = pilot.find_peaks(problem)
+            marginal = pilot.prepare(problem, peaks)
         draw = CompiledSampler(marginal, peaks)
     else:
         model, marginal = build_model(problem, parametrization)
@@ -87,6 +90,7 @@ def sample_posterior(
         if posterior.converged or harder is None or attempt == _MOST_RUNS:
             break
         run = harder
+    posterior.settings["doubts"] = model_doubts(problem, posterior)
     return posterior
 
 
@@ -154,5 +158,5 @@ def _summarise(
         sample_stats=draws.statistics,
         diagnostics=_diagnose(parameters, draws.latent, is_dense),
         settings=settings,
-        stars=make_stars(marginal, flat_values, flat_latent, run.seed, run.cores),
+        stars=make_stars(marginal, flat_values, flat_latent, run),
     )

@@ -16,6 +16,8 @@ from .compat import one_blas_thread, usable_cores
 from .kernels.drawing import draw_distances
 from .kernels.model import COMPONENTS, ERROR_SCALE, StarModel, new_scratch
 from .kernels.workspace import BATCH
+from .progress import slow_work_bar
+from .runs import Run
 from .shapes import Shape
 
 if TYPE_CHECKING:
@@ -42,31 +44,40 @@ class StarPosterior:
     amplitudes: NDArray[np.float32]
     seed: int
     cores: int = 1
+    progress: bool = False
     #: Distances (stars, draws) and membership probabilities that need no drawing.
     given: tuple[Floats, Floats | None] | None = None
 
     @classmethod
     def from_amplitudes(
-        cls, marginal: "Marginal", values: Floats, amplitudes: Floats, seed: int, cores: int
+        cls, marginal: "Marginal", values: Floats, amplitudes: Floats, run: Run
     ) -> Self:
         data = {name: getattr(marginal.model, name) for name in _DATA}
         field, single = marginal.field, amplitudes.astype(np.float32)
         return cls(
-            marginal.problem.shape, data, field.modes, field.cell, values, single, seed, cores
+            marginal.problem.shape,
+            data,
+            field.modes,
+            field.cell,
+            values,
+            single,
+            run.seed,
+            run.cores,
+            run.progress,
         )
 
     @classmethod
     def from_distances(
-        cls, marginal: "Marginal", values: Floats, distances: Floats, seed: int, cores: int
+        cls, marginal: "Marginal", values: Floats, distances: Floats, run: Run
     ) -> Self:
         """For a dense model. Given the distances, the error field is exactly normal."""
         model, modes = marginal.model, marginal.field.modes[:, marginal.field.cell].astype(float)
         weighted = modes / (model.variance + model.residual_variance)
         covariance = np.linalg.inv(np.eye(len(modes)) + weighted @ modes.T)
-        noise = np.random.default_rng(seed).standard_normal((len(values), len(modes)))
+        noise = np.random.default_rng(run.seed).standard_normal((len(values), len(modes)))
         amplitudes = (model.parallax - 1000 / distances) @ weighted.T @ covariance
         amplitudes += noise @ np.linalg.cholesky(covariance).T
-        stars = cls.from_amplitudes(marginal, values, amplitudes, seed, cores)
+        stars = cls.from_amplitudes(marginal, values, amplitudes, run)
         return replace(stars, given=(np.ascontiguousarray(distances.T), None))
 
     @property
@@ -160,7 +171,7 @@ class StarPosterior:
             np.array(arrays["amplitudes"], np.float32),
             int(str(arrays["seed"])),
             usable_cores(),
-            (arrays["distances"], arrays.get("posterior_membership"))
+            given=(arrays["distances"], arrays.get("posterior_membership"))
             if "distances" in arrays
             else None,
         )
@@ -194,10 +205,12 @@ class StarPosterior:
             )
 
         # A few blocks at a time, so that memory stays bounded however slowly they are used.
-        with ThreadPoolExecutor(self.cores) as pool:
+        bar = slow_work_bar(self.progress, "Drawing the stars", total=len(starts), unit="block")
+        with bar, ThreadPoolExecutor(self.cores) as pool:
             for first in range(0, len(starts), 4 * self.cores):
                 with one_blas_thread():
                     drawn = list(pool.map(draw, starts[first : first + 4 * self.cores]))
+                bar.update(len(drawn))
                 yield from drawn
 
     @property

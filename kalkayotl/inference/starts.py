@@ -29,6 +29,7 @@ def first_guesses(problem: Problem) -> list[Floats]:
             problem.measurements.parallax_error <= error
         ]
         groups = np.quantile(precise, (np.arange(count)[::-1] + 0.5) / count) + 0.1 * depth * steps
+        lowest, highest = np.maximum(rough.span, mean / 5)
         widths = depth * 2.5**steps
         guesses = [
             _guess(problem, np.maximum(groups, mean * (0.3 + 0.1 * steps)), depth * even, even),
@@ -36,7 +37,7 @@ def first_guesses(problem: Problem) -> list[Floats]:
             _guess(problem, mean + 0.5 * depth * steps, widths[::-1], even),
             _guess(
                 problem,
-                np.linspace(*np.maximum(rough.span, mean / 5), count)[::-1] + 0.1 * depth * steps,
+                np.linspace(highest, lowest, count) + 0.1 * depth * steps,
                 depth * even,
                 even,
             ),

@@ -42,7 +42,7 @@ class GaussianMixture(Prior):
     ) -> None:
         if not isinstance(components, Integral) or components < 1:
             raise InputError(f"`components` must be a whole number from 1, not {components!r}.")
-        self._components = int(components)
+        self._components: int = int(components)
         self._values = {
             "location": self._check_each(LOCATION, location),
             "scale": self._check_each(SCALE, scale),

@@ -1,5 +1,6 @@
 """Fits against closed forms and grids, and the sampler's behaviour."""
 
+import os
 import subprocess
 import sys
 
@@ -217,3 +218,26 @@ def test_a_plain_script_needs_no_main_guard(tmp_path):
         [sys.executable, script], cwd=tmp_path, capture_output=True, text=True, check=True
     )
     assert float(done.stdout) == pytest.approx(300, abs=5)
+
+
+SAME_SEED_SCRIPT = """
+import hashlib
+from kalkayotl import ClusterDistance, priors, simulate_cluster
+
+members = simulate_cluster(priors.Gaussian(300, 6), 70, seed=1)
+for name, cut in [("gaussian", None), ("king", None), ("gmm", None), ("plummer3d", (3.0, 3.7))]:
+    cluster = ClusterDistance(members, parallax_range=cut)
+    fit = cluster.fit(name, field=cut is not None, draws=30, tune=60, seed=1, progress=False)
+    print(hashlib.sha256(fit.star_samples.value.tobytes()).hexdigest())
+"""
+
+
+@pytest.mark.slow
+def test_the_first_use_gives_the_same_result_as_later_ones(tmp_path):
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-c", SAME_SEED_SCRIPT]
+    first, second = (
+        subprocess.run(command, env=environment, capture_output=True, check=True) for _ in range(2)
+    )
+    assert len(set(first.stdout.split())) == 4
+    assert first.stdout.split() == second.stdout.split()

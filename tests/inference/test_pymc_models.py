@@ -12,7 +12,7 @@ from kalkayotl import priors
 
 @pytest.fixture(scope="module")
 def cluster():
-    return uncorrected(gaussian_members(30, errors=(0.02, 0.1)), covariance="vasiliev2019")
+    return uncorrected(gaussian_members(30, errors=(0.03, 0.15)), covariance="vasiliev2019")
 
 
 def test_pymc_and_the_kernels_define_one_posterior(cluster):
@@ -75,11 +75,11 @@ slow = pytest.mark.slow
 )
 def test_every_route_gives_the_same_posterior(cluster, prior, options):
     assert_fits_agree(
-        cluster.fit(prior, draws=2000, **QUIET), cluster.fit(prior, draws=2000, **options, **QUIET)
+        cluster.fit(prior, draws=2000, **QUIET), cluster.fit(prior, **options, **QUIET)
     )
 
 
 @slow
 def test_the_dense_model_in_parallax_space(cluster):
-    options = {"space": "parallax", "draws": 2000, **QUIET}
+    options = {"space": "parallax", **QUIET}
     assert_fits_agree(cluster.fit(**options), cluster.fit(parametrization="central", **options))

@@ -8,7 +8,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from model_helpers import (
     QUIET,
@@ -208,6 +208,7 @@ def test_a_cut_is_normalised(name, low, high, error):
     assert cut == pytest.approx(one_star(name, 2.51, error) - np.log(chance), abs=1e-4)
 
 
+@example(depth=0.75, error=2.0, offset=5.5)
 @given(
     depth=st.floats(0.002, 0.9),
     error=st.floats(-2.5, 2),
@@ -245,6 +246,18 @@ def test_star_draws_follow_their_conditional(name):
         cumulative = np.cumsum(density(d) * normal((parallax[star] - 1000 / d) / error[star]))
         levels = np.interp(draws[star].value, d, cumulative / cumulative[-1])
         assert stats.kstest(levels, "uniform").pvalue > 0.001
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if not CASES[name][0].three_dimensional])
+def test_stars_integrated_together_equal_stars_integrated_alone(name):
+    """A batch mixes rules, shares nodes, and sets its outliers aside."""
+    rng = np.random.default_rng(1)
+    error = 10 ** rng.uniform(-2.5, 0, 20)
+    parallax = rng.normal(2.5, np.hypot(2 * error, 0.05))
+    alone = sum(one_star(name, *star) for star in zip(parallax, error, strict=True))
+    assert star_log_likelihood(cluster_of(parallax, error), CASES[name][0]) == pytest.approx(
+        alone, abs=2e-4
+    )
 
 
 def assert_gradient(marginal):

@@ -83,12 +83,15 @@ class FieldIntegral:
         offset = gaussian.colour(noise)
         pair = [self._height(values, gaussian.mean + sign * offset, 1)[0] for sign in (1, -1)]
         return float(
-            np.logaddexp(*pair) - np.log(2) + noise @ noise / 2 - gaussian.log_root_determinant
+            np.logaddexp(pair[0], pair[1])
+            - np.log(2)
+            + noise @ noise / 2
+            - gaussian.log_root_determinant
         )
 
     def _height(self, values: Floats, amplitudes: Floats, rows: int = 2) -> tuple[float, Floats]:
         value, _, details = self._likelihood(values, self._field.shifts(amplitudes), rows)
-        return value - amplitudes @ amplitudes / 2, details
+        return value - float(amplitudes @ amplitudes) / 2, details
 
     def _factor(self, curvature: Floats) -> tuple[Floats, Floats]:
         """Stars in a heavy tail curve the wrong way; they are left out if they spoil the matrix."""

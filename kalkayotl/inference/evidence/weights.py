@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._typing import Floats
 from ..kernels.model import COMPONENTS
@@ -31,7 +32,7 @@ def log_mean_weight(log_weights: Floats) -> Estimate:
     return Estimate(top + math.log(weights.mean()), float(error), bool(reliable))
 
 
-def is_in_order(problem: Problem, values: Floats) -> Floats:
+def is_in_order(problem: Problem, values: Floats) -> NDArray[np.bool_]:
     steps = np.diff(values[..., COMPONENTS::3]) * (-1 if problem.in_parallax else 1)
     return np.all(steps >= 0, axis=-1)
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._compiled import kernel, routine
+from ..._compiled import as_int, kernel, routine
 from ..._typing import Floats
 from .model import COMPONENTS, SHAPE
 from .solid import centre_direction
@@ -180,7 +180,7 @@ def _outermost_radius(outline: Floats, values: Floats) -> float:
 def convert(coordinates: Coordinates, point: Floats, values: Floats, invert: bool) -> float:
     """Fill `values` from `point`, or the reverse. Returns the unnormalised log prior of `point`."""
     slots, anywhere = coordinates.slots, (-np.inf, np.inf)
-    shape = np.int64(SHAPE)
+    shape = as_int(SHAPE)
     log_prior = _convert_weights(slots, point, values, invert)
     # A solid body's scale depends on its location; a mixture's locations depend on its scales.
     if coordinates.is_solid:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._compiled import kernel, routine, summing_routine
+from ..._compiled import as_bool, kernel, routine, summing
 from ..._typing import Floats, Integers
 from .coordinates import Coordinates, convert, influence
 from .likelihood import log_likelihood
@@ -33,7 +33,7 @@ class Frame(NamedTuple):
     cell: Integers
 
 
-@summing_routine
+@summing
 def _expand(modes: NDArray[np.float32], amplitudes: Floats, field: NDArray[np.float32]) -> None:
     whole = len(modes) // 4 * 4
     for j in range(0, whole, 4):
@@ -48,7 +48,7 @@ def _expand(modes: NDArray[np.float32], amplitudes: Floats, field: NDArray[np.fl
             field[i] += np.float32(amplitudes[j]) * modes[j, i]
 
 
-@summing_routine
+@summing
 def _project(modes: NDArray[np.float32], field: NDArray[np.float32], amplitudes: Floats) -> None:
     # Backwards, to start with the modes that `_expand` left in the cache.
     for j in range(len(modes) - 1, -1, -1):
@@ -79,7 +79,7 @@ def log_density(
 ) -> float:
     """The unnormalised log posterior at a position; fills its gradient."""
     size, rank, geometry = len(frame.origin), len(frame.modes), model.profiles[0].geometry
-    forward, n_values = np.bool_(False), len(coordinates.slots)
+    forward, n_values = as_bool(False), len(coordinates.slots)
     point, values, d_values = frame.origin.copy(), np.zeros(n_values), np.zeros(n_values)
     for row in range(size):
         for column in range(size):
@@ -135,4 +135,4 @@ def log_density(
 @kernel
 def decode(coordinates: Coordinates, points: Floats, values: Floats, log_prior: Floats) -> None:
     for n in range(len(points)):
-        log_prior[n] = convert(coordinates, points[n], values[n], np.bool_(False))
+        log_prior[n] = convert(coordinates, points[n], values[n], as_bool(False))

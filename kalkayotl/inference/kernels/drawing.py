@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._compiled import clip, exp, kernel, larger, log, routine
+from ..._compiled import as_bool, as_int, clip, exp, kernel, larger, log, routine
 from ..._typing import Floats
 from .model import ERROR_SCALE, StarModel
 from .populations import (
@@ -51,11 +51,11 @@ def _draw_batch(work: Record, count: int, profile: Record, uniform: Floats, out:
     """Draw the distance of every star that has a rule, by inverting its running mass."""
     stars, lanes, nodes = work.stars, work.lanes, work.nodes
     hermite_end, end = sort_by_rule(work, count)
-    start = np.int64(0)
+    start = as_int(0)
     while start < end:
         stop = min(start + LANES, hermite_end if start < hermite_end else end)
         rule = stars.rule[stars.order[stop - 1]] + N_RULES
-        size = evaluate_nodes(work, profile, start, stop, rule, np.bool_(False))
+        size = evaluate_nodes(work, profile, start, stop, rule, as_bool(False))
         _accumulate_cells(work, size)
         for lane in range(stop - start):
             i = stars.order[start + lane]
@@ -96,7 +96,7 @@ def draw_distances(
     component and no field, the first row is enough.
     """
     work, components, count = workspace[0], len(terms) - 1, shifts.shape[1]
-    has_field, first = len(model.profiles) > 1, np.int64(0)
+    has_field, first = len(model.profiles) > 1, as_int(0)
     parts, bodies = np.zeros((components + 1, PART_SIZE)), np.zeros((2, BODY_SIZE))
     chosen = np.zeros(count, np.int64)
     for draw in range(len(values)):
@@ -113,7 +113,7 @@ def draw_distances(
                     chosen[i] += remaining > 0
                 if uniforms[draw, 2, i] >= member:
                     chosen[i] = components
-        load_noise(model, work.stars, first, count, value[ERROR_SCALE], shift, np.bool_(False))
+        load_noise(model, work.stars, first, count, value[ERROR_SCALE], shift, as_bool(False))
         for j in range(components + has_field):
             profile = model.profiles[1 if j == components else 0]
             load_geometry(model, work.stars, first, count, parts, j, bodies[0])

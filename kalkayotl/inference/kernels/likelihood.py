@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._compiled import kernel, summing_routine
+from ..._compiled import kernel, routine
 from ..._typing import Floats
 from .model import COMPONENTS, ERROR_SCALE, FIELD_LOCATION, FIELD_WIDTH, FRACTION, SHAPE, StarModel
 from .populations import (
@@ -24,7 +24,7 @@ from .solid import BODY_SIZE, add_body_gradient, add_sightline_gradient
 from .workspace import BATCH, LOGARITHMIC, NOTHING, Record
 
 
-@summing_routine
+@routine
 def _sum_term(term: Record, count: int) -> tuple[float, float, float, float]:
     share = centre = width = shape = 0.0
     for i in range(count):
@@ -35,7 +35,7 @@ def _sum_term(term: Record, count: int) -> tuple[float, float, float, float]:
     return share, centre, width, shape
 
 
-@summing_routine
+@routine
 def _sum_batch(batch: Record, count: int, variance: Floats) -> tuple[float, float]:
     total = d_variance = 0.0
     for i in range(count):
@@ -84,7 +84,9 @@ def log_likelihood(
                 else:
                     slot = COMPONENTS + 3 * j
                     if is_solid:
-                        add_sightline_gradient(term, model.direction, start, count, body, d_body)
+                        add_sightline_gradient(
+                            work, term, model.direction, start, count, body, d_body
+                        )
                         for entry in range(BODY_SIZE):
                             d_body[entry] -= share * bodies[1, entry]
                         d_centre = d_width = 0.0

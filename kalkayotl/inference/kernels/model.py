@@ -42,9 +42,10 @@ class StarModel(NamedTuple):
         """The same model for some of the stars."""
         names = ("parallax", "variance", "residual_variance", "limits", "direction", "membership")
         arrays = {name: getattr(self, name) for name in names}
-        return self._replace(
-            **{k: np.ascontiguousarray(a[..., index]) for k, a in arrays.items() if a.size}
-        )
+        parts: dict[str, Any] = {
+            k: np.ascontiguousarray(a[..., index]) for k, a in arrays.items() if a.size
+        }
+        return self._replace(**parts)
 
 
 def new_scratch(n_components: int) -> tuple[NDArray[Any], NDArray[Any]]:

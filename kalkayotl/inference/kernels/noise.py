@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import erfcx
 
-from ..._compiled import exp, inline, larger, log, routine
+from ..._compiled import exp, fma, inline, larger, log, routine
 from .workspace import LANES, Record, node_index
 
 _INVERSE_ROOT_2PI = 1 / math.sqrt(2 * math.pi)
@@ -29,9 +29,9 @@ def _scaled_tail(z: float) -> float:
     t = 4 / (4 + z)
     v = 2 * t - 1
     c = _TAIL
-    total = ((((((c[0] * v + c[1]) * v + c[2]) * v + c[3]) * v + c[4]) * v + c[5]) * v + c[6]) * v
-    total = ((((total + c[7]) * v + c[8]) * v + c[9]) * v + c[10]) * v
-    return t * (((((total + c[11]) * v + c[12]) * v + c[13]) * v + c[14]) * v + c[15])
+    total = fma(fma(fma(fma(fma(c[0], v, c[1]), v, c[2]), v, c[3]), v, c[4]), v, c[5])
+    total = fma(fma(fma(fma(fma(total, v, c[6]), v, c[7]), v, c[8]), v, c[9]), v, c[10])
+    return t * fma(fma(fma(fma(fma(total, v, c[11]), v, c[12]), v, c[13]), v, c[14]), v, c[15])
 
 
 @routine

@@ -2,9 +2,7 @@
 
 import math
 
-import numpy as np
-
-from ..._compiled import asinh, call_back, exp, larger, log, routine
+from ..._compiled import as_bool, asinh, call_back, exp, larger, log, routine
 from ..._typing import Floats
 from .model import FLAT_SIGMA
 from .quadrature import integrate
@@ -70,13 +68,13 @@ def cone_mass(
         count = min(BATCH, cone.shape[1] - start)
         load_flat_noise(stars, count)
         load_sightlines(stars, cone, start, count, body)
-        integrate(work, count, profile, np.bool_(False), term)
+        integrate(work, count, profile, as_bool(False), term)
         for i in range(count):
             mass = stars.width[i] * exp(term.value[i] - LOG_FLAT_NOISE + cone[3, start + i])
             term.share[i] = mass
             total += mass
             d_shape += mass * term.d_shape[i]
-        add_sightline_gradient(term, cone, start, count, body, d_body)
+        add_sightline_gradient(work, term, cone, start, count, body, d_body)
     for entry in range(BODY_SIZE):
         d_body[entry] /= total
     return log(total), d_shape / total

@@ -86,6 +86,21 @@ def _x_at(stars: Record, i: int, geometry: int, parallax: float) -> float:
     return (position_at(geometry, parallax) - stars.centre[i]) / stars.width[i]
 
 
+@inline
+def _squeeze(stars: Record, i: int, geometry: int, parallax: float) -> float:
+    """How many nats less a step in parallax covers here than at the core, if it is nearer."""
+    power = (
+        0
+        if geometry == PARALLAX
+        else 1
+        if geometry == LOGARITHMIC
+        else 4
+        if geometry == SOLID
+        else 2
+    )
+    return power * log(larger(parallax / stars.candidate0[i], 1.0))
+
+
 @routine
 def _log_density_at(stars: Record, count: int, profile: Record, parallax: Record) -> None:
     geometry = profile.geometry
@@ -141,9 +156,10 @@ def _choose_map(stars: Record, count: int, profile: Record) -> None:
 @routine
 def _lower_level(stars: Record, count: int, profile: Record, parallax: Record) -> None:
     _log_density_at(stars, count, profile, parallax)
+    geometry = profile.geometry
     for i in range(count):
         level = stars.peak[i] - stars.log_density[i] + _miss(stars, i, parallax[i], parallax[i])
-        stars.level[i] = smaller(stars.level[i], level)
+        stars.level[i] = smaller(stars.level[i], level + _squeeze(stars, i, geometry, parallax[i]))
 
 
 @routine
@@ -165,6 +181,7 @@ def _zoom(work: Record, i: int, profile: Record) -> None:
         level = stars.level[i]
         for k in range(_ZOOM_CELLS + 1):
             miss = _miss(stars, i, nodes.parallax[k], nodes.parallax[k])
+            miss += _squeeze(stars, i, geometry, nodes.parallax[k])
             level = smaller(level, stars.peak[i] - nodes.log_density[k] + miss)
         stars.level[i] = level
         first, last = _ZOOM_CELLS, 0

@@ -8,10 +8,9 @@ also removes the density on the sky, which the SKY term restores.
 import math
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
-from ..._compiled import exp, larger, log, routine
+from ..._compiled import as_bool, exp, larger, log, routine
 from ..._typing import Floats
 from .model import (
     COMPONENTS,
@@ -195,7 +194,7 @@ def weigh_populations(
         batch.field[i] = (rest if gap > 0 else 1.0) / (1 + rest)
     for j in range(components + 1):
         probability = batch.field if j == components else batch.cluster
-        for kind in range(count_kinds(model, np.bool_(j == components))):
+        for kind in range(count_kinds(model, as_bool(j == components))):
             term = terms[j, kind]
             for i in range(count):
                 term.share[i] *= probability[i]

@@ -4,13 +4,13 @@ The integral is ∫ profile(x) · noise(parallax(x)) dx, times d² through a sol
 are taken under the integral at fixed x, so a profile's hard edge adds no term.
 """
 
-import numpy as np
-
-from ..._compiled import call_back, clip, exp, larger, log, routine
+from ..._compiled import as_int, call_back, clip, exp, inline, larger, log, routine
 from .noise import interval_noise, point_noise
 from .planning import plan_hermite, plan_nodes, plan_windows
 from .rules import FIRST_LEGENDRE, N_RULES, NODES, STARTS, WEIGHTS
+from .shared_nodes import integrate_shared
 from .workspace import (
+    DISTANCE,
     LANES,
     NOTHING,
     PARALLAX,
@@ -151,9 +151,9 @@ def _add_zero_parallax_edge(work: Record, profile: Record, interval: bool) -> No
     arrays = (nodes.x, nodes.impact, work.stars.shape, nodes.log_density, nodes.rate, nodes.d_shape)
     call_back(profile.log_density, LANES, arrays)
     if interval:
-        interval_noise(work, np.int64(1))
+        interval_noise(work, as_int(1))
     else:
-        point_noise(work, np.int64(1))
+        point_noise(work, as_int(1))
     for i in range(LANES):
         if nodes.log_density[i] > -600:
             edge = exp(nodes.log_density[i] + nodes.log_noise[i] - lanes.peak[i])
@@ -176,7 +176,7 @@ def _apply_rules(work: Record, count: int, profile: Record, interval: bool, term
     hermite_end, end = sort_by_rule(work, count)
     if end < count:
         _clear(term, count)
-    start = np.int64(0)  # a literal would have every callee compiled twice
+    start = as_int(0)
     while start < end:
         stop = min(start + LANES, hermite_end if start < hermite_end else end)
         rule = stars.rule[stars.order[stop - 1]]
@@ -212,16 +212,38 @@ def _add_panel(term: Record, panel: Record, count: int) -> None:
         term.d_shape[i] += share * (panel.d_shape[i] - term.d_shape[i])
 
 
+@inline
+def _copy_entry(source: Record, n: int, term: Record, i: int) -> None:
+    term.value[i], term.d_shape[i] = source.value[n], source.d_shape[n]
+    term.d_shift[i], term.d_variance[i] = source.d_shift[n], source.d_variance[n]
+    term.d_centre[i], term.d_width[i] = source.d_centre[n], source.d_width[n]
+
+
 @routine
 def integrate(work: Record, count: int, profile: Record, interval: bool, term: Record) -> None:
     """Integrate the first `count` of `work.stars` into `term`.
 
+    The stars' noise may be overwritten, unless the profile is normal, as a mixture's is.
     An interval takes three panels, since its two limits can be far sharper than the profile.
     """
     stars = work.stars
     if not interval:
-        plan_points(work, count, profile)
-        _apply_rules(work, count, profile, interval, term)
+        pending = count
+        if profile.geometry == DISTANCE and not profile.is_normal:
+            pending = integrate_shared(work, count, profile, term)
+        for n in range(pending if pending < count else 0):
+            i = stars.pending[n]
+            stars.low[n], stars.high[n], stars.sigma[n] = (
+                stars.low[i],
+                stars.high[i],
+                stars.sigma[i],
+            )
+            stars.negligible[n] = stars.negligible[i]
+        if pending:
+            plan_points(work, pending, profile)
+            _apply_rules(work, pending, profile, interval, work.panel if pending < count else term)
+        for n in range(pending if pending < count else 0):
+            _copy_entry(work.panel, n, term, stars.pending[n])
         return
     for i in range(count):
         stars.hermite[i] = 0

@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from ..._compiled import inline, routine, summing_routine
+from ..._compiled import inline, routine
 from ..._typing import Floats
 from .model import COMPONENTS, EAST, FRACTION, NORTH, STRETCH
-from .workspace import Record
+from .workspace import BATCH, Record
 
 BODY_SIZE = 9
 Symmetric = tuple[float, float, float, float, float, float]
@@ -98,16 +98,22 @@ def load_sightlines(stars: Record, direction: Floats, start: int, count: int, bo
         stars.impact[i] = qx * dx + qy * dy + qz * dz
 
 
-@summing_routine
+@routine
 def add_sightline_gradient(
-    term: Record, direction: Floats, start: int, count: int, body: Floats, d_body: Floats
+    work: Record,
+    term: Record,
+    direction: Floats,
+    start: int,
+    count: int,
+    body: Floats,
+    d_body: Floats,
 ) -> None:
     """Add the gradient of the sum of share·(value + ln width) to `d_body`."""
     cx, cy, cz = body[0], body[1], body[2]
     precision = (body[3], body[4], body[5], body[6], body[7], body[8])
     east, north, outward = direction[0, start:], direction[1, start:], direction[2, start:]
-    gx = gy = gz = xx = yy = zz = xy = xz = yz = 0.0
-    for i in range(count):
+    by_star = work.body_gradient
+    for i in range(min(count, BATCH)):
         x, y, z = east[i], north[i], outward[i]
         px, py, pz = _apply(precision, x, y, z)
         width2 = 1 / (px * x + py * y + pz * z)
@@ -117,14 +123,15 @@ def add_sightline_gradient(
         along = term.share[i] * term.d_centre[i] * width2
         across = term.share[i] * term.d_impact[i]
         wide = -0.5 * term.share[i] * width2 * (term.d_width[i] * math.sqrt(width2) + 1)
-        gx += along * px + 2 * across * qx
-        gy += along * py + 2 * across * qy
-        gz += along * pz + 2 * across * qz
-        xx += along * x * dx + across * dx * dx + wide * x * x
-        yy += along * y * dy + across * dy * dy + wide * y * y
-        zz += along * z * dz + across * dz * dz + wide * z * z
-        xy += along * (x * dy + y * dx) + 2 * (across * dx * dy + wide * x * y)
-        xz += along * (x * dz + z * dx) + 2 * (across * dx * dz + wide * x * z)
-        yz += along * (y * dz + z * dy) + 2 * (across * dy * dz + wide * y * z)
-    for entry, total in enumerate((gx, gy, gz, xx, yy, zz, xy, xz, yz)):
-        d_body[entry] += total
+        by_star[0, i] = along * px + 2 * across * qx
+        by_star[1, i] = along * py + 2 * across * qy
+        by_star[2, i] = along * pz + 2 * across * qz
+        by_star[3, i] = along * x * dx + across * dx * dx + wide * x * x
+        by_star[4, i] = along * y * dy + across * dy * dy + wide * y * y
+        by_star[5, i] = along * z * dz + across * dz * dz + wide * z * z
+        by_star[6, i] = along * (x * dy + y * dx) + 2 * (across * dx * dy + wide * x * y)
+        by_star[7, i] = along * (x * dz + z * dx) + 2 * (across * dx * dz + wide * x * z)
+        by_star[8, i] = along * (y * dz + z * dy) + 2 * (across * dy * dz + wide * y * z)
+    for i in range(count):
+        for entry in range(BODY_SIZE):
+            d_body[entry] += by_star[entry, i]

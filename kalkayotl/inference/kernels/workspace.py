@@ -50,6 +50,7 @@ _STARS = _record(
     # Scratch arrays.
     "drop near far x log_density spare spare2 candidate0 candidate1 candidate2 first last",
     ("hermite", np.int64, BATCH),
+    ("pending", np.int64, BATCH),
     ("order", np.int64, BATCH),
     ("rule", np.int64, BATCH),
     ("shape", np.float64, 2),
@@ -71,6 +72,7 @@ WORKSPACE = np.dtype(
         ("nodes", _NODES),
         ("panel", TERM),
         ("batch", _record(BATCH, "total top other shift variance curvature cluster field")),
+        ("body_gradient", np.float64, (9, BATCH + 8)),
         ("counts", np.int64, 64),
     ],
     align=True,
