@@ -33,6 +33,11 @@ class Identifiers:
         return bool(self.releases or large + self.n_damaged > self.values.count() / 2)
 
 
+def are_serial_numbers(values: np.ndarray) -> np.ndarray:
+    """Which identifiers are too small to be Gaia's, and so hold within one list only."""
+    return values < _SMALLEST_GAIA_ID if values.dtype.kind == "i" else np.zeros(len(values), bool)
+
+
 def no_identifiers(n_rows: int) -> Identifiers:
     return Identifiers(np.ma.array(np.zeros(n_rows, np.int64), mask=np.ones(n_rows, bool)))
 

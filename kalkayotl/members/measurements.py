@@ -71,4 +71,16 @@ def take(measurements: Measurements, index: np.ndarray | slice) -> Measurements:
         membership=None if membership is None else membership[chosen],
         rejected_rows=rows[order],
         rejected_reasons=tuple(reasons[each] for each in order),
+        provenance=_of_subsample(measurements) if len(left_out) else measurements.provenance,
     )
+
+
+def _of_subsample(whole: Measurements) -> dict[str, Any]:
+    """The provenance, with its counts marked as those of the whole list."""
+    provenance = dict(whole.provenance)
+    if provenance.get("zero_point", "").endswith(f" of {whole.n_stars} stars"):
+        provenance["zero_point"] += " before subsampling"
+    if provenance.get("notes"):
+        mark = "Before subsampling: "
+        provenance["notes"] = [mark + note.removeprefix(mark) for note in provenance["notes"]]
+    return provenance

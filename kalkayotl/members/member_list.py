@@ -25,7 +25,7 @@ from .corrections import (
 from .measurements import Measurements
 from .names import fold
 from .outliers import harmful_outliers
-from .query_marks import parallax_cuts, truncation_mark
+from .query_marks import cuts_into, parallax_cuts, truncation_mark
 from .selection import Cuts, Rejections, find_repeats
 from .sources import as_table
 from .values import split_mask, texts
@@ -86,10 +86,16 @@ class MemberList:
                 "without a row limit, or use `kalkayotl.query`."
             )
         if parallax_range is None and (cuts := parallax_cuts(table)):
-            notes.append(
-                f"The query kept only {' and '.join(cuts)}. If that cuts into the cluster, "
-                "declare it with `parallax_range=`."
-            )
+            kept = f"The query kept only {' and '.join(cuts)}"
+            if cuts_into(cuts, stars.parallax, stars.parallax_error):
+                cautions.append(
+                    f"{kept}, and many stars lie at those limits. The cluster will seem too "
+                    "shallow unless you declare the cut with `parallax_range=`."
+                )
+            else:
+                notes.append(
+                    f"{kept}. If that cuts into the cluster, declare it with `parallax_range=`."
+                )
 
         name = self._covariance.name if self._covariance else "none (independent stars)"
         references = [self._zero_point.reference, self._error_scale.reference]
@@ -126,6 +132,12 @@ class MemberList:
             cautions.append(
                 f"{rejections.faults.total()} of {len(rows)} rows are rejected "
                 f"({_tally(rejections.faults)}). They are listed in `rejected`."
+            )
+        identifiers = self._source_id[used].compressed()
+        if count := len(identifiers) - len(np.unique(identifiers)):
+            cautions.append(
+                f"{count} of {len(used)} stars have the `source_id` of an earlier row, but another "
+                "position and parallax. They are kept as other stars: tell them apart by `row`."
             )
         zero_point_phrase = self._zero_point.phrase
         fallback = self._zero_point.fallback
@@ -202,10 +214,19 @@ class MemberList:
         if not far.any():
             return []
         rows = ", ".join(map(str, used[far][:5])) + (", ..." if far.sum() > 5 else "")
+        low, high, median = parallax[far].min(), parallax[far].max(), np.median(parallax)
+        if far.sum() == 1:
+            finding = (
+                f"lies far outside the rest (a parallax of {low:.3g} mas against a median of "
+                f"{median:.3g}; row {rows}). It inflates"
+            )
+        else:
+            finding = (
+                f"lie far outside the rest (parallaxes of {low:.3g} to {high:.3g} mas against a "
+                f"median of {median:.3g}; rows {rows}). They inflate"
+            )
         return [
-            f"Outliers: {far.sum()} of {len(used)} stars lie far outside the rest (parallaxes of "
-            f"{parallax[far].min():.3g} to {parallax[far].max():.3g} mas against a median of "
-            f"{np.median(parallax):.3g}; rows {rows}). They inflate the cluster's size and can "
+            f"Outliers: {far.sum()} of {len(used)} stars {finding} the cluster's size and can "
             "shift its distance. Use `fit(..., field=True)`, which models field stars."
         ]
 

@@ -2,15 +2,23 @@
 
 import re
 
+import numpy as np
 from astropy.table import Table
 
+from .._typing import Floats
 from .columns import column_ucd
 
 # Default limits of astroquery, the Gaia archive and VizieR's forms.
 _ROW_LIMITS = (50, 2000, 9999, 50_000, 99_999, 999_999, 3_000_000)
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+# Neither side may be part of a product or a ratio, as in "parallax > 5 * parallax_error".
 _PARALLAX_CUT = re.compile(
-    r"\bparallax\s*(?:[<>]=?\s*[-+.\d]+|between\s+[-+.\d]+\s+and\s+[-+.\d]+)", re.IGNORECASE
+    rf"([*/]\s*)?\b(?:\w+\.)?(parallax\s*(?:[<>]=?\s*{_NUMBER}|between\s+{_NUMBER}\s+and\s+"
+    rf"{_NUMBER}))(\s*[*/])?",
+    re.IGNORECASE,
 )
+#: A cut matters once this share of the stars lies within their own error of it.
+_SHARE_AT_A_CUT = 0.1
 
 
 def truncation_mark(table: Table, has_gaps: bool) -> str | None:
@@ -38,4 +46,11 @@ def truncation_mark(table: Table, has_gaps: bool) -> str | None:
 def parallax_cuts(table: Table) -> list[str]:
     """The conditions on the parallax in the query that the table records."""
     query = next((str(v) for k, v in table.meta.items() if str(k).lower() == "query"), "")
-    return _PARALLAX_CUT.findall(query)
+    return [cut for before, cut, after in _PARALLAX_CUT.findall(query) if not (before or after)]
+
+
+def cuts_into(cuts: list[str], parallax: Floats, error: Floats) -> bool:
+    """Whether many stars are so near a limit of `parallax_cuts` that others must have been lost."""
+    limits = np.array(re.findall(_NUMBER, " ".join(cuts)), float)
+    near = (np.abs(parallax[:, None] - limits) < error[:, None]).any(axis=1)
+    return bool(near.sum() > _SHARE_AT_A_CUT * np.isfinite(parallax).sum())

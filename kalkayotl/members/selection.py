@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import astropy.units as u
@@ -10,6 +11,10 @@ import numpy as np
 from .._typing import Floats, Integers
 from ..exceptions import InputError
 from ..gaia.sky import separation, unit_vectors
+from .identifiers import are_serial_numbers
+
+#: Two rows for one star may differ by this much, through their epochs or their rounding.
+_SAME_STAR_DEG = 10 / 3600
 
 
 class Rejections:
@@ -117,12 +122,28 @@ def checked_cone(value: Any, argument: str) -> tuple[float, float, float]:
 def find_repeats(
     rows: Integers, source_id: np.ma.MaskedArray, values: Floats, kept: np.ndarray
 ) -> dict[int, str]:
-    """The kept entries that repeat an earlier one: by identifier, or else in all their `values`."""
+    """The kept entries that repeat an earlier one: by identifier, or else in all their `values`.
+
+    The `values` start with the right ascension, the declination and the parallax.
+    """
     index = np.flatnonzero(kept)
     named = ~np.ma.getmaskarray(source_id)
     repeats = {}
     with_id = index[named[index]]
-    for later, first in _later_copies(with_id, source_id.data[with_id]):
+    copies = _later_copies(with_id, source_id.data[with_id])
+    laters, firsts = np.array(copies, int).reshape(-1, 2).T
+    # Stacked lists may each number their stars from 1.
+    apart = separation(unit_vectors(*values[laters, :2].T), unit_vectors(*values[firsts, :2].T))
+    another = (
+        are_serial_numbers(source_id.data[laters])
+        & (apart > _SAME_STAR_DEG)
+        & (values[laters, 2] != values[firsts, 2])
+    )
+    copies = list(compress(copies, ~another))
+    if another.any():
+        others = laters[another]
+        copies += _later_copies(others, np.column_stack([source_id.data[others], values[others]]))
+    for later, first in copies:
         repeats[later] = f"duplicate of row {rows[first]} (same source_id)"
     if len(with_id) < len(index):
         # Rows with an identifier come first, so that they are the ones that stay.

@@ -51,6 +51,26 @@ def test_a_repeated_star_counts_once(stars, identified):
     assert_same_stars(measurements, stars, ids=identified)
 
 
+def test_stacked_lists_that_each_count_from_one_lose_no_star():
+    parts = [make_stars(seed=seed, ra=56.6 + 3 * seed) for seed in range(3)]
+    for part in parts:
+        part["source_id"] = np.arange(1, 13)
+    table = vstack(parts)
+    measurements, warnings = prepare_noting(table[[*range(36), 3, 15, 27]], **PLAIN)
+    assert_same_stars(measurements, table)
+    assert [reason.split()[3] for reason in measurements.rejected_reasons] == ["3", "15", "27"]
+    assert warnings[1].startswith("24 of 36 stars have the `source_id` of an earlier row")
+
+
+@pytest.mark.parametrize(("first_id", "shift"), [(1, 1 / 3600), (2**40, 1.0)])
+def test_a_star_measured_twice_counts_once(stars, first_id, shift):
+    stars["source_id"] = first_id + np.arange(12)
+    table = stars[[*range(12), 3]]
+    table["dec"][-1] += shift
+    table["parallax"][-1] += 0.01
+    assert_same_stars(prepare_noting(table, **PLAIN)[0], stars)
+
+
 def test_the_usable_copy_of_a_star_is_the_one_kept(stars):
     table = stars[[0, *range(12)]]
     table["parallax"][0] = np.nan
@@ -134,6 +154,43 @@ def test_outliers_are_kept_and_warned_about():
     assert "2 of 200 stars" in warning
     assert "rows 5, 9" in warning
     assert "field=True" in warning
+
+
+def test_a_single_outlier_is_named_alone():
+    stars = make_stars(200)
+    stars["parallax"][5] = 1.0
+    (warning,) = prepare_noting(stars, **PLAIN)[1]
+    assert "(a parallax of 1 mas against" in warning
+    assert "; row 5)" in warning
+
+
+@pytest.mark.parametrize(
+    ("condition", "noted", "warned"),
+    [
+        ("g.parallax BETWEEN 7.3 AND 7.5", True, True),
+        ("parallax>=73e-1 AND parallax < 9", True, True),
+        ("parallax > 5 AND parallax < 10", True, False),
+        ("parallax > 7.4 * parallax_error", False, False),
+        ("50 / g.parallax < 7.4", False, False),
+    ],
+)
+def test_a_query_that_cut_into_the_cluster_is_warned_about(condition, noted, warned):
+    stars = make_stars(200)
+    stars = stars[np.abs(stars["parallax"] - 7.4) < 0.1]
+    stars.meta["QUERY"] = f"SELECT * FROM gaia_source AS g WHERE {condition}"
+    measurements, warnings = prepare_noting(stars, **PLAIN)
+    assert ["too shallow" in each for each in warnings] == [True] * warned
+    assert ("The query kept only" in describe(measurements)) == noted
+    assert prepare_noting(stars, parallax_range=(7.3, 7.5), **PLAIN)[1] == []
+
+
+def test_a_subsample_does_not_claim_the_counts_of_the_whole_list(stars):
+    stars["phot_g_mean_mag"], stars["nu_eff_used_in_astrometry"] = [3.0] + [15.0] * 11, 1.5
+    whole, _ = prepare_noting(stars, release="dr3")
+    part = take(take(whole, slice(1, 6)), slice(3)).provenance
+    assert part["zero_point"].endswith("for 1 of 12 stars before subsampling")
+    assert part["notes"] == [f"Before subsampling: {whole.provenance['notes'][0]}"]
+    assert take(whole, slice(None)).provenance == whole.provenance
 
 
 @pytest.mark.parametrize("n", [8, 20, 300])
