@@ -99,7 +99,11 @@ def compare(arguments: Namespace, terminal: Console) -> int:
 
     name = f"comparison.{arguments.format}"
     folder = _folder(arguments, [name], arguments.overwrite)
-    names = [each for listed in arguments.priors or PAPER_FAMILIES for each in listed.split(",")]
+    names = " ".join(arguments.priors or PAPER_FAMILIES).replace(",", " ").split()
+    if not names:
+        raise InputError("--priors needs at least one family, as in --priors gaussian,king.")
+    if arguments.subsample is not None and arguments.subsample < 1:
+        raise InputError(f"--subsample must be 1 or more, not {arguments.subsample}.")
     priors = options.priors(names, arguments)
     run = options.run_options(arguments)
     cluster = _cluster(arguments, bool(run["field"]))

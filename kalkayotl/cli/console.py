@@ -13,14 +13,17 @@ from ..exceptions import KalkayotlWarning
 _OPTIONS = (
     "release|zero_point|covariance|error_scale|min_membership|parallax_range|cone|draws|tune"
     "|chains|cores|target_accept|parametrization|space|method|seed|workers|encoding|interval|by"
-    "|components|sampler"
+    "|components|sampler|field|use_membership|priors"
 )
 # The library's messages give remedies in Python; each pair turns one kind into flags.
 _AS_FLAGS: tuple[tuple[str, Any], ...] = (
     (r"`?(fit\(\.\.\., field=True\)|\bfield=True)`?", "--field"),
     (r"`fit_catalog\(\.\.\., by=(.*?)\)`", r"`kalkayotl catalog FILE --by \1`"),
     (r"columns=\{'(\w+)': (?:'([^' ]*)'|([^}]*))\}", r"--column \1=\2\3"),
+    (r'columns=\{"(\w+)": \.\.\.\}', r"--column \1=NAME"),
     (r"`columns=?`", "--column"),
+    (r"a function of your own, or None\b", "or none"),
+    (r"as quantities or in (\w+), with None (for an open side); got .*", r"in \1, with none \2."),
     (r"read_members\(path, table=0\)", "--table 0"),
     (r"`encoding=` to read_members", "--encoding"),
     (r"overwrite=True", "--overwrite"),

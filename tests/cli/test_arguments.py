@@ -153,6 +153,11 @@ def test_any_setting_is_understood_or_refused(text):
     [
         ("Use `fit(..., field=True)`, which", "Use --field, which"),
         ("as in columns={'parallax': 'Plx_1'}.", "as in --column parallax=Plx_1."),
+        ('with columns={"membership": ...}.', "with --column membership=NAME."),
+        (
+            "`use_membership` needs; leave out `field`.",
+            "--use-membership needs; leave out --field.",
+        ),
         ("pass `release=`, and `zero_point=0` if", "pass --release, and --zero-point 0 if"),
         (
             'Try error_scale="infer" or target_accept=0.99.',
