@@ -21,7 +21,7 @@ from .cases import Case, generator, spread_of_errors
 FITS = 200
 N_STARS = 30
 #: The share of the run by which the calibration is complete.
-_FINISHED_AT = 0.6
+_FINISHED_AT = 0.9
 
 # From 170 pc, where the depth is far above the errors, to 2 kpc, where it is far below.
 _LOCATION = LogNormal(600, 0.65)

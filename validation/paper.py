@@ -65,11 +65,11 @@ def grid(*, full: bool) -> Iterator[Case]:
         if full:
             yield from _grid("dr2", family, ALL_DISTANCES, {100: 10, 500: 10, 1000: 10})
         else:
-            yield from _grid("dr2", family, DISTANCES, {100: 8, 500: 1} if cheapest else {100: 2})
-        sizes = {100: 6, 500: 1, 1000: 1} if cheapest else {100: 3, 500: 1}
+            yield from _grid("dr2", family, DISTANCES, {100: 5} if cheapest else {100: 1})
+        sizes = {100: 3, 500: 1, 1000: 1} if cheapest else {100: 2}
         yield from _grid("dr3", family, DISTANCES, sizes)
     for family in SOLID_FAMILIES:
-        yield from _grid("dr3", family, DISTANCES, {100: 3, 500: 1})
+        yield from _grid("dr3", family, DISTANCES, {100: 2})
 
 
 def prior_comparison() -> Iterator[Case]:
@@ -95,7 +95,7 @@ class PaperHyperPriors:
         return priors.Gaussian(Normal(mean, 0.1 * mean), Gamma(100 * (1 + 0.5 * self.direction)))
 
 
-def sensitivity(replicates: int = 6) -> Iterator[Case]:
+def sensitivity(replicates: int = 3) -> Iterator[Case]:
     """Appendix C, with this package's default hyper-priors beside the paper's."""
     variants = {"default": "gaussian"} | {
         name: PaperHyperPriors(direction)

@@ -45,7 +45,7 @@ class RealCase:
     select: str | None = None
     experiment: str = "real"
     replicate: int = 0
-    position: float = field(default=0.7, repr=False)
+    position: float = field(default=0.4, repr=False)
 
     @property
     def labels(self) -> dict[str, Any]:
@@ -113,12 +113,12 @@ def real_clusters(folder: Path) -> Iterator[RealCase]:
         folder / "m4_edr3_vasiliev.txt",
         "inferred errors, no further zero point",
         inferred[1] | {"zero_point": 0},
-        position=0.95,
+        position=1.0,
     )
     yield RealCase(
         "Pleiades",
         folder / "pleiades_dr3_rawcone.fits",
         "field stars, and 135 ± 15 pc as hyper-prior",
         fit={"prior": priors.Gaussian(Normal(135, 15)), "field": True},
-        position=0.95,
+        position=1.0,
     )

@@ -272,12 +272,7 @@ def test_processes_can_start_together_on_an_empty_compilation_cache(catalog, fit
         with start_script(catalog, tmp_path / run, workers, **caches) as script:
             assert script.wait() == 0
         assert any((tmp_path / "numba").rglob("*.nbc"))
-    assert_same(QTable.read(tmp_path / "warm" / "clusters.ecsv"), fitted[0])
-    # Code that has just been compiled rounds differently, which sends the chains another way.
-    cold, expected = QTable.read(tmp_path / "cold" / "clusters.ecsv"), fitted[0]
-    assert cold["status"].tolist() == ["ok"] * 4
-    deviation = (expected["distance_upper"] - expected["distance_lower"]) / 4
-    assert (abs(cold["distance"] - expected["distance"]) < 0.2 * deviation).all()
+        assert_same(QTable.read(tmp_path / run / "clusters.ecsv"), fitted[0])
 
 
 @pytest.mark.slow
