@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from ..exceptions import ConvergenceWarning, ModelWarning
+from .kernels.model import COMPONENTS
 from .kernels.workspace import SOLID
 from .posterior import MAX_RHAT, MIN_ESS, Posterior
 from .problem import Problem
@@ -41,7 +42,12 @@ def convergence_problems(posterior: Posterior) -> list[str]:
 
 def model_doubts(problem: Problem, posterior: Posterior) -> list[str]:
     """Signs that the model does not describe the data."""
-    doubts = (_too_deep(problem, posterior), _all_field(posterior), _too_coarse(posterior))
+    doubts = (
+        _contradicted(problem, posterior),
+        _too_deep(problem, posterior),
+        _all_field(posterior),
+        _too_coarse(posterior),
+    )
     return [doubt for doubt in doubts if doubt]
 
 
@@ -51,6 +57,27 @@ def warn_about(posterior: Posterior, stacklevel: int) -> None:
         warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
     for doubt in posterior.settings["doubts"]:
         warnings.warn(doubt, ModelWarning, stacklevel=stacklevel)
+
+
+def _contradicted(problem: Problem, posterior: Posterior) -> str | None:
+    """The error field and the depth can absorb a wrong `location`, and the chains still converge."""
+    rough, entry = problem.rough, problem.entries[COMPONENTS]
+    # Beside a field or under a cut, the stars' mean parallax need not be the cluster's.
+    if problem.field or problem.measurements.parallax_range or problem.n_components > 1:
+        return None
+    if posterior.distance is None:
+        return None
+    distance = float(np.median(posterior.distance))
+    ends = entry.quantile(np.array([0.001, 0.999]))
+    low, high = ends if problem.in_parallax else 1000 / ends[::-1]
+    margin = 4 * rough.error + rough.depth / 2
+    if low <= rough.mean <= high or abs(1000 / distance - rough.mean) < margin:
+        return None
+    return (
+        f"The value or hyper-prior of `location` contradicts the data: it holds the distance at "
+        f"{distance:.4g} pc, or {1000 / distance:.3f} mas, but the stars' mean parallax is "
+        f"{rough.mean:.3f} ± {rough.error:.3f} mas. Check its unit, or widen it."
+    )
 
 
 def _too_deep(problem: Problem, posterior: Posterior) -> str | None:

@@ -112,8 +112,8 @@ def run_nutpie(compiled: Any, *, progress: bool, **options: Any) -> Any:
     except (AttributeError, TypeError, ValueError) as error:
         raise InputError(
             f"nutpie refused an option ({error}). Keywords that `fit` does not know go to the "
-            "sampler; options about the data, such as `zero_point` or `parallax_range`, belong "
-            "to ClusterDistance."
+            "sampler. The seed is `seed`; options about the data, such as `zero_point` or "
+            "`parallax_range`, belong to ClusterDistance."
         ) from error
     # A blocking call would answer Ctrl-C with a partial trace.
     try:

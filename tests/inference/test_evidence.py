@@ -8,7 +8,7 @@ from model_helpers import QUIET, cluster_of, gaussian_members, star_log_likeliho
 from scipy import integrate, special, stats
 
 from kalkayotl import ClusterDistance, priors, simulate_cluster
-from kalkayotl.exceptions import ConvergenceWarning, InputError
+from kalkayotl.exceptions import ConvergenceWarning, InputError, ModelWarning
 from kalkayotl.hyperpriors import Dirichlet, Gamma, Normal
 from kalkayotl.inference.evidence import estimate, weights
 
@@ -145,6 +145,11 @@ def test_compare_ranks_and_survives_a_failure(cluster):
     assert table["log_evidence"][0] == cluster.evidence("uniform", **QUIET).log_evidence
     assert table["distance_lower"][0] < 300 * u.pc < table["distance_upper"][0]
     assert "must convert to pc" in table["status"][2]
+
+
+def test_compare_passes_on_doubts_about_the_best_family(cluster):
+    with pytest.warns(ModelWarning, match="best family, gaussian.*contradicts"):
+        cluster.compare([priors.Gaussian(250, 20)], **QUIET)
 
 
 def test_compare_refuses_what_cannot_be_compared(cluster):

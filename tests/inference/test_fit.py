@@ -13,7 +13,7 @@ from scipy import special, stats
 
 from kalkayotl import ClusterDistance, estimator, priors, simulate_cluster
 from kalkayotl.exceptions import ConvergenceWarning, InputError, ModelWarning
-from kalkayotl.hyperpriors import Gamma, Normal
+from kalkayotl.hyperpriors import Gamma, Normal, Uniform
 from kalkayotl.inference import stars
 from kalkayotl.inference.runs import Run
 
@@ -118,6 +118,13 @@ def test_stars_drawn_on_demand_equal_the_kept_ones(monkeypatch):
     np.testing.assert_array_equal(
         cluster.fit(prior, draws=50, **QUIET).star_samples_for(row=[290, 3]), kept[[290, 3]]
     )
+
+
+@pytest.mark.parametrize("location", [270, Uniform(200, 280), Normal(250, 1)], ids=str)
+def test_a_location_that_contradicts_the_data_is_flagged(cluster, location):
+    with pytest.warns(ModelWarning, match="contradicts the data"):
+        fit = cluster.fit(priors.Gaussian(location, scale=20), **QUIET)
+    assert "contradicts" in str(fit)
 
 
 def test_short_chains_warn_and_say_what_to_do(cluster):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...exceptions import ConvergenceWarning, InputError
+from ...exceptions import ConvergenceWarning, InputError, ModelWarning
 from ...priors import Prior
 from .. import compat, pilot
 from ..checks import convergence_problems
@@ -45,6 +45,9 @@ class Evidence:
     method: str
     #: False if the method's own checks failed; the error is then understated.
     reliable: bool
+
+    def __float__(self) -> float:
+        return self.log_evidence
 
     def __str__(self) -> str:
         doubt = "" if self.reliable else ", unreliable"
@@ -126,6 +129,10 @@ def compare_families(
             f"The comparison is incomplete or doubtful for {', '.join(doubtful)}; see `status`."
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    best = max((row for row in rows if "doubts" in row), key=lambda row: row["log_evidence"])
+    for doubt in best["doubts"]:
+        message = f"Even the best family, {best['prior']}, is doubtful. {doubt}"
+        warnings.warn(message, ModelWarning, stacklevel=3)
     return rows
 
 
@@ -141,5 +148,6 @@ def _measure(problem: Problem, method: str, seed: int) -> dict[str, Any]:
         "log_evidence_error": evidence.log_evidence_error,
         "method": evidence.method,
         "distance": posterior.distance,
+        "doubts": posterior.settings["doubts"],
         "status": " ".join(doubts) or "ok",
     }

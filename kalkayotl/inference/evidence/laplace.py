@@ -9,10 +9,12 @@ from ..._typing import Floats
 from ..marginal import Marginal
 
 #: Modes with eigenvalues above this have their correlations with each other followed.
-_STRONG = 0.01
+_STRONG = 0.03
 _MOST_STEPS = 30
 #: Newton's method stops when it expects to gain less than this, in nats.
 _CLOSE_ENOUGH = 0.02
+#: After a step that gains less than this, the costly curvature is not computed again.
+_SAME_CURVATURE = 2.0
 
 
 @dataclass(frozen=True)
@@ -55,9 +57,11 @@ class FieldIntegral:
         height, details = self._height(values, amplitudes)
         if len(amplitudes) == 0 or not np.isfinite(height):
             return Gaussian(amplitudes, np.empty((0, 0)), np.ones(len(amplitudes)), height)
+        gain = np.inf
         for _ in range(_MOST_STEPS):
             gradient = self._field.project(details[0]) - amplitudes
-            strong, weak = self._factor(details[1])
+            if gain > _SAME_CURVATURE:
+                strong, weak = self._factor(details[1])
             head = linalg.cho_solve((strong, True), gradient[: len(strong)], check_finite=False)
             step = np.concatenate([head, gradient[len(strong) :] / weak**2])
             gain = gradient @ step / 2
