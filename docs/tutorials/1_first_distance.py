@@ -38,7 +38,7 @@ print(fit)
 # The uncertainty is mostly Gaia's correlated error, which more stars would not reduce. The numbers
 # are Astropy quantities and tables:
 
-print(fit.distance, fit.distance.distmod)
+print(f"{fit.distance:.1f}, {fit.distance.distmod:.3f}")
 print(fit.summary())
 
 # %%

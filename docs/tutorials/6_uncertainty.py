@@ -33,7 +33,7 @@ print(modulus.pdf_percentiles([2.5, 97.5]))
 # (`~kalkayotl.read_members` gives the table of a file.) We ignore extinction here.
 
 distances = fit.distribution("stars")
-apparent = u.Quantity(members["phot_g_mean_mag"][fit.members["row"]], u.mag)
+apparent = u.Quantity(np.ma.filled(members["phot_g_mean_mag"], np.nan), u.mag)[fit.members["row"]]
 absolute = apparent - distances.distmod
 print(absolute.pdf_median()[:3], "±", absolute.pdf_std()[:3])
 

@@ -145,6 +145,11 @@ def test_an_unconverged_fit_says_so_everywhere(unconverged_fit):
         assert "NOT CONVERGED" in text
 
 
+def test_a_doubt_about_the_model_stays_with_the_fit(unconverged_fit, gaussian_fit):
+    assert re.search(r"Caution +The depth .* far above the spread on the sky", str(unconverged_fit))
+    assert "Caution" not in str(gaussian_fit)
+
+
 def test_notebook_panels_keep_text_as_text():
     panel = text_panel("3 stars in <b>.csv\n  columns    ra=<i>,\n             dec: x\nA & B")
     assert "<b>" not in panel
