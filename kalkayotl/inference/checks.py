@@ -9,6 +9,7 @@ from .kernels.model import COMPONENTS
 from .kernels.workspace import SOLID
 from .posterior import MAX_RHAT, MIN_ESS, Posterior
 from .problem import Problem
+from .shapes import split_components
 
 #: How many times deeper than wide a cluster may seem before we doubt it.
 _MOST_ELONGATION = 4.0
@@ -85,7 +86,14 @@ def _too_deep(problem: Problem, posterior: Posterior) -> str | None:
         return None
     if problem.measurements.n_stars < 10 or "scale" not in posterior.parameters:
         return None
-    least, depth = np.quantile(posterior.depth, [0.025, 0.5])
+    depths = posterior.depth
+    if problem.n_components > 1:
+        # Separate groups may lie far apart; it is each one's depth that the sky should match.
+        location, scale, weights = split_components(posterior.stars.values)
+        depths = np.sum(
+            weights * scale * (1000 / location**2 if problem.in_parallax else 1), axis=1
+        )
+    least, depth = np.quantile(depths, [0.025, 0.5])
     spread = np.median(posterior.distance) * np.radians(problem.core.spread)
     # A depth that the data do not resolve is only its hyper-prior, and no sign of trouble.
     if least < 0.4 * depth or least < _MOST_ELONGATION * spread or problem.core.spread < 1e-7:

@@ -89,10 +89,10 @@ def _softened(problem: Problem, values: Floats) -> Coordinates:
     """Make the scales' coordinates linear above the peak.
 
     The likelihood ends in a wall there, and in the logarithm that wall causes divergences. A
-    handful of stars leaves a long tail instead, which the logarithm suits.
+    handful of stars, or of a component's, leaves a long tail instead, which the logarithm suits.
     """
     coordinates = problem.coordinates()
-    if problem.measurements.n_stars >= 12:
+    if problem.measurements.n_stars >= (12 if problem.n_components == 1 else 100):
         ridge = (values[slots.SHAPE] - coordinates.ridge_offset) ** coordinates.ridge_power
         ridge /= values[COMPONENTS] if coordinates.is_solid else 1.0
         scale = split_components(values)[1]

@@ -64,11 +64,13 @@ class Run:
     def harder(self, diverged: bool, shortfall: float) -> Self | None:
         """The next run to try, if `shortfall` times more effective draws are needed."""
         run = self
-        if shortfall > 1:
-            if "draws" in self.chosen or self.thin >= _MOST_THINNING:
-                return None
-            thin = min(self.thin * int(np.clip(np.ceil(2 * shortfall), 2, 4)), _MOST_THINNING)
-            run = replace(run, thin=thin, tune=self.tune if "tune" in self.chosen else 1000)
+        can_lengthen = "draws" not in self.chosen and self.thin < _MOST_THINNING
+        if shortfall > 1 and not can_lengthen:
+            return None
+        # A run that only just passed would as likely fail when it is repeated.
+        if shortfall > 0.6 and can_lengthen:
+            thin = min(self.thin * int(np.clip(np.ceil(1.6 * shortfall), 2, 4)), _MOST_THINNING)
+            run = replace(run, thin=thin, tune=self.tune if "tune" in self.chosen else 600)
         if diverged and "target_accept" not in self.chosen:
             more = [step for step in _CAREFUL_STEPS if step > self.target_accept]
             run = replace(run, target_accept=more[0]) if more else run
