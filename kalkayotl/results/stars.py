@@ -98,7 +98,8 @@ def find_stars(measurements: Measurements, *, source_id: Any = None, row: Any = 
         )
     known = np.ma.asarray(getattr(measurements, name))
     present = np.flatnonzero(~np.ma.getmaskarray(known))
-    positions = dict(zip(known.data[present].astype(str), present, strict=True))
+    labels = known.data[present].astype(str)
+    positions = dict(zip(labels, present, strict=True))
     keys = wanted.astype(str).ravel()
     missing = [key for key in keys if key not in positions]
     if missing:
@@ -106,4 +107,7 @@ def find_stars(measurements: Measurements, *, source_id: Any = None, row: Any = 
             f"No fitted star has {name} {', '.join(missing[:5])}{', ...' * (len(missing) > 5)}. "
             "fit.members lists the stars used, and fit.rejected the rows left out."
         )
+    distinct, counts = np.unique(labels, return_counts=True)
+    if len(shared := np.intersect1d(keys, distinct[counts > 1])):
+        raise InputError(f"Several stars have {name} {shared[0]}. Choose among them by row=.")
     return np.array([positions[key] for key in keys], dtype=np.int64).reshape(wanted.shape)

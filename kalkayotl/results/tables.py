@@ -50,6 +50,8 @@ class _ResultTableWrite(TableWrite):
 
     def __call__(self, *args: Any, **kwargs: Any) -> None:
         format_name = kwargs.get("format") or _format_of(args[0] if args else None)
+        if format_name == "votable":
+            kwargs["format"] = format_name
         _prepared(self._instance, format_name).write(*args, **kwargs)
 
 
@@ -122,6 +124,8 @@ def _format_of(destination: Any) -> str:
     if not isinstance(destination, str | os.PathLike):
         destination = getattr(destination, "name", "")
     path = os.fspath(destination) if isinstance(destination, str | os.PathLike) else ""
+    if TABLE_FORMATS.get(Path(path).suffix.lower()) == "votable":
+        return "votable"  # Astropy knows this format only by a file's content.
     formats = registry.identify_format("write", Table, path, None, [path], {})
     return formats[0] if len(formats) == 1 else "ecsv"  # Unchanged; Astropy says what is wrong.
 

@@ -8,7 +8,8 @@ import pytest
 from astropy.coordinates import Distance, SkyCoord
 from astropy.table import QTable
 
-from kalkayotl.exceptions import InputError
+from kalkayotl import ClusterDistance
+from kalkayotl.exceptions import DataWarning, InputError
 from kalkayotl.results import stars as stars_module
 from kalkayotl.results.html import text_panel
 
@@ -72,6 +73,16 @@ def test_chosen_stars(gaussian_fit, gaussian_members):
     assert (gaussian_fit.star_samples_for(row=[7, 0]) == everything[[6, 0]]).all()
     assert (gaussian_fit.star_samples_for(source_id=identifier) == everything[6]).all()
     assert (gaussian_fit.star_samples_for(source_id=[str(identifier)]) == everything[6:7]).all()
+
+
+def test_an_identifier_that_two_stars_share_is_refused(gaussian_members):
+    members = gaussian_members[10:20].copy()
+    members["source_id"] = [*range(1, 10), 1]
+    with pytest.warns(DataWarning, match="`source_id` of an earlier row"):
+        fit = ClusterDistance(members).fit("edsd", seed=1, progress=False)
+    assert (fit.star_samples_for(source_id=2) == fit.star_samples[1]).all()
+    with pytest.raises(InputError, match="Several stars have source_id 1"):
+        fit.star_samples_for(source_id=[2, 1])
 
 
 @pytest.mark.parametrize(

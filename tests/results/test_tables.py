@@ -31,8 +31,9 @@ def table():
 
 
 @pytest.mark.parametrize("suffix", [".ecsv", ".fits", ".vot"])
-def test_vectors_units_and_identifiers_come_back(table, tmp_path, suffix):
-    write_table(table, tmp_path / f"table{suffix}")
+@pytest.mark.parametrize("write", [write_table, lambda table, path: table.write(path)])
+def test_vectors_units_and_identifiers_come_back(table, tmp_path, suffix, write):
+    write(table, tmp_path / f"table{suffix}")
     back = QTable.read(tmp_path / f"table{suffix}")
     assert (back["location"] == table["location"]).all()
     assert back["offset"][0] == -1.5 * u.mas
