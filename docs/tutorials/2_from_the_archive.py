@@ -46,7 +46,7 @@ ax = plots.distances(fit)
 # By identifier, or in a cone
 # ---------------------------
 # If a paper lists only identifiers, fetch their astrometry from the Gaia archive. In a cone, cut
-# on proper motion rather than on parallax, and fit with ``field=True``
+# on proper motion rather than on parallax, and fit with ``field=True`` and a rough distance
 # (:doc:`4_contamination_and_3d`).
 
 import astropy.units as u

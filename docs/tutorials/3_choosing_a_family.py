@@ -22,7 +22,8 @@ cluster = ClusterDistance(members)
 # Compare
 # -------
 # The table has the best family first. ``strength`` is the evidence against each of the others, on
-# Jeffreys's scale. Without a list, ``compare`` takes the paper's five families.
+# Jeffreys's scale. Without a list, ``compare`` takes the paper's five families. If you were warned
+# about outliers, add ``field=True``, or the few outliers will decide the ranking.
 
 table = cluster.compare(["uniform", "gaussian", "plummer", "king"], seed=1, progress=False)
 table["prior", "log_bayes_factor", "strength", "distance"].pprint_all()

@@ -46,6 +46,10 @@ plots.sky(fit, color="membership", ax=left)
 plots.profile(fit, ax=right)
 
 # %%
+# Where most stars are field stars, as in a raw cone, the default hyper-prior can miss the cluster.
+# Give a rough distance: ``Gaussian(location=Normal(200 * u.pc, 40 * u.pc))``, with ``Normal`` from
+# `kalkayotl.hyperpriors`.
+#
 # If the cluster still comes out far deeper than it is wide, its errors may be understated:
 # try ``ClusterDistance(members, error_scale="infer")``.
 #

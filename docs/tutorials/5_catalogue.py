@@ -41,10 +41,11 @@ clusters["cluster", "n_stars", "distance", "distance_lower", "distance_upper"].p
 # Read the status
 # ---------------
 # A cluster that fails gets a row with the reason, and the others go on. The column ``warnings``
-# has what a fit of that cluster alone would have warned about.
+# has what a fit of that cluster alone would have warned about. Read it: ``ok`` means only that the
+# chains converged. Real catalogues often hold field stars, and then need ``field=True``.
 
-for name, status in clusters["cluster", "status"]:
-    print(f"{name}: {status}")
+for name, status, warned in clusters["cluster", "status", "warnings"]:
+    print(f"{name}: {status}", warned)
 
 # %%
 # The correlated error is about 0.01 mas for every cluster, so the relative uncertainty grows in
