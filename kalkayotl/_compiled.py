@@ -61,7 +61,7 @@ def routine(function: Function) -> Function:
 def summing(function: Function) -> Function:
     """Like `inline`, with leave to reorder sums, which lets them vectorise.
 
-    Use it only directly within a kernel that no other calls, so that it has a single copy.
+    Use it only directly within a function that no other calls, so that it has a single copy.
     """
     options: dict[str, Any] = {**_INNER, "fastmath": {"reassoc", "contract", "nsz"}}
     return cast(Function, numba.njit(function, forceinline=True, **options))
@@ -73,34 +73,44 @@ def inline(function: Function) -> Function:
 
 
 @functools.cache
-def _callback(function: Callable[..., None]) -> Any:
-    return numba.cfunc(_CALLBACK_SIGNATURE, cache=True, **_OPTIONS)(_keyed_on_sources(function))
+def _c_function(function: Callable[..., Any], signature: Any) -> Any:
+    return numba.cfunc(signature, cache=True, **_OPTIONS)(_keyed_on_sources(function))
 
 
-def callback_address(function: Callable[..., None]) -> int:
-    """Compile a function of a count and six arrays, for `call_back`."""
+def c_function(function: Callable[..., Any], signature: Any = _CALLBACK_SIGNATURE) -> Any:
+    """Compile a function that is called by its `address`; by default of a count and six arrays."""
     with numba.core.compiler_lock.global_compiler_lock:
-        return int(_callback(function).address)
+        return _c_function(function, signature)
 
 
 @_intrinsic
-def call_back(_: Any, address: Any, count: Any, arrays: Any) -> Any:
-    """Call a compiled callback. One kernel thus serves every family without recompiling."""
+def call_back(_: Any, address: Any, count: Any, others: Any) -> Any:
+    """Call a `c_function` with a count and a tuple of arrays, records or numbers.
+
+    One kernel thus serves every family, and the callee is not optimised again in each caller.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointers = [
-            context.make_array(kind)(context, builder, array).data
-            for kind, array in zip(
-                signature.args[2],
-                numba.core.cgutils.unpack_tuple(builder, arguments[2]),
-                strict=True,
+        passed = [arguments[1]]
+        for n, kind in enumerate(signature.args[2]):
+            value = builder.extract_value(arguments[2], n)
+            is_array = isinstance(kind, types.Array)
+            passed.append(
+                context.make_array(kind)(context, builder, value).data if is_array else value
             )
-        ]
-        kind = ir.FunctionType(ir.VoidType(), [ir.IntType(64), *(p.type for p in pointers)])
-        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), [arguments[1], *pointers])
+        callee = ir.FunctionType(ir.VoidType(), [value.type for value in passed])
+        builder.call(builder.inttoptr(arguments[0], callee.as_pointer()), passed)
         return context.get_dummy_value()
 
-    return types.void(types.int64, types.int64, arrays), generate
+    return types.void(types.int64, types.int64, others), generate
+
+
+@_intrinsic
+def as_pointer(_: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(types.voidptr))
+
+    return types.voidptr(types.int64), generate
 
 
 @_intrinsic

@@ -46,7 +46,7 @@ def model_doubts(problem: Problem, posterior: Posterior) -> list[str]:
     doubts = (
         _contradicted(problem, posterior),
         _too_deep(problem, posterior),
-        _all_field(posterior),
+        _all_field(problem, posterior),
         _too_coarse(posterior),
     )
     return [doubt for doubt in doubts if doubt]
@@ -61,17 +61,20 @@ def warn_about(posterior: Posterior, stacklevel: int) -> None:
 
 
 def _contradicted(problem: Problem, posterior: Posterior) -> str | None:
-    """The error field and the depth can absorb a wrong `location`, and the chains still converge."""
+    """The error field and the depth can absorb a wrong `location` without a sign."""
     rough, entry = problem.rough, problem.entries[COMPONENTS]
     # Beside a field or under a cut, the stars' mean parallax need not be the cluster's.
     if problem.field or problem.measurements.parallax_range or problem.n_components > 1:
         return None
-    if posterior.distance is None:
+    if posterior.distance is None or posterior.depth is None:
         return None
     distance = float(np.median(posterior.distance))
     ends = entry.quantile(np.array([0.001, 0.999]))
     low, high = ends if problem.in_parallax else 1000 / ends[::-1]
-    margin = 4 * rough.error + rough.depth / 2
+    # A few stars may all lie on one side of the fitted depth.
+    depth = 1000 * np.median(posterior.depth) / distance**2
+    variance = 1 / np.sum(1 / (problem.measurements.parallax_error**2 + depth**2))
+    margin = 4 * np.sqrt(variance + problem.sky.shared_variance) + rough.depth / 2
     if low <= rough.mean <= high or abs(1000 / distance - rough.mean) < margin:
         return None
     return (
@@ -114,16 +117,22 @@ def _too_deep(problem: Problem, posterior: Posterior) -> str | None:
     )
 
 
-def _all_field(posterior: Posterior) -> str | None:
+def _all_field(problem: Problem, posterior: Posterior) -> str | None:
     fraction = posterior.parameters.get("field_fraction")
     if fraction is None or posterior.stars.n_stars < 10:
         return None
-    if np.quantile(1 - fraction, 0.025) * posterior.stars.n_stars > 3:
-        return None
-    return (
-        "The fit found no cluster: nearly every star may belong to the field, and the distance "
-        "then repeats its hyper-prior. Give `location` a hyper-prior near the cluster."
-    )
+    remedy = "Give `location` a hyper-prior near the cluster."
+    if np.quantile(1 - fraction, 0.025) * posterior.stars.n_stars <= 3:
+        return (
+            "The fit found no cluster: nearly every star may belong to the field, and the "
+            f"distance then repeats its hyper-prior. {remedy}"
+        )
+    if problem.prior.parameters["location"] is None and np.median(fraction) > 0.5:
+        return (
+            "Most of the list is field, so the default hyper-prior, which follows the bulk of the "
+            f"parallaxes, may have missed the cluster. {remedy}"
+        )
+    return None
 
 
 def _too_coarse(posterior: Posterior) -> str | None:

@@ -1,11 +1,13 @@
 """Every call to ArviZ, nutpie and PyMC's sampler, where the two generations differ."""
 
+import dataclasses
 import functools
 import importlib
 import os
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -67,6 +69,13 @@ def diagnose(draws: Floats) -> Diagnostic:
     return Diagnostic(float(arviz.rhat(draws)), float(arviz.ess(draws, method="bulk")), float(tail))
 
 
+def arviz_object(groups: dict[str, Any]) -> Any:
+    """Datasets by group as an `xarray.DataTree`, or under ArviZ 0 as an ``InferenceData``."""
+    if version("arviz").startswith("0."):
+        return import_quietly("arviz").InferenceData(**groups)
+    return import_quietly("xarray").DataTree.from_dict(groups)
+
+
 def read_trace(trace: Any, *names: str) -> tuple[list[Floats], dict[str, NDArray[Any]]]:
     """Some variables of an ArviZ object, and the sampler's statistics."""
     found = trace.sample_stats
@@ -74,22 +83,47 @@ def read_trace(trace: Any, *names: str) -> tuple[list[Floats], dict[str, NDArray
     return [trace.posterior[name].values for name in names], statistics
 
 
-def sample_density(
-    size: int,
-    make_density: Callable[[], Any],
-    initial_point: Callable[[int], Floats],
-    **options: Any,
-) -> tuple[Floats, dict[str, NDArray[Any]]]:
-    """Positions (chain, draw, size) and statistics, from a function with a gradient."""
-    compiled = import_quietly("nutpie.compiled_pyfunc").from_pyfunc(
-        size,
-        make_density,
+def _native_model(density: Any, initial_point: Callable[[int], Floats]) -> Any:
+    """The object that nutpie makes of a PyMC model, round our C functions instead."""
+    kind, size = import_quietly("nutpie.compile_pymc").CompiledPyMCModel, density.size
+    ours = {
+        "compiled_logp_func": density.function,
+        "compiled_expand_func": density.copy_function,
+        "initial_point_func": initial_point,
+        "user_data": density.user_data,
+        "logp_func": density,
+        "n_expanded": size,
+        "shape_info": (["position"], [slice(0, size)], [(size,)]),
+        "_n_dim": size,
+        "_shapes": {"position": (size,)},
+        "_coords": {},
+        "dims": {},
+    }
+    return kind(**(dict.fromkeys(field.name for field in dataclasses.fields(kind)) | ours))
+
+
+def _python_model(density: Any, initial_point: Callable[[int], Floats]) -> Any:
+    return import_quietly("nutpie.compiled_pyfunc").from_pyfunc(
+        density.size,
+        lambda: density,
         lambda *_: lambda position: {"position": position.copy()},
         [np.dtype(float)],
-        [(size,)],
+        [(density.size,)],
         ["position"],
         make_initial_point_fn=initial_point,
     )
+
+
+def sample_density(
+    density: Any, initial_point: Callable[[int], Floats], **options: Any
+) -> tuple[Floats, dict[str, NDArray[Any]]]:
+    """Positions (chain, draw, size) and statistics, from a `CompiledDensity`."""
+    try:
+        compiled = _native_model(density, initial_point)
+        compiled._make_model(np.zeros(density.size))
+    except (AttributeError, TypeError):
+        # That layout is nutpie's own affair. Its public route gives the same draws, more slowly.
+        compiled = _python_model(density, initial_point)
     # Building an ArviZ object of every statistic would take a good part of a small fit.
     positions, found = run_nutpie(compiled, return_raw_trace=True, **options).get_arrow_trace()
 
@@ -101,7 +135,7 @@ def sample_density(
 
     pyarrow, names = import_quietly("pyarrow"), found[0].column_names
     statistics = {ours: column(found, name) for name, ours in _STATISTICS.items() if name in names}
-    return column(positions, "position").reshape(len(found), -1, size), statistics
+    return column(positions, "position").reshape(len(found), -1, density.size), statistics
 
 
 def run_nutpie(compiled: Any, *, progress: bool, **options: Any) -> Any:

@@ -36,7 +36,7 @@ class ErrorField:
         return cls(np.zeros((0, 1), np.float32), cell, variance, np.zeros(0))
 
     def cell_sums(self, per_star: Floats) -> Floats:
-        return np.bincount(self.cell, per_star, minlength=self.modes.shape[1])
+        return np.asarray(np.bincount(self.cell, per_star, minlength=self.modes.shape[1]), float)
 
     def project(self, per_star: Floats) -> Floats:
         return (self.modes @ self.cell_sums(per_star).astype(np.float32)).astype(float)
@@ -94,7 +94,7 @@ class SkyCovariance:
                 grid = np.arange(len(directions)), self.between(directions)
             else:
                 cell = _partition(directions, most_cells)
-                centres = np.stack([np.bincount(cell, axis) for axis in directions.T], axis=1)
+                centres = np.array([np.bincount(cell, axis) for axis in directions.T], float).T
                 centres /= np.linalg.norm(centres, axis=1, keepdims=True)
                 radius2 = np.bincount(cell, separation(directions, centres[cell]) ** 2)
                 matrix = self.between(centres)

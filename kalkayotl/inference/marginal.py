@@ -1,16 +1,15 @@
 """The marginal model in the sampler's coordinates, with the kernels behind plain methods."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numba
 import numpy as np
 
 from .._typing import Floats
 from .error_field import ErrorField
+from .kernels.c_density import CompiledDensity
 from .kernels.coordinates import Coordinates, convert
-from .kernels.density import Frame, decode, log_density
+from .kernels.density import Frame, decode
 from .kernels.likelihood import log_likelihood
 from .kernels.model import StarModel, new_scratch
 from .problem import Problem
@@ -67,24 +66,8 @@ class Marginal:
     def likelihood(self) -> Likelihood:
         return Likelihood(self.model, self.problem.n_components)
 
-    def density(self) -> Callable[[Floats], tuple[float, Floats]]:
-        """A function from a position to the log posterior and its gradient, for one thread."""
-        arguments = (
-            self.model,
-            self.coordinates,
-            self.frame,
-            *new_scratch(self.problem.n_components),
-        )
-        size = self.size
-        # Resolving the arguments' types on every call would cost as much as a small cluster does.
-        types = tuple(numba.typeof(argument) for argument in (*arguments, np.empty(0), np.empty(0)))
-        compiled = log_density.compile(types)  # type: ignore[attr-defined]
-
-        def evaluate(position: Floats) -> tuple[float, Floats]:
-            gradient = np.empty(size)
-            return compiled(*arguments, np.ascontiguousarray(position, float), gradient), gradient
-
-        return evaluate
+    def density(self) -> CompiledDensity:
+        return CompiledDensity(self.model, self.coordinates, self.frame)
 
     def point_of(self, values: Floats) -> Floats:
         """The parameters' unbounded coordinates; not finite if the values are out of range."""

@@ -91,7 +91,6 @@ class Run:
     def thinned_statistics(self, statistics: dict[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
         kept = {name: self.thinned(values) for name, values in statistics.items()}
         # A divergence between two kept draws still counts.
-        kept["diverging"] = (
-            statistics["diverging"].reshape(self.chains, self.draws, -1).any(axis=-1)
-        )
+        diverging = statistics["diverging"].reshape(self.chains, self.draws, -1)
+        kept["diverging"] = np.asarray(diverging.any(axis=-1))
         return kept

@@ -29,7 +29,7 @@ class CompiledSampler:
                 *marginal.decode(np.empty((*shape, 0))), {"diverging": np.zeros(shape, bool)}
             )
         positions, statistics = compat.sample_density(
-            marginal.size, marginal.density, self._initial_position, **run.sampler_arguments()
+            marginal.density(), self._initial_position, **run.sampler_arguments()
         )
         positions = run.thinned(positions)
         self._last_points = marginal.points_at(positions).reshape(run.chains * run.draws, -1)

@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from .._compiled import callback_address
+from .._compiled import c_function
 from .._typing import Floats
 from ..priors.gaussian import NORMAL
 from ..priors.profile import Profile
 from .kernels.model import COMPONENTS, SHAPE, STRETCH
+from .kernels.quadrature import integrator_address
 from .kernels.workspace import LOGARITHMIC, PARALLAX, PROFILE, SOLID
 
 _ONE_SIGMA = special.ndtr(np.array([-1.0, 1.0]))
@@ -54,13 +55,13 @@ class Shape:
     def records(self) -> NDArray[Any]:
         """The cluster's profile, and the field's, as the kernels take them."""
         pairs = [(self.profile, self.geometry), (NORMAL, LOGARITHMIC)][: 1 + self.has_field]
-        return np.array(
-            [
-                (callback_address(p.log_density), callback_address(p.extent), geometry, p.is_normal)
-                for p, geometry in pairs
-            ],
-            PROFILE,
-        )
+        records = []
+        for profile, geometry in pairs:
+            own = [
+                c_function(function).address for function in (profile.log_density, profile.extent)
+            ]
+            records.append((*own, integrator_address(), geometry, profile.is_normal))
+        return np.array(records, PROFILE)
 
     def distance(self, values: Floats) -> Floats | None:
         if self.geometry == LOGARITHMIC:

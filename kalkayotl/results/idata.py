@@ -1,12 +1,11 @@
 """Draws as xarray datasets, and as the object that the installed ArviZ works on."""
 
-import warnings
-from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..inference.compat import arviz_object
 from ..inference.posterior import Posterior
 from ..members.measurements import Measurements
 from .stars import MAX_STAR_DRAWS, star_draws
@@ -49,15 +48,7 @@ def to_arviz(measurements: Measurements, posterior: Posterior) -> Any:
     n_values = measurements.n_stars * posterior.stars.n_draws
     if not posterior.parameters and n_values <= MAX_STAR_DRAWS:
         groups["posterior"] = _stars_dataset(measurements, posterior)
-    if not version("arviz").startswith("0."):
-        from xarray import DataTree
-
-        return DataTree.from_dict(groups)
-    with warnings.catch_warnings():
-        # ArviZ 0.23 announces its successor on import.
-        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-        import arviz
-    return arviz.InferenceData(**groups)
+    return arviz_object(groups)
 
 
 def _stars_dataset(measurements: Measurements, posterior: Posterior) -> "Dataset":

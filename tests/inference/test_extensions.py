@@ -90,6 +90,17 @@ def test_a_list_without_a_cluster_says_so():
         cluster.fit(priors.Gaussian(Normal(100, 5)), field=True, **QUIET)
 
 
+def test_a_list_that_is_mostly_field_asks_for_a_location():
+    rng = np.random.default_rng(1)
+    parallax = np.concatenate([rng.normal(2, 0.02, 40), rng.lognormal(np.log(2), 0.5, 80)])
+    cluster = cluster_of(parallax, 0.01)
+    with pytest.warns(ModelWarning, match="Most of the list is field"):
+        cluster.fit(field=True, **QUIET)
+    assert_covers(
+        cluster.fit(priors.Gaussian(Normal(480, 40)), field=True, **QUIET).samples["location"], 500
+    )
+
+
 def test_understated_errors_are_inferred():
     members = gaussian_members(300, depth=3, errors=(0.02, 0.4))
     members["parallax_error"] /= 1.5

@@ -14,7 +14,7 @@ from scipy import special, stats
 from kalkayotl import ClusterDistance, estimator, priors, simulate_cluster
 from kalkayotl.exceptions import ConvergenceWarning, InputError, ModelWarning
 from kalkayotl.hyperpriors import Gamma, Normal, Uniform
-from kalkayotl.inference import stars
+from kalkayotl.inference import compat, stars
 from kalkayotl.inference.runs import Run
 
 
@@ -109,6 +109,14 @@ def test_the_same_seed_gives_the_same_result_on_any_cores(cluster):
     unseeded = cluster.fit(progress=False, seed=np.random.default_rng(3))
     assert unseeded.distance != first.distance
     assert cluster.fit(progress=False, seed=unseeded.settings["seed"]).distance == unseeded.distance
+
+
+def test_nutpies_two_routes_give_the_same_draws(cluster, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.delattr(compat, "_python_model")
+        native = cluster.fit(**QUIET)
+    monkeypatch.setattr(compat, "_native_model", lambda *_: None)
+    np.testing.assert_array_equal(cluster.fit(**QUIET).samples["scale"], native.samples["scale"])
 
 
 def test_stars_drawn_on_demand_equal_the_kept_ones(monkeypatch):

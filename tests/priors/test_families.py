@@ -271,6 +271,13 @@ def assert_gradient(marginal):
     assert np.abs(gradient).max() > 0.05
     np.testing.assert_allclose(gradient, differences, atol=5e-3)
 
+    # The sampler's scratch memory is never cleared, so what it holds must not matter.
+    clean, dirty = marginal.likelihood(), marginal.likelihood()
+    for array in dirty._scratch:
+        array.view(np.uint8).fill(255)
+    arguments = marginal.central_values, np.zeros(len(marginal.field.cell))
+    np.testing.assert_equal(dirty(*arguments), clean(*arguments))
+
 
 @every_family
 def test_gradients_match_finite_differences(name):

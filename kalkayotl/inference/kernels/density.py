@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 from numpy.typing import NDArray
 
@@ -67,7 +68,7 @@ def _mean_parallax(values: Floats, geometry: int, noise: float) -> float:
     return total
 
 
-@kernel
+@numba.njit(inline="always")
 def log_density(
     model: StarModel,
     coordinates: Coordinates,

@@ -4,7 +4,9 @@ The integral is ∫ profile(x) · noise(parallax(x)) dx, times d² through a sol
 are taken under the integral at fixed x, so a profile's hard edge adds no term.
 """
 
-from ..._compiled import as_int, call_back, clip, exp, inline, larger, log, routine
+import numba
+
+from ..._compiled import as_int, c_function, call_back, clip, exp, inline, larger, log, routine
 from .noise import interval_noise, point_noise
 from .planning import plan_hermite, plan_nodes, plan_windows
 from .rules import FIRST_LEGENDRE, N_RULES, NODES, STARTS, WEIGHTS
@@ -14,7 +16,10 @@ from .workspace import (
     LANES,
     NOTHING,
     PARALLAX,
+    PROFILE,
     SOLID,
+    TERM,
+    WORKSPACE,
     Record,
     node_index,
     parallax_at,
@@ -219,14 +224,24 @@ def _copy_entry(source: Record, n: int, term: Record, i: int) -> None:
     term.d_centre[i], term.d_width[i] = source.d_centre[n], source.d_width[n]
 
 
-@routine
+@inline
 def integrate(work: Record, count: int, profile: Record, interval: bool, term: Record) -> None:
+    call_back(profile.integrator, count, (work, profile, as_int(interval), term))
+
+
+def integrator_address() -> int:
+    work, profile, term = (numba.from_dtype(kind) for kind in (WORKSPACE, PROFILE, TERM))
+    signature = numba.void(numba.int64, work, profile, numba.int64, term)
+    return int(c_function(integrator, signature).address)
+
+
+def integrator(count: int, work: Record, profile: Record, is_interval: int, term: Record) -> None:
     """Integrate the first `count` of `work.stars` into `term`.
 
     The stars' noise may be overwritten, unless the profile is normal, as a mixture's is.
     An interval takes three panels, since its two limits can be far sharper than the profile.
     """
-    stars = work.stars
+    stars, interval = work.stars, is_interval != 0
     if not interval:
         pending = count
         if profile.geometry == DISTANCE and not profile.is_normal:

@@ -27,8 +27,10 @@ DEPTH = 14.0
 # parallax, the log of the distance, or the distance along a line of sight through a solid body.
 DISTANCE, PARALLAX, LOGARITHMIC, SOLID = range(4)
 
+#: The first three are addresses: of the family's two functions, and of `quadrature.integrator`.
 PROFILE = np.dtype(
-    [(name, np.int64) for name in ("log_density", "extent", "geometry", "is_normal")], align=True
+    [(name, np.int64) for name in ("log_density", "extent", "integrator", "geometry", "is_normal")],
+    align=True,
 )
 
 
