@@ -305,9 +305,8 @@ class ClusterDistance:
     @cached_property
     def _sky(self) -> SkyCovariance:
         measurements = self._measurements
-        return SkyCovariance(
-            unit_vectors(measurements.ra, measurements.dec), measurements.covariance
-        )
+        directions = unit_vectors(measurements.ra, measurements.dec)
+        return SkyCovariance(directions, measurements.parallax_error, measurements.covariance)
 
     def _refuse_above(self, limit: int, what: str) -> None:
         if self.n_stars > limit:

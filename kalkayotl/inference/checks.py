@@ -13,7 +13,7 @@ from .shapes import split_components
 
 #: How many times deeper than wide a cluster may seem before we doubt it.
 _MOST_ELONGATION = 4.0
-_MOST_CELL_LOSS = 5.0
+_MOST_DEPTH_VARIANCE_LOSS = 0.1
 
 
 def convergence_problems(posterior: Posterior) -> list[str]:
@@ -136,10 +136,10 @@ def _all_field(problem: Problem, posterior: Posterior) -> str | None:
 
 
 def _too_coarse(posterior: Posterior) -> str | None:
-    if posterior.settings["cell_loss"] < _MOST_CELL_LOSS:
+    if posterior.settings["depth_variance_loss"] < _MOST_DEPTH_VARIANCE_LOSS:
         return None
     return (
         "The list is too large and too wide for the finest angular scales of this covariance, "
-        "which were treated as independent noise. The depth may be slightly affected; check it "
+        "which were treated as independent noise. The depth's error is understated; check it "
         "with `subsample(5000)`."
     )

@@ -138,6 +138,13 @@ def sample_density(
     return column(positions, "position").reshape(len(found), -1, density.size), statistics
 
 
+def compile_model(model: Any) -> Any:
+    with warnings.catch_warnings():
+        # The older PyTensor misses a BLAS for its C code, which nutpie does not use.
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS", UserWarning)
+        return import_quietly("nutpie").compile_pymc_model(model)
+
+
 def run_nutpie(compiled: Any, *, progress: bool, **options: Any) -> Any:
     nutpie = import_quietly("nutpie")
     try:

@@ -15,6 +15,9 @@ from ..gaia.sky import separation, separation_matrix
 _COARSE_CELLS, _FINE_CELLS, _COARSE_LOSS = 2048, 5000, 0.5
 #: The first modes carry the cluster's common offset, however weak they are.
 _FEWEST_MODES = 4
+#: In a large cluster, the share by which dropped modes, and shared cells, may understate the
+#: variance of the depth. They leave the depth itself unbiased, and the distance alone.
+_MODES_SHARE, _CELLS_SHARE = 0.005, 0.04
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,8 @@ class ErrorField:
     eigenvalues: Floats
     #: The nats of information lost by sharing cells.
     cell_loss: float = 0.0
+    #: The share by which that understates the variance of the depth.
+    depth_variance_loss: float = 0.0
 
     @classmethod
     def independent(cls, variance: Floats) -> "ErrorField":
@@ -48,8 +53,10 @@ class ErrorField:
 class SkyCovariance:
     """The covariance between a cluster's stars. It keeps its matrices for later fits."""
 
-    def __init__(self, directions: Floats, covariance: AngularCovariance | None) -> None:
-        self._directions = directions
+    def __init__(
+        self, directions: Floats, errors: Floats, covariance: AngularCovariance | None
+    ) -> None:
+        self._directions, self._errors = directions, errors
         self._covariance = covariance
         self._grids: dict[int, tuple[Integers, Floats]] = {}
         self.at_zero = covariance.at_zero if covariance else 0.0
@@ -68,24 +75,30 @@ class SkyCovariance:
                 matrix[start:, rows] = matrix[rows, start:].T
         return matrix
 
-    def error_field(self, weights: Floats, tolerance: float) -> ErrorField:
+    def error_field(self, weights: Floats, tolerance: float, relax: bool = False) -> ErrorField:
         """The modes that matter to stars with these inverse variances.
 
         Modes are dropped while Σλ²/4, the information that they hold, stays under `tolerance`.
+        That sum grows as the square of the number of stars, but its effect on a posterior does
+        not: `relax` lets a large cluster drop more.
         """
         if self._covariance is None or self.at_zero == 0:
             return ErrorField.independent(np.zeros(len(weights)))
+        # The depth is a weighted variance, to which this many stars effectively contribute.
+        effective = np.sum(weights**2) ** 2 / np.sum(weights**4)
+        nats = effective / 4 if relax and len(weights) > _COARSE_CELLS else 0.0
+        tolerance = max(tolerance, _MODES_SHARE * nats)
         for most_cells in (_COARSE_CELLS, _FINE_CELLS):
             cell, matrix = self._grid(self._covariance, most_cells)
             loss = self._cell_loss(self._covariance, cell, matrix, weights)
-            if loss < _COARSE_LOSS:
+            if loss < max(_COARSE_LOSS, _CELLS_SHARE * nats):
                 break
         root = np.sqrt(np.bincount(cell, weights))
         eigenvalues, vectors = _leading_eigenpairs(matrix * root * root[:, None], tolerance)
         modes = np.ascontiguousarray((vectors * np.sqrt(eigenvalues)).T / root, dtype=np.float32)
         explained = np.einsum("jc,jc->c", modes, modes, dtype=float)
         residual = np.maximum(self.at_zero - explained, 0.0)[cell]
-        return ErrorField(modes, cell, residual, eigenvalues, loss)
+        return ErrorField(modes, cell, residual, eigenvalues, loss, float(4 * loss / effective))
 
     def _grid(self, covariance: AngularCovariance, most_cells: int) -> tuple[Integers, Floats]:
         if most_cells not in self._grids:
@@ -93,15 +106,17 @@ class SkyCovariance:
             if len(directions) <= most_cells:
                 grid = np.arange(len(directions)), self.between(directions)
             else:
-                cell = _partition(directions, most_cells)
-                centres = np.array([np.bincount(cell, axis) for axis in directions.T], float).T
+                weights = 1 / (self._errors**2 + self.at_zero)
+                cell = _partition(directions, weights, most_cells)
+                centres = np.array(
+                    [np.bincount(cell, weights * axis) for axis in directions.T], float
+                ).T
                 centres /= np.linalg.norm(centres, axis=1, keepdims=True)
-                radius2 = np.bincount(cell, separation(directions, centres[cell]) ** 2)
+                scatter = np.bincount(cell, weights * separation(directions, centres[cell]) ** 2)
+                radius = np.sqrt(scatter / np.bincount(cell, weights))
                 matrix = self.between(centres)
                 # Two stars of one cell are typically 1.3 rms radii apart.
-                np.fill_diagonal(
-                    matrix, covariance.variance(1.3 * np.sqrt(radius2 / np.bincount(cell)))
-                )
+                np.fill_diagonal(matrix, covariance.variance(1.3 * radius))
                 grid = cell, matrix
             self._grids[most_cells] = grid
         return self._grids[most_cells]
@@ -119,22 +134,25 @@ class SkyCovariance:
         )
 
 
-def _partition(directions: Floats, cells: int) -> Integers:
-    """Group the stars by halving, again and again, the group with the largest scatter."""
+def _partition(directions: Floats, weights: Floats, cells: int) -> Integers:
+    """Group the stars by halving, again and again, the group with the largest weighted scatter."""
 
-    def entry(index: Integers) -> tuple[float, int, int, Integers]:
-        variance = directions[index].var(axis=0)
-        return -len(index) * variance.sum(), int(index[0]), int(variance.argmax()), index
+    def entry(index: Integers) -> tuple[float, int, Integers, NDArray[np.bool_]]:
+        share = weights[index]
+        offsets = directions[index] - share @ directions[index] / share.sum()
+        scatter = share @ offsets**2
+        below = offsets[:, scatter.argmax()] < 0
+        divisible = 0 < below.sum() < len(index)
+        return -scatter.sum() * divisible, int(index[0]), index, below
 
     groups = [entry(np.arange(len(directions)))]
-    while len(groups) < cells and -groups[0][0] > 1e-20:
-        _, _, axis, index = heapq.heappop(groups)
-        below = directions[index, axis] < directions[index, axis].mean()
+    while len(groups) < cells and groups[0][0] < 0:
+        _, _, index, below = heapq.heappop(groups)
         heapq.heappush(groups, entry(index[below]))
         heapq.heappush(groups, entry(index[~below]))
     cell = np.empty(len(directions), np.int64)
     for number, group in enumerate(groups):
-        cell[group[3]] = number
+        cell[group[2]] = number
     return cell
 
 

@@ -67,7 +67,10 @@ class Marginal:
         return Likelihood(self.model, self.problem.n_components)
 
     def density(self) -> CompiledDensity:
-        return CompiledDensity(self.model, self.coordinates, self.frame)
+        # Stars with like errors take like quadratures, and a batch of them needs only one kind.
+        order = np.argsort(self.model.variance, kind="stable")
+        frame = self.frame._replace(cell=self.frame.cell[order])
+        return CompiledDensity(self.model.select(order), self.coordinates, frame)
 
     def point_of(self, values: Floats) -> Floats:
         """The parameters' unbounded coordinates; not finite if the values are out of range."""

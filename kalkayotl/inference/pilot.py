@@ -121,13 +121,13 @@ def _star_weights(marginal: Marginal, values: Floats) -> tuple[Floats, Floats]:
     return np.maximum(weights, 1e-6 * broad), members
 
 
-def prepare(problem: Problem, peaks: list[Floats], tolerance: float = FIT_TOLERANCE) -> Marginal:
-    """The marginal model, in a frame centred on the first peak."""
+def prepare(problem: Problem, peaks: list[Floats], tolerance: float | None = None) -> Marginal:
+    """The marginal model, in a frame centred on the first peak; `tolerance` is for evidences."""
     values, n_stars = peaks[0], problem.measurements.n_stars
     coordinates = _softened(problem, values)
     bare = Marginal.build(problem, ErrorField.independent(np.zeros(n_stars)), coordinates)
     weights, member_weights = _star_weights(bare, values)
-    field = problem.sky.error_field(weights, tolerance)
+    field = problem.sky.error_field(weights, tolerance or FIT_TOLERANCE, relax=tolerance is None)
     marginal = Marginal.build(problem, field, coordinates)
 
     origin, precision = _feasible_point(marginal, values), 1 + field.eigenvalues

@@ -45,7 +45,7 @@ class Posterior:
     #: JSON values: ``prior`` (its name), ``prior_description``, ``hyperpriors`` (text by
     #: parameter), ``three_dimensional``, ``field``, ``space``, ``parametrization``, ``sampler``,
     #: ``draws``, ``tune``, ``chains``, ``target_accept``, ``seed``, ``sampler_options``, ``modes``,
-    #: ``thin``, ``cell_loss``, ``doubts`` (the warnings about the model).
+    #: ``thin``, ``depth_variance_loss``, ``doubts`` (the warnings about the model).
     settings: dict[str, Any]
     stars: "StarPosterior"
 

@@ -62,7 +62,7 @@ class ModelSampler:
         self._model, self._latent_name = model, latent_name
         self._compiled = None
         if sampler == "nutpie":
-            self._compiled = compat.import_quietly("nutpie").compile_pymc_model(model)
+            self._compiled = compat.compile_model(model)
 
     def __call__(self, run: Run) -> Draws:
         arguments = run.sampler_arguments()

@@ -147,7 +147,7 @@ def _summarise(
         },
         "sampler_options": {name: repr(value) for name, value in run.options.items()},
         "modes": len(marginal.field.modes),
-        "cell_loss": marginal.field.cell_loss,
+        "depth_variance_loss": marginal.field.depth_variance_loss,
     }
     return Posterior(
         parameters=parameters,

@@ -82,11 +82,8 @@ def test_separations_match_astropy(ra, dec, heading, log_angle):
 def scattered(n_stars, width, name):
     rng = np.random.default_rng(1)
     directions = unit_vectors(*rng.normal(0, width, (2, n_stars)))
-    return (
-        SkyCovariance(directions, PUBLISHED[name]),
-        directions,
-        rng.uniform(0.03, 0.3, n_stars) ** -2,
-    )
+    errors = rng.uniform(0.03, 0.3, n_stars)
+    return SkyCovariance(directions, errors, PUBLISHED[name]), directions, errors**-2
 
 
 @pytest.mark.parametrize(
@@ -113,9 +110,23 @@ def test_modes_keep_the_covariance(n_stars, width, name):
     assert weights @ kept @ weights == pytest.approx(weights @ exact @ weights, rel=0.005)
 
 
+def test_a_large_cluster_drops_modes_that_its_posterior_does_not_feel():
+    """The exact scatter of the weighted mean and variance, against what the model expects."""
+    sky, directions, weights = scattered(3000, 0.3, "vasiliev2021")
+    weights = np.minimum(30 * weights, 1e4)
+    field = sky.error_field(weights, tolerance=0.05, relax=True)
+    assert len(field.modes) < len(sky.error_field(weights, tolerance=0.05).modes) / 2
+    modes = field.modes[:, field.cell].astype(float)
+    ignored = sky.between(directions) - modes.T @ modes - np.diag(field.residual_variance)
+    assert abs(weights @ ignored @ weights) < 0.005 * np.sum((modes @ weights) ** 2)
+    assert weights**2 @ ignored**2 @ weights**2 < 0.05 * np.sum(weights**2)
+
+
 def test_many_coincident_stars_share_a_cell():
     sky = SkyCovariance(
-        unit_vectors(np.full(3000, 10.0), np.full(3000, 5.0)), PUBLISHED["lindegren2021"]
+        unit_vectors(np.full(3000, 10.0), np.full(3000, 5.0)),
+        np.full(3000, 0.1),
+        PUBLISHED["lindegren2021"],
     )
     field = sky.error_field(np.full(3000, 100.0), tolerance=0.05)
     np.testing.assert_allclose(field.modes**2, [[142e-6]], rtol=1e-6)

@@ -27,6 +27,8 @@ def plan_hermite(stars: Record, count: int, geometry: int) -> int:
     second mode.
     """
     curving = 0.0 if geometry == PARALLAX else 1.0
+    # The integrand is log-concave wherever the observed parallax is under `concave` times the true.
+    concave, most_skew = (2.0, 0.11) if geometry == LOGARITHMIC else (1.5, 0.06)
     for i in range(count):
         stars.middle[i] = 0.0
     for _ in range(3):
@@ -54,20 +56,20 @@ def plan_hermite(stars: Record, count: int, geometry: int) -> int:
         step = (z * slope - x) / curvature
         stars.middle[i], stars.half[i] = x + step, spread
 
-        # The integrand is log-concave wherever the parallax exceeds two thirds of the observed.
         signal = y * inverse_sigma
         pull = signal * width * parallax_rate(geometry, y) / y
+        gap = signal * (1 - 1 / concave)
         single = (
             (curving == 0)
-            | (y < 1.5 * parallax_at(geometry, stars.centre[i]))
+            | (y < concave * parallax_at(geometry, stars.centre[i]))
             | (pull * pull < 4)
-            | ((y < 1.4 * parallax) & (signal * signal > 9 * (x * x + z * z + 2 * DEPTH)))
+            | ((y < 1.4 * parallax) & (gap * gap > x * x + z * z + 2 * DEPTH))
         )
         # The width as a share of the distance, and the share of it that the parallax sets.
         relative = abs(rate) * spread / parallax
         skew = curving * relative * math.sqrt((slope * slope + abs(z * bend)) / curvature)
         usable = single & (abs(step) < 0.2 * spread) & (curvature > 0.6 * plain)
-        usable &= (skew < 0.06) & (relative < (0.5 if geometry == LOGARITHMIC else 0.11))
+        usable &= (skew < most_skew) & (relative < (0.5 if geometry == LOGARITHMIC else 0.11))
         stars.hermite[i] = usable
         stars.rule[i] = (skew > 0.003) + (skew > 0.012) + (skew > 0.03)
         remaining += not usable
