@@ -12,7 +12,7 @@ from kalkayotl import priors
 
 @pytest.fixture(scope="module")
 def cluster():
-    return uncorrected(gaussian_members(30, errors=(0.02, 0.1)), covariance="vasiliev2019")
+    return uncorrected(gaussian_members(30, depth=10, errors=(0.04, 0.12)), "lindegren2018")
 
 
 def test_pymc_and_the_kernels_define_one_posterior(cluster):
