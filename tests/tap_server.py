@@ -134,7 +134,7 @@ class TapServer:
                 votable.tree.Info(name="QUERY_STATUS", value="OVERFLOW")
             )
         stream = io.BytesIO()
-        document.to_xml(stream)
+        document.to_xml(stream, tabledata_format="binary2")
         return True, stream.getvalue()
 
 

@@ -51,7 +51,8 @@ class _ResultTableWrite(TableWrite):
     def __call__(self, *args: Any, **kwargs: Any) -> None:
         format_name = kwargs.get("format") or _format_of(args[0] if args else None)
         if format_name == "votable":
-            kwargs["format"] = format_name
+            # Astropy's plain-text writer overruns its buffer on a row of exactly 256 bytes.
+            kwargs = {"tabledata_format": "binary2", **kwargs, "format": format_name}
         _prepared(self._instance, format_name).write(*args, **kwargs)
 
 

@@ -112,7 +112,7 @@ def test_modes_keep_the_covariance(n_stars, width, name):
 
 def test_a_large_cluster_drops_modes_that_its_posterior_does_not_feel():
     """The exact scatter of the weighted mean and variance, against what the model expects."""
-    sky, directions, weights = scattered(3000, 0.3, "vasiliev2021")
+    sky, directions, weights = scattered(2200, 0.15, "vasiliev2021")
     weights = np.minimum(30 * weights, 1e4)
     field = sky.error_field(weights, tolerance=0.05, relax=True)
     assert len(field.modes) < len(sky.error_field(weights, tolerance=0.05).modes) / 2

@@ -143,3 +143,10 @@ def test_only_the_display_is_rounded(capsys):
     stream = io.StringIO()
     table.write(stream, format="csv")
     assert float(stream.getvalue().split()[1]) == 1000 / 3
+
+
+def test_votables_avoid_astropys_plain_text_writer(tmp_path):
+    """This row is 256 bytes long as text, which makes that writer overrun its buffer."""
+    ResultTable({"name": ["x" * 219]}).write(tmp_path / "table.vot")
+    assert "<BINARY2>" in (tmp_path / "table.vot").read_text()
+    assert ResultTable.read(tmp_path / "table.vot")["name"][0] == "x" * 219
