@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 from scipy import stats
 
 from kalkayotl.priors.registry import PAPER_FAMILIES
@@ -57,6 +58,10 @@ def _three_rows(titles: list[str]) -> tuple[Figure, Any]:
     for (error, width, credibility), title in zip(grid.T, titles, strict=True):
         error.set(title=title, xscale="log", yscale="log")
         width.set(yscale="log")
+        for axis in (error.yaxis, width.yaxis, credibility.xaxis):
+            axis.set_major_locator(LogLocator(subs=(1, 3)))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(NullFormatter())
         credibility.set(xlabel="distance (pc)", ylim=(-3, 103))
         credibility.axhline(95, color="0.6", linewidth=0.8)
     return figure, grid.T
