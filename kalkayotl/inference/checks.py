@@ -7,7 +7,7 @@ import numpy as np
 from ..exceptions import ConvergenceWarning, ModelWarning
 from .kernels.model import COMPONENTS
 from .kernels.workspace import SOLID
-from .posterior import MAX_RHAT, MIN_ESS, Posterior
+from .posterior import MAX_RHAT, MIN_ESS, Posterior, is_resolved
 from .problem import Problem
 from .shapes import split_components
 
@@ -99,7 +99,7 @@ def _too_deep(problem: Problem, posterior: Posterior) -> str | None:
     least, depth = np.quantile(depths, [0.025, 0.5])
     spread = np.median(posterior.distance) * np.radians(problem.core.spread)
     # A depth that the data do not resolve is only its hyper-prior, and no sign of trouble.
-    if least < 0.4 * depth or least < _MOST_ELONGATION * spread or problem.core.spread < 1e-7:
+    if not is_resolved(depths) or least < _MOST_ELONGATION * spread or problem.core.spread < 1e-7:
         return None
     remedies = [
         *([] if problem.field else ["field stars (fit with field=True)"]),

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from .._typing import Floats
@@ -12,6 +13,12 @@ if TYPE_CHECKING:
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
+
+
+def is_resolved(depth: Floats) -> bool:
+    """Whether the draws put a depth clearly above zero: its square by about two sigma or more."""
+    least, median = np.quantile(depth, [0.025, 0.5])
+    return bool(least >= 0.4 * median)
 
 
 class Diagnostic(NamedTuple):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._typing import Floats
-from ..inference.posterior import MAX_RHAT, MIN_ESS, Posterior
+from ..inference.posterior import MAX_RHAT, MIN_ESS, Posterior, is_resolved
 from ..members.measurements import Measurements
 from .parameters import scalar_parameters
 
@@ -38,6 +38,9 @@ def details(measurements: Measurements, posterior: Posterior) -> list[tuple[str,
         varies = np.ptp(posterior.depth) > 0
         depth = estimate(posterior.depth, "pc") if varies else f"{posterior.depth.max():.3g} pc"
         lines.append(("Depth", f"{depth}, half the range of the central 68% of the stars"))
+        if not is_resolved(posterior.depth):
+            limit = float(f"{np.quantile(posterior.depth, 0.95):.2g}")
+            lines.append(("", f"not resolved: quote only the upper limit, {limit:g} pc (95%)"))
     lines.append(("Model", model_name(posterior)))
     parameters = [
         f"{label} = {estimate(draws, unit)}"

@@ -1,6 +1,7 @@
 """Fits against closed forms and grids, and the sampler's behaviour."""
 
 import os
+import re
 import subprocess
 import sys
 
@@ -133,6 +134,14 @@ def test_a_location_that_contradicts_the_data_is_flagged(cluster, location):
     with pytest.warns(ModelWarning, match="contradicts the data"):
         fit = cluster.fit(priors.Gaussian(location, scale=20), **QUIET)
     assert "contradicts" in str(fit)
+
+
+def test_a_depth_far_below_the_errors_is_printed_as_an_upper_limit(cluster):
+    assert "not resolved" not in str(cluster.fit(**QUIET))
+    fit = uncorrected(gaussian_members(distance=3000), covariance=None).fit(**QUIET)
+    limit = float(re.search(r"not resolved: .* upper limit, (\d+) pc", str(fit))[1])
+    assert limit > 6
+    assert np.mean(fit.samples["scale"].value < limit) == pytest.approx(0.95, abs=0.02)
 
 
 def test_short_chains_warn_and_say_what_to_do(cluster):
