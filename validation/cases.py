@@ -68,6 +68,7 @@ class Case:
         record = scoring.convergence(fit) | {
             "parameters": scoring.parameters(fit, truth),
             "stars": scoring.stars(fit, members),
+            "depth_resolved": scoring.depth_resolved(fit),
         }
         for name in self.extras:
             record[name] = scoring.EXTRAS[name](cluster, fit, members)

@@ -61,15 +61,15 @@ def _grid(
 def grid(*, full: bool) -> Iterator[Case]:
     """The paper's grid is the one with DR2 errors; ``full`` runs all its 2100 clusters."""
     for family in PAPER_FAMILIES:
-        cheapest = family == "gaussian"
         if full:
             yield from _grid("dr2", family, ALL_DISTANCES, {100: 10, 500: 10, 1000: 10})
+        elif family == "gaussian":
+            yield from _grid("dr2", family, DISTANCES, {100: 10, 500: 2, 1000: 1})
         else:
-            yield from _grid("dr2", family, DISTANCES, {100: 5} if cheapest else {100: 1})
-        sizes = {100: 3, 500: 1, 1000: 1} if cheapest else {100: 2}
-        yield from _grid("dr3", family, DISTANCES, sizes)
+            yield from _grid("dr2", family, DISTANCES, {100: 5})
+        yield from _grid("dr3", family, DISTANCES, {100: 8, 500: 1, 1000: 1})
     for family in SOLID_FAMILIES:
-        yield from _grid("dr3", family, DISTANCES, {100: 2})
+        yield from _grid("dr3", family, DISTANCES, {100: 10, 500: 1})
 
 
 def prior_comparison() -> Iterator[Case]:
@@ -95,7 +95,7 @@ class PaperHyperPriors:
         return priors.Gaussian(Normal(mean, 0.1 * mean), Gamma(100 * (1 + 0.5 * self.direction)))
 
 
-def sensitivity(replicates: int = 3) -> Iterator[Case]:
+def sensitivity(replicates: int = 10) -> Iterator[Case]:
     """Appendix C, with this package's default hyper-priors beside the paper's."""
     variants = {"default": "gaussian"} | {
         name: PaperHyperPriors(direction)

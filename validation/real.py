@@ -69,11 +69,14 @@ class RealCase:
             members = members[_cluster_names(members) == self.select]
         cluster = ClusterDistance(members, **self.data)
         fit = cluster.fit(seed=1, cores=1, progress=False, **self.fit)
-        draws = fit.distribution("distance").distribution.to_value(u.pc)
+        draws, depth = (
+            fit.distribution(name).distribution.to_value(u.pc) for name in ("distance", "depth")
+        )
         return scoring.convergence(fit) | {
             "n_stars": cluster.n_stars,
             "interval": np.quantile(draws, [0.5, 0.025, 0.975]).tolist(),
-            "depth": float(fit.depth.to_value(u.pc)),
+            "depth": np.quantile(depth, [0.5, 0.95]).tolist(),
+            "depth_resolved": scoring.depth_resolved(fit),
         }
 
 

@@ -29,6 +29,11 @@ def convergence(fit: Fit) -> Record:
     }
 
 
+def depth_resolved(fit: Fit) -> bool:
+    """What a user is told."""
+    return "not resolved" not in str(fit)
+
+
 def true_values(truth: Prior, members: QTable, options: dict[str, Any]) -> dict[str, Any]:
     """By the names that a fit uses. The study gives every length as a plain number of pc."""
     values = truth.parameters

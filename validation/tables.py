@@ -139,6 +139,20 @@ def sizes(fits: pd.DataFrame) -> Rows:
         yield row
 
 
+def resolved_sizes(fits: pd.DataFrame) -> Rows:
+    single = tuple(family for family in PAPER_FAMILIES if family != "gmm")
+    fits = finished(select(fits, variant="default", family=single))
+    for resolved, group in fits.groupby("depth_resolved"):
+        scale = scores(group, "scale")
+        yield {
+            "the printed fit says": "nothing" if resolved else "not resolved",
+            "fits": len(group),
+            "median error": percent(scale["error"].median(), 0, "+"),
+            "credibility": percent(scale["covered"].mean(), 0),
+            "truth below the upper end": percent((scale["truth"] <= scale["upper"]).mean(), 0),
+        }
+
+
 def correlations(fits: pd.DataFrame) -> Rows:
     fits = select(fits, family=PAPER_FAMILIES)
     cluster = fits["name"].str.rsplit(n=1).str[0]
@@ -253,7 +267,9 @@ def real(fits: pd.DataFrame) -> Rows:
         else:
             digits = int(fit.interval[0] < 1000)
             row["stars"] = f"{fit.n_stars:.0f}"
-            row["depth (pc)"] = f"{fit.depth:.1f}"
+            row["depth (pc)"] = (
+                f"{fit.depth[0]:.1f}" if fit.depth_resolved else f"< {fit.depth[1]:.0f}"
+            )
             row["distance (pc)"] = "{:.{d}f} ({:.{d}f} to {:.{d}f})".format(*fit.interval, d=digits)
             row["distance (pc)"] += "" if fit.converged else ", not converged"
         yield row | {"published (pc)": str(PUBLISHED.get(fit.cluster, "–"))}
@@ -261,7 +277,7 @@ def real(fits: pd.DataFrame) -> Rows:
 
 _BY_EXPERIMENT = {
     "calibration": [calibration],
-    "grid": [accuracy_dr2, accuracy_dr3, accuracy_3d, sizes, correlations, naive],
+    "grid": [accuracy_dr2, accuracy_dr3, accuracy_3d, sizes, resolved_sizes, correlations, naive],
     "priors": [prior_comparison],
     "sensitivity": [sensitivity],
     "extensions": [extensions, membership],

@@ -83,4 +83,4 @@ def test_one_fit_of_each_kind_makes_the_whole_report(tmp_path):
     tables.write_all(results, tmp_path)
     figures.write_all(results, tmp_path)
     assert len(list(tmp_path.glob("*.png"))) == 4
-    assert [len(pd.read_csv(path)) > 0 for path in tmp_path.glob("*.csv")] == [True] * 13
+    assert [len(pd.read_csv(path)) > 0 for path in tmp_path.glob("*.csv")] == [True] * 14
