@@ -31,7 +31,7 @@ def ranks(fits: pd.DataFrame) -> Figure:
         for axes, name in zip(row, names, strict=False):
             rank = scores(families[family], name)["rank"].dropna()
             axes.axhspan(*stats.binom(len(rank), 1 / _RANK_BINS).interval(0.99), color="0.85")
-            axes.hist(rank, _RANK_BINS, (0, 1), histtype="step", color=_BLUE, linewidth=1.5)
+            axes.hist(rank, _RANK_BINS, range=(0, 1), histtype="step", color=_BLUE, linewidth=1.5)
             axes.set(xlim=(0, 1), ylim=(0, 2.2 * max(len(rank), 1) / _RANK_BINS))
             axes.set(xticks=[], yticks=[])
             axes.set_title(name, fontsize=8, pad=2)
