@@ -45,7 +45,10 @@ def rough_parallax(parallax: Floats, variance: Floats, shared_variance: float) -
     return RoughParallax(mean, float(error), depth2**0.5, (min(low, mean), max(high, mean)))
 
 
-def default_location(rough: RoughParallax, in_parallax: bool, is_mixture: bool) -> Normal:
+def default_location(
+    rough: RoughParallax, in_parallax: bool, is_mixture: bool, angular_size: float
+) -> Normal:
+    """`angular_size` is in radians: a wide body's centre is nearer than the stars."""
     signal_to_noise = rough.mean / rough.error
     measured = f"The mean parallax, {rough.mean:.3f} ± {rough.error:.3f} mas,"
     example = "0.1 * u.mas, 0.05 * u.mas" if in_parallax else "10 * u.kpc, 3 * u.kpc"
@@ -60,7 +63,7 @@ def default_location(rough: RoughParallax, in_parallax: bool, is_mixture: bool) 
         warnings.warn(message, ModelWarning, stacklevel=2)
     ends = np.maximum(rough.span, rough.mean / 5)
     mean, ends = (rough.mean, ends) if in_parallax else (1000 / rough.mean, 1000 / ends)
-    std = mean * max(0.1, _WIDENING / signal_to_noise)
+    std = mean * max(0.1, _WIDENING / signal_to_noise, angular_size)
     return Normal(mean, max(std, np.abs(ends - mean).max()) if is_mixture else std)
 
 

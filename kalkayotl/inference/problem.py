@@ -93,7 +93,10 @@ class Problem:
             for name in ("location", "scale")
         }
         if any(value is None for value in given["location"]):
-            default = default_location(self.rough, self.in_parallax, count > 1)
+            size = 0.0
+            if prior.three_dimensional:
+                size = np.radians(sky_layout.find_core(self.directions).spread)
+            default = default_location(self.rough, self.in_parallax, count > 1, size)
         self.entries[COMPONENTS::3] = locations = [
             _entry(LOCATION, default if value is None else value, unit)
             for value in given["location"]

@@ -144,6 +144,17 @@ def test_a_near_sphere_has_no_projection_bias():
     assert fit.center.separation(center) < 1.5 * u.deg
 
 
+@pytest.mark.filterwarnings("ignore:Outliers")
+def test_a_group_round_the_sun_has_its_centre_nearer_than_its_stars():
+    members = body(10, 20, 100, 0.1)[0]
+    fit = uncorrected(members, covariance=None).fit("gaussian3d", **QUIET)
+    # The parallaxes are all but exact, so the stars' centroid is the estimate.
+    stars = SkyCoord(members["ra"], members["dec"], 1000 * u.pc / members["parallax"].value)
+    centroid = np.linalg.norm(stars.cartesian.xyz.value.mean(axis=1))
+    assert fit.distance.pc == pytest.approx(centroid, abs=1)
+    assert_covers(fit.samples["scale"], 20)
+
+
 def test_a_size_at_5_kpc():
     fit = uncorrected(body(5000, 10, 500, 0.05)[0], covariance=None).fit("gaussian3d", **QUIET)
     assert np.median(fit.samples["scale"].value) == pytest.approx(10, rel=0.1)

@@ -192,6 +192,28 @@ def test_star_integral_matches_quadrature(name, ratio):
         assert one_star(name, parallax, error) == pytest.approx(expected, abs=2e-4), widths
 
 
+@pytest.mark.parametrize("name", ["gaussian3d", "plummer3d", "king3d"])
+@pytest.mark.parametrize("angle", [85, 110, 170])
+def test_a_body_round_the_sun_is_integrated_in_every_direction(name, angle):
+    prior = CASES[name][0].with_parameters(location=2.5 * SCALE)
+    standard = {
+        "gaussian3d": normal_sphere,
+        "plummer3d": lambda r: 3 / (4 * np.pi) * (1 + r * r) ** -2.5,
+        "king3d": lambda r: king_sphere(r) / KING_SPHERE_MASS,
+    }[name]
+    x = np.geomspace(1e-4, 1e5, 100_000)
+    density = x * x * standard(np.sqrt(x * x + 6.25 - 5 * x * np.cos(np.radians(angle))))
+    star = CENTER.directional_offset_by(0 * u.deg, angle * u.deg)
+    ra, dec = [star.ra.deg, 60, 60, 60], [star.dec.deg, 20, 20.1, 19.9]
+    others = star_log_likelihood(cluster_of([50, 51, 49], 1, ra[1:], dec[1:]), prior)
+    for parallax, error in [(300, 1), (60, 1), (100, 20), (100, 500)]:
+        noise = stats.norm.pdf(parallax, 1000 / (SCALE * x), error)
+        cluster = cluster_of([parallax, 50, 51, 49], [error, 1, 1, 1], ra, dec)
+        assert star_log_likelihood(cluster, prior) - others == pytest.approx(
+            np.log(integrate.simpson(density * noise, x=x)), abs=5e-4
+        )
+
+
 @every_family
 @pytest.mark.parametrize(("low", "high", "error"), [(2.45, 2.55, 0.004), (2.4, np.inf, 0.2)])
 def test_a_cut_is_normalised(name, low, high, error):

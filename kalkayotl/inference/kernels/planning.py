@@ -8,6 +8,7 @@ from .workspace import (
     DEPTH,
     LOGARITHMIC,
     MAX_NODES,
+    NOTHING,
     PARALLAX,
     SOLID,
     Record,
@@ -141,10 +142,14 @@ def _choose_map(stars: Record, count: int, profile: Record) -> None:
         if geometry == LOGARITHMIC:
             origin, stretch = parallax_at(geometry, centre), parallax_at(geometry, centre) * core
         stars.origin[i], stars.stretch[i], stars.drop[i] = origin, stretch, 600.0
-        stars.candidate0[i] = parallax_at(geometry, centre) if origin > 0 else stretch
+        # Looking away from a body's centre, its mass lies where the volume outgrows the profile.
+        ahead = 4 * core * core / (math.sqrt(centre * centre + 8 * core * core) + abs(centre))
+        stars.candidate0[i] = parallax_at(geometry, centre if origin > 0 else ahead)
     _find_extent(stars, count, profile)
     for i in range(count):
         first, last, sigma = stars.first[i], stars.last[i], stars.sigma[i]
+        if stars.origin[i] <= 0:
+            stars.candidate0[i] = larger(stars.candidate0[i], 2 * first)
         core, spread = stars.candidate0[i], stars.stretch[i] / 1.5
         y = clip(core, stars.low[i], stars.high[i])
         # Outside a bounded profile the integrand peaks just within the edge.
@@ -210,10 +215,15 @@ def plan_windows(work: Record, count: int, profile: Record) -> None:
     """
     stars, geometry = work.stars, profile.geometry
     _choose_map(stars, count, profile)
-    _log_density_at(stars, count, profile, stars.candidate0)
+    # The profile's peak on a line may lie behind the observer, and is then no candidate.
     for i in range(count):
-        stars.peak[i] = stars.log_density[i]
-        stars.level[i] = _miss(stars, i, stars.candidate0[i], stars.candidate0[i])
+        stars.x[i] = 0.0
+        miss = _miss(stars, i, stars.candidate0[i], stars.candidate0[i])
+        stars.level[i] = miss if stars.origin[i] > 0 else -NOTHING
+    arrays = (stars.x, stars.impact, stars.shape, stars.peak, stars.spare, stars.spare2)
+    call_back(profile.log_density, count, arrays)
+    if geometry == SOLID:
+        _lower_level(stars, count, profile, stars.candidate0)
     _lower_level(stars, count, profile, stars.candidate1)
     _lower_level(stars, count, profile, stars.candidate2)
     for i in range(count):
