@@ -117,7 +117,7 @@ def _star_weights(marginal: Marginal, values: Floats) -> tuple[Floats, Floats]:
         return broad, np.zeros_like(broad)
     members = np.sum(details[2:-1] / (variance + scale[:, None] ** 2), axis=0)
     # At a sharp edge a star knows more than the depth suggests.
-    weights = np.maximum(members + details[-1] * broad, np.minimum(details[1], 1 / variance))
+    weights = np.maximum(members, np.minimum(details[1], 1 / variance))
     return np.maximum(weights, 1e-6 * broad), members
 
 

@@ -243,6 +243,7 @@ class Problem:
             self.membership,
             np.ascontiguousarray(cone),
             math.log(area),
+            float(self.sky.at_zero),
             self.shape.records(),
         )
 

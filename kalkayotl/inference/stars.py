@@ -157,7 +157,7 @@ class StarPosterior:
         if name not in PROFILES:
             raise InputError(f"This fit uses the profile {name!r}; upgrade kalkayotl to read it.")
         data: dict[str, Any] = {key: np.array(arrays[key], float, order="C") for key in _DATA}
-        data["log_field_area"] = float(data["log_field_area"])
+        data |= {key: float(data[key]) for key in ("log_field_area", "sky_variance")}
         return cls(
             Shape(
                 PROFILES[name],
@@ -239,6 +239,7 @@ class StarPosterior:
             parallax=zeros,
             variance=zeros,
             residual_variance=zeros + _FLAT_SIGMA**2,
+            sky_variance=_FLAT_SIGMA**2,
             limits=np.empty((2, 0)),
         )
         distances = np.empty(shifts.shape)

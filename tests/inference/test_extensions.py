@@ -59,6 +59,29 @@ def test_field_likelihood_membership_and_draws(given):
         assert stats.kstest(np.interp(draws, DISTANCE, cumulative), "uniform").pvalue > 0.001
 
 
+def test_field_stars_take_the_correlated_error_as_independent_noise():
+    field = FIELD.with_parameters(use_membership=True)
+    table = QTable({"ra": 60 + ERROR, "dec": ERROR, "parallax": PARALLAX, "parallax_error": ERROR})
+    table["membership"] = 0.0
+    evidence = uncorrected(table, "vasiliev2019").evidence(CLUSTER, field=field, **QUIET)
+    error = np.hypot(ERROR, np.sqrt(2100.6e-6))
+    noise = stats.norm.pdf(PARALLAX[:, None], 1000 / DISTANCE, error[:, None])
+    each = integrate.trapezoid(noise * stats.lognorm.pdf(DISTANCE, 0.5, scale=400), DISTANCE)
+    assert evidence.log_evidence == pytest.approx(np.log(each).sum(), abs=1e-3)
+
+
+def test_a_field_that_is_not_log_normal_leaves_the_distance_alone():
+    rng = np.random.default_rng(1)
+    parallax = np.concatenate([np.full(150, 0.4), rng.uniform(0.1, 0.9, 300)])
+    ra, dec = rng.normal([[60], [20]], 0.1, (2, 450))
+    cluster = cluster_of(rng.normal(parallax, 0.015), 0.015, ra, dec, covariance="vasiliev2021")
+    fit = cluster.fit(priors.Gaussian(Normal(2500, 400)), field=True, **QUIET)
+    draws = 1000 / fit.samples["location"].pc
+    # No offset was added, and only its prior, of about 0.01 mas, can limit it.
+    assert draws.mean() == pytest.approx(0.4, abs=0.005)
+    assert draws.std() == pytest.approx(0.01, rel=0.15)
+
+
 def test_under_a_cut_each_population_is_normalised_on_its_own():
     parallax = np.linspace(3.2, 3.5, 41)
     densities = [

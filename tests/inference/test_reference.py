@@ -90,6 +90,14 @@ def test_taurus_has_a_narrow_and_a_broad_group(shared):
     assert scale[0] < 4 < 10 < scale[1]
 
 
+@slow
+@pytest.mark.filterwarnings("ignore::kalkayotl.exceptions.KalkayotlWarning")
+def test_ngc6819_is_not_moved_by_the_shape_of_its_field(shared):
+    fit = ClusterDistance(shared / "data/ngc6819_dr3_zp_applied.csv").fit(field=True, **QUIET)
+    assert fit.converged
+    assert fit.distance.pc == pytest.approx(2510, abs=60)  # the correlated error, at one sigma
+
+
 def test_the_pleiades_need_a_field(shared):
     with pytest.warns(DataWarning, match="field=True"):
         cluster = ClusterDistance(shared / "data/pleiades_dr3_archive.csv")

@@ -48,25 +48,26 @@ def _density(size: int, position: Any, gradient: Any, value: Any, user_data: Any
         _vector(table, row[5]),
         _matrix(table, row[6]),
         _vector(table, row[7])[0],
-        carray(as_pointer(table[8, 0]), table[8, 1], PROFILE),
+        _vector(table, row[8])[0],
+        carray(as_pointer(table[9, 0]), table[9, 1], PROFILE),
     )
     coordinates = Coordinates(
-        carray(as_pointer(table[9, 0]), table[9, 1], SLOT),
-        int(_vector(table, row[10])[0]),
-        _vector(table, row[11])[0],
+        carray(as_pointer(table[10, 0]), table[10, 1], SLOT),
+        int(_vector(table, row[11])[0]),
         _vector(table, row[12])[0],
         _vector(table, row[13])[0],
-        _vector(table, row[14])[0] != 0,
-        _matrix(table, row[15]),
+        _vector(table, row[14])[0],
+        _vector(table, row[15])[0] != 0,
+        _matrix(table, row[16]),
     )
     frame = Frame(
-        _vector(table, row[16]),
-        _matrix(table, row[17]),
-        _vector(table, row[18]),
+        _vector(table, row[17]),
+        _matrix(table, row[18]),
         _vector(table, row[19]),
         _vector(table, row[20]),
-        carray(as_pointer(table[21, 0]), (table[21, 1], table[21, 2]), np.float32),
-        carray(as_pointer(table[22, 0]), table[22, 1], np.int64),
+        _vector(table, row[21]),
+        carray(as_pointer(table[22, 0]), (table[22, 1], table[22, 2]), np.float32),
+        carray(as_pointer(table[23, 0]), table[23, 1], np.int64),
     )
     # Chains share `user_data`, so each call brings its own scratch memory.
     workspace = np.empty(1, WORKSPACE)

@@ -113,9 +113,10 @@ def draw_distances(
                     chosen[i] += remaining > 0
                 if uniforms[draw, 2, i] >= member:
                     chosen[i] = components
-        load_noise(model, work.stars, first, count, value[ERROR_SCALE], shift, as_bool(False))
         for j in range(components + has_field):
-            profile = model.profiles[1 if j == components else 0]
+            is_field, factor = j == components, value[ERROR_SCALE]
+            profile = model.profiles[1 if is_field else 0]
+            load_noise(model, work.stars, first, count, factor, shift, as_bool(False), is_field)
             load_geometry(model, work.stars, first, count, parts, j, bodies[0])
             for i in range(count):
                 work.stars.negligible[i] = NOTHING if chosen[i] == j else -NOTHING

@@ -99,13 +99,14 @@ def log_likelihood(
                 if kind == SKY:
                     continue
                 for i in range(count):
-                    batch.shift[i] += term.share[i] * term.d_shift[i]
                     batch.variance[i] += term.share[i] * term.d_variance[i]
-                if len(details) > 1:
+                for i in range(0 if is_field else count):
+                    batch.shift[i] += term.share[i] * term.d_shift[i]
+                if len(details) > 1 and not is_field:
                     # The heat equation gives the second derivative from the one by the variance.
                     for i in range(count):
-                        slope = term.share[i] * term.d_shift[i]
-                        batch.curvature[i] += slope * term.d_shift[i] if kind == SELECTED else 0.0
+                        square = term.d_shift[i] ** 2 if kind == SELECTED else 0.0
+                        batch.curvature[i] += term.share[i] * (square - 2 * term.d_variance[i])
                 if len(details) > 2 and kind == OBSERVED:
                     for i in range(count):
                         details[2 + j, start + i] = term.share[i]
@@ -123,9 +124,9 @@ def log_likelihood(
         if len(details) > 1:
             for i in range(count):
                 observed = 0.0
-                for j in range(components + len(model.profiles) - 1):
+                for j in range(components):
                     observed += terms[j, OBSERVED].share[i] * terms[j, OBSERVED].d_shift[i]
-                details[1, start + i] = observed**2 + batch.curvature[i] - 2 * batch.variance[i]
+                details[1, start + i] = observed**2 + batch.curvature[i]
     if is_solid:
         add_body_gradient(values, d_body, d_values)
     return total if total > 0.5 * NOTHING else -np.inf

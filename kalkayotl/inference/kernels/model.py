@@ -35,6 +35,8 @@ class StarModel(NamedTuple):
     cone: Floats
     #: The log of the solid angle over which field stars are spread.
     log_field_area: float
+    #: V(0), which field stars take as independent noise.
+    sky_variance: float
     #: The cluster's profile, then the field's if there is one.
     profiles: NDArray[Any]
 

@@ -85,7 +85,13 @@ def load_noise(
     error_scale: float,
     shift: Floats,
     interval: bool,
+    is_field: bool,
 ) -> None:
+    """Field stars do not see the shift.
+
+    If they did, every way in which their distances are not log-normal would be read as a common
+    offset, and move the cluster.
+    """
     low = model.limits[0, start:] if interval else model.parallax[start:]
     high = model.limits[1, start:] if interval else model.parallax[start:]
     variance, residual, field = (
@@ -94,8 +100,10 @@ def load_noise(
         shift[start:],
     )
     for i in range(count):
-        stars.low[i], stars.high[i] = low[i] - field[i], high[i] - field[i]
-        stars.sigma[i] = math.sqrt(error_scale * error_scale * variance[i] + residual[i])
+        offset = 0.0 if is_field else field[i]
+        correlated = model.sky_variance if is_field else residual[i]
+        stars.low[i], stars.high[i] = low[i] - offset, high[i] - offset
+        stars.sigma[i] = math.sqrt(error_scale * error_scale * variance[i] + correlated)
         stars.negligible[i] = NOTHING
 
 
@@ -165,7 +173,16 @@ def weigh_populations(
             if kind == SKY:
                 load_flat_noise(stars, count)
             else:
-                load_noise(model, stars, start, count, values[ERROR_SCALE], shift, kind == SELECTED)
+                load_noise(
+                    model,
+                    stars,
+                    start,
+                    count,
+                    values[ERROR_SCALE],
+                    shift,
+                    kind == SELECTED,
+                    is_field,
+                )
             for j in range(first, last):
                 term, factor = terms[j, kind], parts[j, LOG_FACTOR]
                 factor -= LOG_FLAT_NOISE if kind == SKY else 0.0
