@@ -77,6 +77,7 @@ class RealCase:
             "interval": np.quantile(draws, [0.5, 0.025, 0.975]).tolist(),
             "depth": np.quantile(depth, [0.5, 0.95]).tolist(),
             "depth_resolved": scoring.depth_resolved(fit),
+            "warned": bool(fit.settings["doubts"]),
         }
 
 

@@ -272,6 +272,7 @@ def real(fits: pd.DataFrame) -> Rows:
             )
             row["distance (pc)"] = "{:.{d}f} ({:.{d}f} to {:.{d}f})".format(*fit.interval, d=digits)
             row["distance (pc)"] += "" if fit.converged else ", not converged"
+            row["distance (pc)"] += " †" if fit.warned else ""
         yield row | {"published (pc)": str(PUBLISHED.get(fit.cluster, "–"))}
 
 
