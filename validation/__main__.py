@@ -5,7 +5,7 @@ from pathlib import Path
 
 from kalkayotl.catalog.store import Store
 
-from . import figures, study, tables
+from . import claims, figures, study, tables
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -42,6 +42,7 @@ def main() -> None:
         parser.error(f"{arguments.store} holds no fits to report")
     arguments.report.mkdir(parents=True, exist_ok=True)
     tables.write_all(results, arguments.report)
+    claims.write(results, arguments.report)
     figures.write_all(results, arguments.report)
     print(tables.overview(results).to_string(index=False))
     print(f"The tables and figures are in {arguments.report}.")

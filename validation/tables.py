@@ -59,7 +59,7 @@ def overview(results: Results) -> pd.DataFrame:
             "run": len(fits),
             "raised an error": fits["error"].notna().sum(),
             "not converged": (~finished(fits)["converged"].astype(bool)).sum(),
-            "converged": percent(fits["converged"].astype(float).mean()),
+            "converged": percent(fits["converged"].astype(float).mean(), 2),
             "CPU minutes": f"{fits['seconds'].sum() / 60:.1f}",
         }
         for name, fits in (parts | {"all": results.fits}).items()
@@ -235,7 +235,7 @@ def extensions(fits: pd.DataFrame) -> Rows:
                     "case": label and f"{label} ({len(group)} fits)",
                     "parameter": name,
                     "truth": f"{table['truth'].mean():.4g}",
-                    "mean estimate": f"{table['mean'].mean():.2f} ± {table['mean'].sem():.2f}",
+                    "mean estimate": f"{table['mean'].mean():.4g} ± {table['mean'].sem():.2g}",
                     "rms error": percent(rms(table["error"])),
                     "credibility": percent(table["covered"].mean()),
                 }

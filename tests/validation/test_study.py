@@ -9,7 +9,7 @@ import pytest
 
 from kalkayotl.catalog.store import Store
 from kalkayotl.priors.registry import PRIOR_NAMES
-from validation import calibration, figures, paper, study, tables
+from validation import calibration, claims, figures, paper, study, tables
 from validation.cases import Case
 
 
@@ -35,7 +35,7 @@ def test_a_fit_that_raises_is_saved_and_counts_against_the_coverage(tmp_path):
     records[cases[0].name] = replace(cases[0], prior="no such family").run()
     tables.write_all(study.Results(cases, records), tmp_path)
     assert "Unknown prior" in pd.read_csv(tmp_path / "failures.csv")["reason"].item()
-    assert pd.read_csv(tmp_path / "overview.csv")["converged"].tolist() == ["75.0%"] * 2
+    assert pd.read_csv(tmp_path / "overview.csv")["converged"].tolist() == ["75.00%"] * 2
     assert "location 75.0%, star 75.0%" in (tmp_path / "calibration.csv").read_text()
 
 
@@ -81,6 +81,7 @@ def test_one_fit_of_each_kind_makes_the_whole_report(tmp_path):
     results = study.Results(cases, {case.name: case.run() for case in cases})
     assert results.fits["error"].dropna().tolist() == []
     tables.write_all(results, tmp_path)
+    claims.write(results, tmp_path)
     figures.write_all(results, tmp_path)
     assert len(list(tmp_path.glob("*.png"))) == 4
-    assert [len(pd.read_csv(path)) > 0 for path in tmp_path.glob("*.csv")] == [True] * 14
+    assert [len(pd.read_csv(path)) > 0 for path in tmp_path.glob("*.csv")] == [True] * 15
