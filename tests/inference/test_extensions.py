@@ -1,15 +1,19 @@
 """Field stars, inferred errors, cuts and three dimensions, against formulas and simulations."""
 
+import warnings
+
 import astropy.units as u
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import QTable
+from hypothesis import example, given
+from hypothesis import strategies as st
 from model_helpers import QUIET, cluster_of, gaussian_members, star_log_likelihood, uncorrected
 from scipy import integrate, stats
 
 from kalkayotl import priors
-from kalkayotl.exceptions import InputError, ModelWarning
+from kalkayotl.exceptions import DataWarning, InputError, ModelWarning
 from kalkayotl.hyperpriors import Normal
 
 CLUSTER = priors.Gaussian(300, 5)
@@ -32,17 +36,17 @@ def assert_covers(draws, truth):
     np.testing.assert_array_less(truth, high)
 
 
-@pytest.mark.parametrize("given", [None, [0.9, 1.0, np.nan, 0.5, 0.0]])
-def test_field_likelihood_membership_and_draws(given):
+@pytest.mark.parametrize("listed", [None, [0.9, 1.0, np.nan, 0.5, 0.0]])
+def test_field_likelihood_membership_and_draws(listed):
     table = QTable(
         {"ra": 60 + PARALLAX, "dec": ERROR, "parallax": PARALLAX, "parallax_error": ERROR}
     )
-    if given:
-        table["membership"] = given
-    prior = np.nan_to_num(given, nan=0.7) if given else np.full(5, 0.7)
+    if listed:
+        table["membership"] = listed
+    prior = np.nan_to_num(listed, nan=0.7) if listed else np.full(5, 0.7)
     cluster, field = (
         uncorrected(table, covariance=None),
-        FIELD.with_parameters(use_membership=bool(given)),
+        FIELD.with_parameters(use_membership=bool(listed)),
     )
     member, stranger = joint_densities()
     mixture = prior[:, None] * member + (1 - prior[:, None]) * stranger
@@ -57,6 +61,25 @@ def test_field_likelihood_membership_and_draws(given):
     for draws, density, mass in zip(fit.star_samples.pc, mixture, total, strict=True):
         cumulative = integrate.cumulative_trapezoid(density, DISTANCE, initial=0) / mass
         assert stats.kstest(np.interp(draws, DISTANCE, cumulative), "uniform").pvalue > 0.001
+
+
+@example(width=0.2, error=0.25, signal=1.0)
+@example(width=0.7, error=0.1, signal=-2.0)
+@given(width=st.floats(0.2, 2.5), error=st.floats(0.03, 10), signal=st.floats(-3, 3))
+def test_the_fields_integral_matches_dense_quadrature(width, error, signal):
+    """Stars with like errors, which share their nodes, all through the field."""
+    errors = error * np.linspace(1, 2, 9)
+    parallax = 2.5 * np.exp(width * np.linspace(-3, 1, 9)) + signal * errors
+    table = QTable({"ra": errors, "dec": errors, "parallax": parallax * u.mas})
+    table["parallax_error"] = errors * u.mas
+    table["membership"] = 0.0
+    x = np.linspace(-9, 9, 200_001)
+    noise = stats.norm.pdf(parallax[:, None], 2.5 * np.exp(width * x), errors[:, None])
+    expected = np.log(integrate.trapezoid(noise * stats.norm.pdf(x), x)).sum()
+    field = FIELD.with_parameters(width=width, use_membership=True)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        cluster = uncorrected(table, covariance=None)
+    assert star_log_likelihood(cluster, CLUSTER, field) == pytest.approx(expected, abs=3e-4)
 
 
 def test_field_stars_take_the_correlated_error_as_independent_noise():

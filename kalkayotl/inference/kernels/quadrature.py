@@ -14,6 +14,7 @@ from .shared_nodes import integrate_shared
 from .workspace import (
     DISTANCE,
     LANES,
+    LOGARITHMIC,
     NOTHING,
     PARALLAX,
     PROFILE,
@@ -238,13 +239,13 @@ def integrator_address() -> int:
 def integrator(count: int, work: Record, profile: Record, is_interval: int, term: Record) -> None:
     """Integrate the first `count` of `work.stars` into `term`.
 
-    The stars' noise may be overwritten, unless the profile is normal, as a mixture's is.
+    The stars' noise may be overwritten, unless the profile is that of a mixture's components.
     An interval takes three panels, since its two limits can be far sharper than the profile.
     """
     stars, interval = work.stars, is_interval != 0
     if not interval:
         pending = count
-        if profile.geometry == DISTANCE and not profile.is_normal:
+        if profile.geometry == (LOGARITHMIC if profile.is_normal else DISTANCE):
             pending = integrate_shared(work, count, profile, term)
         for n in range(pending if pending < count else 0):
             i = stars.pending[n]

@@ -5,14 +5,18 @@ The profile is then evaluated once for all of them, and nothing needs planning.
 
 import math
 
-from ..._compiled import asinh, call_back, exp, larger, log, routine
+from ..._compiled import asinh, call_back, exp, larger, log, routine, smaller
 from .rules import LEGENDRE_RULE, NODES, STARTS, WEIGHTS
-from .workspace import BATCH, DEPTH, Record
+from .workspace import BATCH, DEPTH, LOGARITHMIC, MAX_NODES, Record
 
 #: A star's mean noise factor must reach this; below it, the profile's cut tails could matter.
 _SMALLEST_OVERLAP = 0.01
 #: The error that any one node may cause, as a share of the profile's mass.
 _NODE_TOLERANCE = 2e-8
+#: How many standard deviations of the field, and of each star's noise, the field's nodes cover.
+_FIELD_REACH = 5.8
+#: With more nodes than this it is quicker to give each star its own.
+_MOST_EVEN_NODES = 56
 
 
 @routine
@@ -54,10 +58,44 @@ def _place_nodes(work: Record, profile: Record) -> tuple[int, float, float]:
 
 
 @routine
+def _place_field_nodes(work: Record, count: int) -> tuple[int, float, float]:
+    """The same for a log-normal: the trapezoid rule in t, for a parallax of unit·ln(1 + eᵗ).
+
+    The nodes are then even in the parallax where the noise is the sharper factor, and even in
+    its logarithm where the profile is.
+    """
+    stars, nodes = work.stars, work.nodes
+    centre, width = stars.centre[0], stars.width[0]
+    bottom, top, spacing = 1000 * exp(-centre - _FIELD_REACH * width), 0.0, stars.sigma[0]
+    for i in range(count):
+        top = larger(top, stars.low[i] + _FIELD_REACH * stars.sigma[i])
+        spacing = smaller(spacing, stars.sigma[i])
+    top = smaller(top, 1000 * exp(_FIELD_REACH * width - centre))
+    spacing = larger(spacing, top / _MOST_EVEN_NODES)
+    step = smaller(0.7 * width, 0.5)
+    unit = spacing / step
+    start = math.log(math.expm1(bottom / unit))
+    steps = (math.log(math.expm1(top / unit)) - start) / step
+    if not 1 < steps < MAX_NODES - 2:
+        return 0, 0.0, math.inf
+    size = int(steps) + 2
+    for k in range(size):
+        grown = exp(start + k * step)
+        parallax = unit * math.log1p(grown)
+        x = (log(1000 / parallax) - centre) / width
+        nodes.x[k], nodes.parallax[k], nodes.rate[k], nodes.d_shape[k] = x, parallax, -parallax, 0.0
+        nodes.weight[k] = exp(-0.5 * x * x) * spacing * grown / ((1 + grown) * parallax * width)
+    return size, math.sqrt(2 * math.pi), 0.999 * spacing
+
+
+@routine
 def integrate_shared(work: Record, count: int, profile: Record, term: Record) -> int:
     """Fill `term` for the stars that allow it; returns how many do not, listed in `pending`."""
     stars, nodes = work.stars, work.nodes
-    size, mass, least_sigma = _place_nodes(work, profile)
+    if profile.geometry == LOGARITHMIC:
+        size, mass, least_sigma = _place_field_nodes(work, count)
+    else:
+        size, mass, least_sigma = _place_nodes(work, profile)
     resolved = 0
     for i in range(count):
         resolved += stars.sigma[i] > least_sigma
