@@ -7,9 +7,9 @@ import pandas as pd
 
 from kalkayotl.priors.registry import PAPER_FAMILIES
 
-from .paper import INDEPENDENT, SOLID_FAMILIES
+from .paper import INDEPENDENT, SINGLE_FAMILIES, SOLID_FAMILIES
 from .study import Results, scores, star_scores
-from .tables import finished, naive_scores, percent, rms, select
+from .tables import finished, hyper_prior_shifts, naive_scores, percent, rms, select
 
 Claims = Iterator[tuple[str, str]]
 
@@ -121,7 +121,7 @@ def _priors(fits: pd.DataFrame) -> Claims:
         "For the best parallaxes, star errors are 6.9 pc with a Gaussian and 90 pc with EDSD.",
         f"{star_error('gaussian'):.1f} pc and {star_error('edsd'):.0f} pc.",
     )
-    single = [by_prior[prior].evidence[0] for prior in PAPER_FAMILIES if prior != "gmm"]
+    single = [by_prior[prior].evidence[0] for prior in SINGLE_FAMILIES]
     yield (
         "On that cluster the five families' ln Z lie within 1.5.",
         f"Within {max(single) - min(single):.1f}, but the mixture is "
@@ -131,10 +131,8 @@ def _priors(fits: pd.DataFrame) -> Claims:
 
 def _sensitivity(fits: pd.DataFrame) -> Claims:
     def shifts(parameter: str) -> str:
-        means = fits.assign(mean=scores(fits, parameter)["mean"])
-        means = means.pivot(index=["distance", "replicate"], columns="variant", values="mean")
-        moved = means.reindex(columns=["paper +", "paper -"]).div(means.get("paper"), axis=0) - 1
-        largest = moved.groupby("distance").mean().abs().max(axis=1)
+        moved = hyper_prior_shifts(fits, parameter).reindex(columns=["paper +", "paper -"])
+        largest = moved.abs().max(axis=1)
         return ", ".join(f"{percent(shift)} at {d:.0f} pc" for d, shift in largest.items())
 
     yield "The distance ignores its hyper-prior up to 4 kpc.", f"It moves by {shifts('location')}."

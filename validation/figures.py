@@ -13,7 +13,7 @@ from scipy import stats
 from kalkayotl.priors.registry import PAPER_FAMILIES
 
 from .calibration import HYPER_PRIORS
-from .paper import INDEPENDENT, SOLID_FAMILIES
+from .paper import INDEPENDENT, SINGLE_FAMILIES, SOLID_FAMILIES
 from .study import Results, calibrated_parameters, scores, star_scores
 from .tables import finished, naive_scores, rms, select
 
@@ -73,12 +73,11 @@ def _legend(figure: Figure, axes: Axes, columns: int) -> Figure:
 
 
 def accuracy(fits: pd.DataFrame) -> Figure:
-    single = tuple(family for family in PAPER_FAMILIES if family != "gmm")
     figure, columns = _three_rows(["cluster distance", "scale", "star distances"])
     for label, color, line, wanted in (
-        ("DR2", _ORANGE, "-", ("dr2", "default", single)),
-        ("DR2, correlations ignored", _ORANGE, "--", ("dr2", INDEPENDENT, single)),
-        ("DR3", _BLUE, "-", ("dr3", "default", single)),
+        ("DR2", _ORANGE, "-", ("dr2", "default", SINGLE_FAMILIES)),
+        ("DR2, correlations ignored", _ORANGE, "--", ("dr2", INDEPENDENT, SINGLE_FAMILIES)),
+        ("DR3", _BLUE, "-", ("dr3", "default", SINGLE_FAMILIES)),
         ("DR3, 3D families", _GREEN, "-", ("dr3", "default", SOLID_FAMILIES)),
     ):
         own = select(fits, release=wanted[0], variant=wanted[1], family=wanted[2])

@@ -10,6 +10,7 @@ from kalkayotl.priors.registry import PAPER_FAMILIES
 
 from .cases import Case, cluster_name, spread
 
+SINGLE_FAMILIES = tuple(family for family in PAPER_FAMILIES if family != "gmm")
 SOLID_FAMILIES = ("gaussian3d", "plummer3d", "king3d", "ellipsoid")
 ALL_DISTANCES = (*range(100, 1000, 100), *range(1000, 5001, 1000))
 DISTANCES = (100, 300, 500, 1000, 3000, 5000)

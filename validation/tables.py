@@ -12,7 +12,7 @@ from kalkayotl.priors.registry import PAPER_FAMILIES
 
 from .calibration import HYPER_PRIORS
 from .extensions import UNREMEDIED
-from .paper import INDEPENDENT, SOLID_FAMILIES
+from .paper import INDEPENDENT, SINGLE_FAMILIES, SOLID_FAMILIES
 from .real import PUBLISHED
 from .scoring import MEMBERSHIP_BINS
 from .study import EXPERIMENTS, Results, calibrated_parameters, scores, star_scores
@@ -140,8 +140,7 @@ def sizes(fits: pd.DataFrame) -> Rows:
 
 
 def resolved_sizes(fits: pd.DataFrame) -> Rows:
-    single = tuple(family for family in PAPER_FAMILIES if family != "gmm")
-    fits = finished(select(fits, variant="default", family=single))
+    fits = finished(select(fits, variant="default", family=SINGLE_FAMILIES))
     for resolved, group in fits.groupby("depth_resolved"):
         scale = scores(group, "scale")
         yield {
@@ -159,7 +158,7 @@ def correlations(fits: pd.DataFrame) -> Rows:
     paired = fits[cluster.duplicated(keep=False) & (fits["distance"] >= 300)]
     for (release, variant), group in paired.groupby(["release", "variant"]):
         distance = scores(group, "distance")
-        single = group[group["family"] != "gmm"]
+        single = select(group, family=SINGLE_FAMILIES)
         yield {
             "errors": release.upper(),
             "correlations": "ignored" if variant == INDEPENDENT else "included",
@@ -200,21 +199,26 @@ def prior_comparison(fits: pd.DataFrame) -> Rows:
         yield row | {"ln Z": "{:.2f} ± {:.2f}".format(*pair[0].evidence)}
 
 
+def hyper_prior_shifts(fits: pd.DataFrame, parameter: str) -> pd.DataFrame:
+    """By distance and variant, how far the posterior mean moves from the paper's hyper-priors'."""
+    means = fits.assign(mean=scores(fits, parameter)["mean"])
+    means = means.pivot(index=["distance", "replicate"], columns="variant", values="mean")
+    return means.div(means.get("paper", np.nan), axis=0).groupby("distance").mean() - 1
+
+
 def sensitivity(fits: pd.DataFrame) -> Rows:
+    shifts = {name: hyper_prior_shifts(fits, name) for name in ("location", "scale")}
     for distance, group in fits.groupby("distance"):
-        means = group.assign(**{p: scores(group, p)["mean"] for p in ("location", "scale")})
-        paper = select(means, variant="paper").set_index("replicate")
-        for variant, own in means.groupby("variant"):
+        for variant, own in group.groupby("variant"):
             location = scores(own, "location")
-            shift = own.set_index("replicate")[["location", "scale"]] / paper[["location", "scale"]]
             yield {
                 "distance (pc)": f"{distance:.0f}",
                 "hyper-priors": variant,
                 "fits": len(own),
-                "location: shift": percent(shift["location"].mean() - 1, 2, "+"),
+                "location: shift": percent(shifts["location"].loc[distance, variant], 2, "+"),
                 "location: rms error": percent(rms(location["error"])),
                 "location: credibility": percent(location["covered"].mean(), 0),
-                "scale: shift": percent(shift["scale"].mean() - 1, 0, "+"),
+                "scale: shift": percent(shifts["scale"].loc[distance, variant], 0, "+"),
             }
 
 

@@ -5,7 +5,6 @@ import warnings
 import numpy as np
 
 from ..exceptions import ConvergenceWarning, ModelWarning
-from .kernels.model import COMPONENTS
 from .kernels.workspace import SOLID
 from .posterior import MAX_RHAT, MIN_ESS, Posterior, is_resolved
 from .problem import Problem
@@ -62,15 +61,14 @@ def warn_about(posterior: Posterior, stacklevel: int) -> None:
 
 def _contradicted(problem: Problem, posterior: Posterior) -> str | None:
     """The error field and the depth can absorb a wrong `location` without a sign."""
-    rough, entry = problem.rough, problem.entries[COMPONENTS]
+    rough = problem.rough
     # Beside a field or under a cut, the stars' mean parallax need not be the cluster's.
     if problem.field or problem.measurements.parallax_range or problem.n_components > 1:
         return None
     if posterior.distance is None or posterior.depth is None:
         return None
     distance = float(np.median(posterior.distance))
-    ends = entry.quantile(np.array([0.001, 0.999]))
-    low, high = ends if problem.in_parallax else 1000 / ends[::-1]
+    low, high = problem.location_parallaxes(0.001)
     # A few stars may all lie on one side of the fitted depth.
     depth = 1000 * np.median(posterior.depth) / distance**2
     variance = 1 / np.sum(1 / (problem.measurements.parallax_error**2 + depth**2))

@@ -161,13 +161,17 @@ class Problem:
         location = float(np.mean([entry.quantile(0.5) for entry in self.entries[COMPONENTS::3]]))
         return 1000 / location if self.in_parallax else location
 
+    def location_parallaxes(self, tail: float) -> Floats:
+        """The parallaxes that leave out this share of the location's hyper-prior on each side."""
+        ends = self.entries[COMPONENTS].quantile(np.array([tail, 1 - tail]))
+        return np.asarray(ends if self.in_parallax else 1000 / ends[::-1])
+
     @cached_property
     def core(self) -> sky_layout.SkyCore:
         """The sky's densest place, among the stars that could be at the cluster's distance."""
         measurements, near = self.measurements, slice(None)
         if self.field:
-            ends = self.entries[COMPONENTS].quantile(np.array([0.02, 0.98]))
-            low, high = ends if self.in_parallax else 1000 / ends[::-1]
+            low, high = self.location_parallaxes(0.02)
             parallax, margin = measurements.corrected_parallax, 2 * measurements.parallax_error
             close = (parallax + margin > low) & (parallax - margin < high)
             near = close if close.sum() >= 10 else near
