@@ -1,6 +1,5 @@
 """The estimator: a cluster's data and measurement model, ready for any family."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, partial
 from itertools import product
@@ -12,14 +11,12 @@ import numpy as np
 from astropy.table import QTable
 
 from ._progress import compilation_bar
-from .exceptions import DataWarning, InputError
+from .exceptions import InputError
 from .gaia.sky import unit_vectors
 from .inference.choice.record import Choice
+from .inference.choice.request import HINT_NEEDS_SEARCH, MAX_STARS, Chooser, Request, refuse_above
 from .inference.evidence.result import Evidence
-from .inference.model.error_field import SkyCovariance
-from .inference.model.problem import Problem
-from .inference.model.specification import ErrorModel, Specification
-from .inference.model.systematics import sky_covariance
+from .inference.parts.specification import ErrorModel
 from .inference.posterior.checks import warn_about
 from .members import (
     Measurements,
@@ -29,10 +26,9 @@ from .members import (
     rejected_table,
     take,
 )
-from .members.edges import without_plain_cuts
 from .naive import InverseMeanParallax, inverse_mean_parallax
-from .priors import ErrorTails, Field, Prior, Robust
-from .priors.registry import PAPER_FAMILIES, intended_prior, is_auto, resolve_prior
+from .priors import ErrorTails, Field, Prior
+from .priors.registry import PAPER_FAMILIES, is_auto, resolve_prior
 from .results import Fit, ResultTable
 from .results.comparison import comparison_table
 from .results.html import text_panel
@@ -43,15 +39,8 @@ if TYPE_CHECKING:
 
 __all__ = ["ClusterDistance", "Evidence"]
 
-#: The most stars in one fit, and in a matrix with a row and a column for each.
-MAX_STARS = 300_000
+#: The most stars in a matrix with a row and a column for each.
 MAX_MATRIX_STARS = 10_000
-#: The arguments of a fit, beside the prior, that make its model.
-MODEL_OPTIONS = ("field", "velocity", "hint", "space", "parametrization")
-_HINT_NEEDS_AUTO = (
-    "`hint` guides the search of a raw field, which only the default fit makes. Leave out the "
-    "prior, `field`, `space` and `parametrization`, or else give `location` a hyper-prior."
-)
 
 
 class ClusterDistance:
@@ -189,9 +178,11 @@ class ClusterDistance:
 
     def covariance_matrix(self) -> u.Quantity:
         """The covariance of the parallaxes: their own variances, plus V(θ) for every pair."""
-        self._refuse_above(MAX_MATRIX_STARS, "`covariance_matrix`, which `fit` does not need,")
+        refuse_above(
+            MAX_MATRIX_STARS, self.n_stars, "`covariance_matrix`, which `fit` does not need,"
+        )
         measurements = self._measurements
-        matrix = self._sky.between(unit_vectors(measurements.ra, measurements.dec))
+        matrix = self._chooser.sky.between(unit_vectors(measurements.ra, measurements.dec))
         matrix[np.diag_indices(self.n_stars)] += measurements.parallax_error**2
         return matrix << u.mas**2
 
@@ -230,6 +221,7 @@ class ClusterDistance:
         *,
         field: bool | Field | None = None,
         velocity: str | VelocityModel | None = None,
+        groups: int | str | None = None,
         hint: Any = None,
         space: str = "distance",
         parametrization: str = "marginal",
@@ -242,12 +234,13 @@ class ClusterDistance:
         ----------
         prior : str or `~kalkayotl.priors.Prior`, optional
             By default ``"gaussian"``, or ``"robust"`` with a ``velocity``.
-        field, velocity, hint, space, parametrization : optional
+        field, velocity, groups, hint, space, parametrization : optional
             As for `fit`.
         """
         from .inference.sampling.open_model import build_model
 
-        choice = self._choose(prior, field, velocity, hint, space, parametrization)
+        request = Request(field, velocity, hint, space, parametrization, groups)
+        choice = self._chooser.choose(prior, request)
         model = build_model(choice.problem, parametrization, choice.peaks)
         model._kalkayotl_origin = self._measurements, choice
         return model
@@ -258,6 +251,7 @@ class ClusterDistance:
         *,
         field: bool | Field | None = None,
         velocity: str | VelocityModel | None = None,
+        groups: int | str | None = None,
         hint: Any = None,
         space: str | None = None,
         parametrization: str | None = None,
@@ -284,6 +278,9 @@ class ClusterDistance:
             Whether the list also holds field stars. By default, only with ``"robust"``.
         velocity : {"isotropic", "anisotropic", "linear"} or `~kalkayotl.velocities.VelocityModel`
             Fit the proper motions and radial velocities too.
+        groups : int or "auto", optional
+            Search the list, and fit this many groups (at most 20) and a field together. Each has
+            the family, by default ``"robust"``, and its own velocity where that has a centre.
         hint : optional
             Which cluster to look for in a raw field: a rough distance, a proper motion as two
             values in mas/yr, a ``SkyCoord`` of the centre, or a list of those.
@@ -306,16 +303,14 @@ class ClusterDistance:
         """
         from .inference.sampling.fitting import sample_posterior
 
-        model = None
+        model, request = None, Request(field, velocity, hint, space, parametrization, groups)
         if not isinstance(prior, str | Prior | type) and hasattr(prior, "free_RVs"):
             model = prior
-            choice, parametrization = self._own(
-                model, field, velocity, hint, space, parametrization
-            )
+            choice, parametrization = self._own(model, request)
         else:
             with compilation_bar(bool(progress) and is_auto(prior)):
-                choice = self._choose(prior, field, velocity, hint, space, parametrization)
-        posterior = sample_posterior(
+                choice = self._chooser.choose(prior, request)
+        posteriors = sample_posterior(
             choice.problem,
             model=model,
             peaks=choice.peaks,
@@ -330,11 +325,10 @@ class ClusterDistance:
             cores=cores,
             target_accept=target_accept,
         )
-        posterior = choice.complete(posterior)
-        warn_about(posterior, stacklevel=3)
-        return Fit(
-            self._measurements if choice.outsiders else choice.problem.measurements, posterior
-        )
+        posteriors = choice.complete(posteriors)
+        warn_about(posteriors, stacklevel=3)
+        stars = self._measurements if choice.survey else choice.problem.measurements
+        return Fit(stars, *posteriors)
 
     def evidence(
         self,
@@ -343,6 +337,7 @@ class ClusterDistance:
         method: str = "importance",
         field: bool | Field | None = None,
         velocity: str | VelocityModel | None = None,
+        groups: int | str | None = None,
         hint: Any = None,
         space: str = "distance",
         seed: int | None = None,
@@ -357,13 +352,13 @@ class ClusterDistance:
             of the default fit.
         method : {"importance", "nested"}
             Importance sampling falls back to nested sampling where its weights are unreliable.
-        field, velocity, hint, space, seed, progress : optional
+        field, velocity, groups, hint, space, seed, progress : optional
             As for `fit`.
         """
         from .inference.evidence.estimate import estimate_evidence
 
-        problem = self._choose(prior, field, velocity, hint, space).problem
-        return estimate_evidence(problem, method, seed, progress)
+        choice = self._chooser.choose(prior, Request(field, velocity, hint, space, groups=groups))
+        return estimate_evidence(choice, method, seed, progress)
 
     def compare(
         self,
@@ -372,6 +367,7 @@ class ClusterDistance:
         method: str = "importance",
         field: bool | Field | None = None,
         velocity: str | VelocityModel | Iterable[str | VelocityModel] | None = None,
+        groups: int | str | None = None,
         hint: Any = None,
         space: str = "distance",
         seed: int | None = None,
@@ -387,7 +383,7 @@ class ClusterDistance:
             By default the paper's five cluster families, or ``"robust"`` with a ``velocity``.
         velocity : optional
             A velocity model or a list of them; each is tried with each of the priors.
-        method, field, hint, space, seed, progress : optional
+        method, field, groups, hint, space, seed, progress : optional
             As for `evidence`.
         """
         from .inference.evidence.estimate import Contender, compare_families
@@ -397,95 +393,32 @@ class ClusterDistance:
         if priors is None:
             priors = PAPER_FAMILIES if velocity is None else ["robust"]
         named = [priors] if isinstance(priors, str | Prior) else list(priors)
-        self._refuse_above(MAX_STARS, "A fit")
-        if hint is not None and not any(map(is_auto, named)):
-            raise InputError(_HINT_NEEDS_AUTO)
+        refuse_above(MAX_STARS, self.n_stars, "A fit")
+        if hint is not None and groups is None and not any(map(is_auto, named)):
+            raise InputError(HINT_NEEDS_SEARCH)
         models: list[Contender] = []
         for prior, motion in product(named, motions):
+            own_hint = hint if groups is not None or is_auto(prior) else None
+            request = Request(field, motion, own_hint, space, groups=groups)
+            choose = partial(self._chooser.choose, prior, request)
             if is_auto(prior):
-                chosen = self._choose(prior, field, motion, hint, space).problem
-                models.append(Contender.posed(chosen))
+                models.append(Contender.posed(choose()))
             else:
-                pose = partial(self._problem, prior, field, space, motion)
-                models.append(Contender(resolve_prior(prior), motion, pose))
+                models.append(Contender(resolve_prior(prior), motion, choose, groups is not None))
         return comparison_table(compare_families(models, method, seed, progress))
 
     @cached_property
-    def _sky(self) -> SkyCovariance:
-        return sky_covariance(self._measurements)
+    def _chooser(self) -> Chooser:
+        return Chooser(self._measurements, self._errors)
 
-    @cached_property
-    def _wary_sky(self) -> SkyCovariance:
-        wary = sky_covariance(self._measurements, is_wary=True)
-        return self._sky if wary.at_zero == self._sky.at_zero else wary
-
-    def _refuse_above(self, limit: int, what: str) -> None:
-        if self.n_stars > limit:
-            raise InputError(
-                f"{what} takes at most {limit:,} stars, and this list has {self.n_stars:,}. Use "
-                f"`subsample({limit}, seed=...)`, or `fit_catalog` if it holds several clusters."
-            )
-
-    def _problem(
-        self, prior: Any, field: Any, space: str | None, velocity: Any = None, chosen: bool = False
-    ) -> Problem:
-        self._refuse_above(MAX_STARS, "A fit")
-        prior = intended_prior(prior, {"velocity": velocity})
-        specification = Specification.resolve(prior, self._errors, field, space, velocity)
-        # Named by the user, the other families take the zero point as the paper does.
-        is_wary = chosen or isinstance(specification.prior, Robust)
-        return Problem(self._measurements, self._wary_sky if is_wary else self._sky, specification)
-
-    def _choose(
-        self,
-        prior: Any,
-        field: Any = None,
-        velocity: Any = None,
-        hint: Any = None,
-        space: str | None = None,
-        parametrization: str | None = None,
-    ) -> Choice:
-        """The model that these arguments of a fit stand for."""
-        from .inference.choice.automatic import choose_family
-        from .inference.choice.raw_field import choose_in_field
-
-        options = (field, velocity, hint, space, parametrization)
-        prior = intended_prior(prior, dict(zip(MODEL_OPTIONS, options, strict=True)))
-        if not is_auto(prior):
-            if hint is not None:
-                raise InputError(_HINT_NEEDS_AUTO)
-            is_dense = parametrization not in (None, "marginal")
-            cluster = self._without_plain_cuts() if is_dense else self
-            return Choice(cluster._problem(prior, field, space, velocity))
-        self._refuse_above(MAX_STARS, "A fit")
-        if choice := choose_in_field(self._measurements, self._errors, velocity, hint):
-            return choice
-
-        def pose(prior: Prior, field: Any = None, velocity: Any = velocity) -> Problem:
-            return self._problem(prior, field, None, velocity, chosen=True)
-
-        return choose_family(pose, has_velocity=velocity is not None)
-
-    def _without_plain_cuts(self) -> Self:
-        """For the paper's dense models, which refuse a declared cut."""
-        uncut = without_plain_cuts(self._measurements)
-        if uncut.parallax_limits is not None or self._measurements.parallax_limits is None:
-            return self
-        message = (
-            "The list has plainly been cut in parallax, which this parametrization cannot allow "
-            'for, so the result may be biased. Use parametrization="marginal".'
-        )
-        warnings.warn(message, DataWarning, stacklevel=4)
-        return self._from_measurements(uncut, self._errors)
-
-    def _own(self, model: Any, *options: Any) -> tuple[Choice, str]:
+    def _own(self, model: Any, request: Request) -> tuple[Choice, str]:
         """What a model from `model` was made of, and its parametrization."""
         from .inference.sampling.open_model import Blueprint
 
         blueprint = Blueprint.of(model)
-        if any(option is not None for option in options):
+        if any(option is not None for option in vars(request).values()):
             raise InputError(
-                "A model is fitted as it is. Give `field`, `velocity`, `space` and "
+                "A model is fitted as it is. Give `field`, `velocity`, `groups`, `space` and "
                 "`parametrization` to `cluster.model(...)` instead."
             )
         measurements, choice = model._kalkayotl_origin

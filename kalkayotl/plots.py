@@ -9,6 +9,7 @@ from .results.figures.checks import comparison, covariance, predictive, residual
 from .results.figures.motions import proper_motions, velocity_field, velocity_position
 from .results.figures.overview import overview
 from .results.figures.profile import profile
+from .results.figures.radial import radial_profile
 from .results.figures.stars import color_magnitude, distances, sky
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "predictive",
     "profile",
     "proper_motions",
+    "radial_profile",
     "residuals",
     "sky",
     "trace",

@@ -4,10 +4,10 @@ import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import QTable
+from kalkayotl.inference.model.error_field import ErrorField
 
 from kalkayotl import ClusterDistance
 from kalkayotl.inference.model.coordinates import Coordinates
-from kalkayotl.inference.model.error_field import ErrorField
 from kalkayotl.inference.model.marginal import Marginal
 from kalkayotl.inference.model.star_model import Likelihood
 from kalkayotl.inference.sampling import pilot

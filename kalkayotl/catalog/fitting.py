@@ -6,6 +6,7 @@ import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any, Literal, overload
 
@@ -13,16 +14,18 @@ import numpy as np
 
 from ..exceptions import ConvergenceWarning, DataWarning, InputError, KalkayotlWarning
 from ..hyperpriors import HyperPrior
-from ..inference.model.specification import ErrorModel
+from ..inference.choice.request import checked_groups
+from ..inference.parts.specification import ErrorModel
 from ..members import Measurements, MemberList, read_members
 from ..members.measurements import MOTION_ARRAYS
 from ..priors import Family, Gaussian, Prior, Robust
 from ..priors.registry import AUTO, intended_prior, is_auto, resolve_prior
 from ..results.statistics import check_interval
 from ..results.tables import ResultTable
-from . import groups, records
+from . import records
 from .fingerprint import derive_seed, fingerprint
 from .jobs import Job, Mishap, run_jobs
+from .labels import former_names, split
 from .store import Record, Store
 
 _DATA_OPTIONS = frozenset(inspect.signature(MemberList).parameters)
@@ -93,7 +96,8 @@ def fit_catalog(
         ``depth`` and the inferred parameters, each with ``_lower`` and ``_upper``;
         ``depth_is_upper_limit``; the ``model`` used; ``converged``;
         ``status`` ("ok", "not converged", or "doubtful: " or "failed: " and why);
-        ``warnings``; ``seed``.
+        ``warnings``; ``seed``. With ``groups``, a row per ``group``, with its ``n_members``, ``ra``
+        and ``dec``.
     stars : `~kalkayotl.results.ResultTable`
         Only if asked for, in the order of the input: ``by``, the columns of
         `~kalkayotl.Fit.stars` with ``row`` counted in the whole table, and ``converged``.
@@ -114,6 +118,9 @@ def fit_catalog(
         raise InputError(f"`seed` must be an integer; got {seed!r}.")
     if not isinstance(by, str):
         raise InputError(f"`by` must be the name of a column; got {by!r}.")
+    # Left out unless it is given, so that earlier catalogues keep their fingerprints.
+    if (groups := checked_groups(options.pop("groups", None))) is not None:
+        options["groups"] = groups
     data_options = {name: options.pop(name) for name in _DATA_OPTIONS & set(options)}
     data_options["error_scale"], errors = ErrorModel.split(
         data_options.get("error_scale"), options.pop("error_tails", None)
@@ -125,7 +132,7 @@ def fit_catalog(
     # Such as rows skipped as comments, for which a catalogue has no description to be listed in.
     for note in listing.table.meta.get("kalkayotl_notes", ()):
         warnings.warn(note, DataWarning, stacklevel=2)
-    labels, rows = groups.split(listing.table, by)
+    labels, rows = split(listing.table, by)
     names = [str(label) for label in labels]
     priors = _priors(prior, names, options)
     seeds = {name: derive_seed(seed, name) for name in names}
@@ -155,7 +162,7 @@ def fit_catalog(
             {"prior": Gaussian()},
             {"prior": Gaussian(), "field": False, "space": "distance"},
         ]
-        for changes in [{}, *gaussian * is_auto(priors[name])]:
+        for changes in [{}, *gaussian * (is_auto(priors[name]) and "groups" not in options)]:
             found = job(name, saved_as, **changes)
             if record := store.load(saved_as, found.fingerprint):
                 if records.is_current(record) and not changes:
@@ -171,9 +178,9 @@ def fit_catalog(
     store = None if output is None else Store(Path(output) / "clusters")
     # The largest first, so that no worker is left alone with one at the end.
     jobs = {name: job(name, name) for name in sorted(usable, key=lambda n: -usable[n].n_stars)}
-    former_names = groups.former_names(names)
+    spelled = former_names(names)
     for name in jobs if store else ():
-        for saved_as in dict.fromkeys([former_names.get(name, name), name]):
+        for saved_as in dict.fromkeys([spelled.get(name, name), name]):
             if store and (found := saved_job(name, saved_as, store)):
                 jobs[name], seeds[name] = found, derive_seed(seed, saved_as)
                 break
@@ -197,9 +204,13 @@ def fit_catalog(
     _warn(results)
 
     sizes = [usable[name].n_stars if name in usable else 0 for name in names]
-    clusters = records.clusters_table(list(results.values()), sizes)
-    clusters["seed"] = list(seeds.values())
-    _label(clusters, by, labels, interval)
+    by_group = list(map(records.each_group, results.values()))
+    counts = list(map(len, by_group))
+    clusters = records.clusters_table(list(chain(*by_group)), np.repeat(sizes, counts).tolist())
+    clusters["seed"] = np.repeat(list(seeds.values()), counts)
+    if "groups" in options:
+        clusters.add_column([n for count in counts for n in range(count)], name="group", index=0)
+    _label(clusters, by, labels.repeat(counts), interval)
     if not stars:
         return clusters
     members = records.stars_table([results[name] for name in usable], list(usable.values()))
@@ -221,7 +232,9 @@ def _fingerprint(
     further: list[Any] = []
     if is_auto(prior) or isinstance(prior, Robust) or errors.tails:
         further += [errors.scale is None, errors.tails, measurements.ruwe]
-    if (is_auto(prior) or settings.get("velocity")) and measurements.motions:
+    if (
+        is_auto(prior) or settings.get("velocity") or settings.get("groups")
+    ) and measurements.motions:
         further += [getattr(measurements.motions, name) for name in (*MOTION_ARRAYS, "covariance")]
     if isinstance(prior, Family):
         further += [prior.shape_parameters, prior._profile.probe(prior._profile.typical_shape)]

@@ -8,12 +8,13 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import Distance
-from astropy.table import Table
+from astropy.table import MaskedColumn, Table
 from scipy.special import ndtri
 
-from ..estimator import MODEL_OPTIONS, ClusterDistance
+from ..estimator import ClusterDistance
 from ..exceptions import ConvergenceWarning, InputError, KalkayotlWarning
-from ..inference.model.specification import ErrorModel
+from ..inference.choice.request import MODEL_OPTIONS, Chooser, Request
+from ..inference.parts.specification import ErrorModel
 from ..inference.posterior.record import LEAST_RESOLVED
 from ..members import Measurements
 from ..priors import Prior
@@ -67,22 +68,37 @@ def fit_cluster(
             fit = cluster.fit(**options, cores=1, progress=False)
     except InputError as error:
         return failure(str(error))
+    first, *others = (
+        _group_record(fit.group(n), interval) for n in range(len(fit._view.posteriors))
+    )
+    record = first | {"method": _METHOD, "warnings": notes, "model": fit.settings["prior"]}
+    record["stars"] = _star_values(fit, interval) if stars else None
+    return record | ({"further_groups": others} if others else {})
+
+
+def _group_record(fit: Fit, interval: float) -> Record:
+    values = _cluster_values(fit, interval)
+    if "groups" in fit.settings:
+        row = _plain_columns(fit.to_table()["ra", "dec", "n_members"])
+        values = {name: [numbers[0], unit] for name, (numbers, unit) in row.items()} | values
     return {
-        "method": _METHOD,
         "status": _status(fit),
-        "warnings": notes,
-        "model": fit.settings["prior"],
         "depth_is_upper_limit": fit.settings.get("depth_is_upper_limit", False),
         "distance_is_lower_limit": fit.distance_is_lower_limit,
-        "values": _cluster_values(fit, interval),
-        "stars": _star_values(fit, interval) if stars else None,
+        "values": values,
     }
+
+
+def each_group(record: Record) -> list[Record]:
+    """A record for each row of the table of clusters."""
+    return [record, *(record | other for other in record.get("further_groups", ()))]
 
 
 def _status(fit: Fit) -> str:
     if not fit.converged:
         return NOT_CONVERGED
-    return DOUBTFUL + "; ".join(map(first_sentence, fit._doubts)) if fit._doubts else OK
+    doubts = fit._view.doubts
+    return DOUBTFUL + "; ".join(map(first_sentence, doubts)) if doubts else OK
 
 
 def _has_converged(record: Record) -> bool:
@@ -101,15 +117,15 @@ def still_holds(
     options: dict[str, Any],
 ) -> bool:
     """Whether an earlier method's fit, or one of a named family, is what would be fitted today."""
-    cluster = ClusterDistance._from_measurements(measurements, errors)
     try:
         with noting_warnings([]):
-            choice = cluster._choose(prior, **{name: options.get(name) for name in MODEL_OPTIONS})
+            request = Request(*map(options.get, MODEL_OPTIONS))
+            choice = Chooser(measurements, errors).choose(prior, request)
     except InputError:
         return False
-    problem = choice.problem
-    is_alike = problem.rough.signal_to_noise > _UNCHANGED_ABOVE and not problem.sky.systematics
-    is_same_model = record.get("model") == problem.prior.name and not problem.background
+    problem, look = choice.problem, choice.problem.groups[0].look
+    is_alike = look.rough.signal_to_noise > _UNCHANGED_ABOVE and not look.systematics
+    is_same_model = record.get("model") == problem.prior.name and not problem.is_searched
     return is_same_model and (is_current(record) or is_alike)
 
 
@@ -159,7 +175,7 @@ def _cluster_values(fit: Fit, interval: float) -> dict[str, list[Any]]:
 def _plain_columns(table: Table, *left_out: str) -> dict[str, list[Any]]:
     """A pair of values and unit by column, with NaN for what is masked."""
     return {
-        name: [np.ma.filled(column, np.nan).tolist(), str(column.unit or "")]
+        name: [np.ma.filled(column.astype(float), np.nan).tolist(), str(column.unit or "")]
         for name, column in Table(flatten_vectors(table)).items()
         if not name.startswith(left_out)
     }
@@ -173,6 +189,8 @@ def _star_values(fit: Fit, interval: float) -> dict[str, list[Any]]:
 
 def _with_unit(name: str, values: Any, unit: str) -> Any:
     values = np.asarray(values, dtype=float)
+    if name in ("group", "n_members"):
+        return MaskedColumn(np.nan_to_num(values).astype(int), mask=np.isnan(values), fill_value=-1)
     if name in _DISTANCE:
         return Distance(values, unit)
     return values * u.Unit(unit) if unit else values
@@ -213,7 +231,9 @@ def stars_table(records: Sequence[Record], clusters: Sequence[Measurements]) -> 
             for record, size in zip(records, sizes, strict=True)
         )
         table[name] = _with_unit(name, np.concatenate([nothing, *parts]), unit)
-    if any(record.get("distance_is_lower_limit") for record in records):
+    if any(
+        each.get("distance_is_lower_limit") for record in records for each in each_group(record)
+    ):
         is_limit = np.isnan(table["distance"]) & np.isfinite(table["distance_lower"])
         table["distance_is_lower_limit"] = is_limit
     converged = np.array(list(map(_has_converged, records)), dtype=bool)

@@ -58,7 +58,7 @@ def fit(arguments: Namespace, terminal: Console) -> int:
     with _fit_folder(arguments, *[download.FILE_NAME] * (arguments.file is None)) as folder:
         if folder and arguments.file is None:
             fetched = download.fetch(
-                arguments, folder, terminal, hint=hint, searched=prior == "auto"
+                arguments, folder, terminal, hint=hint, searched=prior == "auto" or "groups" in run
             )
             members, title = fetched.stars, fetched.title
             hint, origin = fetched.hint, fetched.origin
@@ -207,6 +207,7 @@ def _fit_folder(arguments: Namespace, *more: str) -> AbstractContextManager[Outp
 
     check_interval(arguments.interval)
     tables = [f"{stem}.{arguments.format}" for stem in ("cluster", "stars", "rejected")]
+    tables += [f"groups.{arguments.format}"] * (getattr(arguments, "groups", None) is not None)
     # A raw field has a motion without being asked, so the name must always be free.
     tables.append(f"kinematics.{arguments.format}")
     plot = [f"overview.{arguments.plot_format}"] * (arguments.plot_format != "none")
@@ -236,6 +237,8 @@ def _fit_files(result: "Fit", arguments: Namespace, title: str) -> dict[str, Any
         f"stars.{arguments.format}": result.stars(arguments.statistic, arguments.interval),
         f"rejected.{arguments.format}": result.rejected,
     }
+    if "groups" in result.settings:
+        files[f"groups.{arguments.format}"] = result.groups()
     if result.settings.get("velocity"):
         files[f"kinematics.{arguments.format}"] = _kinematics(result, arguments)
     files["methods.txt"] = lambda path: path.write_text(result.methods() + "\n", "utf-8")

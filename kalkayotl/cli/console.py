@@ -13,7 +13,7 @@ from ..exceptions import KalkayotlWarning
 _OPTIONS = (
     "release|zero_point|covariance|error_scale|min_membership|parallax_range|cone|draws|tune"
     "|chains|cores|target_accept|parametrization|space|method|seed|workers|encoding|interval|by"
-    "|components|sampler|field|use_membership|priors|timeout|velocity|pmra_range|pmdec_range"
+    "|groups|components|sampler|field|use_membership|priors|timeout|velocity|pmra_range|pmdec_range"
 )
 # The library's messages give remedies in Python; each pair turns one kind into flags.
 _AS_FLAGS: tuple[tuple[str, Any], ...] = (

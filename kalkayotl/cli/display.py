@@ -46,8 +46,9 @@ def catalog_text(table: Table) -> str:
     header = [by, "stars", "distance [pc]", interval, "depth [pc]", "model", "status"]
     rows = [
         [
-            str(row[by]),
-            str(row["n_stars"]),
+            str(row[by])
+            + (f", group {row['group']}" if "n_members" in row.colnames and row["model"] else ""),
+            str(row["n_members" if "n_members" in row.colnames else "n_stars"]),
             *_estimate(row, "distance"),
             _depth(row),
             str(row["model"]) or "-",
@@ -65,11 +66,13 @@ def _depth(row: Any) -> str:
 
 def _estimate(row: Any, name: str) -> tuple[str, str]:
     """A value and its interval in pc, with the digits that the interval's width warrants."""
+    from ..results.limits import rounded_limit
+
     if name not in row.colnames:
         return "-", "-"
     value, lower, upper = (float(row[name + end].value) for end in ("", "_lower", "_upper"))
     if not math.isfinite(value) and math.isfinite(lower):
-        return f"> {float(f'{lower:.3g}'):.0f}", "lower limit"
+        return f"> {rounded_limit(lower)}", "lower limit"
     if not math.isfinite(value):
         return "-", "-"
     digits = max(0, 1 - math.floor(math.log10((upper - lower) / 4))) if upper > lower else 1

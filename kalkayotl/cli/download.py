@@ -32,7 +32,7 @@ FILE_NAME = "gaia.fits"
 
 
 @dataclass(frozen=True)
-class Cone:
+class AskedCone:
     center: "SkyCoord"
     radius: u.Quantity
     #: What SIMBAD knows of the cluster, if it was asked for by name.
@@ -48,7 +48,7 @@ class Cone:
 
 
 @dataclass(frozen=True)
-class Download:
+class Fetched:
     stars: Table
     #: The keywords of `~kalkayotl.ClusterDistance` that declare how the stars were selected.
     selection: dict[str, Any]
@@ -65,15 +65,15 @@ def fetch(
     *,
     hint: list[Any],
     searched: bool,
-) -> Download:
+) -> Fetched:
     """The stars that the flags ask for; `searched` says that the fit can use a hint.
 
     They are saved at once, so that a fit that fails does not lose them.
     """
     from ..query.cone import ConeQuery
-    from .download_plan import Request, as_flags
+    from .download_plan import DownloadRequest, as_flags
 
-    request = Request.checked(arguments, hint)
+    request = DownloadRequest.checked(arguments, hint)
     tell = (lambda _: None) if arguments.quiet else terminal.tell
     with _archive(arguments) as service:
         cone = find_cone(arguments, terminal)
@@ -97,7 +97,7 @@ def fetch(
     ours = plan.limits.keys() - request.given.keys()
     selection = {f"{name}_range": plan.limits[name] for name in ours}
     title = cone.target.name if cone.target else f"Stars {cone.place}"
-    return Download(stars, {"cone": (cone.center, cone.radius), **selection}, hint, origin, title)
+    return Fetched(stars, {"cone": (cone.center, cone.radius), **selection}, hint, origin, title)
 
 
 def folder_name(arguments: Namespace) -> str:
@@ -107,7 +107,7 @@ def folder_name(arguments: Namespace) -> str:
     return "cone_{:g}_{:+g}_{:g}".format(*_typed_cone(arguments).degrees)
 
 
-def find_cone(arguments: Namespace, terminal: Console) -> Cone:
+def find_cone(arguments: Namespace, terminal: Console) -> AskedCone:
     if arguments.query_cone:
         return _typed_cone(arguments)
     from ..query import resolve_name
@@ -119,7 +119,7 @@ def find_cone(arguments: Namespace, terminal: Console) -> Cone:
     if not arguments.quiet:
         distance = "" if target.distance is None else f", at about {target.distance.value:.0f} pc"
         terminal.tell(f"SIMBAD has it as {target.name}{distance}.")
-    return Cone(target.center, target.radius if radius is None else radius, target)
+    return AskedCone(target.center, target.radius if radius is None else radius, target)
 
 
 @contextmanager
@@ -155,9 +155,9 @@ def _password(user: str, url: str) -> str:
     return password
 
 
-def _typed_cone(arguments: Namespace) -> Cone:
+def _typed_cone(arguments: Namespace) -> AskedCone:
     *position, radius = arguments.query_cone
-    return Cone(options.position(position, "--query-cone"), _radius(radius, "--query-cone"))
+    return AskedCone(options.position(position, "--query-cone"), _radius(radius, "--query-cone"))
 
 
 def _radius(text: str, flag: str) -> u.Quantity:

@@ -25,7 +25,7 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Request:
+class DownloadRequest:
     """What the flags ask of the archive."""
 
     release: Release

@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from ..priors import ErrorTails, Field, Prior
 
 _LENGTHS = ("location", "scale")
-_NUMBERS = ("tidal_radius", "gamma", "weights", "alpha", "beta", "axis_ratios")
+_NUMBERS: tuple[str, ...] = ("tidal_radius", "gamma", "weights", "alpha", "beta", "axis_ratios")
+_NUMBERS += ("degrees_of_freedom", "halo_fraction", "halo_scale")
 _SAMPLING = ("draws", "tune", "chains", "cores", "target_accept", "sampler", "parametrization")
 
 
@@ -107,8 +108,10 @@ def prior(arguments: Namespace) -> "Prior | str":
         flags = (*_LENGTHS, *_NUMBERS, "center", "components")
         is_shaped = any(getattr(arguments, flag) is not None for flag in flags)
         given = vars(arguments) | {"field": field(arguments)}
-        if is_auto(name := intended_prior(None if is_shaped else name, given)):
+        name = intended_prior(None if is_shaped else name, given)
+        if is_auto(name) and not is_shaped:
             return AUTO
+        name = "robust" if is_auto(name) else name
     return priors([name], arguments)[0]
 
 
@@ -182,7 +185,11 @@ def run_options(arguments: Namespace, family: "Prior | str | None" = None) -> di
     """The keywords of a fit with this family, or of a comparison, other than the priors."""
     given = {name: getattr(arguments, name, None) for name in (*_SAMPLING, "method", "space")}
     given["field"] = field(arguments)
-    if getattr(family, "name", "robust") != "robust":
+    if (groups := arguments.groups) is not None:
+        from ..inference.choice.request import checked_groups
+
+        given["groups"] = checked_groups(int(groups) if groups.strip().isdecimal() else groups)
+    elif getattr(family, "name", "robust") != "robust":
         # Spelled out, as a catalogue's saved results have always had them.
         given |= {"field": given["field"] or False, "space": given["space"] or "distance"}
     if isinstance(arguments.velocity, list):

@@ -34,6 +34,7 @@ _EXAMPLES = {
   kalkayotl fit --query-cone 132.85 11.81 30arcmin --output m67
   kalkayotl fit members.csv --release dr2 --output results
   kalkayotl fit members.csv --velocity linear
+  kalkayotl fit region.fits --groups auto
   kalkayotl fit cone.fits --hint-distance 1.2kpc
   kalkayotl fit members.csv --prior king --location "Normal(305, 30)" --tidal-radius 5
   kalkayotl fit members.csv --prior gmm --components 3
@@ -278,11 +279,19 @@ def _model(parser: argparse.ArgumentParser) -> None:
         ("--scale", "its size"),
         ("--tidal-radius", "King's tidal radius, in units of the scale"),
         ("--gamma", "EFF's slope"),
+        ("--degrees-of-freedom", "student3d's index"),
+        ("--halo-fraction", "concentric's share of stars in the halo"),
+        ("--halo-scale", "how many times larger that halo is"),
         ("--weights", "a mixture's weights"),
         ("--alpha", "the exponent alpha of ggd"),
         ("--beta", "the exponent beta of ggd"),
     ):
         flag(name, metavar="SETTING", help=meaning)
+    flag(
+        "--groups",
+        metavar="K",
+        help="search the list, and fit this many groups and a field together; or auto",
+    )
     flag("--components", type=int, metavar="K", help="a mixture's number of Gaussians (default: 2)")
     flag("--center", nargs=2, metavar=("RA", "DEC"), help="fix a 3D family's centre on the sky")
     flag("--axis-ratios", metavar="E,N,OUT", help="fix an ellipsoid's shape: east, north, outward")

@@ -11,9 +11,10 @@ from astropy.table import Table
 
 from ..exceptions import InputError
 from ..gaia.releases import Release
-from ..inference.model.problem import Problem
-from ..inference.model.specification import ErrorModel, Specification
-from ..inference.model.systematics import sky_covariance
+from ..inference.choice.request import MAX_STARS
+from ..inference.errors.systematics import sky_covariance
+from ..inference.model.posing import pose_list
+from ..inference.parts.specification import ErrorModel, Specification
 from ..inference.sampling.runs import Run, resolve_seed
 from ..members import prepare_measurements
 from ..members.selection import checked_limits
@@ -42,10 +43,10 @@ def check_fit(
     hint: Sequence[Any],
 ) -> Specification:
     """Try the options on invented stars with the archive's columns, and return the model."""
-    if hint and prior != "auto":
+    if hint and prior != "auto" and "groups" not in run:
         raise InputError(
-            "--hint-* guides the search of a raw field, which only the default fit makes. Leave "
-            "out --prior and the model's other flags, or else the hint."
+            "--hint-* guides the search of a raw field, which only the default fit and one "
+            "with --groups make. Leave out --prior and the model's other flags, or give --groups 1."
         )
     resolve_seed(run["seed"])
     Run.plan(
@@ -67,7 +68,7 @@ def check_fit(
 
             cut = checked_limits(data.get("parallax_range"), u.mas, "parallax_range")
             stars = replace(stars, parallax_range=cut)
-            check_dense(Problem(stars, sky_covariance(stars), model), run["parametrization"])
+            check_dense(pose_list(stars, sky_covariance(stars), model), run["parametrization"])
     return model
 
 
@@ -77,8 +78,6 @@ def _is_dense(run: dict[str, Any]) -> bool:
 
 def most_stars(run: dict[str, Any]) -> int:
     """The length of the longest list that the fit takes."""
-    from ..estimator import MAX_STARS
-
     if not _is_dense(run):
         return MAX_STARS
     from ..inference.graph.dense import MAX_DENSE_STARS

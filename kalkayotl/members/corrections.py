@@ -23,7 +23,7 @@ _WAVENUMBER_ERROR = 0.01
 
 
 @dataclass(frozen=True)
-class Choice:
+class AppliedValues:
     """Values for every input row, with a phrase for people and the paper to cite."""
 
     values: Floats
@@ -155,7 +155,7 @@ def solution_codes(columns: Columns) -> Floats:
 
 def choose_error_scale(
     columns: Columns, requested: Any, release: Release, photometry: Photometry, cautions: list[str]
-) -> Choice:
+) -> AppliedValues:
     table = columns.table
     if not isinstance(requested, str):
         values = per_row(requested, len(table), u.one, "error_scale")
@@ -163,11 +163,13 @@ def choose_error_scale(
             raise InputError(
                 "`error_scale` must be positive and finite; 1 keeps the formal errors."
             )
-        return Choice(values, "per star, as given" if np.ndim(requested) else f"{values[0]:g}")
+        return AppliedValues(
+            values, "per star, as given" if np.ndim(requested) else f"{values[0]:g}"
+        )
     recipe = requested.strip().lower()
     if recipe not in error_recipes.RECIPES:
         if requested in table.colnames:
-            return Choice(numbers(table, requested), f"per star, from column {requested!r}")
+            return AppliedValues(numbers(table, requested), f"per star, from column {requested!r}")
         raise InputError(
             f"Unknown error_scale {requested!r}. Use a number, one per row, the name of a "
             f"column, or one of {', '.join(error_recipes.RECIPES)}, infer."
@@ -176,7 +178,7 @@ def choose_error_scale(
         columns.refuse_missing("phot_g_mean_mag", f", which error_scale={recipe!r} needs")
     caution_unless_dr3("error recipe", recipe, release, cautions)
     if recipe == "elbadry2021":
-        return Choice(error_recipes.elbadry2021(g_mag), f"per star ({recipe})", recipe)
+        return AppliedValues(error_recipes.elbadry2021(g_mag), f"per star ({recipe})", recipe)
     has = columns.candidates
     if photometry.ruwe is None:
         cautions.append(f"The table has no 'ruwe', so {recipe} takes every RUWE to be below 1.4.")
@@ -188,7 +190,7 @@ def choose_error_scale(
     six = solution_codes(columns) == SIX_PARAMETERS
     ruwe = np.ones(len(table)) if photometry.ruwe is None else photometry.ruwe
     values = error_recipes.maizapellaniz2022(g_mag, six, ruwe)
-    return Choice(values, f"per star ({recipe})", recipe)
+    return AppliedValues(values, f"per star ({recipe})", recipe)
 
 
 def caution_unless_dr3(kind: str, name: str, release: Release, cautions: list[str]) -> None:

@@ -77,3 +77,8 @@ def _probabilities(table: Table, name: str, notes: list[str]) -> Floats:
             "another with columns={'membership': NAME}."
         )
     return np.where(impossible, np.nan, np.minimum(values, 1.0))
+
+
+def likely_members(membership: np.ndarray) -> np.ndarray:
+    """Which stars are more likely members than not; or else the likeliest."""
+    return np.asarray(membership >= min(0.5, membership.max()))

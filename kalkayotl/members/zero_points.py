@@ -11,11 +11,11 @@ from ..exceptions import InputError
 from ..gaia.releases import DR2, Release
 from ..gaia.zero_point import ecliptic_latitude
 from ..gaia.zero_point_estimate import Basis, common_error, estimate_zero_point
-from .applied_zero_point import Correction, is_our_own_table, is_simulated
+from .applied_zero_point import AppliedValues, is_our_own_table, is_simulated
 from .astrometry import Astrometry
 from .columns import Columns
 from .corrections import (
-    Choice,
+    AppliedValues,
     caution_unless_dr3,
     is_auto,
     recipe_input,
@@ -36,14 +36,14 @@ _ESTIMATED_FROM = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class PerStar(Choice):
+class PerStar(AppliedValues):
     """Lindegren's values, of which some may be estimates."""
 
     #: What each row's value was computed from.
     basis: Integers
 
 
-def summarise(choice: Choice, rows: Integers, parallax_error: Floats) -> tuple[str, float]:
+def summarise(choice: AppliedValues, rows: Integers, parallax_error: Floats) -> tuple[str, float]:
     """A phrase for the zero points of some rows, and the error in mas that they share."""
     if not isinstance(choice, PerStar) or not (basis := choice.basis[rows]).any():
         return choice.phrase, 0.0
@@ -60,9 +60,9 @@ def choose_zero_point(
     release: Release,
     stars: Astrometry,
     photometry: Photometry,
-    correction: Correction | None,
+    correction: AppliedValues | None,
     cautions: list[str],
-) -> Choice:
+) -> AppliedValues:
     table = columns.table
     if not is_auto(requested):
         if isinstance(requested, str) and requested.strip().lower() == "lindegren2021":
@@ -81,7 +81,7 @@ def choose_zero_point(
             f"The parallaxes are already corrected for the zero point ({correction.reason}), so "
             "none is subtracted. Pass `zero_point=0` to confirm this, or another value to apply."
         )
-        return Choice(np.zeros(len(table)), "none (the parallaxes are already corrected)")
+        return AppliedValues(np.zeros(len(table)), "none (the parallaxes are already corrected)")
     if is_our_own_table(table):
         return _requested_zero_point(columns, "zero_point")
     if correction:
@@ -94,13 +94,15 @@ def choose_zero_point(
     values = np.full(len(table), release.zero_point)
     phrase = f"{release.zero_point:g} mas, the global value of {release.label}"
     if release is DR2:
-        return Choice(values, phrase, "lindegren2018", 0.0 if is_simulated(table) else _DR2_DOUBT)
+        return AppliedValues(
+            values, phrase, "lindegren2018", 0.0 if is_simulated(table) else _DR2_DOUBT
+        )
     if is_simulated(table) and not _has_colours(columns):
-        return Choice(values, f"{phrase} (the table is simulated)", "lindegren2021")
+        return AppliedValues(values, f"{phrase} (the table is simulated)", "lindegren2021")
     return _lindegren(columns, stars, photometry)
 
 
-def _requested_zero_point(columns: Columns, requested: Any) -> Choice:
+def _requested_zero_point(columns: Columns, requested: Any) -> AppliedValues:
     table = columns.table
     if isinstance(requested, str) and requested in table.colnames:
         values = numbers_in(table, requested, u.mas, "a zero point")
@@ -121,23 +123,25 @@ def _requested_zero_point(columns: Columns, requested: Any) -> Choice:
             f"A zero point of {np.median(known):g} mas is far beyond Gaia's. If it is in µas, "
             "attach the unit, as in -17 * u.uas."
         )
-    return Choice(values, phrase)
+    return AppliedValues(values, phrase)
 
 
-def _unconfirmed_zero_point(columns: Columns, release: Release, cautions: list[str]) -> Choice:
+def _unconfirmed_zero_point(
+    columns: Columns, release: Release, cautions: list[str]
+) -> AppliedValues:
     name = columns.optional("tentative_parallax_bias")
     if name is None:
         cautions.append(
             f"No zero point is known for {release.label}, and the table has no "
             "'tentative_parallax_bias', so none is subtracted. Pass `zero_point=` to choose one."
         )
-        return Choice(np.zeros(len(columns.table)), f"none (unknown for {release.label})")
+        return AppliedValues(np.zeros(len(columns.table)), f"none (unknown for {release.label})")
     cautions.append(
         f"Subtracting column {name!r} as the zero point. It comes from the draft data model of "
         f"{release.label} and is unconfirmed: check its meaning and sign, or pass `zero_point=`."
     )
     values = numbers_in(columns.table, name, u.mas, "a zero point")
-    return Choice(values, f"per star, from column {name!r} (unconfirmed)")
+    return AppliedValues(values, f"per star, from column {name!r} (unconfirmed)")
 
 
 def _has_colours(columns: Columns) -> bool:
@@ -149,7 +153,9 @@ def _has_colours(columns: Columns) -> bool:
     )
 
 
-def _lindegren_on_request(columns: Columns, stars: Astrometry, photometry: Photometry) -> Choice:
+def _lindegren_on_request(
+    columns: Columns, stars: Astrometry, photometry: Photometry
+) -> AppliedValues:
     has = columns.candidates
     if not has["phot_g_mean_mag"] or not (has["nu_eff_used_in_astrometry"] or has["pseudocolour"]):
         raise InputError(
@@ -160,7 +166,7 @@ def _lindegren_on_request(columns: Columns, stars: Astrometry, photometry: Photo
     return _lindegren(columns, stars, photometry)
 
 
-def _lindegren(columns: Columns, stars: Astrometry, photometry: Photometry) -> Choice:
+def _lindegren(columns: Columns, stars: Astrometry, photometry: Photometry) -> AppliedValues:
     unknown = np.full(len(columns.table), np.nan)
     latitude = recipe_input(columns, "ecl_lat", u.deg)
     latitude = np.where(np.abs(latitude) <= 90, latitude, ecliptic_latitude(stars.ra, stars.dec))

@@ -6,6 +6,7 @@ parallax space.
 """
 
 from .base import Prior
+from .concentric import Concentric
 from .eff import EFF, Cauchy, Plummer
 from .error_tails import ErrorTails
 from .family import Family, Family3D
@@ -19,6 +20,7 @@ from .mixture import GaussianMixture
 from .parameters import Parameter
 from .plummer3d import Plummer3D
 from .robust import Robust
+from .student3d import Student3D
 from .uniform import Uniform
 
 __all__ = [
@@ -26,6 +28,7 @@ __all__ = [
     "EFF",
     "GGD",
     "Cauchy",
+    "Concentric",
     "Ellipsoid",
     "ErrorTails",
     "Family",
@@ -41,5 +44,6 @@ __all__ = [
     "Plummer3D",
     "Prior",
     "Robust",
+    "Student3D",
     "Uniform",
 ]

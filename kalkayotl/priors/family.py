@@ -7,11 +7,13 @@ import numpy as np
 
 from ..exceptions import InputError
 from .base import FAMILIES, Prior
-from .names import check_free_name
 from .parameters import LOCATION, SCALE, Parameter
 from .profile import MAX_SHAPES
 from .solid import Solid
 from .user_profile import UserProfile
+
+#: Built-in families whose names earlier releases left to users, whose own classes replace them.
+_ONCE_FREE = ("student3d", "concentric")
 
 
 class Family(Prior):
@@ -57,7 +59,8 @@ class Family(Prior):
 
     def __init_subclass__(cls) -> None:
         name = str(vars(cls).get("name", "")).lower()
-        if name == "auto" or not issubclass(FAMILIES.get(name, Family), Family):
+        is_built_in = name == "auto" or not issubclass(FAMILIES.get(name, Family), Family)
+        if is_built_in and name not in _ONCE_FREE:
             raise InputError(f"{cls.name!r} is the name of a built-in family; choose another.")
         super().__init_subclass__()
 
@@ -90,7 +93,6 @@ class Family(Prior):
             raise InputError(f"A family has at most {MAX_SHAPES} shape parameters; fix some.")
         for shape in shapes:
             label = f"`{shape.name}` of {cls.__name__}"
-            check_free_name(shape.name, label)
             if shape.default is None:
                 raise InputError(f"{label} needs a `default` hyper-prior.")
             if np.isfinite(shape.upper) and not np.isfinite(shape.lower):

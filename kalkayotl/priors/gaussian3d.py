@@ -2,12 +2,8 @@
 
 from typing import Any
 
-import numpy as np
-
-from .._typing import Floats
-from ..exceptions import InputError
 from .gaussian import NORMAL
-from .solid import Solid
+from .solid import Solid, Triaxial
 
 
 class Gaussian3D(Solid):
@@ -32,7 +28,7 @@ class Gaussian3D(Solid):
     _profile = NORMAL
 
 
-class Ellipsoid(Solid):
+class Ellipsoid(Triaxial):
     """A Gaussian cloud with three free axes and a free orientation.
 
     Parameters
@@ -62,17 +58,4 @@ class Ellipsoid(Solid):
         center: Any = None,
         axis_ratios: Any = None,
     ) -> None:
-        super().__init__(location, scale, center=center)
-        if axis_ratios is not None:
-            try:
-                ratios = np.array(axis_ratios, dtype=float)
-            except (TypeError, ValueError):
-                ratios = np.empty(0)
-            if ratios.shape != (3,) or not (np.isfinite(ratios) & (ratios > 0)).all():
-                raise InputError(f"`axis_ratios` takes three positive numbers, not {axis_ratios}.")
-            axis_ratios = tuple(ratios.tolist())
-        self._values["axis_ratios"] = axis_ratios
-
-    def _fixed_axes(self) -> Floats | None:
-        ratios = self._values["axis_ratios"]
-        return None if ratios is None else np.array(ratios) / np.cbrt(np.prod(ratios))
+        super().__init__(location, scale, axis_ratios, center=center)

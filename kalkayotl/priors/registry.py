@@ -43,6 +43,8 @@ def intended_prior(prior: Any, options: Mapping[str, Any]) -> Any:
     if not (prior is None or is_auto(prior)):
         return prior
     shapes = (options.get(name) not in (None, value) for name, value in _DEFAULTS.items())
-    if prior is not None and not any(shapes):
+    has_groups = options.get("groups") is not None
+    if (prior is not None or has_groups) and not any(shapes):
         return AUTO
-    return "gaussian" if options.get("velocity") is None else "robust"
+    has_centre = options.get("velocity") is not None or has_groups
+    return "robust" if has_centre and options.get("space") != "parallax" else "gaussian"

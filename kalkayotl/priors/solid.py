@@ -33,6 +33,10 @@ class Solid(Prior):
         """The axes towards east, north and outward, with product 1; None if they are inferred."""
         return np.ones(3)
 
+    def _components(self, values: dict[str, Any]) -> tuple[list[float], list[float]]:
+        """The weights and the scales of the concentric bodies that make it up."""
+        return [1.0], [values["scale"]]
+
     def sample_offsets(self, size: int, *, seed: Seed = None) -> u.Quantity:
         """Draw the offsets of ``size`` stars from the centre: east, north and outward.
 
@@ -46,9 +50,11 @@ class Solid(Prior):
         rng, values, axes = np.random.default_rng(seed), self._fixed(), self._fixed_axes()
         self._require_fixed(["axis_ratios"] if axes is None else [])
         x, mass = self._profile.tabulate(self._shape(values), lower=0.0, power=2)
-        radius = values["scale"] * np.interp(rng.random(size) * mass[-1], mass, x)
+        radius = np.interp(rng.random(size) * mass[-1], mass, x)
         direction = rng.normal(size=(size, 3))
         direction /= np.linalg.norm(direction, axis=1, keepdims=True)
+        weights, scales = self._components(values)
+        radius *= rng.choice(scales, size, p=weights) if len(scales) > 1 else scales[0]
         return radius[:, None] * direction * axes * u.pc
 
     def _sample(self, size: int, rng: np.random.Generator) -> Floats:
@@ -59,5 +65,27 @@ class Solid(Prior):
         values, axes = self._fixed(), self._fixed_axes()
         if axes is None or np.ptp(axes) > 0:
             raise InputError("`pdf` is available for spherical families only; use `sample`.")
-        location, scale = values["location"], values["scale"]
-        return self._profile.shell_density(distance, location, scale, *self._shape(values))
+        weights, scales = self._components(values)
+        location, shape = values["location"], self._shape(values)
+        each = [self._profile.shell_density(distance, location, scale, *shape) for scale in scales]
+        return np.tensordot(weights, each, axes=1)
+
+
+class Triaxial(Solid):
+    """A body whose three axes and orientation are inferred, unless `axis_ratios` fixes them."""
+
+    def __init__(self, location: Any, scale: Any, axis_ratios: Any, **others: Any) -> None:
+        super().__init__(location, scale, **others)
+        if axis_ratios is not None:
+            try:
+                ratios = np.array(axis_ratios, dtype=float)
+            except (TypeError, ValueError):
+                ratios = np.empty(0)
+            if ratios.shape != (3,) or not (np.isfinite(ratios) & (ratios > 0)).all():
+                raise InputError(f"`axis_ratios` takes three positive numbers, not {axis_ratios}.")
+            axis_ratios = tuple(ratios.tolist())
+        self._values["axis_ratios"] = axis_ratios
+
+    def _fixed_axes(self) -> Floats | None:
+        ratios = self._values["axis_ratios"]
+        return None if ratios is None else np.array(ratios) / np.cbrt(np.prod(ratios))

@@ -138,6 +138,7 @@ def works_used(measurements: Measurements, settings: dict[str, Any], evidence: A
     used = {"method", "pymc", "arviz", "astropy", measurements.release, settings.get("sampler")}
     used.add("hipparcos2007" if measurements.release == "hipparcos" else "gaia")
     used.add("plummer" if settings["prior"] == "robust" else settings["prior"].removesuffix("3d"))
+    used.update(["eff"] * (settings["prior"] not in ("ggd", "edsd")))
     used.update(measurements.provenance.get("references", ()))
     if measurements.covariance is not None:
         used.add(measurements.covariance.name)

@@ -1,9 +1,10 @@
 """The result of fitting one cluster."""
 
 import os
-from contextlib import suppress
 from copy import deepcopy
+from dataclasses import replace
 from functools import cached_property
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
@@ -11,32 +12,22 @@ import numpy as np
 from astropy.coordinates import Distance, SkyCoord
 from astropy.uncertainty import Distribution
 
-from .._typing import Floats
 from .._version import __version__
 from ..exceptions import InputError
 from ..inference.posterior.record import Posterior
 from ..members import members_table, rejected_table
 from ..members.measurements import Measurements
-from . import html, parameters, text
+from . import coordinates, html, parameters, text
 from .citations import bibtex, citations_table
 from .idata import to_arviz
-from .kinematics import PROPER_MOTION, SPEED, Kinematics, center_position, has_motion
-from .limits import unbounded_stars
 from .methods import methods_paragraph
 from .predictive import PredictiveCheck, predictive_check
-from .star_motions import summarize_motions
-from .stars import (
-    DEFAULT_INTERVAL,
-    StarSummaries,
-    find_stars,
-    magnitude_columns,
-    motion_columns,
-    show_as_limits,
-    star_draws,
-    stars_table,
-)
+from .row import rows_table
+from .stars import DEFAULT_INTERVAL, find_stars, star_draws
 from .statistics import check_interval, check_statistic
+from .structure import structure_table
 from .tables import ResultTable
+from .view import GroupView
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,6 +38,7 @@ class Fit:
 
     Made by `ClusterDistance.fit` or `Fit.read`, not directly. Printing it gives the distance, the
     size, any motion, the model and corrections used, and whether the chains converged.
+    With several groups, its attributes describe the largest; see `group`.
 
     Examples
     --------
@@ -59,24 +51,50 @@ class Fit:
     True
     """
 
-    def __init__(self, measurements: Measurements, posterior: Posterior) -> None:
-        self._measurements = measurements
-        self._posterior = posterior
-        self._star_summaries = StarSummaries(posterior)
-        self._known_motions: dict[tuple[float, str], dict[str, Floats]] = {}
-        self._version = __version__
+    def __init__(self, measurements: Measurements, *posteriors: Posterior) -> None:
+        self._view, self._version = GroupView.of(measurements, posteriors), __version__
 
     def __str__(self) -> str:
-        return text.report(self._measurements, self._posterior, self._doubts)
+        return text.report(self._view)
 
     def __repr__(self) -> str:
-        headline = text.headline(self._measurements, self._posterior)
         warning = "" if self.converged else "; NOT CONVERGED"
-        return f"<Fit: {headline}; {text.model_name(self._posterior)}{warning}>"
+        return f"<Fit: {text.headline(self._view)}; {text.model_name(self._posterior)}{warning}>"
 
     def _repr_html_(self) -> str:
-        parts = self._measurements, self._posterior
-        return html.panel(text.headline(*parts), text.details(*parts, self._doubts))
+        return html.panel(text.headline(self._view), text.details(self._view, self._view.doubts))
+
+    def group(self, number: int) -> "Fit":
+        """One group of a fit with ``groups``, as a fit of its own.
+
+        The draws of all the groups are aligned, so a difference between two keeps their correlation.
+
+        Parameters
+        ----------
+        number : int
+            From 0, the largest first.
+        """
+        count = len(self._view.posteriors)
+        if not isinstance(number, Integral) or not -count <= int(number) < count:
+            known = f"0 to {count - 1}" if count > 1 else "only 0; fit with `groups` for more"
+            raise InputError(f"This fit has no group {number!r}: it has {known}.")
+        fit = Fit.__new__(Fit)
+        fit._view, fit._version = replace(self._view, chosen=int(number) % count), self._version
+        return fit
+
+    def groups(self) -> ResultTable:
+        """The row of `to_table` for each group, led by its number in ``group``."""
+        table = rows_table(list(self._view.every_group()))
+        table.add_column(np.arange(len(table)), name="group", index=0)
+        return table
+
+    def to_table(self) -> ResultTable:
+        """One row for a paper: the centre, members, parallax, distance, motion, size and shape.
+
+        Each value is a posterior median, and its ``_error`` half the central 68% range. What the
+        fit does not measure is masked, and flags mark the limits.
+        """
+        return rows_table([self._view])
 
     @property
     def distance(self) -> Distance:
@@ -84,7 +102,7 @@ class Fit:
 
         That is ``location``, or for a mixture the weighted mean of its locations.
         """
-        return Distance(np.median(self._cluster_draws("distance")), u.pc)
+        return Distance(np.median(self._view.draws("distance")), u.pc)
 
     @property
     def distance_is_lower_limit(self) -> bool:
@@ -101,7 +119,7 @@ class Fit:
 
         It is 1 / `distance`. Beside a lower limit it is the members' mean, and may be negative.
         """
-        self._cluster_draws("distance")
+        self._view.draws("distance")
         return self._posterior.parallax[0] * u.mas
 
     @property
@@ -110,7 +128,7 @@ class Fit:
 
         Unlike ``scale``, it means the same for every family.
         """
-        return np.median(self._cluster_draws("depth")) * u.pc
+        return np.median(self._view.draws("depth")) * u.pc
 
     @property
     def center(self) -> SkyCoord:
@@ -118,18 +136,7 @@ class Fit:
 
         A fit with velocities adds the proper motion and, where measured, the radial velocity.
         """
-        if not self._has_center:
-            raise InputError(
-                f"The {self._posterior.settings['prior']} prior describes distances only and has "
-                "no centre on the sky. Fit 'robust', or a family such as 'gaussian3d'."
-            )
-        found = Kinematics(self._posterior).center_motion() if has_motion(self._posterior) else {}
-        motion = {
-            name: u.Quantity(np.median(draws), unit)
-            for name, (draws, unit, measured) in found.items()
-            if measured
-        }
-        return SkyCoord(*center_position(self._posterior) * u.deg, self.distance, **motion)
+        return coordinates.center(self._view)
 
     @property
     def samples(self) -> ResultTable:
@@ -178,6 +185,26 @@ class Fit:
         """
         return parameters.kinematics_table(self._posterior, frame, check_interval(interval))
 
+    def structure(self, interval: float = 0.95) -> ResultTable:
+        """Summarise the size and shape on the sky, from a profile fitted within the list's footprint.
+
+        Parameters
+        ----------
+        interval : float
+            The probability between ``lower`` and ``upper``.
+
+        Returns
+        -------
+        `~kalkayotl.results.ResultTable`
+            The rows of `summary`, for ``n_members`` in the list; the whole group's projected
+            ``half_number_radius``, the geometric mean of its axes, and that as
+            ``half_number_angle``; ``ellipticity`` (1 - b/a); ``position_angle`` (east of north);
+            and ``king3d``'s ``tidal_radius`` in pc. ``meta`` has ``share_outside_footprint`` and
+            ``radius_reaches_beyond_footprint``. A group round the Sun, or of under five stars, has
+            no profile on the sky, and it is masked.
+        """
+        return structure_table(self._view, check_interval(interval))
+
     def stars(self, statistic: str = "median", interval: float = 0.95) -> ResultTable:
         """Summarise the distance of each star, and its motion if that was fitted.
 
@@ -198,16 +225,10 @@ class Fit:
             ``distance_modulus`` and, if the list has G, ``absolute_magnitude`` with its interval.
             A fit with velocities adds ``pm_ra_cosdec``, ``pm_dec``, ``vx``, ``vy``, ``vz`` and
             ``predicted_radial_velocity`` with its interval, masked where they are not measured.
+            One with ``groups`` adds the most probable ``group``, masked for a field star, and
+            ``group_probability``.
         """
-        summary = self._star_summaries.get(check_interval(interval), check_statistic(statistic))
-        table = stars_table(self._measurements, summary, statistic, cartesian=self._has_center)
-        table.update(magnitude_columns(table, self._measurements.g_mag))
-        table.update(motion_columns(self._star_motions(interval, statistic)))
-        if self.distance_is_lower_limit:
-            show_as_limits(table, unbounded_stars(self._posterior, summary, interval))
-        table.meta.update(estimate=statistic, interval=float(interval))
-        table.meta.update(parameters.model_meta(self._posterior))
-        return table
+        return coordinates.stars(self._view, check_statistic(statistic), check_interval(interval))
 
     @property
     def star_samples(self) -> Distance:
@@ -247,7 +268,7 @@ class Fit:
         if name == "stars":
             return Distribution(self.star_samples)
         if name in ("distance", "depth"):
-            return Distribution(Distance(self._cluster_draws(name), u.pc))
+            return Distribution(Distance(self._view.draws(name), u.pc))
         if name not in self._posterior.parameters:
             known = ", ".join(["distance", "depth", "stars", *self._posterior.parameters])
             raise InputError(f"This fit has no draws of {name!r}. Use one of {known}.")
@@ -266,18 +287,10 @@ class Fit:
             With ``"distribution"`` the distances are an `astropy.uncertainty.Distribution`, and
             their uncertainty follows the coordinates into other frames; there are no motions.
         """
+        if statistic != "distribution":
+            return coordinates.star_coordinates(self._view, check_statistic(statistic))
         position = self._measurements.ra * u.deg, self._measurements.dec * u.deg
-        if statistic == "distribution":
-            return SkyCoord(*position, self.distribution("stars"))
-        summary = self._star_summaries.get(statistic=check_statistic(statistic))
-        distance = Distance(summary[statistic], u.pc)
-        found, units = self._star_motions(DEFAULT_INTERVAL, statistic), {}
-        if found:
-            units = dict.fromkeys(("pm_ra_cosdec", "pm_dec"), PROPER_MOTION)
-            if Kinematics(self._posterior).radial_source:
-                units["radial_velocity"] = SPEED
-        motion = {name: u.Quantity(found[name], unit) for name, unit in units.items()}
-        return SkyCoord(*position, distance, **motion)
+        return SkyCoord(*position, self.distribution("stars"))
 
     def predictive_check(self, *, seed: int | None = 0) -> PredictiveCheck:
         """Test whether the model describes the parallaxes, by simulating replicas of them.
@@ -410,8 +423,10 @@ class Fit:
         """
         from .storage import SavedFit, write_fit
 
-        stars = self._star_summaries.get()
-        saved = SavedFit(self._measurements, self._posterior, stars, self._version)
+        view = self._view
+        saved = SavedFit(
+            view.measurements, view.posteriors, view.summaries.of_all(), self._version, view.chosen
+        )
         write_fit(saved, path, overwrite=overwrite)
 
     @classmethod
@@ -431,40 +446,15 @@ class Fit:
         from .storage import read_fit
 
         saved = read_fit(path)
-        fit = cls(saved.measurements, saved.posterior)
-        fit._star_summaries.known[DEFAULT_INTERVAL] = saved.stars
+        fit = cls(saved.measurements, *saved.posteriors)
+        fit._view.summaries.known[DEFAULT_INTERVAL] = saved.stars
         fit._version = saved.version
-        return fit
-
-    @cached_property
-    def _doubts(self) -> list[str]:
-        doubts = list(self._posterior.settings.get("doubts", ()))
-        # A saved fit of a user's family must print without the class that the check needs.
-        with suppress(InputError):
-            if not (check := self.predictive_check()).passed:
-                doubts.append(check._verdict())
-        return doubts
+        return fit if saved.chosen is None else fit.group(saved.chosen)
 
     @property
-    def _has_center(self) -> bool:
-        return "center_ra" in self._posterior.units
+    def _measurements(self) -> Measurements:
+        return self._view.measurements
 
-    def _star_motions(self, interval: float, statistic: str) -> dict[str, Floats]:
-        if not has_motion(self._posterior):
-            return {}
-        if (key := (interval, statistic)) not in self._known_motions:
-            stars = self._star_summaries.get(*key)
-            self._known_motions[key] = summarize_motions(
-                self._measurements, self._posterior, stars, *key
-            )
-        return self._known_motions[key]
-
-    def _cluster_draws(self, name: str) -> Floats:
-        draws = getattr(self._posterior, name)
-        if draws is None:
-            raise InputError(
-                f"The {self._posterior.settings['prior']} prior describes the Galaxy, so this fit "
-                f"has no cluster {name}. Use fit.stars() for the stars' distances, or fit a "
-                "cluster family such as 'gaussian'."
-            )
-        return parameters.pooled(draws)
+    @property
+    def _posterior(self) -> Posterior:
+        return self._view.posterior

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 #: The names of a parameter's own dimensions. A user's variable gets ArviZ's usual ones.
 _DIMENSIONS = {
     **dict.fromkeys(("location", "scale", "weights"), ("component",)),
-    **dict.fromkeys(("axes", "velocity", "dispersion"), ("axis",)),
+    **dict.fromkeys(("axes", "halo_axes", "velocity", "dispersion"), ("axis",)),
     "dispersion_correlation": ("axis_pair",),
     "gradient": ("axis", "along"),
 }
@@ -81,7 +81,7 @@ def to_arviz(
         members = posterior.probable_members()
         chosen = slice(None) if members is None else members
         rows = measurements.row[posterior.fitted_index][chosen]
-        replicas = replicate(stars, np.arange(stars.n_draws), seed, members).T
+        replicas = replicate(stars, np.arange(stars.n_draws), seed, members, posterior.group).T
         groups["observed_data"] = groups["observed_data"].sel(row=rows)
         groups["log_likelihood"] = by_row("parallax", stars.log_likelihood()[:, chosen], rows, "")
         groups["posterior_predictive"] = by_row("parallax", replicas, rows, "mas")

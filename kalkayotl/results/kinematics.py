@@ -1,5 +1,6 @@
 """The cluster's motion in any axes, and which parts of it the data measure."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,9 +10,11 @@ from astropy.coordinates import ICRS, CartesianRepresentation, Galactic
 from .._typing import Floats
 from ..exceptions import InputError
 from ..gaia.sky import tangent_frame, unit_vectors
-from ..inference.kernels.motion import A
+from ..inference.parts.observed import ObservedMotions
 from ..inference.posterior.record import Posterior, is_resolved
 from ..inference.posterior.star_motions import Flow
+from ..inference.terms.motion import Motion
+from ..inference.terms.motion_kernel import A
 
 SPEED, RATE, PROPER_MOTION = "km / s", "km / (pc s)", "mas / yr"
 FRAMES = ("icrs", "galactic", "sky")
@@ -48,7 +51,7 @@ class Estimate(NamedTuple):
 
 
 def has_motion(posterior: Posterior) -> bool:
-    return "velocity" in posterior.units and bool(posterior.stars.model.motions)
+    return "velocity" in posterior.units and posterior.population.term(Motion) is not None
 
 
 def center_position(posterior: Posterior) -> tuple[float, float]:
@@ -67,7 +70,9 @@ class Kinematics:
                 "`velocity='linear'` for expansion and rotation."
             )
         self._posterior, self._facts = posterior, posterior.settings["kinematics"]
-        self.flow = Flow.of(posterior.stars.model, posterior.stars.values)
+        self.flow = Flow.of(posterior.stars.model, posterior.stars.values, posterior.group)
+        self._term, self._stars = posterior.population.term(Motion), posterior.stars.model.stars
+        self._could_belong = np.isfinite(posterior.population.log_factor)
         #: Whether the distance is only a limit, so that no motion on the sky is known in km/s.
         self.is_unbounded = posterior.distance_is_lower_limit
         self.has_gradient = "gradient" in posterior.units
@@ -77,9 +82,7 @@ class Kinematics:
         self.lacks_depth = self._gradient_is_free and not self._facts["line_of_sight_is_resolved"]
         self._at_center = tangent_frame(unit_vectors(*center_position(posterior)))
         # An unresolved column of the gradient is zero in the model's frame, which is near this.
-        self._sky = (
-            posterior.stars.model.options["sky_frame"] if self.lacks_depth else self._at_center
-        )
+        self._sky = self._term.sky_frame if self.lacks_depth else self._at_center
 
     def axes(self, frame: str) -> Floats:
         """Rows: the frame's axes in ICRS."""
@@ -113,18 +116,28 @@ class Kinematics:
         return bool(np.linalg.norm(widths * self._sky[2]) < _USEFUL_SPEED)
 
     @cached_property
+    def _motions(self) -> ObservedMotions:
+        """Without the radial velocities of the stars that cannot belong to the group."""
+        motions = self._stars.motions
+        assert motions is not None
+        return replace(motions, has_radial=motions.has_radial & self._could_belong)
+
+    @cached_property
     def _n_agreeing(self) -> int:
         """How many members have a useful radial velocity within three deviations of the flow's."""
-        motions = self._posterior.stars.model.motions
-        outward = motions["outward"]
+        motions, outward, parallax = (
+            self._motions,
+            self._stars.direction,
+            self._term.expected_parallax,
+        )
         centre, velocity, gradient, spread = (np.median(draws, axis=0) for draws in self.flow)
-        offset = outward * 1000 / motions["anchor"] - centre[:, None]
+        offset = outward * 1000 / parallax - centre[:, None]
         expected = np.sum(outward * (velocity[:, None] + gradient @ offset), axis=0)
-        depth2 = motions["depth2"] * (1000 / motions["anchor"] ** 2) ** 2
-        variance = motions["radial_variance"] + np.sum((spread @ outward) ** 2, axis=0)
+        depth2 = self._term.expected_variance * (1000 / parallax**2) ** 2
+        variance = motions.radial_variance + np.sum((spread @ outward) ** 2, axis=0)
         variance += depth2 * np.sum(outward * (gradient @ outward), axis=0) ** 2
-        agrees = (motions["radial_velocity"] - expected) ** 2 < 9 * variance
-        is_useful = motions["has_radial"] * (motions["radial_variance"] < _USEFUL_SPEED**2)
+        agrees = (motions.radial_velocity - expected) ** 2 < 9 * variance
+        is_useful = motions.has_radial * (motions.radial_variance < _USEFUL_SPEED**2)
         return min(int(np.count_nonzero(agrees * is_useful)), round(self.n_radial))
 
     def center_motion(self) -> dict[str, Estimate]:
@@ -204,9 +217,9 @@ class Kinematics:
     def _sees_radial_dispersion(self) -> bool:
         if not self.is_anisotropic or self.is_wide:
             return True
-        motions = self._posterior.stars.model.motions
+        motions = self._motions
         dispersion = np.median(np.linalg.norm(self._sky[2] @ self.flow.spread, axis=-1))
-        n_precise = np.sum(motions["has_radial"] * (motions["radial_variance"] < dispersion**2))
+        n_precise = np.sum(motions.has_radial * (motions.radial_variance < dispersion**2))
         return bool(min(n_precise, self.n_radial) >= _SEVERAL_RADIAL)
 
     @cached_property

@@ -1,9 +1,10 @@
 """A distance that the data bound only from below, and what else is then not measured."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
+from .._typing import Floats
 from ..inference.posterior.record import Posterior
 
 #: The parameters that grow with the distance, or that are the distance.
@@ -17,11 +18,17 @@ def lower_limit(posterior: Posterior, level: float = DEFAULT_LEVEL) -> float:
     return float(np.quantile(posterior.distance, 1 - level))
 
 
+def rounded_limit(limit: float) -> str:
+    return f"{float(f'{limit:.3g}'):.0f}"
+
+
 def limit_text(limit: float, level: float = DEFAULT_LEVEL) -> str:
-    return f"over {float(f'{limit:.3g}'):.0f} pc ({100 * level:g}% lower limit)"
+    return f"over {rounded_limit(limit)} pc ({100 * level:g}% lower limit)"
 
 
-def unbounded_stars(posterior: Posterior, summary: dict[str, Any], interval: float) -> np.ndarray:
-    """Which stars are likely enough members for their intervals to have no upper end."""
-    membership = summary.get("membership", np.ones(len(summary["lower"])))
-    return (membership > (1 - interval) / 2) & posterior.distance_is_lower_limit
+def unbounded_stars(
+    posteriors: Sequence[Posterior], memberships: Floats, interval: float
+) -> np.ndarray:
+    """Which stars are likely enough members of such groups for their intervals to have no end."""
+    unbounded = [each.group for each in posteriors if each.distance_is_lower_limit]
+    return np.asarray(memberships[:, unbounded].sum(axis=1) > (1 - interval) / 2)

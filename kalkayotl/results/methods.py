@@ -29,6 +29,11 @@ def methods_paragraph(
     sentences += _weak_parallax(posterior)
     if has_motion(posterior):
         sentences += _velocities(measurements, posterior)
+    if posterior.distance is not None:
+        sentences.append(
+            f"Sizes on the sky are those of an elliptical profile{cite('eff')}, fitted to the members "
+            "within the footprint of the list."
+        )
     sentences += _sampling(posterior)
     methods = evidence_methods(evidence)
     if "importance" in methods:
@@ -74,9 +79,18 @@ def _model(measurements: Measurements, posterior: Posterior) -> list[str]:
     if (count := count_members(posterior)) is not None:
         space = "proper motion, parallax" if has_motion(posterior) else "parallax"
         sentences.append(
-            f"The cluster was found as an overdensity in {space} and position, and {count:,} "
-            "stars have a membership probability of at least 0.5."
+            f"The cluster was found as an overdensity in {space} and position, and has {count:,} members."
         )
+        if (n_groups := len(posterior.stars.model.groups)) > 1:
+            how = (
+                "a number that a penalised likelihood chose"
+                if settings["groups"] == "auto"
+                else "as specified"
+            )
+            sentences[-1] = (
+                f"We fitted {n_groups} groups together ({how}), which were found in {space} and "
+                "position and share the correlated errors."
+            )
     if settings["prior"] == "robust":
         family = f"a Plummer sphere{cite('plummer')}, normalised along each star's line of sight"
     else:
@@ -113,7 +127,7 @@ def _weak_parallax(posterior: Posterior) -> list[str]:
 def _velocities(measurements: Measurements, posterior: Posterior) -> list[str]:
     kinematics, motions = Kinematics(posterior), measurements.motions
     assert motions is not None
-    count = int(posterior.stars.model.motions["has_radial"].sum())
+    count = int(np.isfinite(motions.radial_velocity[posterior.fitted_index]).sum())
     data = "The proper motions" + f" and {count:,} radial velocities" * bool(count)
     parts = ["a mean velocity", *["a linear velocity gradient"] * kinematics.has_gradient]
     parts.append(f"an {'an' * kinematics.is_anisotropic}isotropic dispersion")

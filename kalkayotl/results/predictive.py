@@ -113,7 +113,9 @@ def predictive_check(
     # With 250 replicas a two-sided p-value can still fall below the significance.
     n_replicas = int(np.clip(5_000_000 // measurements.n_stars, 250, 1000))
     draws = rng.choice(n_draws, n_replicas, replace=n_replicas > n_draws)
-    replicated = replicate(posterior.stars, draws, int(rng.integers(2**32)), members)
+    replicated = replicate(
+        posterior.stars, draws, int(rng.integers(2**32)), members, posterior.group
+    )
     return compare_with_replicas(measurements, replicated)
 
 

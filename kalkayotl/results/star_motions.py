@@ -1,5 +1,7 @@
 """The stars' velocities as columns, without those that need an unmeasured radial velocity."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._typing import Floats
@@ -14,15 +16,16 @@ _PREDICTED, _CARTESIAN = "predicted_radial_velocity", ("vx", "vy", "vz")
 
 def summarize_motions(
     measurements: Measurements,
-    posterior: Posterior,
-    stars: dict[str, Floats],
+    posteriors: Sequence[Posterior],
+    memberships: Floats,
     interval: float,
     statistic: str,
 ) -> dict[str, Floats]:
     """Arrays by column, in mas/yr and km/s, with NaN for what is not measured.
 
-    `stars` is the summary of their distances and chances.
+    `memberships` has a column for each group of the model.
     """
+    posterior = posteriors[0]
     observed, fitted = measurements.motions, posterior.fitted_index
     assert observed is not None
     ends = {name: ["std"] for name in _CARTESIAN} | {_PREDICTED: ["std", "lower", "upper"]}
@@ -36,8 +39,12 @@ def summarize_motions(
                     columns[label] = np.full(measurements.n_stars, np.nan)
                 columns[label][fitted[block]] = summary[row]
 
-    is_member = stars.get("membership", np.ones(measurements.n_stars)) >= 0.5
-    is_predicted = is_member & (Kinematics(posterior).radial_source is not None)
+    is_member = memberships.sum(axis=1) >= 0.5
+    knows_radial = {each.group: Kinematics(each).radial_source is not None for each in posteriors}
+    is_predicted = (
+        is_member
+        & np.array([knows_radial[n] for n in sorted(knows_radial)])[memberships.argmax(axis=1)]
+    )
     has_motion = is_member | np.isfinite(observed.pmra)
     has_radial = is_predicted | np.isfinite(observed.radial_velocity)
     for label, column in columns.items():

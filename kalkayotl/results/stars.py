@@ -1,10 +1,12 @@
 """Per-star results, computed block by block so that memory stays bounded."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import Distance
+from astropy.table import MaskedColumn
 from astropy.utils.masked import Masked
 
 from .._typing import Floats, Integers
@@ -12,8 +14,9 @@ from ..exceptions import InputError
 from ..gaia.sky import unit_vectors
 from ..inference.posterior.record import Posterior
 from ..members.measurements import Measurements
-from .kinematics import PROPER_MOTION, SPEED
+from .kinematics import PROPER_MOTION, SPEED, has_motion
 from .parameters import masking_nan
+from .star_motions import summarize_motions
 from .statistics import summarize
 from .tables import ResultTable
 
@@ -32,26 +35,60 @@ StarSummary = dict[str, Floats]
 
 
 class StarSummaries:
-    """Remembers the summaries of a fit's stars, by interval."""
+    """Remembers the summaries of a fit's stars, which all its groups share."""
 
-    def __init__(self, posterior: Posterior) -> None:
-        self._posterior = posterior
+    def __init__(self, measurements: Measurements, posteriors: Sequence[Posterior]) -> None:
+        self._measurements, self._posteriors = measurements, posteriors
+        #: By interval. Here ``membership`` has a column for each group of the model.
         self.known: dict[float, StarSummary] = {}
+        self._motions: dict[tuple[float, str], dict[str, Floats]] = {}
 
-    def get(self, interval: float = DEFAULT_INTERVAL, statistic: str = "median") -> StarSummary:
+    def of_all(self, interval: float = DEFAULT_INTERVAL, statistic: str = "median") -> StarSummary:
         """Arrays in pc by statistic, ``statistic`` among them, and the stars' chances."""
         if statistic not in self.known.get(interval, {}):
             self.known[interval] = self._compute(interval, with_mode=statistic == "mode")
         return self.known[interval]
 
+    def of_group(
+        self, group: int, interval: float = DEFAULT_INTERVAL, statistic: str = "median"
+    ) -> StarSummary:
+        """The same, with the membership of one group."""
+        summary = self.of_all(interval, statistic)
+        return summary | {name: summary[name][:, group] for name in summary.keys() & {"membership"}}
+
+    @property
+    def memberships(self) -> Floats:
+        """Shape (stars, groups), in the model's order."""
+        if len(self._posteriors[0].stars.model.populations) == 1:
+            return np.ones((self._measurements.n_stars, 1))
+        return (next(iter(self.known.values()), None) or self.of_all())["membership"]
+
+    def motions(self, interval: float, statistic: str) -> dict[str, Floats]:
+        """Empty for a fit without velocities."""
+        if has_motion(self._posteriors[0]) and (interval, statistic) not in self._motions:
+            given = self._measurements, self._posteriors, self.memberships
+            self._motions[interval, statistic] = summarize_motions(*given, interval, statistic)
+        return self._motions.get((interval, statistic), {})
+
     def _compute(self, interval: float, *, with_mode: bool) -> StarSummary:
-        stars = self._posterior.all_stars
+        stars = self._posteriors[0].all_stars
         summary: StarSummary = {}
         for block, distances, chances in stars.blocks():
             part = summarize(np.asarray(distances, dtype=float), interval, with_mode=with_mode)
             for name, values in (part | chances).items():
-                summary.setdefault(name, np.empty(stars.n_stars))[block] = values
+                summary.setdefault(name, np.empty((stars.n_stars, *values.shape[1:])))[block] = (
+                    values
+                )
         return summary
+
+
+def group_columns(memberships: Floats) -> dict[str, Any]:
+    """From each star's probabilities of the groups, in their final order."""
+    in_field = memberships.sum(axis=1) < 0.5
+    return {
+        "group": MaskedColumn(memberships.argmax(axis=1), mask=in_field, fill_value=-1),
+        "group_probability": memberships.max(axis=1),
+    }
 
 
 def identifier_columns(measurements: Measurements) -> dict[str, Any]:

@@ -36,6 +36,8 @@ _MEANING: dict[str, Any] = {
     "distance_is_lower_limit": lambda value: str(value) == "True",
     "parallax": float,
     "parallax_error": float,
+    "share_outside_footprint": float,
+    "radius_reaches_beyond_footprint": lambda value: str(value) == "True",
     "frame": str,
     "radial_velocity_from": str,
     "expansion_age_from": str,

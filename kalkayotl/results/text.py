@@ -10,16 +10,19 @@ from ..inference.posterior.record import Posterior, is_resolved
 from ..members.measurements import Measurements
 from ..members.selection import describe_limits
 from .kinematics import Kinematics, center_position, has_motion
-from .limits import GROWING, limit_text, lower_limit
+from .limits import GROWING, limit_text, lower_limit, rounded_limit
 from .motion_text import motion_lines
 from .parameters import scalar_parameters
 from .rounding import estimate, two_digits, with_error
+from .structure import center_draws, half_number_radius, radius_texts
+from .view import GroupView
 
 #: The parameters that have lines of their own, or are told among the outliers.
 _OF_MOTION: tuple[str, ...] = ("velocity", "dispersion", "dispersion_correlation", "gradient")
 _OF_MOTION += ("wide_fraction", "wide_scale", "binary_fraction", "binary_scale")
 _OF_ROBUST: tuple[str, ...] = (
     "location",
+    "scale",
     "center_ra",
     "center_dec",
     "field_fraction",
@@ -29,12 +32,18 @@ _OF_ROBUST += ("field_width", "error_scale", "tail_fraction", "tail_scale", "tai
 _MOST_OTHERS = 10
 
 
-def headline(measurements: Measurements, posterior: Posterior) -> str:
-    stars = f"{measurements.n_stars} star{'s' * (measurements.n_stars != 1)}"
+def headline(view: GroupView) -> str:
+    posterior, n_stars = view.posterior, view.measurements.n_stars
+    stars = f"{n_stars} star{'s' * (n_stars != 1)}"
+    if view.is_overview:
+        return f"{len(view.posteriors)} groups among {n_stars:,} stars"
     if (count := count_members(posterior)) is not None:
-        stars = f"{count:,} members of {measurements.n_stars:,} stars"
+        stars = f"{count:,} members of {n_stars:,} stars"
     if posterior.distance is None:
         return f"Distances of {stars} under a Galactic prior; no cluster distance"
+    if parts := posterior.settings.get("blend_of"):
+        places = " and ".join(f"{count:,} near {distance:.3g} pc" for count, distance in parts)
+        return f"No one distance: several groups among {stars}, {places}"
     if posterior.distance_is_lower_limit:
         return f"Distance {limit_text(lower_limit(posterior))} from {stars}"
     if "weights" in posterior.units and (groups := _components(posterior)):
@@ -43,9 +52,8 @@ def headline(measurements: Measurements, posterior: Posterior) -> str:
 
 
 def count_members(posterior: Posterior) -> int | None:
-    """In a raw field, the stars that are more likely members than not."""
-    members = posterior.probable_members()
-    return None if members is None else len(members)
+    """In a list that was searched, the sum of the stars' probabilities of membership."""
+    return None if posterior.outsiders is None else round(posterior.membership.sum())
 
 
 def _components(posterior: Posterior) -> str | None:
@@ -67,22 +75,14 @@ def _components(posterior: Posterior) -> str | None:
     )
 
 
-def details(
-    measurements: Measurements, posterior: Posterior, doubts: Sequence[str]
-) -> list[tuple[str, str]]:
+def details(view: GroupView, doubts: Sequence[str]) -> list[tuple[str, str]]:
     """The lines under the headline, as labels and texts."""
-    lines, is_robust = _parallax_lines(posterior), posterior.settings["prior"] == "robust"
-    if is_robust:
-        ra, dec = center_position(posterior)
-        lines.append(("Centre", f"RA {ra % 360:.3f}, Dec {dec:+.3f} deg"))
-    told: tuple[str, ...] = _OF_ROBUST * is_robust
+    measurements, posterior = view.measurements, view.posterior
+    told: tuple[str, ...] = _OF_ROBUST * (posterior.settings["prior"] == "robust")
+    told += _OF_MOTION * has_motion(posterior)
     if posterior.distance_is_lower_limit:
         told += tuple(name for name in GROWING if name in posterior.parameters)
-    else:
-        lines += _size_lines(posterior)
-    if has_motion(posterior):
-        lines += motion_lines(Kinematics(posterior))
-        told += _OF_MOTION
+    lines = _group_lines(view) if view.is_overview else _own_lines(view)
     lines += _other_overdensities(posterior)
     reason = posterior.settings.get("choice")
     lines.append(("Model", model_name(posterior) + f", chosen because {reason}" * bool(reason)))
@@ -95,9 +95,46 @@ def details(
         for name, value in posterior.fixed.items()
         if name not in told
     ]
-    lines += _labelled("Parameters", parameters) + _labelled("Outliers", _outliers(posterior, told))
+    lines += _labelled("Parameters", [] if view.is_overview else parameters)
+    lines += _labelled("Outliers", _outliers(posterior, told))
     lines += [*_data_lines(measurements, posterior), ("Sampling", convergence(posterior))]
     return lines + [("Caution", first_sentence(doubt)) for doubt in doubts]
+
+
+def _own_lines(view: GroupView) -> list[tuple[str, str]]:
+    posterior = view.posterior
+    lines = _parallax_lines(posterior)
+    if posterior.settings["prior"] == "robust":
+        ra, dec = center_position(posterior)
+        lines.append(("Centre", f"RA {ra % 360:.3f}, Dec {dec:+.3f} deg"))
+    if not posterior.settings.get("blend_of"):
+        lines += _labelled("Radius", radius_texts(view))
+    if not posterior.distance_is_lower_limit:
+        lines += _size_lines(posterior)
+    return lines + (motion_lines(Kinematics(posterior)) if has_motion(posterior) else [])
+
+
+def _group_lines(view: GroupView) -> list[tuple[str, str]]:
+    """A line for each group; ``print(fit.group(i))`` has the rest."""
+    rows = [("members", "distance [pc]", "RA, Dec [deg]", "proper motion [mas/yr]", "radius [pc]")]
+    for each in view.every_group():
+        posterior, sky = each.posterior, each.sky
+        assert posterior.distance is not None
+        distance, motion, radius = estimate(posterior.distance, ""), "", ""
+        if posterior.distance_is_lower_limit:
+            distance = f"over {rounded_limit(lower_limit(posterior))}"
+        elif sky:
+            radius = estimate(half_number_radius(each), "", tailed=True)
+        if has_motion(posterior):
+            east, north, _ = Kinematics(posterior).center_motion().values()
+            motion = f"{np.median(east.draws):.2f}, {np.median(north.draws):.2f}"
+        ra, dec = (np.median(draws) for draws in center_draws(each))
+        count = f"{count_members(posterior):,}"
+        rows.append((count, distance, f"{ra % 360:.2f}, {dec:+.2f}", motion, radius))
+    columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
+    cells = [[text.ljust(max(map(len, column))) for text in column] for column in columns]
+    labels = ["Group", *map(str, range(len(view.posteriors)))]
+    return [(label, "  ".join(row).rstrip()) for label, *row in zip(labels, *cells, strict=True)]
 
 
 def first_sentence(doubt: str) -> str:
@@ -123,7 +160,9 @@ def _is_mixture(posterior: Posterior) -> bool:
 
 def _size_lines(posterior: Posterior) -> list[tuple[str, str]]:
     lines = []
-    if posterior.distance is not None and _is_mixture(posterior):
+    if posterior.distance is not None and (
+        _is_mixture(posterior) or posterior.settings.get("blend_of")
+    ):
         lines.append(("Mean", estimate(posterior.distance, "pc", with_interval=True)))
     if posterior.depth is not None:
         varies = np.ptp(posterior.depth) > 0
@@ -170,9 +209,9 @@ def _outliers(posterior: Posterior, told: tuple[str, ...]) -> list[str]:
     return [", ".join(parts)] * bool(parts)
 
 
-def report(measurements: Measurements, posterior: Posterior, doubts: Sequence[str]) -> str:
-    lines = [f"  {label:<12}{text}" for label, text in details(measurements, posterior, doubts)]
-    return "\n".join([headline(measurements, posterior), *lines])
+def report(view: GroupView) -> str:
+    lines = [f"  {label:<12}{text}" for label, text in details(view, view.doubts)]
+    return "\n".join([headline(view), *lines])
 
 
 def model_name(posterior: Posterior) -> str:

@@ -4,16 +4,16 @@ The members share a space velocity, so their proper motions show perspective and
 parallaxes. Their scatter is Gaussian, but for a share in which it is three times as wide.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
 from .._typing import Floats
-from .profile import Profile, extent, squared_angles
-from .stars import KM_S, Stars, invert, log_gaussian, truncation
+from .odds import Odds, extent, squared_angles
+from .stars import KM_S, UNKNOWN_MOTION_TERM, Stars, invert, log_gaussian, truncation
 
 #: Gaia's systematic errors across a cluster, in mas and mas/yr.
 _SYSTEMATICS = np.diag([0.008, 0.015, 0.015])[..., None] ** 2
@@ -32,18 +32,19 @@ _APART = 5.0
 _NEGLIGIBLE = 1e-4
 
 
-class Background(NamedTuple):
+class Rivals(NamedTuple):
     """The field and the other clusters, at each star."""
 
     #: Their log density of parallax and proper motion.
     log_density: Floats
-    #: Ln of the sum of their odds, the field's being 1.
+    #: Ln of the sum of their odds.
     log_odds: Floats
 
 
 @dataclass(frozen=True)
 class Cluster:
-    profile: Profile
+    #: Its `Odds` against a field star, or in a partition its `Patch`.
+    odds: Any
     parallax: float
     #: The ICRS velocity, as the proper motion in mas/yr that it makes at the cluster's distance.
     velocity: Floats
@@ -51,6 +52,7 @@ class Cluster:
     #: spread of proper motions.
     variances: Floats
     tail_share: float = _TAIL_SHARE
+    _known: list[Any] = field(default_factory=list, init=False, repr=False, compare=False)
 
     @classmethod
     def around(cls, stars: Stars, chosen: np.ndarray) -> "Cluster":
@@ -70,7 +72,7 @@ class Cluster:
         spread = np.clip(np.median(offsets) / 2, _usual_spread(parallax), widest_spread(parallax))
         depth = min(extent(stars.directions, membership)[1], _MOST_DEPTH)
         variances = np.array([1.1, depth, spread]) ** 2
-        return cls(Profile.around(stars, membership), parallax, velocity, variances)
+        return cls(Odds.around(stars, membership), parallax, velocity, variances)
 
     @property
     def motion_spread(self) -> float:
@@ -93,6 +95,21 @@ class Cluster:
         mean, parts = self._scatter(stars)
         return np.logaddexp(*(term for term, _ in self._core_and_tail(stars, mean, parts)))
 
+    def terms(self, stars: Stars) -> Floats:
+        """The log density and the prior log odds; those of the last stars asked for are kept."""
+        if not self._known or self._known[0] is not stars:
+            self._known[:] = stars, np.array([self.log_density(stars), self.odds.log_odds(stars)])
+        return self._known[1]
+
+    def motion_log_density(self, stars: Stars) -> Floats:
+        """Of the proper motion, given the parallax."""
+        at_rest = stars.without_motions()
+        return (
+            self.log_density(stars)
+            - self.log_density(at_rest)
+            - UNKNOWN_MOTION_TERM * stars.has_motion
+        )
+
     def generous_log_density(self, stars: Stars) -> Floats:
         """Like `log_density`, with far wider tails in errors, depth and velocity, each apart."""
         mean, (_, depth, motion) = self._scatter(stars)
@@ -107,19 +124,19 @@ class Cluster:
             total = np.logaddexp(total, term)
         return total
 
-    def log_odds(self, stars: Stars, background: Background) -> Floats:
+    def log_odds(self, stars: Stars, background: Rivals) -> Floats:
         """Of membership."""
-        return self.profile.log_odds(stars) + self.log_density(stars) - sum(background)
+        return self.terms(stars).sum(axis=0) - sum(background)
 
-    def fitted(self, stars: Stars, background: Background, steps: int) -> "Cluster":
+    def fitted(self, stars: Stars, background: Rivals, steps: int) -> "Cluster":
         """The cluster after some steps, in which only the stars near it can be members."""
         near = np.flatnonzero(self.log_odds(stars, background) > np.log(_NEGLIGIBLE))
         cluster, candidates, rivals = self, stars[near], np.add(*background)[near]
         membership = np.zeros(len(stars))
         for _ in range(steps):
             cluster, membership[near] = cluster._step(candidates, rivals)
-            profile = cluster.profile.improved(stars, membership, background.log_odds)
-            cluster = replace(cluster, profile=profile)
+            odds = cluster.odds.improved(stars, membership, background.log_odds)
+            cluster = replace(cluster, odds=odds)
         return cluster
 
     def _scatter(self, stars: Stars) -> tuple[Floats, list[Floats]]:
@@ -133,7 +150,7 @@ class Cluster:
 
     def _outer_depth(self, stars: Stars) -> Floats:
         """As in a Plummer sphere, stars far from the centre on the sky span more depth."""
-        return squared_angles(stars.directions, self.profile.center) / 4
+        return squared_angles(stars.directions, self.odds.center) / 4
 
     def _core_and_tail(
         self, stars: Stars, mean: Floats, parts: list[Floats]
@@ -151,7 +168,7 @@ class Cluster:
         """A step of Fisher scoring in the parallax, the velocity and the variances' logarithms."""
         mean, parts = self._scatter(stars)
         (core, covariance), (tail, wide) = self._core_and_tail(stars, mean, parts)
-        member = expit(self.profile.log_odds(stars) + np.logaddexp(core, tail) - rivals)
+        member = expit(self.odds.log_odds(stars) + np.logaddexp(core, tail) - rivals)
         if member.sum() < 1:
             return self, member
         in_tail = member * expit(tail - core)
@@ -171,7 +188,7 @@ class Cluster:
         design = np.zeros((3, 4, len(stars)))
         design[0, 0], design[1:, 1:] = 1, stars.axes
         weighted = np.einsum("ijn,jkn->ikn", precision * weight, design)
-        radial = np.append(0, self.profile.center) * KM_S / _RADIAL_SPEED / max(self.parallax, 0.05)
+        radial = np.append(0, self.odds.center) * KM_S / _RADIAL_SPEED / max(self.parallax, 0.05)
         curvature = (design @ weighted.mT).sum(axis=0) + np.outer(radial, radial) + 1e-6 * np.eye(4)
         slope = np.einsum("ikn,in->k", design, weight * pull - cut_by_mean)
         move = np.linalg.solve(curvature, slope - radial * (radial[1:] @ self.velocity))

@@ -11,9 +11,9 @@ from astropy.coordinates import SkyCoord
 from .._typing import Floats
 from ..exceptions import InputError
 from ..gaia.sky import separation, unit_vectors
-from .profile import extent
+from .candidate import Candidate
+from .odds import extent
 from .stars import Stars
-from .survey import Candidate
 
 _MOTION_UNIT = u.mas / u.yr
 _FORMS = (

@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import expit, logsumexp
+from scipy.special import expit
 
 from .._typing import Floats
 from ..gaia.sky import sky_position, tangent_frame
-from .cluster import Background, Cluster
+from .candidate import Candidate
+from .cluster import Cluster, Rivals
 from .field import FieldDensity
-from .profile import squared_angles
+from .odds import squared_angles
 from .stars import Stars
-from .survey import Candidate
 
 #: No star adds more than this to a log likelihood ratio, so that a wide binary is no cluster.
 _MOST_PER_STAR = 4.0
@@ -33,6 +33,8 @@ class Mixture:
     #: The field's log density at each star.
     field_term: Floats
     clusters: tuple[Cluster, ...] = ()
+    #: The log of what the clusters' odds are measured against: 1, or the field's stars per steradian.
+    field_odds: Floats | float = 0.0
 
     @classmethod
     def of_field(cls, stars: Stars, weights: Floats) -> "Mixture":
@@ -44,17 +46,19 @@ class Mixture:
     @cached_property
     def _terms(self) -> Floats:
         """The log densities and the prior log odds of the field, and then of each cluster."""
-        terms = [(self.field_term, np.zeros(len(self.stars)))]
-        terms += [
-            (c.log_density(self.stars), c.profile.log_odds(self.stars)) for c in self.clusters
-        ]
-        return np.array(terms).swapaxes(0, 1)
+        field = np.broadcast_arrays(self.field_term, self.field_odds)
+        return np.stack([field, *(each.terms(self.stars) for each in self.clusters)], axis=1)
 
-    def background(self, without: int | None = None) -> Background:
-        """The field and every cluster but one."""
-        density, odds = self._terms if without is None else np.delete(self._terms, without + 1, 1)
-        total = logsumexp(odds, axis=0)
-        return Background(logsumexp(density + odds, axis=0) - total, total)
+    def background(self, *without: int) -> Rivals:
+        """The field, and every cluster but these."""
+        density, odds = np.delete(self._terms, [place + 1 for place in without], 1)
+        total = _log_sum(odds)
+        return Rivals(_log_sum(density + odds) - total, total)
+
+    @cached_property
+    def _chances(self) -> Floats:
+        joint = self._terms.sum(axis=0)
+        return np.exp(joint - _log_sum(joint))
 
     @property
     def log_likelihood(self) -> Floats:
@@ -62,11 +66,11 @@ class Mixture:
         return self.background().log_density
 
     def membership(self, place: int) -> Floats:
-        return expit(self._terms[:, place + 1].sum(axis=0) - sum(self.background(place)))
+        return self._chances[place + 1]
 
     @property
     def field_weights(self) -> Floats:
-        return np.exp(self.field_term - sum(self.background()))
+        return self._chances[0]
 
     def grown(self, chosen: np.ndarray) -> "Mixture":
         """With one more cluster, which starts from some stars. The rest stays as it is."""
@@ -79,19 +83,22 @@ class Mixture:
                 break
         return replace(self, clusters=(*self.clusters, cluster))
 
+    def refitted(self, place: int, steps: int) -> "Mixture":
+        """After some steps of one cluster against the rest."""
+        clusters = list(self.clusters)
+        clusters[place] = clusters[place].fitted(self.stars, self.background(place), steps)
+        return replace(self, clusters=tuple(clusters))
+
     def settled(self) -> "Mixture":
         """Fit the field and the clusters in turn, until neither holds the other's stars."""
         # The field starts afresh from the stars that stray, as a Gaussian that sat on a cluster is
         # slow to leave.
         fresh = Mixture.of_field(self.stars, self.field_weights**2)
         mixture, count = replace(fresh, clusters=self.clusters), 0.0
+        places = range(len(self.clusters))
         for _ in range(_MOST_TURNS):
-            for place, cluster in enumerate(mixture.clusters):
-                clusters = list(mixture.clusters)
-                clusters[place] = cluster.fitted(
-                    self.stars, mixture.background(place), _CLUSTER_STEPS
-                )
-                mixture = replace(mixture, clusters=tuple(clusters))
+            for place in places:
+                mixture = mixture.refitted(place, _CLUSTER_STEPS)
             weights = mixture.field_weights
             mixture = mixture._with_field(fresh.field, weights)
             before, count = count, (1 - weights).sum()
@@ -116,14 +123,14 @@ class Mixture:
         field = self.field.with_gaussian(mean, shares)
         field.fit(weights, _FIELD_STEPS)
         # The other clusters keep their shares.
-        rival = np.logaddexp(0, self._terms[1, place + 1]) + field.log_density(stars)
+        rival = np.logaddexp(self.field_odds, self._terms[1, place + 1]) + field.log_density(stars)
         others = np.delete(self._terms.sum(axis=0), [0, place + 1], axis=0)
-        gains = sum(self.background()) - logsumexp([rival, *others], axis=0)
+        gains = sum(self.background()) - _log_sum(np.vstack([rival, others]))
         return float(np.minimum(gains, _MOST_PER_STAR).sum())
 
     def describe(self, place: int, evidence: float = 0.0) -> Candidate:
         cluster, membership = self.clusters[place], self.membership(place)
-        center = cluster.profile.center
+        center = cluster.odds.center
         ra, dec = sky_position(center)
         angle = np.sqrt(squared_angles(self.stars.directions, center))
         radius = np.quantile(angle, 0.5, weights=membership + 1e-300, method="inverted_cdf")
@@ -148,3 +155,9 @@ class Mixture:
     def _with_field(self, field: FieldDensity, weights: Floats) -> "Mixture":
         field.fit(weights, _FIELD_STEPS)
         return replace(self, field=field, field_term=field.log_density(self.stars))
+
+
+def _log_sum(terms: Floats) -> Floats:
+    """Along the first axis. SciPy's has an overhead that would be most of a small search."""
+    top = terms.max(axis=0)
+    return top + np.log(np.exp(terms - top).sum(axis=0))

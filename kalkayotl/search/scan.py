@@ -8,7 +8,7 @@ from scipy.special import gammaln
 
 from .._typing import Floats, Integers
 from ..gaia.sky import tangent_frame
-from .profile import extent
+from .odds import extent
 from .stars import Stars
 
 #: The sizes tried for a cluster, in radii of the list. The first ignores the position.

@@ -1,6 +1,6 @@
 """The stars' astrometry in the form that the search uses. The last axis runs over the stars."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from scipy.special import ndtr
@@ -56,6 +56,12 @@ class Stars:
     def is_cut(self) -> bool:
         """In parallax."""
         return bool((np.abs(self.limits[:, 0]) < _OPEN).any())
+
+    def without_motions(self) -> "Stars":
+        noise, limits = np.zeros_like(self.noise), self.limits.copy()
+        noise[0, 0], noise[1, 1], noise[2, 2] = self.noise[0, 0], *[_UNKNOWN_MOTION**2] * 2
+        limits[:, 1:] = [[[-_OPEN]], [[_OPEN]]]
+        return replace(self, noise=noise, limits=limits, has_motion=np.zeros(len(self), bool))
 
     def scaled_noise(self, factor: float) -> Floats:
         """The covariance of the errors times a factor, which spares the missing motions."""

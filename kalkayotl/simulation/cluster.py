@@ -1,6 +1,7 @@
 """The table of a synthetic cluster."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import astropy.units as u
@@ -13,15 +14,14 @@ from ..gaia.covariance import proper_motion_covariance, resolve_covariance
 from ..gaia.releases import resolve_release
 from ..gaia.sky import sky_position
 from ..priors import ErrorTails, Field, Prior
-from ..priors.registry import resolve_prior
 from ..velocities import VelocityModel
 from . import options
-from .kinematics import resolve_kinematics
+from .kinematics import GroupMotions, resolve_kinematics
 from .motions import MotionSurvey, resolve_radial_velocity_limit
-from .noise import CorrelatedError
-from .photometry import MainSequence, Population, draw_colours
+from .noise import ErrorRealisation
+from .photometry import MainSequence, MassFunction, draw_colours
 from .scene import Scene
-from .survey import Survey
+from .survey import MockSurvey, SimulatedStars
 from .tails import resolve_tails
 
 _PROPER_MOTIONS = ("pmra", "pmra_error", "pmdec", "pmdec_error", "true_pmra", "true_pmdec")
@@ -43,10 +43,10 @@ _UNITS = {
 
 
 def simulate_cluster(
-    prior: Prior | str,
-    n_stars: int,
+    prior: Prior | str | Sequence[Prior | str],
+    n_stars: int | Sequence[int],
     *,
-    center: SkyCoord | None = None,
+    center: SkyCoord | Sequence[SkyCoord] | None = None,
     geometry: str = "line-of-sight",
     angular_size: u.Quantity | None = None,
     release: str = "dr3",
@@ -60,7 +60,7 @@ def simulate_cluster(
     field: Field | bool = False,
     parallax_range: tuple[u.Quantity, u.Quantity] | None = None,
     cone: tuple[SkyCoord, u.Quantity] | None = None,
-    velocity: VelocityModel | None = None,
+    velocity: VelocityModel | Sequence[VelocityModel] | None = None,
     radial_velocity_limit: float | None = None,
     seed: int | np.random.Generator | None = None,
 ) -> QTable:
@@ -72,8 +72,10 @@ def simulate_cluster(
 
     Parameters
     ----------
-    prior : `~kalkayotl.priors.Prior` or str
-        The family, with a value for every parameter.
+    prior : `~kalkayotl.priors.Prior`, str or list
+        The family, with a value for every parameter. A list makes several groups that share one
+        correlated error; ``n_stars``, ``center`` and ``velocity`` may then have an entry for each.
+        One ``n_stars`` is shared out evenly.
     n_stars : int
         The number of rows, field stars included and after any cut; at most 1,000,000.
     center : `~astropy.coordinates.SkyCoord`, optional
@@ -130,7 +132,8 @@ def simulate_cluster(
         ``source_id``, ``ra``, ``dec``, ``parallax``, ``parallax_error``, ``phot_g_mean_mag`` and
         ``ref_epoch`` as in the archive; and ``true_distance``, ``true_parallax``, ``true_mass``
         and ``true_member``. Its ``meta`` holds ``prior``, and the centre in degrees as
-        ``true_ra`` and ``true_dec``. ``error_tails`` adds ``true_tail``. ``velocity`` adds the
+        ``true_ra`` and ``true_dec``. Groups add ``true_group``, which is -1 in the field.
+        ``error_tails`` adds ``true_tail``. ``velocity`` adds the
         archive's ``pmra``, ``pmdec`` and ``radial_velocity`` with their errors and correlations,
         and ``bp_rp``; and ``true_pmra``, ``true_pmdec``, ``true_radial_velocity``, ``true_vx``,
         ``true_vy``, ``true_vz``, ``true_wide`` and ``true_binary``.
@@ -144,8 +147,7 @@ def simulate_cluster(
     >>> len(members)
     200
     """
-    prior = resolve_prior(prior)
-    options.check_size(n_stars)
+    groups = options.resolve_groups(prior, n_stars, center, velocity)
     facts = resolve_release(release)
     release = facts.name
     angular_covariance = resolve_covariance(
@@ -155,41 +157,56 @@ def simulate_cluster(
         zero_point = _default("zero_point", facts.zero_point, release) * u.mas
 
     rng = np.random.default_rng(seed)
-    scene = Scene(
-        prior,
-        shape=geometry,
-        angular_size=angular_size,
-        center=center,
-        cone=cone,
-        field=field,
-        rng=rng,
-    )
+    scenes: list[Scene] = []
+    for group in groups:
+        # A group without a centre of its own lies in the direction of the first.
+        where = {"center": group.center, "cone": cone, "axis": scenes[0].axis if scenes else None}
+        scenes.append(
+            Scene(
+                group.prior,
+                shape=geometry,
+                angular_size=angular_size,
+                field=field,
+                rng=rng,
+                **where,
+            )
+        )
+    Scene.share_field(scenes)
     limit = options.number(
         "magnitude_limit", getattr(magnitude_limit, "value", magnitude_limit), u.one
     )
-    population = Population(main_sequence, limit)
-    if scene.distance > population.horizon:
+    population = MassFunction(main_sequence, limit)
+    if (farthest := max(scene.distance for scene in scenes)) > population.horizon:
         raise InputError(
             f"No star is brighter than G = {limit:g} beyond {population.horizon:.0f} pc, and the "
-            f"cluster is at {scene.distance:.0f} pc. Raise `magnitude_limit`, or pass a brighter "
+            f"cluster is at {farthest:.0f} pc. Raise `magnitude_limit`, or pass a brighter "
             "`main_sequence`."
         )
-    kinematics = resolve_kinematics(velocity, scene.center)
+    sizes = [group.n_stars for group in groups]
+    flows = [resolve_kinematics(g.velocity, s.center) for g, s in zip(groups, scenes, strict=True)]
+    kinematics = GroupMotions.of(flows, sizes)
     if kinematics is None and radial_velocity_limit is not None:
         raise InputError("`radial_velocity_limit` needs stars that move: pass `velocity` too.")
     faintest_spectrum = resolve_radial_velocity_limit(radial_velocity_limit, facts)
-    survey = Survey(
-        scene=scene,
+    errors, n_stars = options.resolve_errors(parallax_error, sum(sizes)), sum(sizes)
+    survey = partial(
+        MockSurvey,
         population=population,
         release=release,
-        errors=options.resolve_errors(parallax_error, n_stars),
         error_scale=options.number("error_scale", error_scale, u.one),
         tails=resolve_tails(error_tails),
         zero_point=options.number("zero_point", zero_point, u.mas, positive=False),
         parallax_range=options.resolve_range(parallax_range),
     )
-    correlated = CorrelatedError(angular_covariance, rng) if angular_covariance else None
-    stars = survey.collect(n_stars, correlated, rng)
+    # All the groups see one realisation of the correlated error.
+    correlated = ErrorRealisation(angular_covariance, rng) if angular_covariance else None
+    own_errors = [None] * len(sizes) if errors is None else np.split(errors, np.cumsum(sizes)[:-1])
+    stars = SimulatedStars.joined(
+        [
+            survey(scene=scene, errors=own).collect(size, correlated, rng)
+            for scene, own, size in zip(scenes, own_errors, sizes, strict=True)
+        ]
+    )
 
     columns = {"source_id": np.arange(1, n_stars + 1), **stars.columns}
     if kinematics is not None:
@@ -198,12 +215,17 @@ def simulate_cluster(
         motions = MotionSurvey(kinematics, facts, of_motions, faintest_spectrum)
         columns |= motions.observe(stars, rng)
     columns["ref_epoch"] = np.full(n_stars, facts.ref_epoch)
+    if isinstance(prior, list | tuple):
+        columns["true_group"] = np.where(
+            columns["true_member"], np.repeat(range(len(sizes)), sizes), -1
+        )
     names = sorted(columns, key=lambda name: name.startswith("true_"))
     table = QTable(
         {name: columns[name] for name in names}, units={name: _UNITS.get(name) for name in names}
     )
-    ra, dec = sky_position(scene.axis)
-    table.meta.update(release=release, prior=repr(prior), true_ra=float(ra), true_dec=float(dec))
+    ra, dec = sky_position(scenes[0].axis)
+    described = ", ".join(repr(group.prior) for group in groups)
+    table.meta.update(release=release, prior=described, true_ra=float(ra), true_dec=float(dec))
     return table
 
 

@@ -1,7 +1,7 @@
 """True velocities of synthetic stars: heliocentric, in km/s along the ICRS axes."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from astropy.coordinates import SkyCoord
@@ -17,7 +17,7 @@ _DISC_DISPERSION = np.array([35.0, 25.0, 18.0])
 
 
 @dataclass(frozen=True)
-class Kinematics:
+class TrueMotion:
     """The values of a velocity model, in km/s and pc."""
 
     center: Floats
@@ -50,7 +50,48 @@ class Kinematics:
         return binary * self.binary_scale * rng.standard_t(2, len(member)), binary
 
 
-def resolve_kinematics(velocity: Any, center: Floats | None) -> Kinematics | None:
+@dataclass(frozen=True)
+class GroupMotions:
+    """The motions of groups whose stars follow one another in a list."""
+
+    motions: list[TrueMotion]
+    #: The row at which each group but the first starts.
+    starts: list[int]
+
+    @classmethod
+    def of(cls, motions: list[TrueMotion | None], sizes: list[int]) -> Self | None:
+        if any(motions) and not all(motions):
+            raise InputError("`velocity` needs a model for every group, or for none.")
+        return (
+            cls(list(filter(None, motions)), np.cumsum(sizes)[:-1].tolist())
+            if any(motions)
+            else None
+        )
+
+    def draw(
+        self, positions: Floats, member: np.ndarray, rng: np.random.Generator
+    ) -> list[np.ndarray]:
+        parts = zip(
+            self.motions,
+            np.split(positions, self.starts),
+            np.split(member, self.starts),
+            strict=True,
+        )
+        return list(
+            map(np.concatenate, zip(*(each.draw(*own, rng) for each, *own in parts), strict=True))
+        )
+
+    def draw_orbits(self, member: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+        parts = zip(self.motions, np.split(member, self.starts), strict=True)
+        return list(
+            map(
+                np.concatenate,
+                zip(*(each.draw_orbits(own, rng) for each, own in parts), strict=True),
+            )
+        )
+
+
+def resolve_kinematics(velocity: Any, center: Floats | None) -> TrueMotion | None:
     model = resolve_velocity(velocity)
     if model is None:
         return None
@@ -69,7 +110,7 @@ def resolve_kinematics(velocity: Any, center: Floats | None) -> Kinematics | Non
             "or Isotropic or Anisotropic."
         )
     values |= {name: np.array(values[name]) for name in required}
-    return Kinematics(np.zeros(3) if center is None else center, **values)
+    return TrueMotion(np.zeros(3) if center is None else center, **values)
 
 
 def _galactic_axes() -> Floats:

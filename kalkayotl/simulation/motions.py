@@ -12,9 +12,9 @@ from ..gaia.covariance import AngularCovariance
 from ..gaia.motion_corrections import frame_spin
 from ..gaia.releases import DR3, Release
 from ..gaia.sky import unit_vectors
-from .kinematics import Kinematics
-from .noise import CorrelatedError
-from .survey import Stars
+from .kinematics import GroupMotions
+from .noise import ErrorRealisation
+from .survey import SimulatedStars
 
 #: A speed across the sky in km/s, for a proper motion of 1 mas/yr at a parallax of 1 mas.
 _AU_PER_YEAR = (u.au / u.yr).to(u.km / u.s)
@@ -30,12 +30,12 @@ _SHARED_CORRELATION, _OWN_CORRELATION = 0.12, 0.15
 class MotionSurvey:
     """Sets the stars of a list in motion, and measures that."""
 
-    kinematics: Kinematics
+    kinematics: GroupMotions
     release: Release
     covariance: AngularCovariance | None
     radial_velocity_limit: float
 
-    def observe(self, stars: Stars, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    def observe(self, stars: SimulatedStars, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """The new columns, in mas/yr and km/s."""
         ra, dec, member = (stars.columns[name] for name in ("ra", "dec", "true_member"))
         outward, east = unit_vectors(ra, dec), unit_vectors(ra + 90, np.zeros_like(dec))
@@ -59,7 +59,7 @@ class MotionSurvey:
         }
 
     def _proper_motions(
-        self, motion: Floats, stars: Stars, directions: Floats, rng: np.random.Generator
+        self, motion: Floats, stars: SimulatedStars, directions: Floats, rng: np.random.Generator
     ) -> dict[str, np.ndarray]:
         columns = stars.columns
         errors = np.outer(np.array(self.release.motion_error_ratios), columns["parallax_error"])
@@ -67,7 +67,7 @@ class MotionSurvey:
         measured = motion + stars.error_factor * errors * pulls
         if self.covariance is not None:
             for component in measured:
-                component += CorrelatedError(self.covariance, rng).at(directions)
+                component += ErrorRealisation(self.covariance, rng).at(directions)
         if self.release.shares_astrometry(DR3):
             measured += frame_spin(columns["ra"], columns["dec"], columns["phot_g_mean_mag"])
         return {

@@ -16,7 +16,7 @@ _ANCHORS = 1000
 _PATCH = 400
 
 
-class CorrelatedError:
+class ErrorRealisation:
     """One realisation of the error over the sky, revealed where it is asked for.
 
     The first stars, the anchors, are drawn jointly from their whole covariance matrix. Any others

@@ -10,8 +10,9 @@ from .._typing import Floats
 from ..exceptions import InputError
 from ..gaia.sky import unit_vectors
 from ..hyperpriors import HyperPrior
-from ..priors import Field
+from ..priors import Field, Prior
 from ..priors.parameters import LOCATION
+from ..priors.registry import resolve_prior
 
 MAX_STARS = 1_000_000
 _FIELD_FRACTION = 0.3
@@ -50,6 +51,48 @@ def number(name: str, value: Any, unit: u.UnitBase, *, positive: bool = True) ->
 def check_size(n_stars: Any) -> None:
     if not isinstance(n_stars, int | np.integer) or not 1 <= n_stars <= MAX_STARS:
         raise InputError(f"`n_stars` must be an integer from 1 to {MAX_STARS:,}; got {n_stars!r}.")
+
+
+class GroupRecipe(NamedTuple):
+    prior: Prior
+    n_stars: int
+    center: Any
+    velocity: Any
+
+
+def resolve_groups(prior: Any, n_stars: Any, center: Any, velocity: Any) -> list[GroupRecipe]:
+    """One for a single prior, and else one for each of a list."""
+    if not isinstance(prior, list | tuple):
+        family = resolve_prior(prior)
+        check_size(n_stars)
+        return [GroupRecipe(family, n_stars, center, velocity)]
+    if not (count := len(prior)):
+        raise InputError("`prior` is empty. Give a family for each group.")
+    if np.ndim(n_stars) == 0:
+        check_size(n_stars)
+        n_stars = [(n_stars + count - 1 - number) // count for number in range(count)]
+
+    def each(name: str, value: Any) -> list[Any]:
+        is_several = isinstance(value, list | tuple) or bool(getattr(value, "shape", ()))
+        if is_several and len(value) != count:
+            raise InputError(
+                f"`{name}` has {len(value)} entries for {count} groups. Give one for each."
+            )
+        return list(value) if is_several else [value] * count
+
+    sizes = each("n_stars", n_stars)
+    for size in sizes:
+        check_size(size)
+    check_size(sum(sizes))
+    return list(
+        map(
+            GroupRecipe,
+            map(resolve_prior, prior),
+            sizes,
+            each("center", center),
+            each("velocity", velocity),
+        )
+    )
 
 
 def direction(name: str, position: Any) -> Floats:

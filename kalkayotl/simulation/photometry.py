@@ -42,7 +42,7 @@ _DR2_FLOOR = 0.03
 
 
 def _chabrier(mass: Floats) -> Floats:
-    """Stars per logarithm of the mass, unnormalised: Chabrier 2005."""
+    """SimulatedStars per logarithm of the mass, unnormalised: Chabrier 2005."""
     log_normal = np.exp(-0.5 * (np.log10(np.minimum(mass, 1.0) / 0.2) / 0.55) ** 2)
     return log_normal * np.maximum(mass, 1.0) ** -1.35
 
@@ -59,7 +59,7 @@ def _absolute_magnitudes(main_sequence: MainSequence | None) -> Floats:
     return magnitudes
 
 
-class Population:
+class MassFunction:
     """Single stars without extinction, seen down to a limiting magnitude."""
 
     def __init__(self, main_sequence: MainSequence | None, magnitude_limit: float) -> None:

@@ -31,9 +31,10 @@ class Scene:
         cone: Any,
         field: Any,
         rng: np.random.Generator,
+        axis: Floats | None = None,
     ) -> None:
         self.cone = options.resolve_cone(cone)
-        self.axis = self._choose_axis(prior, center, rng)
+        self.axis = self._choose_axis(prior, center, axis, rng)
         self._members = _member_sampler(prior, shape, angular_size)
         # A fixed seed: these summaries set defaults, which must not vary between realisations.
         pilot = self._members(_PILOT_STARS, rng=np.random.default_rng(0))
@@ -46,12 +47,26 @@ class Scene:
         extent = float(np.quantile(separation(pilot / distances[:, None], _OUTWARD), 0.99))
         self._field_area = self.cone or options.Cone(self.axis, extent)
 
-    def _choose_axis(self, prior: Prior, center: Any, rng: np.random.Generator) -> Floats:
+    @staticmethod
+    def share_field(scenes: list["Scene"]) -> None:
+        """Spread the field of several groups over one circle that holds them all."""
+        if len(scenes) > 1 and scenes[0].cone is None:
+            areas = [scene._field_area for scene in scenes]
+            axis = tangent_frame(np.mean([area.axis for area in areas], axis=0))[2]
+            radius = max(float(separation(area.axis, axis)) + area.radius for area in areas)
+            for scene in scenes:
+                scene._field_area = options.Cone(axis, min(radius, 180.0))
+
+    def _choose_axis(
+        self, prior: Prior, center: Any, default: Floats | None, rng: np.random.Generator
+    ) -> Floats:
         own = prior.parameters.get("center")
         if own is not None and center is not None:
             raise InputError("The centre is given twice: in the prior and as `center`. Drop one.")
         if own is not None or center is not None:
             return options.direction("center", center if own is None else own)
+        if default is not None:
+            return default
         return self.cone.axis if self.cone else geometry.uniform_in_cone(1, 180.0, rng)[0]
 
     def draw(self, n_stars: int, rng: np.random.Generator) -> tuple[Floats, np.ndarray]:

@@ -1,16 +1,17 @@
 """Parallaxes as Gaia would measure them, and the cuts that make a member list."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from .._typing import Floats
 from ..exceptions import InputError
 from ..gaia.sky import separation, sky_position
-from .noise import CorrelatedError
-from .photometry import Population, formal_errors
+from .noise import ErrorRealisation
+from .photometry import MassFunction, formal_errors
 from .scene import Scene
-from .tails import Tails
+from .tails import TrueTails
 
 _PILOT_STARS = 5000
 _MIN_KEPT = 0.01
@@ -18,7 +19,7 @@ _MAX_BATCH = 200_000
 
 
 @dataclass(frozen=True)
-class Stars:
+class SimulatedStars:
     """The columns of a list, and what its proper motions' errors share with its parallaxes'."""
 
     columns: dict[str, np.ndarray]
@@ -27,29 +28,37 @@ class Stars:
     #: The true astrometric errors over the stated ones.
     error_factor: Floats
 
+    @classmethod
+    def joined(cls, parts: list[Self]) -> Self:
+        columns = {
+            name: np.concatenate([p.columns[name] for p in parts]) for name in parts[0].columns
+        }
+        pull, factor = np.hstack([[each.parallax_pull, each.error_factor] for each in parts])
+        return cls(columns, pull, factor)
+
 
 @dataclass(frozen=True)
-class Survey:
+class MockSurvey:
     """Observes the stars of a scene, and applies the cuts."""
 
     scene: Scene
-    population: Population
+    population: MassFunction
     release: str
     errors: Floats | None
     error_scale: float
-    tails: Tails | None
+    tails: TrueTails | None
     zero_point: float
     parallax_range: tuple[float, float]
 
     def collect(
-        self, n_stars: int, correlated: CorrelatedError | None, rng: np.random.Generator
-    ) -> Stars:
+        self, n_stars: int, correlated: ErrorRealisation | None, rng: np.random.Generator
+    ) -> SimulatedStars:
         columns = self._fill(n_stars, correlated, rng)
         pull, factor = columns.pop("parallax_pull"), columns.pop("error_factor")
-        return Stars(columns, pull, factor)
+        return SimulatedStars(columns, pull, factor)
 
     def _fill(
-        self, n_stars: int, correlated: CorrelatedError | None, rng: np.random.Generator
+        self, n_stars: int, correlated: ErrorRealisation | None, rng: np.random.Generator
     ) -> dict[str, np.ndarray]:
         if self.scene.cone is None and np.isinf(self.parallax_range).all():
             return self._observe(n_stars, correlated, rng)
@@ -70,7 +79,7 @@ class Survey:
         return {name: np.concatenate([b[name] for b in batches])[:n_stars] for name in batches[0]}
 
     def _observe(
-        self, n_stars: int, correlated: CorrelatedError | None, rng: np.random.Generator
+        self, n_stars: int, correlated: ErrorRealisation | None, rng: np.random.Generator
     ) -> dict[str, np.ndarray]:
         positions, member = self.scene.draw(n_stars, rng)
         distance = np.linalg.norm(positions, axis=1)

@@ -16,7 +16,7 @@ _RUWE_CENTER, _RUWE_WIDTH = 1.01, 0.055
 _RAISED_SHARE, _RAISED_LOG_MEAN = 0.25, 0.6
 
 
-class Tails(NamedTuple):
+class TrueTails(NamedTuple):
     fraction: float = 0.1
     scale: float = 3.0
     ruwe_slope: float = 0.0
@@ -30,16 +30,16 @@ class Tails(NamedTuple):
         return columns | {"true_tail": member & (rng.random(len(member)) < expit(log_odds))}
 
 
-def resolve_tails(error_tails: Any) -> Tails | None:
+def resolve_tails(error_tails: Any) -> TrueTails | None:
     if error_tails is False or error_tails is None:
         return None
     if error_tails is True:
-        return Tails()
+        return TrueTails()
     if not isinstance(error_tails, ErrorTails):
         raise InputError(
             "`error_tails` must be True, False or, for example, `ErrorTails(fraction=0.2)`."
         )
-    return Tails(**options.given_values("ErrorTails", error_tails.parameters))
+    return TrueTails(**options.given_values("ErrorTails", error_tails.parameters))
 
 
 def _draw_ruwe(n_stars: int, rng: np.random.Generator) -> Floats:

@@ -6,13 +6,13 @@ import pytest
 from astropy.coordinates import SkyCoord
 from hypothesis import given
 from hypothesis import strategies as st
+from kalkayotl.inference.model.error_field import SkyCovariance
 from model_helpers import cluster_of
 
 from kalkayotl import _compiled
 from kalkayotl.exceptions import InputError
 from kalkayotl.gaia.covariance import PUBLISHED, resolve_covariance
 from kalkayotl.gaia.sky import separation_matrix, unit_vectors
-from kalkayotl.inference.model.error_field import SkyCovariance
 
 #: In µas², at 0, 0.25, 0.5, 1 and 10 degrees.
 TABULATED = {

@@ -4,6 +4,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.table import QTable, vstack
+from kalkayotl.inference.model.systematics import BELOW_ZERO, _faintness_factor
 from matplotlib import pyplot
 from model_helpers import QUIET, assert_covers, cluster_of, uncorrected
 from scipy import integrate, stats
@@ -12,7 +13,6 @@ from kalkayotl import ClusterDistance, Fit, fit_catalog, simulate_cluster
 from kalkayotl.cli import main
 from kalkayotl.exceptions import ModelWarning
 from kalkayotl.hyperpriors import Normal
-from kalkayotl.inference.model.systematics import BELOW_ZERO, _faintness_factor
 from kalkayotl.inference.sampling import pilot
 from kalkayotl.inference.sampling.peaks import find_peaks
 from kalkayotl.priors import Gaussian, Gaussian3D

@@ -3,13 +3,13 @@
 import astropy.units as u
 import numpy as np
 import pytest
+from kalkayotl.inference.model.entries import Entry
 from model_helpers import cluster_of
 from scipy import integrate, stats
 
 from kalkayotl import hyperpriors as hyper
 from kalkayotl import priors
 from kalkayotl.exceptions import InputError
-from kalkayotl.inference.model.entries import Entry
 from kalkayotl.priors.registry import resolve_prior
 
 

@@ -8,11 +8,11 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.coordinates import ICRS, CartesianRepresentation, Galactic, SkyCoord
+from kalkayotl.inference.kernels.layout import SLOTS
 
 from kalkayotl import ClusterDistance, Fit, simulate_cluster
 from kalkayotl.exceptions import ConvergenceWarning, InputError
 from kalkayotl.hyperpriors import Normal
-from kalkayotl.inference.kernels.layout import SLOTS
 from kalkayotl.priors import Gaussian3D
 from kalkayotl.results import ResultTable
 from kalkayotl.results.rounding import estimate

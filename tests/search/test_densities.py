@@ -5,12 +5,12 @@ import pytest
 from astropy.table import Table
 from hypothesis import given
 from hypothesis import strategies as st
+from kalkayotl.search.profile import Profile
 from raw_fields import make_field, measure
 from scipy import special, stats
 
 from kalkayotl.gaia.sky import unit_vectors
 from kalkayotl.search.field import FieldDensity, distance_distribution
-from kalkayotl.search.profile import Profile
 from kalkayotl.search.stars import gather, log_gaussian
 
 

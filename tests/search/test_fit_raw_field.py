@@ -4,13 +4,13 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.table import vstack
+from kalkayotl.inference.kernels.layout import SLOTS
 from model_helpers import QUIET, assert_covers
 from raw_fields import OPTIONS, inject, make_field
 from scipy import integrate, stats
 
 from kalkayotl import ClusterDistance, Fit
 from kalkayotl.exceptions import InputError, NoClusterError
-from kalkayotl.inference.kernels.layout import SLOTS
 
 
 @pytest.fixture(scope="module")

@@ -3,20 +3,18 @@
 The choice rests on each model's peak, which takes a moment, so only one model is ever sampled.
 """
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from ..._libraries import one_blas_thread
-from ...exceptions import ModelWarning
 from ...hyperpriors import Beta
 from ...priors import Ellipsoid, Field, Gaussian, Prior, Robust
 from ...search.stars import has_useful_motions
-from ..kernels.layout import SLOTS
 from ..model.problem import Problem
-from ..model.symptoms import outliers, projection_bias
+from ..populations.first_look import FirstLook
+from ..populations.symptoms import outliers, projection_bias
 from ..sampling.peaks import Peaks, find_peaks
 from .record import Choice
 
@@ -39,7 +37,8 @@ _MINORITY = Beta(1, 15)
 def choose_family(pose: Callable[..., Problem], has_velocity: bool) -> Choice:
     """`pose` makes a problem of a prior, and of `field` and `velocity` if given."""
     plain = pose(Robust() if has_velocity else Gaussian())
-    if surroundings := plain.surroundings:
+    look = plain.groups[0].look
+    if surroundings := look.surroundings:
         # The stars' directions then hold most of what is known of the centre.
         measurements = plain.measurements
         outer = 1000 / (np.linalg.norm(surroundings.centre) + 8 * surroundings.radius)
@@ -47,47 +46,44 @@ def choose_family(pose: Callable[..., Problem], has_velocity: bool) -> Choice:
             measurements.corrected_parallax + 3 * measurements.parallax_error < outer
         ).any()
         return Choice(pose(Ellipsoid(), field=has_field), "the stars surround the Sun")
-    field = Field(fraction=_MINORITY) if plain.rough.is_weak else None
+    field = Field(fraction=_MINORITY) if look.rough.is_weak else None
     pose_robust = partial(pose, Robust(), field=field)
     if has_velocity:
         return Choice(pose_robust() if field else plain, "velocities need a centre")
-    if plain.rough.signal_to_noise < _HARDLY_MEASURED and has_useful_motions(plain.measurements):
+    if look.rough.signal_to_noise < _HARDLY_MEASURED and has_useful_motions(plain.measurements):
         moving = pose_robust(velocity="isotropic")
         return Choice(moving, "the parallaxes are weak, and motions help to tell the members")
-    with warnings.catch_warnings():
-        # Whatever the default hyper-prior has to say, it has just said.
-        warnings.simplefilter("ignore", ModelWarning)
-        if reason := _evident_fault(plain):
-            return Choice(pose_robust(), reason)
-        peaks = find_peaks(plain)
-        if plain.measurements.n_stars < _FEWEST_STARS:
-            return Choice(plain, "so few stars cannot show that it fails", peaks)
-        robust = pose_robust()
-        robust_peaks = find_peaks(robust)
-        if reason := _excess_depth(plain, peaks, pose) or _misfit(plain, peaks, robust_peaks):
-            return Choice(robust, reason, robust_peaks)
+    if reason := _evident_fault(look):
+        return Choice(pose_robust(), reason)
+    peaks = find_peaks(plain)
+    if plain.measurements.n_stars < _FEWEST_STARS:
+        return Choice(plain, "so few stars cannot show that it fails", peaks)
+    robust = pose_robust()
+    robust_peaks = find_peaks(robust)
+    if reason := _excess_depth(look, peaks, pose) or _misfit(look, peaks, robust_peaks):
+        return Choice(robust, reason, robust_peaks)
     return Choice(plain, "the list passes its checks", peaks)
 
 
-def _evident_fault(problem: Problem) -> str | None:
-    if problem.groups:
+def _evident_fault(look: FirstLook) -> str | None:
+    if look.clumps:
         return "the list holds several groups"
-    if count := int(outliers(problem).sum()):
+    if count := int(outliers(look).sum()):
         verb = "is an outlier" if count == 1 else "are outliers"
-        return f"{count} of the {problem.measurements.n_stars} parallaxes {verb}"
-    if (bias := projection_bias(problem)) > _PROJECTION * _relative_error(problem):
+        return f"{count} of the {look.measurements.n_stars} parallaxes {verb}"
+    if (bias := projection_bias(look)) > _PROJECTION * _relative_error(look):
         return f"projection would add {bias:.1%} to a Gaussian's distance"
     return None
 
 
-def _relative_error(problem: Problem) -> float:
-    return problem.rough.error / problem.rough.positive
+def _relative_error(look: FirstLook) -> float:
+    return look.rough.error / look.rough.positive
 
 
-def _excess_depth(problem: Problem, peaks: Peaks, pose: Callable[[Prior], Problem]) -> str | None:
-    distance, depth = (peaks.values[0][SLOTS[name]][0] for name in ("location", "scale"))
-    width = distance * np.radians(problem.core.spread)
-    if problem.core.spread < 1e-7 or depth < _ELONGATION * width:
+def _excess_depth(look: FirstLook, peaks: Peaks, pose: Callable[[Prior], Problem]) -> str | None:
+    distance, depth = (peaks.named[name][0] for name in ("location", "scale"))
+    width = distance * np.radians(look.core.spread)
+    if look.core.spread < 1e-7 or depth < _ELONGATION * width:
         return None
     # A depth that the parallaxes do not resolve is only its hyper-prior's.
     shallow = find_peaks(pose(Gaussian(scale=_ELONGATION * width)))
@@ -97,10 +93,10 @@ def _excess_depth(problem: Problem, peaks: Peaks, pose: Callable[[Prior], Proble
     return f"a Gaussian would be {ratio:g} times deeper than it is wide on the sky"
 
 
-def _misfit(problem: Problem, peaks: Peaks, robust: Peaks) -> str | None:
+def _misfit(look: FirstLook, peaks: Peaks, robust: Peaks) -> str | None:
     if robust.log_likelihood.sum() - peaks.log_likelihood.sum() > _MISFIT:
         return "it describes the parallaxes clearly better than a Gaussian"
-    plain, centre = (found.values[0][SLOTS["location"]][0] for found in (peaks, robust))
-    if abs(plain / centre - 1) > _SHIFT * _relative_error(problem):
+    plain, centre = (found.named["location"].item() for found in (peaks, robust))
+    if abs(plain / centre - 1) > _SHIFT * _relative_error(look):
         return f"the outer stars would move a Gaussian's distance by {plain / centre - 1:+.1%}"
     return None

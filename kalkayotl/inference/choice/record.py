@@ -1,8 +1,9 @@
 """A model that is about to be fitted, and why."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+from ...search import Survey
 from ..model.problem import Problem
 from ..posterior.outsiders import Outsiders
 from ..posterior.record import Posterior
@@ -17,16 +18,25 @@ class Choice:
     #: Completes "chosen because ..."; None if the user chose.
     reason: str | None = None
     peaks: "Peaks | None" = None
-    #: For a raw field: the stars that `problem` leaves out, and what the search found.
+    #: For a list that was searched: what was found, and the stars that `problem` leaves out.
+    survey: Survey | None = None
     outsiders: Outsiders | None = None
-    search: dict[str, Any] | None = None
-    doubts: tuple[str, ...] = ()
+    outsiders_log_density: float = 0.0
+    #: What the user gave as `groups`.
+    groups: int | str | None = None
 
-    def complete(self, posterior: Posterior) -> Posterior:
-        doubts = [*self.doubts, *posterior.settings["doubts"]]
-        settings = posterior.settings | {
-            "choice": self.reason,
-            "search": self.search,
-            "doubts": doubts,
-        }
-        return replace(posterior, settings=settings, outsiders=self.outsiders)
+    def complete(self, posteriors: tuple[Posterior, ...]) -> tuple[Posterior, ...]:
+        return tuple(
+            replace(each, settings=each.settings | self._settings(each), outsiders=self.outsiders)
+            for each in posteriors
+        )
+
+    def _settings(self, posterior: Posterior) -> dict[str, Any]:
+        settings: dict[str, Any] = {"choice": self.reason, "search": None}
+        if self.groups is not None:
+            settings["groups"] = self.groups
+        if survey := self.survey:
+            own, others = survey.chosen[posterior.group].candidate, survey.others
+            settings["search"] = {"cluster": asdict(own), "others": list(map(asdict, others))}
+            settings["doubts"] = [*filter(None, [survey.doubt]), *posterior.settings["doubts"]]
+        return settings

@@ -12,7 +12,7 @@ from ..._libraries import one_blas_thread
 from ...exceptions import ConvergenceWarning, InputError, ModelWarning
 from ...priors import Prior
 from ...velocities import VelocityModel
-from ..model.problem import Problem
+from ..choice.record import Choice
 from ..posterior.checks import convergence_problems
 from ..posterior.record import Posterior
 from ..sampling import pilot
@@ -20,12 +20,12 @@ from ..sampling.fitting import sample_posterior
 from ..sampling.peaks import Peaks, find_peaks
 from ..sampling.runs import check_choice, resolve_seed
 from .importance import importance_evidence
-from .laplace import FieldIntegral
+from .laplace import ErrorIntegral
 from .nested import nested_evidence
 from .result import Evidence
 
 METHODS = ("importance", "nested")
-#: Dropping an amount t of the error field's information moves ln Z by about √(2t), so nearly all
+#: Dropping an amount t of the correlated errors' information moves ln Z by about √(2t), so nearly all
 #: modes are kept.
 _TOLERANCE = 2e-5
 
@@ -35,22 +35,25 @@ class Contender(NamedTuple):
 
     prior: Prior
     motion: VelocityModel | None
-    pose: Callable[[], Problem]
+    pose: Callable[[], Choice]
     is_searched: bool = False
 
     @classmethod
-    def posed(cls, problem: Problem) -> "Contender":
-        is_searched = problem.background is not None
-        return cls(problem.prior, problem.specification.velocity, lambda: problem, is_searched)
+    def posed(cls, choice: Choice) -> "Contender":
+        problem = choice.problem
+        return cls(
+            problem.prior, problem.specification.velocity, lambda: choice, problem.is_searched
+        )
 
 
-def estimate_evidence(problem: Problem, method: str, seed: Any, progress: bool) -> Evidence:
+def estimate_evidence(choice: Choice, method: str, seed: Any, progress: bool) -> Evidence:
     check_choice("method", method, METHODS)
     seed = resolve_seed(seed)
-    peaks, posterior = find_peaks(problem), None
+    problem, posterior = choice.problem, None
+    peaks = choice.peaks or find_peaks(problem)
     if method == "importance":
-        posterior = sample_posterior(problem, peaks=peaks, seed=seed, progress=progress)
-    evidence = _evidence(problem, peaks, posterior, seed, progress)
+        posterior = sample_posterior(problem, peaks=peaks, seed=seed, progress=progress)[0]
+    evidence = _evidence(choice, peaks, posterior, seed, progress)
     if not evidence.reliable:
         warnings.warn(
             f"The evidence of {problem.prior!r} is unreliable: a few draws carry its weights. "
@@ -63,13 +66,13 @@ def estimate_evidence(problem: Problem, method: str, seed: Any, progress: bool) 
 
 @one_blas_thread()
 def _evidence(
-    problem: Problem, peaks: Peaks, posterior: Posterior | None, seed: int, progress: bool
+    choice: Choice, peaks: Peaks, posterior: Posterior | None, seed: int, progress: bool
 ) -> Evidence:
     """By importance sampling round a posterior's draws if there is one, or else nested."""
-    density = pilot.prepare(problem, peaks.values[0], _TOLERANCE)
+    density = pilot.prepare(peaks.problem, peaks.values[0], _TOLERANCE)
     marginal, integral, rng = (
         density.marginal,
-        FieldIntegral(density),
+        ErrorIntegral(density),
         np.random.default_rng([seed, 1]),
     )
     method, result = "importance", None
@@ -77,8 +80,10 @@ def _evidence(
         result = importance_evidence(integral, posterior.stars.values, rng)
     if result is None or not (result.reliable or marginal.n_parameters == 0):
         method, result = "nested", nested_evidence(integral, rng, progress)
-    error = math.sqrt(result.error**2 + 2 * sum(field.cell_loss for field in marginal.errors))
-    return Evidence(float(result.value), error, method, bool(result.reliable))
+    error = math.sqrt(result.error**2 + 2 * sum(each.cell_loss for each in marginal.errors))
+    return Evidence(
+        float(result.value) + choice.outsiders_log_density, error, method, bool(result.reliable)
+    )
 
 
 def compare_families(
@@ -99,8 +104,8 @@ def compare_families(
     if len({each.is_searched for each in models}) > 1:
         raise InputError(
             'In this list "auto" parts a cluster from its field, and its evidence is of other data '
-            'than a named family\'s. Compare ["auto"] under several `velocity` models, or compare '
-            "the families on the members that `fit().stars()` gives."
+            "than a named family's. Give `groups`, with which every family is fitted to what the "
+            "search has found."
         )
     if len({prior.three_dimensional for prior in priors}) > 1:
         raise InputError(
@@ -150,11 +155,11 @@ def _title(row: dict[str, Any]) -> str:
     return f"{row['prior']} with {row['velocity']}" if "velocity" in row else str(row["prior"])
 
 
-def _measure(problem: Problem, method: str, seed: int) -> dict[str, Any]:
-    peaks = find_peaks(problem)
-    posterior = sample_posterior(problem, peaks=peaks, seed=seed)
+def _measure(choice: Choice, method: str, seed: int) -> dict[str, Any]:
+    peaks = choice.peaks or find_peaks(choice.problem)
+    posterior = choice.complete(sample_posterior(choice.problem, peaks=peaks, seed=seed))[0]
     evidence = _evidence(
-        problem, peaks, posterior if method == "importance" else None, seed, progress=False
+        choice, peaks, posterior if method == "importance" else None, seed, progress=False
     )
     doubts = [] if evidence.reliable else ["unreliable evidence: a few draws carry its weights."]
     doubts += [f"distance not converged: {text}" for text in convergence_problems(posterior)]

@@ -8,8 +8,8 @@ from scipy import special
 from ..._typing import Floats
 from ..graph.variables import log_kept_mass
 from ..sampling.density import Density
-from .laplace import FieldIntegral
-from .weights import Estimate, is_in_order, log_chance_of_order, log_mean_weight
+from .laplace import ErrorIntegral
+from .weights import LogIntegral, is_in_order, log_chance_of_order, log_mean_weight
 
 _DEGREES = 6
 _BATCH = 500
@@ -23,7 +23,8 @@ class _Proposal:
     def __init__(self, points: Floats, rng: np.random.Generator) -> None:
         size = points.shape[1]
         whole = np.atleast_2d(np.cov(points.T))
-        count = min(max(size - 1, 1), 6)
+        # Each clump needs draws enough for its covariance.
+        count = int(np.clip(min(size - 1, len(points) // (20 * size)), 1, 6))
         self._means = points[rng.choice(len(points), count, replace=False)]
         self._roots = np.array([np.linalg.cholesky(whole)] * count)
         self._weights = np.full(count, 1 / count)
@@ -56,7 +57,7 @@ class _Proposal:
         return self._means[clump] + np.einsum("nij,nj->ni", self._roots[clump], noise)
 
 
-def fixed_evidence(integral: FieldIntegral, rng: np.random.Generator) -> Estimate:
+def fixed_evidence(integral: ErrorIntegral, rng: np.random.Generator) -> LogIntegral:
     """The marginal likelihood of a model without inferred parameters."""
     values = integral.marginal.central_values
     gaussian = integral.approximate(values)
@@ -66,8 +67,8 @@ def fixed_evidence(integral: FieldIntegral, rng: np.random.Generator) -> Estimat
 
 
 def importance_evidence(
-    integral: FieldIntegral, draws: Floats, rng: np.random.Generator
-) -> Estimate:
+    integral: ErrorIntegral, draws: Floats, rng: np.random.Generator
+) -> LogIntegral:
     """`draws` are posterior values, with a mixture's components in order."""
     marginal = integral.marginal
     if marginal.n_parameters == 0:
@@ -75,7 +76,7 @@ def importance_evidence(
     problem = marginal.problem
     points, prior = marginal.coordinates.points_of(draws), Density.of_prior(marginal)
     proposal = _Proposal(points[np.isfinite(points).all(axis=1)], rng)
-    constant = -log_kept_mass(problem) - log_chance_of_order(problem)
+    constant = -log_kept_mass(problem) - sum(map(log_chance_of_order, problem.groups))
     log_weights, best = np.empty(0), -np.inf
     while True:
         points = proposal.draw(_BATCH, rng)

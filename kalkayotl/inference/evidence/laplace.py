@@ -1,4 +1,4 @@
-"""The integral over the error field, for given values of the parameters."""
+"""The integral over the correlated errors, for given values of the parameters."""
 
 from dataclasses import dataclass
 
@@ -18,7 +18,7 @@ _SAME_CURVATURE = 2.0
 
 
 @dataclass(frozen=True)
-class Gaussian:
+class Laplace:
     """The Laplace approximation to the amplitudes' posterior."""
 
     mean: Floats
@@ -33,7 +33,7 @@ class Gaussian:
         return float(np.log(np.diag(self.strong)).sum() + np.log(self.weak).sum())
 
 
-class FieldIntegral:
+class ErrorIntegral:
     """p(data | values) = ∫ p(data | values, amplitudes) N(amplitudes) d amplitudes."""
 
     def __init__(self, density: Density) -> None:
@@ -45,13 +45,13 @@ class FieldIntegral:
             is_strong[:1] = True
             self._channels.append((modes, modes.vectors[is_strong], modes.vectors[~is_strong] ** 2))
 
-    def approximate(self, values: Floats, floor: float = -np.inf) -> Gaussian:
+    def approximate(self, values: Floats, floor: float = -np.inf) -> Laplace:
         """Find the peak by damped Newton steps; give up early on an integral below `floor`."""
         amplitudes, is_strong = self.marginal.typical_amplitudes(values), self._is_strong
         details = self._likelihood.details(values, amplitudes)
         height = details.value - float(amplitudes @ amplitudes) / 2
         if len(amplitudes) == 0 or not np.isfinite(height):
-            return Gaussian(amplitudes, np.empty((0, 0)), np.ones(len(amplitudes)), height)
+            return Laplace(amplitudes, np.empty((0, 0)), np.ones(len(amplitudes)), height)
         gain, step = np.inf, np.empty(len(amplitudes))
         for _ in range(_MOST_STEPS):
             gradient = details.d_amplitudes - amplitudes
@@ -75,24 +75,24 @@ class FieldIntegral:
                 break
             amplitudes, height, details = moved, trial.value - float(moved @ moved) / 2, trial
         penalty = np.log(np.diag(strong)).sum() + np.log(weak).sum()
-        return Gaussian(amplitudes, strong, weak, height - penalty)
+        return Laplace(amplitudes, strong, weak, height - penalty)
 
-    def estimate(self, values: Floats, gaussian: Gaussian, rng: np.random.Generator) -> float:
+    def estimate(self, values: Floats, laplace: Laplace, rng: np.random.Generator) -> float:
         """The log of an unbiased estimate, from a mirrored pair of draws of the approximation."""
-        if len(gaussian.mean) == 0 or not np.isfinite(gaussian.log_integral):
-            return gaussian.log_integral
-        noise, is_strong = rng.standard_normal(len(gaussian.mean)), self._is_strong
+        if len(laplace.mean) == 0 or not np.isfinite(laplace.log_integral):
+            return laplace.log_integral
+        noise, is_strong = rng.standard_normal(len(laplace.mean)), self._is_strong
         offset = np.empty(len(noise))
         offset[is_strong] = linalg.solve_triangular(
-            gaussian.strong, noise[is_strong], lower=True, trans=1, check_finite=False
+            laplace.strong, noise[is_strong], lower=True, trans=1, check_finite=False
         )
-        offset[~is_strong] = noise[~is_strong] / gaussian.weak
+        offset[~is_strong] = noise[~is_strong] / laplace.weak
         first, second = (
             self._likelihood(values, amplitudes)[0] - amplitudes @ amplitudes / 2
-            for amplitudes in (gaussian.mean + offset, gaussian.mean - offset)
+            for amplitudes in (laplace.mean + offset, laplace.mean - offset)
         )
         mean = np.logaddexp(first, second) - np.log(2)
-        return float(mean + noise @ noise / 2 - gaussian.log_root_determinant)
+        return float(mean + noise @ noise / 2 - laplace.log_root_determinant)
 
     def _factor(self, curvatures: Floats) -> tuple[Floats, Floats]:
         """Stars in a heavy tail curve the wrong way; they are left out if they spoil the matrix."""

@@ -7,11 +7,10 @@ import numpy as np
 from scipy import special
 
 from ..._typing import Floats
-from ..kernels.layout import SLOTS, places
 from ..model.problem import Problem
 from .importance import fixed_evidence
-from .laplace import FieldIntegral
-from .weights import Estimate, is_in_order, log_chance_of_order, log_mean_weight
+from .laplace import ErrorIntegral
+from .weights import LogIntegral, is_in_order, log_chance_of_order, log_mean_weight
 
 _LIVE_POINTS = 1000
 _CORRECTION_DRAWS = 600
@@ -22,29 +21,29 @@ def from_unit_cube(problem: Problem, cube: Floats) -> Floats:
     entries = problem.entries
     levels = np.full(len(entries), 0.5)
     levels[problem.coordinate_places] = cube
-    if problem.exchangeable:
-        # The order statistics of k uniform numbers, from the largest down.
-        ranks = np.arange(problem.n_components, 0, -1)
-        falling = np.cumprod(levels[SLOTS["location"]] ** (1 / ranks))
-        levels[SLOTS["location"]] = falling if problem.in_parallax else falling[::-1]
-    values, remaining = np.empty(len(entries)), 1.0
-    weights = places("weights", problem.n_components)
-    for slot, entry in enumerate(entries):
-        if entry.is_weight:
+    for group, places in zip(problem.groups, problem.layout.places, strict=True):
+        if group.is_exchangeable:
+            # The order statistics of k uniform numbers, from the largest down.
+            at = places["location"]
+            falling = np.cumprod(levels[at] ** (1 / np.arange(len(at), 0, -1)))
+            levels[at] = falling if problem.specification.in_parallax else falling[::-1]
+    values = np.array(
+        [0.0 if e.is_weight else e.quantile(levels[n]) for n, e in enumerate(entries)]
+    )
+    for group, places in zip(problem.groups, problem.layout.places, strict=True):
+        remaining, weights = 1.0, places["weights"] if group.is_free("weights") else []
+        for slot in weights:
             later = sum(entries[n].source.concentration for n in weights if n > slot)
-            share = (
-                special.betaincinv(entry.source.concentration, later, levels[slot])
-                if later
-                else 1.0
-            )
+            own = entries[slot].source.concentration
+            share = special.betaincinv(own, later, levels[slot]) if later else 1.0
             values[slot], remaining = remaining * share, remaining * (1 - share)
-        else:
-            values[slot] = entry.quantile(levels[slot]) if entry.is_free else entry.source
-    return values
+    return problem.to_own_distance(values)
 
 
-def nested_evidence(integral: FieldIntegral, rng: np.random.Generator, progress: bool) -> Estimate:
-    """dynesty sees the field's Laplace approximation; importance weights then remove its error."""
+def nested_evidence(
+    integral: ErrorIntegral, rng: np.random.Generator, progress: bool
+) -> LogIntegral:
+    """dynesty sees the errors' Laplace approximation; importance weights then remove its error."""
     import dynesty
 
     problem, size = integral.marginal.problem, integral.marginal.n_parameters
@@ -81,6 +80,6 @@ def nested_evidence(integral: FieldIntegral, rng: np.random.Generator, progress:
         gaussian = integral.approximate(values, floor)
         ratios.append(integral.estimate(values, gaussian, rng) - gaussian.log_integral)
     correction = log_mean_weight(np.array(ratios))
-    order = 0.0 if problem.exchangeable else log_chance_of_order(problem)
+    order = sum(log_chance_of_order(each) for each in problem.groups if not each.is_exchangeable)
     error = math.hypot(results.logzerr[-1], correction.error)
-    return Estimate(results.logz[-1] + correction.value - order, error, correction.reliable)
+    return LogIntegral(results.logz[-1] + correction.value - order, error, correction.reliable)

@@ -8,15 +8,14 @@ from numpy.typing import NDArray
 
 from ..._libraries import import_quietly
 from ..._typing import Floats
-from ..kernels.layout import SLOTS
-from ..model.problem import Problem
+from ..model.problem import Group, Problem
 
 _FEWEST_EFFECTIVE = 100
 #: Beyond this Pareto shape the weights' tail is too heavy to trust (Vehtari et al. 2024).
 _LARGEST_PARETO_K = 0.7
 
 
-class Estimate(NamedTuple):
+class LogIntegral(NamedTuple):
     value: float
     error: float
     reliable: bool
@@ -30,11 +29,11 @@ def _pareto_k(log_weights: Floats) -> float:
     return float(import_quietly("arviz_stats.base").array_stats.psislw(-finite)[1])
 
 
-def log_mean_weight(log_weights: Floats) -> Estimate:
+def log_mean_weight(log_weights: Floats) -> LogIntegral:
     """The log of the mean weight. It is unreliable where a few weights carry the sum."""
     top = log_weights.max()
     if not np.isfinite(top):
-        return Estimate(-np.inf, np.inf, False)
+        return LogIntegral(-np.inf, np.inf, False)
     weights = np.exp(log_weights - top)
     total = weights.sum()
     effective = total**2 / np.sum(weights**2)
@@ -43,22 +42,23 @@ def log_mean_weight(log_weights: Floats) -> Estimate:
         effective > _FEWEST_EFFECTIVE and _pareto_k(log_weights) < _LARGEST_PARETO_K
     )
     error = weights.std() * math.sqrt(len(weights)) / total
-    return Estimate(top + math.log(weights.mean()), float(error), bool(reliable))
+    return LogIntegral(top + math.log(weights.mean()), float(error), bool(reliable))
 
 
 def is_in_order(problem: Problem, values: Floats) -> NDArray[np.bool_]:
-    steps = np.diff(values[..., SLOTS["location"]]) * (-1 if problem.in_parallax else 1)
-    return np.all(steps >= 0, axis=-1)
+    sign = -1 if problem.specification.in_parallax else 1
+    steps = [np.diff(values[..., at["location"].ravel()]) for at in problem.layout.places]
+    return np.all(sign * np.concatenate(steps, axis=-1) >= 0, axis=-1)
 
 
-def log_chance_of_order(problem: Problem) -> float:
+def log_chance_of_order(group: Group) -> float:
     """The log probability that independent draws of the locations come nearest first.
 
     A mixture's prior is its hyper-priors cut to that order, and so is divided by this chance.
     """
-    if problem.exchangeable:
-        return -math.lgamma(problem.n_components + 1)
-    entries = problem.entries_of("location")[:: -1 if problem.in_parallax else 1]
+    entries = group.look.locations[:: -1 if group.look.specification.in_parallax else 1]
+    if group.is_exchangeable or len(entries) == 1:
+        return -math.lgamma(len(entries) + 1)
     levels = (np.arange(20_000) + 0.5) / 20_000
     previous, chance = np.zeros(1), np.ones(1)
     for entry in entries:

@@ -1,6 +1,6 @@
 """A PyMC model's log density and its gradient, as a C function that `kernels.density` calls.
 
-The function's variables are our parameters as they are, then the modes of the error fields, then
+The function's variables are our parameters as they are, then the modes of the correlated errors, then
 any variables of the user's in PyMC's own unbounded form.
 """
 
@@ -25,10 +25,11 @@ from ..._compiled import (
 )
 from ..._libraries import import_quietly
 from ..._typing import Floats
+from ..kernels import density
 from ..kernels.density import TARGET
 from ..kernels.records import Struct
+from ..model.likelihood import Likelihood
 from ..model.problem import Problem
-from ..model.star_model import Likelihood
 from .likelihood_op import Handle
 from .log_density import Graph, numba_function
 from .models import Reusable, reusable_model
@@ -61,7 +62,7 @@ def _group(target: Record, flat: Floats, n: int) -> tuple[Floats, Floats, Floats
 def _reusable_entry(reusable: Reusable) -> Callable[..., None]:
     graph = Graph(reusable.model, reusable.model.free_RVs[:-1])
     # Slices are taken here and not in the graph, where each would be compiled on its own.
-    groups = zip([*graph.ours, pt.dvector()], reusable.arguments, strict=False)
+    groups = zip(graph.ours, reusable.arguments, strict=True)
     inputs = [each for variable, arguments in groups for each in (variable, *arguments)]
     evaluate = numba_function([*inputs, *graph.modes, *reusable.cluster], graph.log_density())
 
@@ -72,22 +73,23 @@ def _reusable_entry(reusable: Reusable) -> Callable[..., None]:
             carray(as_pointer(target.template), target.n_values, np.float64),
             carray(as_pointer(target.free), target.n_free, np.int64),
             carray(as_pointer(target.handle), 2, np.int64),
-            carray(as_pointer(target.angular), (target.n_values + 1, target.n_values), np.float64),
         )
         given = _group(target, flat, n[0]) + _group(target, flat, n[1]) + _group(target, flat, n[2])
         more = _group(target, flat, n[3]) + _group(target, flat, n[4]) + _group(target, flat, n[5])
         found[0] = -np.inf
-        _hand_over(evaluate(*(given + more + _group(target, flat, n[6]) + cluster)), found)
+        _hand_over(evaluate(*(given + more + cluster)), found)
 
     return log_density
 
 
 @functools.cache
-def compile_reusable(has_weights: bool) -> Any:
-    reusable = reusable_model(has_weights)
-    sources = [*Path(__file__).parent.glob("*.py"), Path(_compiled.__file__)]
-    key = has_weights, files_digest(sources), pm.__version__, pytensor.__version__
-    return generated_c_function(lambda: _reusable_entry(reusable), _SIGNATURE, repr(key))
+def compile_reusable() -> Any:
+    sources = [
+        *Path(__file__).parent.glob("*.py"),
+        *(Path(str(m.__file__)) for m in (_compiled, density)),
+    ]
+    key = files_digest(sources), pm.__version__, pytensor.__version__
+    return generated_c_function(lambda: _reusable_entry(reusable_model()), _SIGNATURE, repr(key))
 
 
 def _users_entry(graph: Graph) -> Callable[..., None]:
@@ -111,7 +113,7 @@ def _users_entry(graph: Graph) -> Callable[..., None]:
     return log_density
 
 
-class Target:
+class CompiledGraph:
     """A compiled model with one cluster's hyper-priors. By default, the reusable model."""
 
     def __init__(self, problem: Problem, model: Any = None) -> None:
@@ -121,16 +123,15 @@ class Target:
         self._data: dict[str, Any] = {
             "template": template(problem),
             "n_values": len(problem.entries),
-            "angular": problem.angular.as_array(len(problem.entries)),
             "free": np.array([n for variable in variables for n in variable.places], np.int64),
             "first_arguments": first,
             "second_arguments": second,
             "edges": np.searchsorted(kinds, np.arange(_N_EDGES)).astype(np.int64),
         }
-        self._angular = problem.angular
+        self._problem = problem
         self.graph = graph = None
         if model is None:
-            self._function = compile_reusable(problem.is_free("weights"))
+            self._function = compile_reusable()
         else:
             self.graph = graph = Graph(model, [model[variable.name] for variable in variables])
             self._function = generated_c_function(lambda: _users_entry(graph), _SIGNATURE, None)
@@ -141,7 +142,7 @@ class Target:
         """A TARGET record, which is valid while this object and `likelihood` live."""
         sizes = {"n_free": len(self._data["free"]), "n_extra": len(self.extra_start)}
         given = {"function": self._function.address, "handle": likelihood.handle}
-        return Struct(TARGET, n_amplitudes=rank, **self._data, **sizes, **given)
+        return Struct(TARGET, self._data | sizes | given | {"n_amplitudes": rank})
 
     def evaluate(
         self, names: list[str], values: Floats, modes: Floats, extras: Floats
@@ -153,7 +154,7 @@ class Target:
         function = pytensor.function(
             *self.graph.from_vectors(outputs), mode="FAST_COMPILE", on_unused_input="ignore"
         )
-        values = self._angular.to_fixed_distance(values)
+        values = self._problem.to_fixed_distance(values)
         ours = (values - self._data["template"])[..., self._data["free"]]
         shape = values.shape[:2]
         rows = [function(ours[n], modes[n], extras[n]) for n in np.ndindex(shape)]

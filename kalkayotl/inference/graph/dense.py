@@ -10,7 +10,6 @@ from ..._typing import Floats
 from ...exceptions import InputError
 from ...priors.profile import CAREFUL, HERMITE
 from ..integral.geometry import LOGARITHMIC, PARALLAX, SOLID
-from ..kernels.layout import places, split_components
 from ..model.problem import Problem
 from .models import declare_values
 
@@ -20,6 +19,7 @@ MAX_DENSE_STARS = 3000
 
 
 def check_dense(problem: Problem, parametrization: str) -> None:
+    population = problem.groups[0].population
     remedy = 'Use parametrization="marginal".'
     if problem.measurements.n_stars > MAX_DENSE_STARS:
         raise InputError(
@@ -28,24 +28,25 @@ def check_dense(problem: Problem, parametrization: str) -> None:
         )
     if (
         problem.field
-        or problem.shape.geometry == SOLID
-        or problem.is_free("error_scale")
+        or problem.is_searched
+        or population.geometry == SOLID
+        or problem.specification.error_scale
         or problem.specification.tails
         or problem.measurements.parallax_limits is not None
     ):
         raise InputError(
-            f"The {parametrization} model is the paper's, without field stars, inferred errors or "
-            f"their tails, parallax cuts or three dimensions. {remedy}"
+            f"The {parametrization} model is the paper's, without field stars, groups, inferred "
+            f"errors or their tails, parallax cuts or three dimensions. {remedy}"
         )
-    if problem.shape.profile.shortcut == CAREFUL:
+    if population.profile.shortcut == CAREFUL:
         raise InputError(f"The {parametrization} model takes only the built-in families. {remedy}")
-    if parametrization == "non-central" and problem.n_components > 1:
+    if parametrization == "non-central" and population.n_components > 1:
         raise InputError(f"A mixture has several scales, and so no non-central form. {remedy}")
 
 
 def _log_mass(problem: Problem, shape: tuple[Any, ...], lower: Any) -> Any:
     """The log integral of the profile above x = `lower`, on each side of its mode."""
-    profile = problem.shape.profile
+    profile = problem.groups[0].population.profile
     reach = profile.edge(*shape) if profile.edge else 12.0 if profile.shortcut == HERMITE else 1e10
     nodes, weights = leggauss(48)
     half = 0.5 * pt.arcsinh(pt.stack([pt.maximum(lower, -reach), reach]))[:, None]
@@ -56,13 +57,12 @@ def _log_mass(problem: Problem, shape: tuple[Any, ...], lower: Any) -> Any:
 
 def _add_stars(problem: Problem, values: Any, start: Floats, central: bool) -> Any:
     """Declare the stars' variables; returns their true parallaxes."""
-    profile, count = problem.shape.profile, problem.measurements.n_stars
-    shape, geometry = (
-        tuple(values[n] for n in places("shape", 1)[: profile.n_shapes]),
-        problem.shape.geometry,
-    )
-    location, scale, weights = split_components(values)
-    first_location, first_scale, first_weights = split_components(start)
+    population, places = problem.groups[0].population, problem.layout.places[0]
+    profile, geometry, count = population.profile, population.geometry, len(problem.stars)
+    shape = tuple(values[int(n)] for n in places["shape"][: profile.n_shapes])
+    of_components = [places[name] for name in ("location", "scale", "weights")]
+    location, scale, weights = (values[at] for at in of_components)
+    first_location, first_scale, first_weights = (start[at] for at in of_components)
     observed = np.maximum(
         problem.measurements.corrected_parallax, problem.measurements.parallax_error
     )
@@ -93,7 +93,7 @@ def _add_stars(problem: Problem, values: Any, start: Floats, central: bool) -> A
         pt.log(weights[j] / scale[j])
         + profile.formula(pt, (positions - location[j]) / scale[j], *shape)
         - _log_mass(problem, shape, -location[j] / scale[j])
-        for j in range(problem.n_components)
+        for j in range(population.n_components)
     ]
     log_density = terms[0] if len(terms) == 1 else pt.logsumexp(pt.stack(terms), axis=0)
     pm.Potential("family", pt.sum(log_density) + count * jacobian)
@@ -103,13 +103,13 @@ def _add_stars(problem: Problem, values: Any, start: Floats, central: bool) -> A
 def dense_model(problem: Problem, start: Floats, central: bool) -> Any:
     measurements = problem.measurements
     with pm.Model() as model:
-        parallax = _add_stars(problem, declare_values(problem, start), start, central)
+        parallax = _add_stars(problem, declare_values(problem, start)[1], start, central)
         pm.Deterministic("distances", 1000 / parallax)
         observed = measurements.corrected_parallax
         if measurements.covariance is None:
             pm.Normal("parallaxes", parallax, measurements.parallax_error, observed=observed)
         else:
-            eigenvalues, vectors = np.linalg.eigh(problem.sky.between(problem.directions))
+            eigenvalues, vectors = np.linalg.eigh(problem.sky.between(problem.stars.direction.T))
             covariance = (vectors * np.maximum(eigenvalues, 0)) @ vectors.T
             root = np.linalg.cholesky(covariance + np.diag(measurements.parallax_error**2))
             pm.MvNormal("parallaxes", parallax, chol=root, observed=observed)

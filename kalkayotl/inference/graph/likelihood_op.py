@@ -14,21 +14,23 @@ from pytensor.link.numba.dispatch import numba_funcify
 
 from ..._compiled import call_back
 from ..._typing import Floats, Integers
-from ..model.star_model import Likelihood, StarModel
+from ..model.angular import Growing
+from ..model.likelihood import Likelihood
+from ..model.star_model import StarModel
 
 
 class Handle(Op):
     """A cluster's `Likelihood.handle` in whichever process runs the graph."""
 
-    def __init__(self, model: StarModel) -> None:
-        self._model = model
+    def __init__(self, model: StarModel, growing: tuple[Growing, ...]) -> None:
+        self._model, self._growing = model, growing
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_model": self._model}
+        return {"_model": self._model, "_growing": self._growing}
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        return Likelihood(self._model)
+        return Likelihood(self._model, self._growing)
 
     def make_node(self) -> Apply[Any]:  # type: ignore[override]
         return Apply(self, [], [pt.lvector()])

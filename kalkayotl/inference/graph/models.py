@@ -6,11 +6,11 @@ import numpy as np
 
 from ..._libraries import import_quietly
 from ..._typing import Floats
-from ..kernels.layout import SLOTS
 from ..model.angular import at_own_distance
 from ..model.marginal import Marginal
-from ..model.naming import icrs_gradient, parameter_places
+from ..model.naming import group_label, parameter_places
 from ..model.problem import Problem
+from ..terms.motion import Motion
 from .likelihood_op import Handle, stars_log_likelihood
 from .variables import DISTRIBUTIONS, declare, find_variables, template
 
@@ -36,73 +36,79 @@ def join(parts: list[Any]) -> Any:
     return pt.concatenate([pt.stack(run) if isinstance(run, list) else run for run in runs])
 
 
-def declare_values(problem: Problem, start: Floats) -> Any:
-    """Declare the parameters in the current model; returns the kernels' vector of values."""
-    variables, model = find_variables(problem), pm.modelcontext(None)
+def declare_values(problem: Problem, start: Floats) -> tuple[Any, Any]:
+    """Declare the parameters in the current model.
+
+    Returns the vector of values as they are sampled, and with each at its group's own distance.
+    """
+    variables, start = find_variables(problem), problem.to_fixed_distance(start)
     places = np.array([place for variable in variables for place in variable.places], np.int64)
-    start = problem.angular.to_fixed_distance(start)
-    values = _assemble(template(problem), places, [v.declare(start) for v in variables])
-    if problem.angular.names:
-        values = at_own_distance(values, problem.angular.as_array(len(start)))
-    values = pm.Deterministic("values", values)
-    nearness = values[SLOTS["location"]] * (-1 if problem.in_parallax else 1)
-    if problem.n_components > 1 and not problem.exchangeable:
-        pm.Potential("nearest_first", pt.switch(pt.all(pt.diff(nearness) >= 0), 0.0, -np.inf))
-    for name, (place, _) in parameter_places(problem).items():
-        if name in model.named_vars:
+    sampled = _assemble(template(problem), places, [v.declare(start) for v in variables])
+    values = pm.Deterministic("values", at_own_distance(sampled, problem.growing, len(start)))
+    for number in range(len(problem.groups)):
+        _name_parameters(problem, number, values)
+    return sampled, values
+
+
+def _name_parameters(problem: Problem, number: int, values: Any) -> None:
+    group, declared = problem.groups[number], problem.layout.declared[number]
+    location = problem.layout.places[number]["location"].ravel()
+    nearness = values[location] * (-1 if problem.specification.in_parallax else 1)
+    if len(location) > 1 and not group.is_exchangeable:
+        is_in_order = pt.switch(pt.all(pt.diff(nearness) >= 0), 0.0, -np.inf)
+        pm.Potential(group_label("nearest_first", number), is_in_order)
+    for name, (places, _) in parameter_places(problem, number).items():
+        label = group_label(name, number * (name not in declared or not declared[name].is_shared))
+        if label in pm.modelcontext(None).named_vars:
             continue
+        value = values[places.ravel()].reshape(places.shape) if places.ndim else values[int(places)]
         if name == "gradient":
-            pm.Deterministic(name, icrs_gradient(problem, values).reshape((3, 3)))
-        elif name in ("location", "scale", "weights") and isinstance(place, list):
-            pm.Deterministic(name, values[np.array(place)][pt.argsort(nearness)])
-        else:
-            pm.Deterministic(name, values[np.array(place) if isinstance(place, list) else place])
-    return values
+            value = group.population.term(Motion).icrs_gradient(value)
+        elif name in ("location", "scale", "weights") and places.ndim:
+            value = value[pt.argsort(nearness)]
+        pm.Deterministic(label, value)
 
 
 def marginal_model(marginal: Marginal, start: Floats) -> Any:
     """The model that users see, with its parameters by name and its data within."""
     frame, rank = marginal.frame, marginal.model.rank
     with pm.Model() as model:
-        values, amplitudes = declare_values(marginal.problem, start), pt.zeros(0)
+        (sampled, values), amplitudes = declare_values(marginal.problem, start), pt.zeros(0)
         if rank:
             # The amplitudes are standard normal. Any sampler does better with these, which follow
-            # the cluster's parallax and have a posterior width of about 1.
-            middle = frame.offset - frame.coupling * marginal.cluster_parallax(values)
+            # the groups' parallaxes and have a posterior width of about 1.
+            middle = marginal.coupled_amplitudes(values)
             standard = pm.Normal("field_modes", shape=rank)
             amplitudes = middle + frame.spread * standard
             correction = 0.5 * pt.sum(standard**2 - amplitudes**2) + np.log(frame.spread).sum()
             pm.Potential("field_prior", correction)
         pm.Deterministic("amplitudes", amplitudes)
-        handle = Handle(marginal.model)()
-        pm.Potential("parallaxes", stars_log_likelihood(handle, values, amplitudes))
+        handle = Handle(marginal.model, marginal.problem.growing)()
+        pm.Potential("parallaxes", stars_log_likelihood(handle, sampled, amplitudes))
     return model
 
 
 class Reusable(NamedTuple):
     model: Any
-    #: The fixed values, the places of the others, the stars' `Likelihood.handle`, and
-    #: `AngularValues.as_array`.
-    cluster: tuple[Any, Any, Any, Any]
+    #: The fixed values, the places of the others, and the stars' `Likelihood.handle`.
+    cluster: tuple[Any, Any, Any]
     #: For each of the DISTRIBUTIONS, the two arguments of each of its hyper-priors.
     arguments: list[tuple[Any, Any]]
 
 
-def reusable_model(has_weights: bool) -> Reusable:
-    """The same model for every family and cluster, so that it is compiled only once.
+def reusable_model() -> Reusable:
+    """The same model for every family, list and number of groups, so that it is compiled only once.
 
     It has one random variable for each distribution, of any length. None is cut to a parameter's
     range, which the sampler never leaves.
     """
-    fixed, places, handle, angular = pt.dvector(), pt.lvector(), pt.lvector(), pt.dmatrix()
+    fixed, places, handle = pt.dvector(), pt.lvector(), pt.lvector()
     arguments = [(pt.dvector(), pt.dvector()) for _ in DISTRIBUTIONS]
     with pm.Model(check_bounds=False) as model:
         variables = [
-            declare(name, name, *pair)
-            for name, pair in zip(DISTRIBUTIONS, arguments, strict=True)
-            if has_weights or name != "Dirichlet"
+            declare(name, name, *pair) for name, pair in zip(DISTRIBUTIONS, arguments, strict=True)
         ]
         amplitudes = pm.Normal("field_modes", shape=(pt.lscalar(),))
-        values = at_own_distance(_assemble(fixed, places, variables), angular)
+        values = _assemble(fixed, places, variables)
         pm.Potential("parallaxes", stars_log_likelihood(handle, values, amplitudes))
-    return Reusable(model, (fixed, places, handle, angular), arguments)
+    return Reusable(model, (fixed, places, handle), arguments)

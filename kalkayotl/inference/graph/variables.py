@@ -1,6 +1,7 @@
 """The hyper-priors as PyMC distributions. This is their one definition as densities."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,23 +9,16 @@ import numpy as np
 
 from ... import hyperpriors
 from ..._libraries import import_quietly
-from ..._typing import Floats
-from ..kernels.layout import places
-from ..model.entries import Entry
-from ..model.naming import parameter_places
-from ..model.problem import Problem
+from ..._typing import Floats, Integers
+from ..model.naming import group_label
+from ..model.problem import Group, Problem
+from ..parts.declaration import Declared
+from ..parts.entries import Entry
 
 pm = import_quietly("pymc")
 
-#: The parameters that are one random variable each, however many numbers they hold.
-_VECTORS = {
-    "weights": "component_weights",
-    "velocity": "velocity",
-    "dispersion_log_axes": "dispersion_log_shape",
-    "gradient": "local_gradient",
-}
-#: The PyMC distributions, which have the names of the hyper-priors. Only a mixture has the last.
-DISTRIBUTIONS = ("Normal", "Gamma", "LogNormal", "LogitNormal", "Beta", "Uniform", "Dirichlet")
+#: The PyMC distributions, which have the names of the hyper-priors.
+DISTRIBUTIONS = ("Normal", "Gamma", "LogNormal", "LogitNormal", "Beta", "Uniform")
 
 
 def _arguments(entry: Entry) -> tuple[float, float]:
@@ -37,15 +31,14 @@ def _arguments(entry: Entry) -> tuple[float, float]:
         case hyperpriors.Uniform():
             return entry.limits
         case hyperpriors.Dirichlet(concentration):
-            return concentration, 0.0
+            return concentration, 1.0
         case hyperpriors.Normal(a, b) | hyperpriors.LogitNormal(a, b) | hyperpriors.Beta(a, b):
             return a, b
     raise TypeError(f"{entry.source!r} is not one of the hyper-priors of kalkayotl.hyperpriors.")
 
 
 def declare(name: str, distribution: str, first: Any, second: Any, **options: Any) -> Any:
-    arguments = (first,) if distribution == "Dirichlet" else (first, second)
-    return getattr(pm, distribution)(name, *arguments, **options)
+    return getattr(pm, distribution)(name, first, second, **options)
 
 
 @dataclass(frozen=True)
@@ -59,7 +52,8 @@ class Variable:
 
     @property
     def distribution(self) -> str:
-        return type(self.entries[0].source).__name__
+        """A Dirichlet is a product of gamma distributions, cut to weights that add up to 1."""
+        return "Gamma" if self.entries[0].is_weight else type(self.entries[0].source).__name__
 
     @property
     def arguments(self) -> Floats:
@@ -67,11 +61,13 @@ class Variable:
         return np.array([_arguments(entry) for entry in self.entries], float).T
 
     @property
-    def kept_mass(self) -> float:
-        """The share of the distribution that lies within the parameter's range."""
-        if self.distribution in ("Dirichlet", "Uniform"):
-            return 1.0
-        return math.prod(float(np.diff(entry.probability_range)[0]) for entry in self.entries)
+    def log_kept_mass(self) -> float:
+        """The log of the distribution's integral over the parameter's range."""
+        if self.entries[0].is_weight:
+            return -1 - math.lgamma(self.arguments[0].sum())
+        if self.distribution == "Uniform":
+            return 0.0
+        return sum(math.log(np.diff(entry.probability_range)[0]) for entry in self.entries)
 
     def declare(self, start: Floats) -> Any:
         """Add it to the current model, cut to its range."""
@@ -80,6 +76,8 @@ class Variable:
         first, second = self.arguments[:, pick]
         initval = start[list(self.places)][pick] - entry.offset
         lower, upper = (x - entry.offset if np.isfinite(x) else None for x in entry.limits)
+        if entry.is_weight:
+            return pm.Dirichlet(self.name, first, initval=initval)
         if distribution == "Normal" and lower is not None:
             return pm.TruncatedNormal(
                 self.name, first, second, lower=lower, upper=upper, initval=initval
@@ -90,33 +88,31 @@ class Variable:
         return declare(self.name, distribution, first, second, initval=initval)
 
 
+def _variables_of(group: Group, declared: Declared, places: Integers) -> Iterator[Variable]:
+    entries, names = group.entries_of(declared.name), declared.variables
+    free = [(j, int(places.flat[j]), entry) for j, entry in enumerate(entries) if entry.is_free]
+    if free and isinstance(names, str):
+        _, at, each = zip(*free, strict=True)
+        yield Variable(names, at, each, True)
+        return
+    for j, place, entry in free:
+        name = entry.name or (names[j] if names else declared.name)
+        if not (entry.name or names) and isinstance(group.entries[name], tuple):
+            name += f"_{j}"
+        if name == "dispersion" and group.is_free("dispersion_log_shape"):
+            name = "mean_dispersion"
+        yield Variable(name + "_excess" * bool(entry.offset), (place,), (entry,), False)
+
+
 def find_variables(problem: Problem) -> list[Variable]:
     """One for each inferred parameter, or for each component of one; grouped by distribution."""
-    count, entries = problem.n_components, problem.entries
-    names = dict(zip(places("center", count), ("center_east", "center_north"), strict=True))
-    names |= {place: f"log_shape_{n}" for n, place in enumerate(places("log_axes", count))}
-    for name, (place, _) in parameter_places(problem).items():
-        if name not in _VECTORS:
-            numbered = isinstance(place, list)
-            names |= {
-                int(n): f"{name}_{j}" if numbered else name for j, n in enumerate(np.ravel(place))
-            }
-    if problem.is_free("dispersion_log_axes"):
-        names[places("dispersion", count)[0]] = "mean_dispersion"
-    variables = [
-        Variable(name + "_excess" * bool(entries[n].offset), (n,), (entries[n],), False)
-        for n, name in names.items()
-        if entries[n].is_free
-    ]
-    for parameter, name in _VECTORS.items():
-        if free := [n for n in places(parameter, count) if entries[n].is_free]:
-            variables.append(Variable(name, tuple(free), tuple(entries[n] for n in free), True))
-    # The parameter's own name is left for its value at the cluster's distance.
-    angular = {place for name in problem.angular.names for place in places(name, count)}
-    variables = [
-        replace(each, name=f"{each.name}_at_fixed_distance") if each.places[0] in angular else each
-        for each in variables
-    ]
+    variables = []
+    for number, group in enumerate(problem.groups):
+        for declared, places in problem.layout.own(number):
+            # The parameter's own name is left for its value at the group's distance.
+            suffix = "_at_fixed_distance" * (declared.name in group.at_fixed_distance)
+            for each in _variables_of(group, declared, places):
+                variables.append(replace(each, name=group_label(each.name + suffix, number)))
     return sorted(variables, key=lambda variable: DISTRIBUTIONS.index(variable.distribution))
 
 
@@ -126,4 +122,4 @@ def template(problem: Problem) -> Floats:
 
 
 def log_kept_mass(problem: Problem) -> float:
-    return sum(math.log(variable.kept_mass) for variable in find_variables(problem))
+    return sum(variable.log_kept_mass for variable in find_variables(problem))

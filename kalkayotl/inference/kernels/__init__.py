@@ -1,3 +1,3 @@
-"""The stars' likelihood and the sampler's coordinates, compiled once for every cluster."""
+"""The compiled loops that serve every model: they call its parts by address, and name none."""
 
 __all__: list[str] = []

@@ -85,11 +85,32 @@ def _product(a: Symmetric, b: Symmetric, factor: float, identity: float) -> Symm
     )
 
 
+@inline
+def centre_direction(offset: Floats) -> Vector:
+    """The unit vector at an offset east and north on the tangent plane, in degrees."""
+    east, north = math.radians(offset[0]), math.radians(offset[1])
+    norm = 1 / math.sqrt(1 + east * east + north * north)
+    return east * norm, north * norm, norm
+
+
+@inline
+def add_centre_gradient(
+    offset: Floats, distance: float, d_centre: Vector, d_offset: Floats
+) -> float:
+    """Carry a gradient back from distance·`centre_direction`; returns that by the distance."""
+    direction = centre_direction(offset)
+    along = dot(d_centre, direction)
+    for axis in range(2):
+        across = d_centre[axis] - along * direction[axis]
+        d_offset[axis] += math.radians(distance * direction[2] * across)
+    return along
+
+
 @routine
-def axes_power(log_axes: Floats, power: float) -> Symmetric:
+def axes_power(log_shape: Floats, power: float) -> Symmetric:
     """exp(power·S), for the traceless S with these five components in an orthonormal basis."""
-    flat, long, root = log_axes[0] / math.sqrt(2), log_axes[1] / math.sqrt(6), math.sqrt(0.5)
-    xy, xz, yz = log_axes[2] * root, log_axes[3] * root, log_axes[4] * root
+    flat, long, root = log_shape[0] / math.sqrt(2), log_shape[1] / math.sqrt(6), math.sqrt(0.5)
+    xy, xz, yz = log_shape[2] * root, log_shape[3] * root, log_shape[4] * root
     result = (1.0, 1.0, 1.0, 0.0, 0.0, 0.0)
     if flat == 0 and long == 0 and xy == 0 and xz == 0 and yz == 0:
         return result
@@ -103,15 +124,15 @@ def axes_power(log_axes: Floats, power: float) -> Symmetric:
 
 @routine
 def add_axes_gradient(
-    log_axes: Floats, power: float, d_matrix: Symmetric, factor: float, d_log_axes: Floats
+    log_shape: Floats, power: float, d_matrix: Symmetric, factor: float, d_log_shape: Floats
 ) -> None:
     """Carry a gradient back through factor·`axes_power`, by central differences."""
-    moved = log_axes.copy()
+    moved = log_shape.copy()
     for n in range(5):
-        moved[n] = log_axes[n] + 1e-5
+        moved[n] = log_shape[n] + 1e-5
         above = axes_power(moved, power)
-        moved[n] = log_axes[n] - 1e-5
+        moved[n] = log_shape[n] - 1e-5
         below = axes_power(moved, power)
-        moved[n] = log_axes[n]
+        moved[n] = log_shape[n]
         for entry in range(6):
-            d_log_axes[n] += factor * d_matrix[entry] * (above[entry] - below[entry]) / 2e-5
+            d_log_shape[n] += factor * d_matrix[entry] * (above[entry] - below[entry]) / 2e-5

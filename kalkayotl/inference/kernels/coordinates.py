@@ -1,7 +1,8 @@
 """The map from the sampler's unbounded coordinates to the model's values.
 
 It is only a change of variables, chosen to straighten the posterior. Most values depend on their
-own coordinate alone. The cluster's place and size are *coupled*: they depend on each other.
+own coordinate alone. A group's place and size are *coupled*: they depend on each other.
+Each group has a COORDINATES record, and all of those share the slots.
 """
 
 import math
@@ -11,11 +12,10 @@ import numpy as np
 from numba import carray
 from numpy.typing import NDArray
 
-from ..._compiled import Record, as_bool, as_int, as_pointer, inline, kernel, routine
+from ..._compiled import Record, as_bool, as_pointer, inline, kernel, routine
 from ..._typing import Floats
 from ..integral.records import doubles, integers
-from .layout import SLOTS, common, components, places
-from .solid import centre_direction
+from .algebra import centre_direction
 
 FIXED = -1
 #: One of the values: its `coordinate` or FIXED, and then its `value`. Above `lower` it grows
@@ -49,21 +49,13 @@ COORDINATES = doubles(
     *integers("order is_solid in_parallax"),
     # Whether a mixture's components lie so far apart that each has a mean of its own.
     *integers("is_separated"),
+    # Where the group's values start, or -1; and the address of the places of the coupled ones.
+    *integers("location scale weights n_components shape center_offset velocity"),
+    *integers("field_fraction field_location field_width coupled n_coupled"),
 )
 
-_SHAPE, _CENTER = SLOTS["shape"].start, SLOTS["center"].start
-_LOCATION, _SCALE, _WEIGHT = (SLOTS[name].start for name in ("location", "scale", "weights"))
-_NEXT = SLOTS["location"].step
-_FRACTION, _FIELD_LOCATION, _FIELD_WIDTH = FIELD_PLACES = tuple(
-    SLOTS[f"field_{name}"] for name in ("fraction", "location", "width")
-)
 #: A list that expects fewer field stars than this may well have none.
 _FEW_FIELD_STARS = 5.0
-
-
-def coupled_places(n_components: int) -> set[int]:
-    names = "center", "location", "scale", "weights"
-    return {_SHAPE, *(place for name in names for place in places(name, n_components))}
 
 
 @inline
@@ -134,14 +126,15 @@ def _convert(
 
 
 @routine
-def _convert_weights(slots: NDArray[Any], point: Floats, values: Floats, invert: bool) -> float:
+def _convert_weights(coordinates: Record, point: Floats, values: Floats, invert: bool) -> float:
     """A softmax, with the last component's coordinate held at zero."""
-    weights = range(_WEIGHT, len(slots), _NEXT)
-    if slots[_WEIGHT].coordinate == FIXED:
+    slots, first = slots_of(coordinates), coordinates.weights
+    weights = range(first, first + coordinates.n_components if first >= 0 else first)
+    if first < 0 or slots[first].coordinate == FIXED:
         for index in weights:
             values[index] = slots[index].value
         return 0.0
-    last, total, log_jacobian = values[len(slots) - _NEXT + _WEIGHT - _LOCATION], 0.0, 0.0
+    last, total, log_jacobian = values[first + coordinates.n_components - 1], 0.0, 0.0
     for index in weights:
         coordinate = slots[index].coordinate
         if invert and coordinate != FIXED:
@@ -157,19 +150,21 @@ def _convert_weights(slots: NDArray[Any], point: Floats, values: Floats, invert:
 @routine
 def _influence(coordinates: Record, values: Floats, j: int) -> float:
     """The share of a component in the mean that the data fix best."""
-    parts, noise, total = components(values), coordinates.noise, 0.0
-    if coordinates.is_separated:
-        return 1 / len(parts)
-    for k in range(len(parts)):
-        total += parts[k].weights / (parts[k].scale ** 2 + noise**2)
-    return parts[j].weights / (parts[j].scale ** 2 + noise**2) / total
+    count, noise, total = coordinates.n_components, coordinates.noise, 0.0
+    if coordinates.is_separated or count == 1:
+        return float(1 / count)
+    weights, scale = values[coordinates.weights :], values[coordinates.scale :]
+    for k in range(count):
+        total += weights[k] / (scale[k] ** 2 + noise**2)
+    return float(weights[j] / (scale[j] ** 2 + noise**2) / total)
 
 
 @routine
 def mean_parallax(coordinates: Record, values: Floats) -> float:
-    parts, total = components(values), 0.0
-    for j in range(len(parts)):
-        parallax = parts[j].location if coordinates.in_parallax else 1000 / parts[j].location
+    total = 0.0
+    for j in range(coordinates.n_components):
+        location = values[coordinates.location + j]
+        parallax = location if coordinates.in_parallax else 1000 / location
         total += _influence(coordinates, values, j) * parallax
     return total
 
@@ -177,12 +172,12 @@ def mean_parallax(coordinates: Record, values: Floats) -> float:
 @routine
 def _shear(coordinates: Record, point: Floats, values: Floats, sign: float) -> None:
     """Let the plain mean of the location coordinates set that mean, whatever the weights."""
-    slots, count, gap = slots_of(coordinates), len(components(values)), 0.0
+    slots, count, gap = slots_of(coordinates), coordinates.n_components, 0.0
     for j in range(count):
         share = _influence(coordinates, values, j) - 1 / count
-        gap += share * point[slots[_LOCATION + _NEXT * j].coordinate]
+        gap += share * point[slots[coordinates.location + j].coordinate]
     for j in range(count):
-        point[slots[_LOCATION + _NEXT * j].coordinate] += sign * gap
+        point[slots[coordinates.location + j].coordinate] += sign * gap
 
 
 @routine
@@ -209,12 +204,14 @@ def _standardise(
 @routine
 def _convert_funnel(coordinates: Record, point: Floats, values: Floats, invert: bool) -> float:
     """A few stars fix the location only as well as the scale allows, so measure it in that unit."""
-    n = slots_of(coordinates)[_LOCATION].coordinate
-    variance = (values[_SCALE] ** 2 + coordinates.noise**2) / math.exp(2 * coordinates.data_mean)
+    n = slots_of(coordinates)[coordinates.location].coordinate
+    variance = (values[coordinates.scale] ** 2 + coordinates.noise**2) / math.exp(
+        2 * coordinates.data_mean
+    )
     prior = coordinates.prior_mean, coordinates.prior_precision
     data = coordinates.data_mean, coordinates.few_stars / variance
-    point[n], values[_LOCATION], log_slope = _standardise(
-        prior, data, point[n], values[_LOCATION], invert
+    point[n], values[coordinates.location], log_slope = _standardise(
+        prior, data, point[n], values[coordinates.location], invert
     )
     return log_slope
 
@@ -227,35 +224,37 @@ def _convert_field(coordinates: Record, point: Floats, values: Floats, invert: b
     are linear in their coordinate above a few stars, which keeps the two cases close together.
     """
     slots, count = slots_of(coordinates), coordinates.listed_stars
-    n, unit = slots[_FRACTION].coordinate, 0.5 * _FEW_FIELD_STARS / count
+    n, unit = slots[coordinates.field_fraction].coordinate, 0.5 * _FEW_FIELD_STARS / count
     if invert:
-        point[n] = _inverse_softplus(values[_FRACTION] / (1 - values[_FRACTION]) / unit)
+        point[n] = _inverse_softplus(
+            values[coordinates.field_fraction] / (1 - values[coordinates.field_fraction]) / unit
+        )
     odds, log_slope, _ = to_value(point[n], 0.0, np.inf, unit, 1.0)
-    values[_FRACTION] = odds / (1 + odds)
+    values[coordinates.field_fraction] = odds / (1 + odds)
     total = log_slope - 2 * math.log1p(odds)
 
-    expected = count * values[_FRACTION]
+    expected = count * values[coordinates.field_fraction]
     certain = expected**3 / (expected**2 + _FEW_FIELD_STARS**2)
     narrowing, anywhere = 1 / (1 + certain / 2), (-np.inf, np.inf)
-    total += _convert(slots, as_int(_FIELD_WIDTH), anywhere, narrowing, point, values, invert)
+    total += _convert(slots, coordinates.field_width, anywhere, narrowing, point, values, invert)
 
-    n = slots[_FIELD_LOCATION].coordinate
+    n = slots[coordinates.field_location].coordinate
     prior = coordinates.field_prior_mean, coordinates.field_prior_precision
-    data = coordinates.field_peak, certain / values[_FIELD_WIDTH] ** 2
-    point[n], values[_FIELD_LOCATION], log_slope = _standardise(
-        prior, data, point[n], values[_FIELD_LOCATION], invert
+    data = coordinates.field_peak, certain / values[coordinates.field_width] ** 2
+    point[n], values[coordinates.field_location], log_slope = _standardise(
+        prior, data, point[n], values[coordinates.field_location], invert
     )
     return total + log_slope
 
 
 @routine
 def _convert_parallax(coordinates: Record, point: Floats, values: Floats, invert: bool) -> float:
-    n, unit = slots_of(coordinates)[_LOCATION].coordinate, coordinates.parallax_unit
+    n, unit = slots_of(coordinates)[coordinates.location].coordinate, coordinates.parallax_unit
     if invert:
-        point[n] = _inverse_softplus(1000 / values[_LOCATION] / unit)
+        point[n] = _inverse_softplus(1000 / values[coordinates.location] / unit)
     parallax, log_slope, _ = to_value(max(point[n], -200.0), 0.0, np.inf, unit, 1.0)
-    values[_LOCATION] = 1000 / parallax
-    return log_slope + math.log(values[_LOCATION] / parallax)
+    values[coordinates.location] = 1000 / parallax
+    return log_slope + math.log(values[coordinates.location] / parallax)
 
 
 @routine
@@ -264,8 +263,8 @@ def _convert_locations(coordinates: Record, point: Floats, values: Floats, inver
         return _convert_parallax(coordinates, point, values, invert)
     if coordinates.few_stars:
         return _convert_funnel(coordinates, point, values, invert)
-    slots, order, count = slots_of(coordinates), coordinates.order, len(components(values))
-    first, step = (_LOCATION + _NEXT * (count - 1), -_NEXT) if order < 0 else (_LOCATION, _NEXT)
+    slots, order, count = slots_of(coordinates), coordinates.order, coordinates.n_components
+    first, step = (coordinates.location + count - 1, -1) if order < 0 else (coordinates.location, 1)
     if order == 0 and not invert:
         _shear(coordinates, point, values, -1.0)
     log_jacobian, lower = 0.0, 0.0
@@ -285,7 +284,7 @@ def _convert_locations(coordinates: Record, point: Floats, values: Floats, inver
 def _outermost_sine(coordinates: Record, values: Floats) -> float:
     """How far the outermost line of sight passes from the centre, over the centre's distance."""
     outline = carray(as_pointer(coordinates.outline), (coordinates.n_outline, 3), np.float64)
-    x, y, z = centre_direction(common(values).center)
+    x, y, z = centre_direction(values[coordinates.center_offset :])
     chord2 = 0.0
     for n in range(len(outline)):
         chord2 = max(
@@ -296,16 +295,20 @@ def _outermost_sine(coordinates: Record, values: Floats) -> float:
 
 @routine
 def convert_coupled(coordinates: Record, point: Floats, values: Floats, invert: bool) -> float:
-    slots, anywhere, shape = slots_of(coordinates), (-np.inf, np.inf), as_int(_SHAPE)
-    total = _convert_weights(slots, point, values, invert)
+    slots, anywhere, shape = slots_of(coordinates), (-np.inf, np.inf), coordinates.shape
+    total = _convert_weights(coordinates, point, values, invert)
     if coordinates.listed_stars:
         total += _convert_field(coordinates, point, values, invert)
-    for index in range(_CENTER, _CENTER + 2):
+    for index in range(
+        coordinates.center_offset, coordinates.center_offset + 2 * coordinates.is_solid
+    ):
         total += _convert(slots, index, anywhere, 1.0, point, values, invert)
     # A solid body's scale depends on its location; a mixture's locations depend on its scales.
     if coordinates.is_solid:
         total += _convert_locations(coordinates, point, values, invert)
-    distance = coordinates.scale_distance if coordinates.scale_distance else values[_LOCATION]
+    distance = (
+        coordinates.scale_distance if coordinates.scale_distance else values[coordinates.location]
+    )
     reach = distance * _outermost_sine(coordinates, values) if coordinates.n_outline else 0.0
     shape_clears_stars = reach > 0 and slots[shape].coordinate != FIXED
     factor, smallest = distance if coordinates.is_solid else 1.0, 0.0
@@ -314,10 +317,10 @@ def convert_coupled(coordinates: Record, point: Floats, values: Floats, invert: 
         if coordinates.ridge_power:
             factor /= (values[shape] - coordinates.ridge_offset) ** coordinates.ridge_power
         smallest = reach / values[shape] if reach > 0 else 0.0
-    for index in range(_SCALE, len(slots), _NEXT):
+    for index in range(coordinates.scale, coordinates.scale + coordinates.n_components):
         total += _convert(slots, index, (smallest, np.inf), factor, point, values, invert)
     if shape_clears_stars:
-        limits = (reach / values[_SCALE], np.inf)
+        limits = (reach / values[coordinates.scale], np.inf)
         total += _convert(slots, shape, limits, 1.0, point, values, invert)
     if not coordinates.is_solid:
         total += _convert_locations(coordinates, point, values, invert)
@@ -334,25 +337,28 @@ def scale_across(coordinates: Record, vector: Floats, factor: float) -> None:
 
 
 @routine
-def convert(coordinates: Record, point: Floats, values: Floats, invert: bool) -> float:
+def convert(groups: NDArray[Any], point: Floats, values: Floats, invert: bool) -> float:
     """Fill `values` from `point`, or the reverse. Returns the log of the Jacobian."""
-    slots, velocity, distance = slots_of(coordinates), common(values).velocity, values[_LOCATION]
-    if invert and coordinates.motion_distance:
-        scale_across(coordinates, velocity, coordinates.motion_distance / distance)
-    total = convert_coupled(coordinates, point, values, invert)
+    slots, total = slots_of(groups[0]), 0.0
+    for group in groups:
+        if invert and group.motion_distance:
+            ratio = group.motion_distance / values[group.location]
+            scale_across(group, values[group.velocity :], ratio)
+        total += convert_coupled(group, point, values, invert)
     for index in range(len(slots)):
         if slots[index].coordinate == FIXED and not slots[index].is_coupled:
             values[index] = slots[index].value
         elif not slots[index].is_coupled:
             total += _convert(slots, index, (-np.inf, np.inf), 1.0, point, values, invert)
-    if coordinates.motion_distance:
-        ratio = values[_LOCATION] / coordinates.motion_distance
-        scale_across(coordinates, velocity, ratio)
-        total += 2 * math.log(ratio)
+    for group in groups:
+        if group.motion_distance:
+            ratio = values[group.location] / group.motion_distance
+            scale_across(group, values[group.velocity :], ratio)
+            total += 2 * math.log(ratio)
     return total
 
 
 @kernel
-def convert_rows(coordinates: NDArray[Any], points: Floats, values: Floats, invert: bool) -> None:
+def convert_rows(groups: NDArray[Any], points: Floats, values: Floats, invert: bool) -> None:
     for n in range(len(points)):
-        convert(coordinates[0], points[n], values[n], as_bool(invert))
+        convert(groups, points[n], values[n], as_bool(invert))

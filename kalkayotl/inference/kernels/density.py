@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 from numba import carray, types
+from numpy.typing import NDArray
 
 from ..._compiled import (
     DOUBLES,
     Doubles,
-    Record,
     as_bool,
     as_pointer,
     c_function,
@@ -33,7 +33,8 @@ from .coordinates import (
     slots_of,
     to_value,
 )
-from .layout import common, components
+from .records import record_at, records_at
+from .variants import inner
 
 _STEP = 1e-5
 #: nutpie's code for a point where the density is zero.
@@ -44,15 +45,20 @@ _OUTSIDE = 4
 TARGET = np.dtype(
     integers(
         "function template n_values free n_free first_arguments second_arguments edges handle "
-        "angular n_amplitudes n_extra"
+        "n_amplitudes n_extra"
     ),
     align=True,
 )
 #: A position holds the parameters' coordinates, as `origin + axes @ position`; then a number z for
-#: each mode of the error fields, whose amplitude is `offset - coupling·(the cluster's parallax) +
-#: spread·z + lean @ point`; then the user's variables. The arrays are given by their addresses.
+#: each mode of the correlated errors, whose amplitude is `offset - (the groups' parallaxes) @
+#: coupling + spread·z + response @ point`; then the user's variables. The arrays are given by their
+#: addresses, and the two large ones transposed too, so that every product vectorises.
 DENSITY = np.dtype(
-    integers("coordinates target n_parameters origin axes offset coupling spread lean"), align=True
+    integers(
+        "coordinates n_groups target n_parameters origin offset coupling spread "
+        "axes axes_transposed response response_transposed"
+    ),
+    align=True,
 )
 
 
@@ -62,101 +68,107 @@ def _vector(address: int, size: int) -> Floats:
 
 
 @routine
+def _add_rows(weights: Floats, address: int, out: Floats) -> None:
+    """out += weights @ matrix, unless the matrix has no address."""
+    for row in range(len(weights) if address else 0):
+        entries, weight = _vector(address + 8 * row * len(out), len(out)), weights[row]
+        for column in range(len(out)):
+            out[column] += weight * entries[column]
+
+
+@routine
 def _pull_back(
-    coordinates: Record,
+    groups: NDArray[Any],
     point: Floats,
     values: Floats,
     d_values: Floats,
-    d_parallax: float,
+    d_parallaxes: Floats,
     d_point: Floats,
 ) -> None:
     """The gradient by the coordinates, that of the log Jacobian included."""
-    slots, forward = slots_of(coordinates), as_bool(False)
-    if coordinates.motion_distance:
-        distance, outward = components(values)[0].location, coordinates.outward
-        velocity, d_velocity = common(values).velocity, common(d_values).velocity
-        both = along = d_along = 0.0
-        for axis in range(3):
-            both += velocity[axis] * d_velocity[axis]
-            along += velocity[axis] * outward[axis]
-            d_along += d_velocity[axis] * outward[axis]
-        components(d_values)[0].location += (both - along * d_along + 2) / distance
-        scale_across(coordinates, d_velocity, distance / coordinates.motion_distance)
-    moved = values.copy()
+    slots, forward, moved = slots_of(groups[0]), as_bool(False), values.copy()
+    for g in range(len(groups)):
+        group = groups[g]
+        if group.motion_distance:
+            distance, outward = values[group.location], group.outward
+            velocity, d_velocity = values[group.velocity :], d_values[group.velocity :]
+            both = along = d_along = 0.0
+            for axis in range(3):
+                both += velocity[axis] * d_velocity[axis]
+                along += velocity[axis] * outward[axis]
+                d_along += d_velocity[axis] * outward[axis]
+            d_values[group.location] += (both - along * d_along + 2) / distance
+            scale_across(group, d_velocity, distance / group.motion_distance)
+        # The coupled map is cheap and smooth, so central differences serve for its Jacobian.
+        coupled = records_at(group.coupled, group.n_coupled, np.int64)
+        for index in coupled:
+            n = slots[index].coordinate
+            if n == FIXED:
+                continue
+            d_point[n] = 0.0
+            for sign in (1.0, -1.0):
+                point[n] += sign * _STEP
+                change = convert_coupled(group, point, moved, forward)
+                point[n] -= sign * _STEP
+                change += d_parallaxes[g] * mean_parallax(group, moved)
+                for other in coupled:
+                    change += d_values[other] * (moved[other] - values[other])
+                d_point[n] += sign * change / (2 * _STEP)
     for index in range(len(slots)):
         slot, n = slots[index], slots[index].coordinate
-        if n == FIXED:
-            continue
-        if not slot.is_coupled:
+        if n != FIXED and not slot.is_coupled:
             _, log_slope, bend = to_value(point[n], slot.lower, slot.upper, slot.unit, 1.0)
             d_point[n] = d_values[index] * math.exp(log_slope) + bend
-            continue
-        # The map is cheap and smooth, so central differences serve for its Jacobian.
-        d_point[n] = 0.0
-        for sign in (1.0, -1.0):
-            point[n] += sign * _STEP
-            change = convert_coupled(coordinates, point, moved, forward)
-            point[n] -= sign * _STEP
-            change += d_parallax * mean_parallax(coordinates, moved)
-            for other in range(len(values)):
-                change += d_values[other] * (moved[other] - values[other])
-            d_point[n] += sign * change / (2 * _STEP)
 
 
 def _density(size: int, here: Doubles, slope: Doubles, result: Doubles, user_data: Any) -> int:
     frame = carray(user_data, 1, DENSITY)[0]
-    coordinates = carray(as_pointer(frame.coordinates), 1, COORDINATES)[0]
-    target = carray(as_pointer(frame.target), 1, TARGET)[0]
+    groups = records_at(frame.coordinates, frame.n_groups, COORDINATES)
+    target = record_at(frame.target, TARGET)
     position, gradient = carray(here, size), carray(slope, size)
     n, rank, n_free = frame.n_parameters, target.n_amplitudes, target.n_free
-    axes = carray(as_pointer(frame.axes), (n, n), np.float64)
-    lean = carray(as_pointer(frame.lean), (rank if frame.lean else 0, n), np.float64)
-    offset, coupling = _vector(frame.offset, rank), _vector(frame.coupling, rank)
-    spread, template = _vector(frame.spread, rank), _vector(target.template, target.n_values)
-    free = carray(as_pointer(target.free), n_free, np.int64)
+    offset, spread = _vector(frame.offset, rank), _vector(frame.spread, rank)
+    template, free = (
+        _vector(target.template, target.n_values),
+        records_at(target.free, n_free, np.int64),
+    )
 
     point, values = _vector(frame.origin, n).copy(), np.zeros(target.n_values)
-    for row in range(n):
-        for column in range(n):
-            point[row] += axes[row, column] * position[column]
+    _add_rows(position[:n], frame.axes_transposed, point)
     for k in range(len(gradient)):
         gradient[k] = 0.0
     result[0] = -np.inf
-    log_jacobian = convert(coordinates, point, values, as_bool(False))
+    log_jacobian = convert(groups, point, values, as_bool(False))
     if not abs(log_jacobian) < 1e100:
         return _OUTSIDE
 
-    variables = np.empty(n_free + rank + target.n_extra)
-    parallax = mean_parallax(coordinates, values)
+    variables, by_group = np.empty(n_free + rank + target.n_extra), np.empty(len(groups))
     for k in range(n_free):
         variables[k] = values[free[k]] - template[free[k]]
     for j in range(rank):
-        variables[n_free + j] = offset[j] - coupling[j] * parallax + spread[j] * position[n + j]
-    for j in range(len(lean)):
-        for column in range(n):
-            variables[n_free + j] += lean[j, column] * point[column]
+        variables[n_free + j] = offset[j] + spread[j] * position[n + j]
+    for g in range(len(groups)):
+        by_group[g] = -mean_parallax(groups[g], values)
+    _add_rows(by_group, frame.coupling, variables[n_free : n_free + rank])
+    _add_rows(point, frame.response_transposed, variables[n_free : n_free + rank])
     for k in range(target.n_extra):
         variables[n_free + rank + k] = position[n + rank + k]
     found = np.empty(1 + len(variables))
     call_back(target.function, (target, variables, found))
 
-    d_values, d_point, d_parallax = np.zeros(len(values)), np.empty(n), 0.0
+    d_values, d_point = np.zeros(len(values)), np.empty(n)
     for k in range(len(variables)):
         if k < n_free:
             d_values[free[k]] = found[1 + k]
         else:
             gradient[n + k - n_free] = found[1 + k]
-    for j in range(rank):
-        d_parallax -= coupling[j] * gradient[n + j]
-    _pull_back(coordinates, point, values, d_values, d_parallax, d_point)
-    for j in range(len(lean)):
-        for column in range(n):
-            d_point[column] += lean[j, column] * gradient[n + j]
+    for g in range(len(groups)):
+        by_group[g] = -inner(rank, _vector(frame.coupling + 8 * g * rank, rank), gradient[n:])
+    _pull_back(groups, point, values, d_values, by_group, d_point)
+    _add_rows(gradient[n : n + rank], frame.response, d_point)
     for j in range(rank):
         gradient[n + j] *= spread[j]
-    for row in range(n):
-        for column in range(n):
-            gradient[column] += d_point[row] * axes[row, column]
+    _add_rows(d_point, frame.axes, gradient[:n])
     for k in range(len(gradient)):
         if not abs(gradient[k]) < 1e100:
             return _OUTSIDE

@@ -1,90 +1,133 @@
-"""Draws of each star's distance from its one-dimensional conditional posterior."""
+"""Draws of each star's population and distance, from their conditional posterior."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._compiled import kernel
+from ..._compiled import Record, kernel, routine
 from ..._typing import Floats
 from ..integral.inversion import draw_pending
-from ..integral.records import NOTHING
-from .populations import (
-    CLUSTER,
-    FIELD,
-    load_geometry,
-    load_variants,
-    prepare_parts,
-    weigh_populations,
+from ..integral.records import BATCH, NOTHING, POINT, doubles, integers
+from .mixing import populations_of, portions_of, prepare, take_up, weigh_tile
+from .records import (
+    COMMON,
+    common_of,
+    population_of,
+    portion_of,
+    record_at,
+    variants_of,
+    weighed_of,
 )
-from .records import MOTIONS, OBSERVED, STARS, batches_at
+from .weighing import apply_terms, locate
 
-#: In place of a variant's number.
-IN_FIELD = -1
+#: One more than the bits that terms may set in a variant's `traits`.
+N_TRAITS = 4
+#: By a star's place in a portion; but `undecided` is by its place in the tile.
+CHOICES = doubles(
+    BATCH, "undecided remaining uniform distance", *integers("component variant", BATCH)
+)
+
+
+@routine
+def _choose_variants(work: Record, uniform: Floats, choices: Record, by_traits: Floats) -> None:
+    """Choose each star's component and variant, and add up the chances of the traits."""
+    variants, parts, place = variants_of(work), weighed_of(work), portion_of(work).place
+    for i in range(work.count):
+        choices.remaining[i] = uniform[place[i]]
+    for j in range(len(parts)):
+        for traits in range(N_TRAITS):
+            for v in range(work.n_variants):
+                is_next = variants[v].kind == POINT and variants[v].traits == traits
+                for i in range(work.count if is_next else 0):
+                    if choices.remaining[i] >= 0:
+                        choices.component[i], choices.variant[i] = j, v
+                    choices.remaining[i] -= parts[j, v].share[i]
+                    by_traits[traits, place[i]] += work.chance[i] * parts[j, v].share[i]
+
+
+@routine
+def _draw_distances(
+    work: Record, uniform: Floats, choices: Record, populations: NDArray[np.int8], out: Floats
+) -> None:
+    common, stars, variants = common_of(work), portion_of(work), variants_of(work)
+    population, lines = population_of(work), common.lines
+    for j in range(population.n_components):
+        count = 0
+        for i in range(work.count):
+            if populations[stars.place[i]] == stars.population and choices.component[i] == j:
+                noise = variants[choices.variant[i]]
+                lines.parallax[i], lines.variance[i] = noise.parallax[i], noise.variance[i]
+                lines.negligible[i], common.integral.pending[count] = NOTHING, i
+                choices.uniform[i], choices.distance[i] = uniform[stars.place[i]], np.nan
+                count += 1
+        if count:
+            locate(work, j)
+            arrays = choices.uniform, choices.distance
+            draw_pending(lines, count, population.profile, common.integral, *arrays)
+        for n in range(count):
+            i = common.integral.pending[n]
+            out[stars.place[i]] = choices.distance[i]
 
 
 @kernel
-def draw_batch(
+def draw_tile(
     models: NDArray[Any],
     values: Floats,
     shifts: Floats,
     uniforms: Floats,
-    memory: NDArray[Any],
-    variants: NDArray[Any],
-    terms: NDArray[Any],
-    parts: NDArray[Any],
+    blocks: Floats,
+    memory: Floats,
+    room: NDArray[Any],
     distances: Floats,
-    drawn_variant: NDArray[np.int8],
+    drawn: NDArray[np.int8],
     log_likelihood: Floats,
-    membership: Floats,
-    in_tail: Floats,
+    by_population: Floats,
+    by_traits: Floats,
 ) -> None:
     """For a model of at most BATCH stars, fill the last five arrays.
 
-    `shifts` (draws, channels, stars) are the error fields. `uniforms` (draws, 3, stars) choose the
-    distance, the component and variant, and the population; with nothing to choose, the first row
-    is enough. Either `distances` or `log_likelihood` (draws, stars) may be empty. The last two
-    arrays receive each star's mean probabilities.
+    `shifts` (draws, channels, stars) are the correlated errors. `uniforms` (draws, 3, stars) choose
+    the distance, the component and variant, and the population; with nothing to choose, the first
+    row is enough. Either `distances` or `log_likelihood` (draws, stars) may be empty. `drawn`
+    (draws, 2, stars) receives the population and the traits, and the last two arrays the sums over
+    the draws of their probabilities.
     """
-    model, scratch, n = models[0], memory[0], len(parts) - 1
-    batch, lines, count = scratch.batch, scratch.lines, model.n_stars
-    stars = batches_at(model.stars, count, STARS)[0]
-    motions = batches_at(model.motions, count, MOTIONS)[0]
-    n_variants, drawn_part = model.n_tails * model.n_dispersions, np.zeros(count, np.int64)
+    model, choices, has_choice = models[0], room[0], uniforms.shape[1] > 1
+    portions, common = portions_of(model), record_at(np.int64(memory.ctypes.data), COMMON)
     for draw in range(len(values)):
-        value, variant = values[draw], drawn_variant[draw]
-        for channel in range(shifts.shape[1]):
-            for i in range(count):
-                batch.shift[channel, i] = shifts[draw, channel, i]
-        prepare_parts(model, value, scratch, terms, parts)
-        load_variants(model, value, stars, motions, count, scratch, variants)
-        if uniforms.shape[1] > 1 or len(log_likelihood):
-            weigh_populations(model, value, stars, motions, count, scratch, variants, terms, parts)
-        for i in range(count if len(log_likelihood) else 0):
-            log_likelihood[draw, i] = batch.log_total[i]
-        for i in range(count if uniforms.shape[1] > 1 else 0):
-            member, remaining, tail = batch.p_cluster[i], uniforms[draw, 1, i], 0.0
-            for j in range(n):
-                for v in range(n_variants):
-                    share = terms[j, OBSERVED + v].share[i]
-                    if remaining >= 0:
-                        drawn_part[i], variant[i] = j, v
-                    remaining -= share
-                    tail += share if v >= model.n_dispersions else 0.0
-            membership[i] += member / len(values)
-            in_tail[i] += member * tail / len(values)
-            if uniforms[draw, 2, i] >= member:
-                drawn_part[i], variant[i] = n, IN_FIELD
-        for j in range(n + model.has_field if len(distances) else 0):
-            profile, pending = model.field if j == n else model.cluster, 0
-            for i in range(count):
-                if drawn_part[i] == j:
-                    noise = variants[FIELD if j == n else CLUSTER, OBSERVED + max(variant[i], 0)]
-                    lines.parallax[i], lines.variance[i] = noise.parallax[i], noise.variance[i]
-                    lines.negligible[i], scratch.work.pending[pending] = NOTHING, i
-                    pending += 1
-            if pending:
-                load_geometry(stars, count, profile, parts[j], scratch)
-                draw_pending(
-                    lines, pending, profile, scratch.work, uniforms[draw, 0], distances[draw]
-                )
+        prepare(model, values[draw], blocks, memory)
+        for q in range(len(portions)):
+            work, stars = take_up(model, memory, q), portions[q]
+            is_field = populations_of(model)[stars.population].is_field
+            for channel in range(shifts.shape[1]):
+                for i in range(stars.count):
+                    work.shift[channel, i] = (
+                        0.0 if is_field else shifts[draw, channel, stars.place[i]]
+                    )
+        if has_choice or len(log_likelihood):
+            weigh_tile(model, memory, np.int64(0))
+        for i in range(model.n_stars if len(log_likelihood) else 0):
+            log_likelihood[draw, i] = common.log_total[i]
+        for i in range(model.n_stars if has_choice else 0):
+            choices.undecided[i] = uniforms[draw, 2, i]
+        # The field's portion is the first, and is chosen last.
+        for q in range(len(portions) - 1 if has_choice else -1, -1, -1):
+            work, stars = take_up(model, memory, q), portions[q]
+            for i in range(stars.count):
+                if choices.undecided[stars.place[i]] >= 0:
+                    drawn[draw, 0, stars.place[i]] = stars.population
+                choices.undecided[stars.place[i]] -= work.chance[i]
+                by_population[stars.population, stars.place[i]] += work.chance[i]
+        for q in range(len(portions) if len(distances) else 0):
+            work, stars = take_up(model, memory, q), portions[q]
+            for i in range(stars.count):
+                choices.component[i] = choices.variant[i] = 0
+            if has_choice and population_of(work).is_integrated:
+                _choose_variants(work, uniforms[draw, 1], choices, by_traits)
+            else:
+                apply_terms(work)
+            for i in range(stars.count):
+                if drawn[draw, 0, stars.place[i]] == stars.population:
+                    drawn[draw, 1, stars.place[i]] = variants_of(work)[choices.variant[i]].traits
+            _draw_distances(work, uniforms[draw, 0], choices, drawn[draw, 0], distances[draw])

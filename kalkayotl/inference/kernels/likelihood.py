@@ -1,4 +1,4 @@
-"""The log likelihood of all stars, given the amplitudes of the error fields, and its gradient."""
+"""The log likelihood of all stars, given the correlated errors' amplitudes, and its gradient."""
 
 import functools
 import math
@@ -21,120 +21,130 @@ from ..._compiled import (
     summing,
 )
 from ..._typing import Floats
-from ..integral.geometry import SOLID
 from ..integral.records import BATCH, NOTHING
-from .gradient import add_batch_gradient
-from .layout import common, components
-from .populations import load_variants, prepare_parts, weigh_populations
-from .records import (
-    BODY_SIZE,
-    CHANNELS,
-    DETAILS,
-    MODEL,
-    MOTIONS,
-    N_VARIANTS,
-    PART,
-    SCRATCH,
-    STARS,
-    VARIANT,
-    WEIGHED,
-    batches_at,
+from .mixing import (
+    add_share_gradient,
+    finish_gradient,
+    populations_of,
+    portions_of,
+    prepare,
+    take_up,
+    weigh_tile,
 )
-from .solid import add_body_gradient
+from .records import CHANNELS, COMMON, GROWING, MODEL, record_at, records_at
+from .variants import total
+from .weighing import add_gradient
 
 Singles = NDArray[np.float32]
 
-#: Far beyond these the arithmetic breaks down into false peaks, which a chain's first steps can
-#: reach.
-_LEAST_SCALE, _FARTHEST = 1e-20, 1e8
+#: The rows of the details that a caller may ask for, with a column for each star. The score and
+#: the bend have a row for each channel, and the chance one for each population.
+LOG_LIKELIHOOD, SCORE, BEND, CHANCE = 0, 1, 1 + CHANNELS, 1 + 2 * CHANNELS
 
 
 @summing
-def _expand(modes: Singles, amplitudes: Floats, field: Singles) -> None:
+def _expand(modes: Singles, amplitudes: Floats, errors: Singles) -> None:
     whole = len(modes) // 4 * 4
     for j in range(0, whole, 4):
         a, b = np.float32(amplitudes[j]), np.float32(amplitudes[j + 1])
         c, d = np.float32(amplitudes[j + 2]), np.float32(amplitudes[j + 3])
         for i in range(modes.shape[1]):
-            field[i] += (
+            errors[i] += (
                 a * modes[j, i] + b * modes[j + 1, i] + c * modes[j + 2, i] + d * modes[j + 3, i]
             )
     for j in range(whole, len(modes)):
         for i in range(modes.shape[1]):
-            field[i] += np.float32(amplitudes[j]) * modes[j, i]
+            errors[i] += np.float32(amplitudes[j]) * modes[j, i]
 
 
 @summing
-def _project(modes: Singles, field: Singles, amplitudes: Floats) -> None:
+def _project(modes: Singles, errors: Singles, amplitudes: Floats) -> None:
     # Backwards, to start with the modes that `_expand` left in the cache.
     for j in range(len(modes) - 1, -1, -1):
         total = np.float32(0)
         for i in range(modes.shape[1]):
-            total += modes[j, i] * field[i]
+            total += modes[j, i] * errors[i]
         amplitudes[j] = total
 
 
 @inline
-def _error_field(model: Record, channel: int) -> Record:
-    return model.motion_errors if channel else model.parallax_errors
+def _modes(model: Record, channel: int) -> tuple[Singles, int]:
+    """A channel's modes, and where their amplitudes start."""
+    modes = model.motion_modes if channel else model.parallax_modes
+    start = model.parallax_modes.rank + (channel - 1) * modes.rank if channel else 0
+    return carray(as_pointer(modes.vectors), (modes.rank, modes.n_cells), np.float32), start
 
 
 @routine
-def _sum_batches(
+def _grow(model: Record, given: Floats, changed: Floats, is_reverse: bool) -> None:
+    """Take values from their fixed distance to their own, or carry a gradient back through that."""
+    for each in records_at(model.growing, model.n_growing, GROWING):
+        excess, along, d_ratio = given[each.location] / each.distance - 1, 0.0, 0.0
+        for axis in range(each.size):
+            along += changed[each.start + axis] * each.outward[axis]
+        for axis in range(each.size):
+            across = changed[each.start + axis] - along * each.outward[axis]
+            changed[each.start + axis] += excess * across
+            d_ratio += across * given[each.start + axis]
+        changed[each.location] += d_ratio / each.distance if is_reverse else 0.0
+
+
+@routine
+def _add_details(work: Record, stars: Record, n_channels: int, out: Floats) -> None:
+    for i in range(stars.count):
+        star = stars.tile_start + stars.place[i]
+        out[LOG_LIKELIHOOD, star] = record_at(work.memory, COMMON).log_total[stars.place[i]]
+        out[CHANCE + stars.population, star] = work.chance[i]
+        for channel in range(n_channels):
+            out[SCORE + channel, star] += work.score[channel, i]
+            out[BEND + channel, star] += work.bend[channel, i]
+
+
+@routine
+def _sum_tiles(
     model: Record,
     values: Floats,
-    fields: Singles,
-    memory: NDArray[Any],
-    variants: NDArray[Any],
-    terms: NDArray[Any],
-    parts: NDArray[Any],
-    details_address: int,
+    errors: Singles,
+    blocks: Floats,
+    memory: Floats,
+    details: Floats,
     d_values: Floats,
-    d_fields: Singles,
 ) -> float:
-    """`fields` has each error field's value in each cell, and `d_fields` receives the gradient."""
-    scratch = memory[0]
-    batch, n_stars, total = scratch.batch, model.n_stars, 0.0
-    all_stars = batches_at(model.stars, n_stars, STARS)
-    all_motions = batches_at(model.motions, n_stars, MOTIONS)
-    prepare_parts(model, values, scratch, terms, parts)
-    scratch.d_kappa2[0] = scratch.d_kappa2[1] = 0.0
-    for entry in range(BODY_SIZE):
-        scratch.d_body[entry] = 0.0
-    for b in range(len(all_stars)):
-        stars, motions, count = all_stars[b], all_motions[b], min(BATCH, n_stars - b * BATCH)
-        for channel in range(len(fields)):
-            cell = carray(as_pointer(_error_field(model, channel).cell), n_stars, np.uint64)
-            for i in range(count):
-                batch.shift[channel, i] = fields[channel, cell[b * BATCH + i]]
-        load_variants(model, values, stars, motions, count, scratch, variants)
-        weigh_populations(model, values, stars, motions, count, scratch, variants, terms, parts)
-        add_batch_gradient(
-            model, values, stars, motions, count, scratch, variants, terms, parts, d_values
-        )
-        for i in range(count):
-            total += batch.log_total[i]
-        for channel in range(len(fields)):
-            cell = carray(as_pointer(_error_field(model, channel).cell), n_stars, np.uint64)
-            for i in range(count):
-                d_fields[channel, cell[b * BATCH + i]] += np.float32(batch.score[channel, i])
-        for i in range(count if details_address else 0):
-            details = batches_at(details_address, n_stars, DETAILS)[b]
-            details.log_likelihood[i] = batch.log_total[i]
-            details.membership[i] = batch.p_cluster[i]
-            for channel in range(len(fields)):
-                details.curvature[channel, i] = batch.curvature[channel, i]
-
-    parameters, gradient = common(values), common(d_values)
-    factor, tail = parameters.error_scale, parameters.tail_scale
-    gradient.error_scale += 2 * factor * (scratch.d_kappa2[0] + tail * tail * scratch.d_kappa2[1])
-    gradient.tail_scale += 2 * tail * factor * factor * scratch.d_kappa2[1]
-    if model.cluster.geometry == SOLID:
-        add_body_gradient(values, scratch.body, scratch.d_body, model.has_free_axes, d_values)
+    """`errors[0]` has each channel's error in each cell, and `errors[1]` receives the gradient."""
+    if not prepare(model, values, blocks, memory):
+        return -np.inf
+    common, portions = record_at(np.int64(memory.ctypes.data), COMMON), portions_of(model)
+    populations, first, found = populations_of(model), np.int64(0), 0.0
+    while first < len(portions):
+        for q in range(first, portions[first].tile_end):
+            work, stars = take_up(model, memory, q), portions[q]
+            # Field stars do not see the shift. If they did, every way in which their distances
+            # are not log-normal would be read as a common offset, and move the cluster.
+            for i in range(stars.count):
+                work.shift[0, i] = 0.0
+            for channel in range(0 if populations[stars.population].is_field else errors.shape[1]):
+                cell, error = stars.cell[min(channel, 1)], errors[0, channel]
+                for i in range(stars.count):
+                    work.shift[channel, i] = error[np.uint64(cell[i])]
+        weigh_tile(model, memory, first)
+        found += total(min(BATCH, model.n_stars - portions[first].tile_start), common.log_total)
+        for q in range(first, portions[first].tile_end):
+            work, stars = take_up(model, memory, q), portions[q]
+            add_gradient(work)
+            add_share_gradient(model, values, work, d_values)
+            n_channels = 0 if populations[stars.population].is_field else errors.shape[1]
+            for channel in range(n_channels):
+                cell, d_error = stars.cell[min(channel, 1)], errors[1, channel]
+                for i in range(stars.count):
+                    d_error[np.uint64(cell[i])] += np.float32(work.score[channel, i])
+            if details.size:
+                _add_details(work, stars, n_channels, details)
+        first = portions[first].tile_end
+    finish_gradient(model, values, blocks, memory, d_values)
     if model.n_outsiders:
-        total += model.n_outsiders * math.log(parameters.field_fraction)
-        gradient.field_fraction += model.n_outsiders / parameters.field_fraction
-    return total if total > 0.5 * NOTHING else -np.inf
+        found += model.n_outsiders * math.log(values[model.fraction])
+        d_values[model.fraction] += model.n_outsiders / values[model.fraction]
+    return found if found > 0.5 * NOTHING else -np.inf
 
 
 def log_likelihood(
@@ -148,40 +158,26 @@ def log_likelihood(
     amplitude_gradient: Doubles,
 ) -> None:
     """The amplitudes are the parallax's, then each proper motion's. Any thread may call this."""
-    model = carray(as_pointer(model_address), 1, MODEL)[0]
-    values, d_values = carray(given, n_values), carray(gradient, n_values)
-    first, each = model.parallax_errors.rank, model.motion_errors.rank
-    amplitudes = carray(given_amplitudes, first + 2 * each)
-    d_amplitudes = carray(amplitude_gradient, first + 2 * each)
-    for slot in range(n_values):
-        d_values[slot] = 0.0
-    n_channels, n_parts = CHANNELS if model.motions else 1, len(components(values)) + 1
-    n_cells = max(model.parallax_errors.n_cells, model.motion_errors.n_cells)
-    fields = np.zeros((2, n_channels, n_cells), np.float32)
-    for channel in range(n_channels):
-        field, start = _error_field(model, channel), first + (channel - 1) * each if channel else 0
-        modes = carray(as_pointer(field.modes), (field.rank, field.n_cells), np.float32)
-        _expand(modes, amplitudes[start:], fields[0, channel])
-    result[0] = _sum_batches(
-        model,
-        values,
-        fields[0],
-        np.empty(1, SCRATCH),
-        np.empty((2, N_VARIANTS), VARIANT),
-        np.empty((n_parts, N_VARIANTS), WEIGHED),
-        np.empty(n_parts, PART),
-        details_address,
-        d_values,
-        fields[1],
-    )
-    for j in range(n_parts - 1):
-        component = components(values)[j]
-        if component.scale < _LEAST_SCALE or component.location > _FARTHEST:
-            result[0] = -np.inf
-    for channel in range(n_channels):
-        field, start = _error_field(model, channel), first + (channel - 1) * each if channel else 0
-        modes = carray(as_pointer(field.modes), (field.rank, field.n_cells), np.float32)
-        _project(modes, fields[1, channel], d_amplitudes[start:])
+    model = record_at(model_address, MODEL)
+    rank = model.parallax_modes.rank + 2 * model.motion_modes.rank
+    amplitudes, d_amplitudes = carray(given_amplitudes, rank), carray(amplitude_gradient, rank)
+    values, d_values = carray(given, n_values).copy(), carray(gradient, n_values)
+    for n in range(n_values):
+        d_values[n] = 0.0
+    _grow(model, carray(given, n_values), values, np.bool_(False))
+    n_cells = max(model.parallax_modes.n_cells, model.motion_modes.n_cells)
+    errors = np.zeros((2, model.n_channels, n_cells), np.float32)
+    for channel in range(model.n_channels):
+        modes, start = _modes(model, channel)
+        _expand(modes, amplitudes[start:], errors[0, channel])
+    shape = CHANCE + model.n_populations, model.n_stars if details_address else 0
+    details = carray(as_pointer(details_address), shape, np.float64)
+    blocks, memory = np.empty((2, model.n_sources)), np.empty(model.memory_size)
+    result[0] = _sum_tiles(model, values, errors, blocks, memory, details, d_values)
+    _grow(model, carray(given, n_values), d_values, np.bool_(True))
+    for channel in range(model.n_channels):
+        modes, start = _modes(model, channel)
+        _project(modes, errors[1, channel], d_amplitudes[start:])
 
 
 @functools.cache

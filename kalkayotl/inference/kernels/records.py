@@ -1,9 +1,9 @@
-"""The data of the marginal model as the kernels take it, and the memory that they work in.
+"""A model as compiled code takes it, and the memory that it works in.
 
-Stars are stored in batches, each a record of arrays. A field that holds an address says so.
+The stars are parted into tiles of at most BATCH. A *portion* is those stars of a tile that could
+belong to one population. A field of a record that holds an address says so.
 """
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,166 +11,204 @@ import numpy as np
 from numba import carray
 from numpy.typing import NDArray
 
-from ..._compiled import as_pointer, inline
+from ..._compiled import Record, as_int, as_pointer, call_back, inline
+from ..._typing import Integers
 from ...priors.profile import MAX_SHAPES
 from ..integral.records import BATCH, LINES, PROFILE, TERM, WORKSPACE, doubles, integers
 
-#: The observables that have an error field: the parallax, and the two proper motions.
+#: The observables that have a correlated error: the parallax, and the two proper motions.
 CHANNELS = 3
+#: What a part's kernel is asked to do. It gets PREPARE once in each evaluation, and FORWARD and
+#: BACKWARD for each portion; a population gets those two for each of its components.
+PREPARE, FORWARD, BACKWARD = range(3)
 
 
-def _rows(count: int, names: str) -> list[Any]:
+def rows(count: int, names: str) -> list[Any]:
+    """Fields that hold `count` numbers for each star of a batch."""
     return [(name, np.float64, (count, BATCH)) for name in names.split()]
 
 
-STARS = doubles(
+#: A population or a term. `values` and `state` are offsets, in doubles, of its block of values and
+#: of its own memory. The others are addresses; `columns` has a batch for each of its portions.
+PART = np.dtype(integers("kernel values state settings columns"), align=True)
+POPULATION = np.dtype(
+    [
+        ("part", PART),
+        ("profile", PROFILE),
+        # The address of its terms' PARTs; the offset of its WORK, and of its VARIANT and WEIGHED.
+        *integers("terms n_terms work variants weighed n_variants n_components"),
+        # The power of the integral of the profile alone that multiplies each star's likelihood.
+        *integers("whole_power is_integrated is_field"),
+        # The place of a group's abundance among the values, or -1.
+        *integers("abundance"),
+    ],
+    align=True,
+)
+PORTION = doubles(
     BATCH,
     "parallax "
-    # The formal variance, which `error_scale` multiplies, and the error field's unmodelled part.
+    # The formal variance, and the part of the correlated error that is taken as independent.
     "variance residual_variance "
-    # The limits of the parallaxes that could have entered the list.
-    "low high "
-    # The prior probability of membership; negative where `field_fraction` applies.
-    "membership "
-    # Fixed terms of the log density of a member and of a field star, such as those of the sky.
-    "member_log_factor field_log_factor "
-    # What `tail_ruwe_slope` multiplies.
-    "ruwe_excess",
-    # The unit vector, along east, north and outward at the cluster.
-    *_rows(3, "direction"),
+    # The fixed part of the log density; and 1 unless it includes the star's own prior membership.
+    "log_factor uses_fraction",
+    # Each star's place in its tile, and its cell of the parallax's and of the motions' modes.
+    *integers("place", BATCH),
+    *integers("cell", (2, BATCH)),
+    # `batch` counts the population's own portions, and `tile_end` is the portion after the tile.
+    *integers("population batch count tile_start tile_end"),
 )
-MOTIONS = doubles(
-    BATCH,
-    # The formal covariance of the two proper motions, and the unmodelled part of their variance.
-    "motion_covariance residual_variance "
-    "radial_velocity radial_variance has_radial "
-    # A member's true parallax is expected near `anchor`, with the variance `depth2`; `trust` is the
-    # weight of the star's own parallax against that.
-    "anchor depth2 trust "
-    # Fixed terms of the log density of the motions.
-    "member_log_factor field_log_factor",
-    *_rows(2, "motion motion_variance parallax_covariance"),
-    # The star's own axes, in ICRS.
-    *_rows(3, "east north outward"),
-)
-#: Quadrature nodes over the declared cone.
-CONE = doubles(BATCH, "log_weight", *_rows(3, "direction"))
-#: What a caller may ask to know of each star. The curvature is minus the second derivative of its
-#: log likelihood by each error field.
-DETAILS = doubles(BATCH, "log_likelihood membership", *_rows(CHANNELS, "curvature"))
-
-#: The error of star i is `amplitudes @ modes[:, cell[i]]`; `modes` and `cell` are addresses.
-ERROR_FIELD = np.dtype(integers("modes cell rank n_cells"), align=True)
+#: The error of a star is `amplitudes @ vectors[:, cell]`; `vectors` is an address.
+MODES = np.dtype(integers("vectors rank n_cells"), align=True)
+#: Values that are given for a fixed distance, and grow with the `location` across `outward`.
+GROWING = doubles((), "distance", ("outward", np.float64, 3), *integers("location start size"))
 MODEL = np.dtype(
     [
-        ("cluster", PROFILE),
-        ("field", PROFILE),
-        ("parallax_errors", ERROR_FIELD),
-        ("motion_errors", ERROR_FIELD),
-        # Addresses of batches, and of the two functions in `motion`.
-        *integers("stars motions cone weigh_motions motion_gradient"),
-        # The stars in `stars`, and further ones that can only be field.
-        *integers("n_stars n_outsiders n_cone_nodes"),
-        # 1, or 2 with tails of the errors; and 1, or 2 with a wide component of the velocities.
-        *integers("n_tails n_dispersions"),
-        # A conditional model is normalised on each line of sight. A tabulated field's whole density
-        # is its `field_log_factor`.
-        *integers("has_cut has_field field_is_tabulated is_conditional"),
-        # Whether the gradient is needed by the axes of the body, and by those of the dispersion.
-        *integers("has_free_axes has_free_dispersion_axes"),
-        # V(0), which field stars take as independent noise.
-        ("sky_variance", np.float64),
-        # The centre's parallax for which the anchors hold, or 0 if they do not follow it.
-        ("anchor_parallax", np.float64),
-        # Rows: east, north and outward at the cluster, in ICRS.
-        ("sky_frame", np.float64, (3, 3)),
+        ("parallax_modes", MODES),
+        ("motion_modes", MODES),
+        # Addresses and lengths. `sources` tells where each number of the parts' blocks comes from.
+        *integers("populations n_populations portions n_portions sources n_sources"),
+        *integers("growing n_growing n_stars n_channels memory_size"),
+        # The place of the field's share among the values, or -1; and the stars that can only be
+        # field, and so are merely counted.
+        *integers("fraction n_outsiders"),
     ],
     align=True,
 )
 
-# A population's likelihood is built from sums over its components and over variants of the noise.
-# The variants from OBSERVED on are a star's own: core or tail, and narrow or wide in velocity.
-# Those from SELECTED on give its chance of passing a cut. SKY is its direction's density.
-OBSERVED, SELECTED, SKY, N_VARIANTS = 0, 4, 6, 7
-#: The parallax and variance to integrate with; then the variant's share of the star's likelihood,
-#: and the derivatives times that share.
-VARIANT = doubles(BATCH, "parallax variance log_weight share d_shift d_variance")
-#: One component under one variant. The share is negative where the term divides.
-WEIGHED = np.dtype([("term", TERM), *((n, np.float64, BATCH) for n in ("log_part", "share"))])
-#: A component, or the field: the log of its weight over its mass, and that log's derivatives.
-PART = doubles((), "centre width log_factor d_centre d_width", ("d_shape", np.float64, MAX_SHAPES))
-
-#: A solid body: its centre, and its precision matrix (xx, yy, zz, xy, xz, yz).
-BODY_SIZE = 9
-_BATCH_STATE = doubles(
+#: One version of a star's noise, such as the core or the tail of its errors. The first three are
+#: what is integrated. Then come its share of the star's likelihood, which is negative if it
+#: divides, and the derivatives times that share.
+VARIANT = doubles(
     BATCH,
-    "tail_chance log_core log_tail log_factor sum log_sum log_cluster log_field log_total "
-    "p_cluster p_field "
+    "parallax variance log_weight share d_shift d_variance",
+    # The square of the factor on the formal errors.
+    *((name, np.float64) for name in ("error_factor2", "d_error_factor2")),
+    # Its kind of integral, bits that terms set, and the variant that it was copied from.
+    *integers("kind traits origin is_settled"),
+)
+#: One component under one variant.
+WEIGHED = np.dtype([("term", TERM), *((n, np.float64, BATCH) for n in ("log_part", "share"))])
+#: What the populations use in turn. It opens the memory of an evaluation.
+COMMON = np.dtype(
+    [
+        ("integral", WORKSPACE),
+        ("lines", LINES),
+        *((name, np.float64, BATCH) for name in ("log_total", "sum")),
+    ],
+    align=True,
+)
+#: One population's work on its present portion.
+WORK = doubles(
+    BATCH,
+    # The log of the best other population's density, its own, and its share of the star.
+    "rival log_density chance "
+    # The limits of an INTERVAL; the log of a component's weight over its mass; room for sums.
+    "low high log_factor sum log_sum "
     # A component's derivatives, summed over the variants with their shares.
     "share d_centre d_width d_impact",
-    *_rows(CHANNELS, "shift score curvature"),
-    ("by_body", np.float64, (BODY_SIZE, BATCH + 8)),
-)
-#: See `motion` for the meanings.
-_MOTION_STATE = doubles(
-    BATCH,
-    "pilot prior_parallax is_free depth2 residual motion_residual radial radial_variance "
-    "has_radial stretch parallax variance log_weight share moment1 moment2 "
-    "d_pilot d_prior_parallax d_radial d_stretch d_kappa2 d_wide2 "
-    "d_binary_fraction d_binary_scale2",
-    *_rows(2, "slope d_slope"),
-    *_rows(3, "data d_data bend"),
-    *_rows(6, "formal scatter inverse d_covariance d_scatter"),
-)
-SCRATCH = np.dtype(
-    [
-        ("work", WORKSPACE),
-        ("lines", LINES),
-        ("batch", _BATCH_STATE),
-        ("motion", _MOTION_STATE),
-        # The body, and the derivatives by it of the log mass and of the log likelihood.
-        *((name, np.float64, BODY_SIZE) for name in ("body", "d_log_mass", "d_body")),
-        # The derivatives by the square of the factor on the errors, in the core and in the tail.
-        ("d_kappa2", np.float64, 2),
-    ],
-    align=True,
+    # The correlated errors; and by those, the first two derivatives of the likelihood, over it.
+    *rows(CHANNELS, "shift score bend"),
+    ("d_shape", np.float64, MAX_SHAPES),
+    # The logs of a group's share of the members, and of the members' or the field's share.
+    *((name, np.float64) for name in ("log_share", "log_fraction", "total_chance")),
+    # Addresses.
+    *integers("memory values d_values population portion"),
+    *integers("count component n_variants is_impossible"),
 )
 
 
 @inline
-def batches_at(address: int, n_stars: int, kind: Any) -> Any:
-    return carray(as_pointer(address), (n_stars + BATCH - 1) // BATCH, kind)
+def records_at(address: int, count: int, kind: Any) -> Any:
+    return carray(as_pointer(address), count, kind)
 
 
-def to_batches(kind: np.dtype[Any], columns: Mapping[str, Any], count: int) -> NDArray[Any]:
-    """Arrays with the stars along their last axis as batches; missing fields are zero."""
-    batches = np.zeros(max(math.ceil(count / BATCH), 1), kind)
+@inline
+def record_at(address: int, kind: Any) -> Record:
+    return carray(as_pointer(address), 1, kind)[0]
+
+
+@inline
+def population_of(work: Record) -> Record:
+    return record_at(work.population, POPULATION)
+
+
+@inline
+def portion_of(work: Record) -> Record:
+    return record_at(work.portion, PORTION)
+
+
+@inline
+def common_of(work: Record) -> Record:
+    return record_at(work.memory, COMMON)
+
+
+@inline
+def variants_of(work: Record) -> Any:
+    population = population_of(work)
+    return records_at(work.memory + 8 * population.variants, population.n_variants, VARIANT)
+
+
+@inline
+def weighed_of(work: Record) -> Any:
+    population = population_of(work)
+    shape = population.n_components, population.n_variants
+    return carray(as_pointer(work.memory + 8 * population.weighed), shape, WEIGHED)
+
+
+@inline
+def values_of(part: Record, work: Record, kind: Any) -> Record:
+    return record_at(work.values + 8 * part.values, kind)
+
+
+@inline
+def gradient_of(part: Record, work: Record, kind: Any) -> Record:
+    return record_at(work.d_values + 8 * part.values, kind)
+
+
+@inline
+def state_of(part: Record, work: Record, kind: Any) -> Record:
+    return record_at(work.memory + 8 * part.state, kind)
+
+
+@inline
+def columns_of(part: Record, work: Record, kind: Any) -> Record:
+    batch = portion_of(work).batch
+    return records_at(part.columns, batch + 1, kind)[batch]
+
+
+@inline
+def run(stage: int, part: Record, work: Record) -> None:
+    call_back(part.kernel, (as_int(stage), part, work))
+
+
+def batch_rows(count: int) -> Integers:
+    """The numbers below `count` in rows of BATCH, the last padded with zeros."""
+    return np.append(np.arange(count), np.zeros(-count % BATCH, int)).reshape(-1, BATCH)
+
+
+def to_batches(kind: np.dtype[Any], columns: Mapping[str, Any], index: Integers) -> NDArray[Any]:
+    """Arrays with the stars along their last axis, as a batch for each row of `index`."""
+    batches = np.zeros(len(index), kind)
     for name, column in columns.items():
-        padded = np.zeros((*np.shape(column)[:-1], len(batches) * BATCH))
-        padded[..., :count] = column
-        batches[name] = np.moveaxis(padded.reshape(*padded.shape[:-1], -1, BATCH), -2, 0)
+        batches[name] = np.moveaxis(column[..., index], -2, 0)
     return batches
 
 
-def from_batches(batches: NDArray[Any], name: str, count: int) -> NDArray[Any]:
-    column = np.moveaxis(batches[name], 0, -2)
-    return column.reshape(*column.shape[:-2], -1)[..., :count]
-
-
 class Struct:
-    """One record for compiled code, filled by name. It keeps alive whatever it points to."""
+    """Records for compiled code, filled by name. It keeps alive whatever they point to."""
 
-    def __init__(self, kind: np.dtype[Any], **fields: Any) -> None:
-        self.array = np.zeros(1, kind)
+    def __init__(self, kind: np.dtype[Any], *records: Mapping[str, Any]) -> None:
+        self.array = np.zeros(len(records), kind)
         self.address = int(self.array.ctypes.data)
         self._referents: list[Any] = []
-        self._fill(self.array, fields)
+        for number, fields in enumerate(records):
+            self._fill(self.array[number : number + 1], fields)
 
     def _fill(self, array: NDArray[Any], fields: Mapping[str, Any]) -> None:
         for name, value in fields.items():
             if isinstance(value, Mapping):
                 self._fill(array[name], value)
-            elif array.dtype[name] == np.int64 and isinstance(value, np.ndarray | Struct):
+            elif isinstance(value, np.ndarray | Struct) and array.dtype[name] == np.int64:
                 value = value if isinstance(value, Struct) else np.ascontiguousarray(value)
                 self._referents.append(value)
                 array[name] = value.address if isinstance(value, Struct) else value.ctypes.data

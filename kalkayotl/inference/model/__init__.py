@@ -1,3 +1,3 @@
-"""One model on one cluster: hyper-priors, data, error fields and coordinates."""
+"""Populations and terms put together: the layout of their values, names and coordinates."""
 
 __all__: list[str] = []

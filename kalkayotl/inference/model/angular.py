@@ -1,57 +1,42 @@
-"""Hyper-priors on what is seen on the sky, for a cluster whose parallax is weak.
+"""Hyper-priors on what is seen on the sky, for a group whose parallax is weak.
 
-The sky fixes a cluster's angular size and its proper motions. A hyper-prior on them in pc or km/s
+The sky fixes a group's angular size and its proper motions. A hyper-prior on them in pc or km/s
 is therefore one on the distance too, and would outweigh a weak parallax. So the default ones
-describe the values that the cluster would have at a fixed distance, which grow with its own.
+describe the values that the group would have at a fixed distance, which grow with its own.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..._typing import Floats
-from ..kernels.layout import SLOTS, places
-
-_LOCATION = SLOTS["location"].start
+from ..._typing import Floats, Integers
 
 
-@dataclass(frozen=True)
-class AngularValues:
-    """Some of a model's values, by name, and the fixed distance in pc."""
+@dataclass(frozen=True, eq=False)
+class Growing:
+    """A number, or a velocity, that is given at a fixed distance in pc."""
 
-    names: frozenset[str]
+    places: Integers
+    #: The place of its group's distance.
+    location: int
     distance: float
-    #: The line of sight. Only the velocity across it grows with the distance.
+    #: The line of sight, along which a velocity does not grow; zero for a number.
     outward: Floats
 
-    def projector(self, size: int) -> Floats:
-        """The matrix that keeps the part of the values that grows with the distance."""
-        matrix = np.zeros((size, size))
-        for name in self.names:
-            chosen = places(name, 1)
-            across = np.eye(3) - np.outer(self.outward, self.outward)
-            matrix[np.ix_(chosen, chosen)] = across if name == "velocity" else 1.0
-        return matrix
-
-    def as_array(self, size: int) -> Floats:
-        """The argument of `at_own_distance`: the projector, and a row that gives the ratio."""
-        return np.vstack([self.projector(size), np.eye(size)[_LOCATION] / self.distance])
-
-    def to_own_distance(self, values: Floats) -> Floats:
-        return self._scaled(values, 1)
-
-    def to_fixed_distance(self, values: Floats) -> Floats:
-        return self._scaled(values, -1)
-
-    def _scaled(self, values: Floats, power: int) -> Floats:
-        if not self.names:
-            return values
-        ratio = (values[..., _LOCATION, None] / self.distance) ** power
-        return values + (ratio - 1) * (values @ self.projector(values.shape[-1]))
+    def record(self) -> dict[str, Any]:
+        own = {"location": self.location, "distance": self.distance, "outward": self.outward}
+        return own | {"start": self.places[0], "size": len(self.places)}
 
 
-def at_own_distance(values: Any, array: Any) -> Any:
-    """`AngularValues.to_own_distance` for a PyTensor vector."""
-    products = (array * values).sum(axis=1)
-    return values + (products[-1] - 1) * products[:-1]
+def at_own_distance(values: Any, growing: Sequence[Growing], size: int, power: int = 1) -> Any:
+    """For NumPy or PyTensor values, of which there are `size` along the last axis."""
+    for each in growing:
+        outward = each.outward[: len(each.places)]
+        across = (np.eye(len(outward)) - np.outer(outward, outward)) @ np.eye(size)[each.places]
+        part = sum(
+            values[..., int(n), None] * row for n, row in zip(each.places, across, strict=True)
+        )
+        values = values + ((values[..., each.location, None] / each.distance) ** power - 1) * part
+    return values

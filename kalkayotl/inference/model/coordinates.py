@@ -6,26 +6,103 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._typing import Floats
+from ..._typing import Floats, Integers
 from ...hyperpriors import Normal
 from ..integral.geometry import SOLID
-from ..kernels.coordinates import (
-    COORDINATES,
-    FIELD_PLACES,
-    FIXED,
-    SLOT,
-    convert_rows,
-    coupled_places,
-)
-from ..kernels.layout import SLOTS, split_components
+from ..kernels.coordinates import COORDINATES, FIXED, SLOT, convert_rows
 from ..kernels.records import Struct
-from . import sky_layout
-from .angular import AngularValues
-from .entries import Entry
-from .problem import Problem
+from ..parts.entries import Entry
+from ..parts.part import Named
+from ..populations import sky_layout
+from .problem import Group, Problem
 
 #: Components are separate once they lie this many times the sum of their widths apart.
 _APART = 2.0
+_COUPLED = ("location", "scale", "weights", "center_offset")
+_OF_FIELD = ("field_fraction", "field_location", "field_width")
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    problem: Problem
+    slots: NDArray[Any]
+    #: For each group, the other fields of its COORDINATES record.
+    options: tuple[dict[str, Any], ...]
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        slots, free = np.zeros(len(problem.entries), SLOT), problem.coordinate_places
+        slots["coordinate"] = FIXED
+        slots["coordinate"][free] = np.arange(len(free))
+        slots["value"] = [0.0 if entry.is_free else entry.source for entry in problem.entries]
+        slots["lower"], slots["upper"] = np.transpose([entry.limits for entry in problem.entries])
+        slots["unit"] = [
+            entry.source.std if isinstance(entry.source, Normal) and entry.lower == -np.inf else 0.0
+            for entry in problem.entries
+        ]
+        options = []
+        for group, places in zip(problem.groups, problem.layout.places, strict=True):
+            options.append(_plain_options(problem, group, places))
+            slots["is_coupled"][options[-1]["coupled"]] = True
+            if group.look.is_weak and group.look.locations[0].limits == (0, np.inf):
+                if problem.specification.in_parallax:
+                    slots["unit"][places["location"]] = group.look.rough.error
+                else:
+                    options[-1]["parallax_unit"] = group.look.rough.error
+        return cls(problem, slots, tuple(options))
+
+    @property
+    def size(self) -> int:
+        return len(self.problem.coordinate_places)
+
+    def fitted_to(self, values: Floats) -> Self:
+        """Coordinates that suit a posterior with its peak at these values."""
+        problem, slots, options = self.problem, self.slots.copy(), []
+        for number, (group, own) in enumerate(zip(problem.groups, self.options, strict=True)):
+            named, places = problem.layout.named(values, number), problem.layout.places[number]
+            own = own | _field_options(problem, group, named, own["coupled"])
+            slots["is_coupled"][own["coupled"]] = True
+            if own["n_components"] > 1:
+                order, widths = (
+                    np.argsort(named["location"]),
+                    np.hypot(named["scale"], own["noise"]),
+                )
+                gaps = np.diff(named["location"][order])
+                own["is_separated"] = (
+                    gaps > _APART * (widths[order][1:] + widths[order][:-1])
+                ).all()
+            n_stars = (
+                len(group.look.likely) if problem.is_searched else problem.measurements.n_stars
+            )
+            if n_stars >= (12 if own["n_components"] == 1 else 100):
+                sampled = problem.layout.named(problem.to_fixed_distance(values), number)
+                for name, unit in _linear_above(own, named, sampled).items():
+                    slots["unit"][places[name]] = unit
+            elif own["n_components"] == 1 and not (own["is_solid"] or problem.field):
+                own |= _funnel_options(problem, group, own["noise"])
+            options.append(own)
+        return replace(self, slots=slots, options=tuple(options))
+
+    def struct(self) -> Struct:
+        common = {"slots": self.slots, "n_values": len(self.slots)}
+        each = (own | common | {"n_coupled": len(own["coupled"])} for own in self.options)
+        return Struct(COORDINATES, *each)
+
+    def values_of(self, points: Floats) -> Floats:
+        values = np.zeros((len(points), len(self.slots)))
+        self._convert(np.array(points, float, order="C"), values, invert=False)
+        return self.problem.to_own_distance(values)
+
+    def points_of(self, values: Floats) -> Floats:
+        """For rows of values; not finite where they are out of range."""
+        points = np.zeros((len(values), self.size))
+        values = self.problem.to_fixed_distance(values)
+        self._convert(points, np.array(values, float, order="C"), invert=True)
+        return points
+
+    def _convert(self, points: Floats, values: Floats, *, invert: bool) -> None:
+        struct = self.struct()
+        convert_rows(struct.array, points, values, invert)
 
 
 def _as_log_normal(entry: Entry) -> tuple[float, float]:
@@ -34,134 +111,81 @@ def _as_log_normal(entry: Entry) -> tuple[float, float]:
     return middle, (2 / (high - low)) ** 2
 
 
-@dataclass(frozen=True)
-class Coordinates:
-    slots: NDArray[Any]
-    #: The other fields of a COORDINATES record.
-    options: dict[str, Any]
-    size: int
-    #: The kernels give these values at their fixed distance.
-    angular: AngularValues
+def _plain_options(problem: Problem, group: Group, places: dict[str, Integers]) -> dict[str, Any]:
+    look, population, in_parallax = group.look, group.population, problem.specification.in_parallax
+    is_solid, outline = population.geometry == SOLID, np.empty((0, 3))
+    # Where every star must be a member, a bounded body must reach the outermost.
+    field = problem.field
+    may_stray = field and (field.prior_membership is None or (field.prior_membership != 1).any())
+    if is_solid and population.profile.edge and not may_stray and len(problem.groups) == 1:
+        outline = sky_layout.outline(look.directions @ look.sky_frame.T)
+    error = float(np.mean(problem.measurements.parallax_error**-2.0) ** -0.5)
+    coupled = [places["shape"][:1], *(places[name].ravel() for name in _COUPLED if name in places)]
+    starts = (*_COUPLED, *_OF_FIELD, "shape", "velocity")
+    options = {
+        **{name: int(places[name].flat[0]) if name in places else -1 for name in starts},
+        **{"n_components": places["location"].size, "coupled": np.concatenate(coupled)},
+        "noise": error if in_parallax else error * look.typical_distance**2 / 1000,
+        "order": 0 if group.is_exchangeable else -1 if in_parallax else 1,
+        **{"is_solid": is_solid, "in_parallax": in_parallax},
+        **{"outline": outline, "n_outline": len(outline)},
+        **dict(zip(("ridge_offset", "ridge_power"), problem.prior._ridge, strict=True)),
+    }
+    if "scale" in group.at_fixed_distance:
+        options["scale_distance"] = look.typical_distance
+    if group.motion and group.is_free("velocity") and "velocity" not in group.at_fixed_distance:
+        options |= {"motion_distance": group.motion.distance, "outward": look.sky_frame[2]}
+    return options
 
-    @classmethod
-    def of(cls, problem: Problem) -> Self:
-        slots, free = np.zeros(len(problem.entries), SLOT), problem.coordinate_places
-        slots["coordinate"] = FIXED
-        slots["coordinate"][free] = np.arange(len(free))
-        slots["is_coupled"][list(coupled_places(problem.n_components))] = True
-        slots["value"] = [0.0 if entry.is_free else entry.source for entry in problem.entries]
-        slots["lower"], slots["upper"] = np.transpose([entry.limits for entry in problem.entries])
-        slots["unit"] = [
-            entry.source.std if isinstance(entry.source, Normal) and entry.lower == -np.inf else 0.0
-            for entry in problem.entries
-        ]
-        is_solid, outline = problem.shape.geometry == SOLID, np.empty((0, 3))
-        if is_solid and problem.shape.profile.edge and not (problem.membership < 1).any():
-            outline = sky_layout.outline(problem.directions @ problem.sky_frame.T)
-        error = float(np.mean(problem.measurements.parallax_error**-2.0) ** -0.5)
-        options = {
-            "noise": error if problem.in_parallax else error * problem.typical_distance**2 / 1000,
-            "order": 0 if problem.exchangeable else -1 if problem.in_parallax else 1,
-            "is_solid": is_solid,
-            "in_parallax": problem.in_parallax,
-            "outline": outline,
-            "n_outline": len(outline),
-            **dict(zip(("ridge_offset", "ridge_power"), problem.prior._ridge, strict=True)),
-        }
-        angular = problem.angular
-        if "scale" in angular.names:
-            options["scale_distance"] = angular.distance
-        if problem.is_weak and problem.entries_of("location")[0].limits == (0, np.inf):
-            if problem.in_parallax:
-                slots["unit"][SLOTS["location"]] = problem.rough.error
-            else:
-                options["parallax_unit"] = problem.rough.error
-        if problem.motion and problem.is_free("velocity") and "velocity" not in angular.names:
-            options |= {"motion_distance": problem.motion.distance, "outward": problem.sky_frame[2]}
-        return cls(slots, options, len(free), angular)
 
-    def fitted_to(self, problem: Problem, values: Floats) -> Self:
-        """Coordinates that suit a posterior with its peak at these values."""
-        location, scale, _ = split_components(values)
-        fitted = self._with_coupled_field(problem, values)
-        if problem.n_components > 1:
-            order, widths = np.argsort(location), np.hypot(scale, self.options["noise"])
-            apart = np.diff(location[order]) > _APART * (widths[order][1:] + widths[order][:-1])
-            fitted = replace(fitted, options=fitted.options | {"is_separated": apart.all()})
-        if problem.measurements.n_stars >= (12 if problem.n_components == 1 else 100):
-            return fitted._softened(problem, values)
-        return fitted._without_funnel(problem)
+def _field_options(
+    problem: Problem, group: Group, values: Named, coupled: Integers
+) -> dict[str, Any]:
+    """Beside a body with a density on the sky, a halo can pass for a field at its distance."""
+    if not (problem.prior.three_dimensional and all(map(group.is_free, _OF_FIELD[:2]))):
+        return {}
+    (fraction,), (location,) = map(group.entries_of, _OF_FIELD[:2])
+    if fraction.limits != (0, 1) or location.limits != (0, np.inf):
+        return {}
+    mean, precision = _as_log_normal(location)
+    return {
+        "coupled": np.append(coupled, [problem.layout.places[0][name] for name in _OF_FIELD]),
+        "field_prior_mean": mean,
+        "field_prior_precision": precision,
+        "field_peak": np.log(values["field_location"]),
+        "listed_stars": problem.measurements.n_stars,
+    }
 
-    def _with_coupled_field(self, problem: Problem, values: Floats) -> Self:
-        """Beside a body with a density on the sky, a halo can pass for a field at its distance."""
-        fraction, location, _ = (problem.entries[place] for place in FIELD_PLACES)
-        is_open = fraction.limits == (0, 1) and location.limits == (0, np.inf)
-        is_free = fraction.is_free and location.is_free
-        if not (problem.prior.three_dimensional and is_open and is_free):
-            return self
-        slots = self.slots.copy()
-        slots["is_coupled"][list(FIELD_PLACES)] = True
-        mean, precision = _as_log_normal(location)
-        options = {
-            "field_prior_mean": mean,
-            "field_prior_precision": precision,
-            "field_peak": np.log(values[SLOTS["field_location"]]),
-            "listed_stars": problem.measurements.n_stars,
-        }
-        return replace(self, slots=slots, options=self.options | options)
 
-    def _without_funnel(self, problem: Problem) -> Self:
-        entry, rough = problem.entries_of("location")[0], problem.rough
-        is_plain = problem.n_components == 1 and not (self.options["is_solid"] or problem.field)
-        if not (is_plain and entry.is_free and entry.limits == (0, np.inf)):
-            return self
-        if rough.mean < 5 * rough.error or problem.measurements.parallax_limits is not None:
-            return self
-        mean, precision = _as_log_normal(entry)
-        funnel = {
-            "prior_mean": mean,
-            "prior_precision": precision,
-            "data_mean": np.log(rough.mean if problem.in_parallax else 1000 / rough.mean),
-            "few_stars": problem.measurements.n_stars,
-            "parallax_unit": 0.0,
-        }
-        # The error that the stars share does not shrink with their number.
-        shared = problem.sky.shared_variance * problem.measurements.n_stars
-        error2 = float(np.mean(problem.measurements.parallax_error**-2.0)) ** -1
-        funnel["noise"] = self.options["noise"] * np.sqrt(1 + shared / error2)
-        return replace(self, options=self.options | funnel)
+def _funnel_options(problem: Problem, group: Group, noise: float) -> dict[str, Any]:
+    """For a few stars, which fix the location only as well as the scale allows."""
+    entry, rough, stars = group.look.locations[0], group.look.rough, problem.measurements
+    if not (entry.is_free and entry.limits == (0, np.inf)):
+        return {}
+    if rough.mean < 5 * rough.error or problem.stars.limits is not None:
+        return {}
+    mean, precision = _as_log_normal(entry)
+    # The error that the stars share does not shrink with their number.
+    count, error2 = len(group.look.likely), float(np.mean(stars.parallax_error**-2.0)) ** -1
+    return {
+        "prior_mean": mean,
+        "prior_precision": precision,
+        "data_mean": np.log(rough.mean if problem.specification.in_parallax else 1000 / rough.mean),
+        "few_stars": count,
+        "parallax_unit": 0.0,
+        "noise": noise * np.sqrt(1 + problem.sky.shared_variance * count / error2),
+    }
 
-    def _softened(self, problem: Problem, values: Floats) -> Self:
-        """Make the coordinates of the scales and the dispersion linear above the peak.
 
-        The likelihood ends in a wall there, and in the logarithm that wall causes divergences. A
-        handful of stars, or of a component's, leaves a long tail, which the logarithm suits.
-        """
-        slots, (location, scale, _) = self.slots.copy(), split_components(values)
-        offset, power = problem.prior._ridge
-        ridge = (values[SLOTS["shape"]][0] - offset) ** power if power else 1.0
-        ridge /= location[0] if self.options["is_solid"] else 1.0
-        dispersion = self.angular.to_fixed_distance(values)[SLOTS["dispersion"]]
-        typical = scale if self.options.get("is_separated") else np.exp(np.log(scale).mean())
-        slots["unit"][SLOTS["scale"]] = 0.7 * ridge * typical
-        slots["unit"][SLOTS["dispersion"]] = 0.7 * dispersion
-        return replace(self, slots=slots)
+def _linear_above(options: dict[str, Any], values: Named, sampled: Named) -> dict[str, Any]:
+    """Make the coordinates of the scales and the dispersion linear above the peak.
 
-    def struct(self) -> Struct:
-        return Struct(COORDINATES, slots=self.slots, n_values=len(self.slots), **self.options)
-
-    def values_of(self, points: Floats) -> Floats:
-        values = np.zeros((len(points), len(self.slots)))
-        self._convert(np.array(points, float, order="C"), values, invert=False)
-        return self.angular.to_own_distance(values)
-
-    def points_of(self, values: Floats) -> Floats:
-        """For rows of values; not finite where they are out of range."""
-        points = np.zeros((len(values), self.size))
-        values = self.angular.to_fixed_distance(values)
-        self._convert(points, np.array(values, float, order="C"), invert=True)
-        return points
-
-    def _convert(self, points: Floats, values: Floats, *, invert: bool) -> None:
-        struct = self.struct()
-        convert_rows(struct.array, points, values, invert)
+    The likelihood ends in a wall there, and in the logarithm that wall causes divergences. A
+    handful of stars, or of a component's, leaves a long tail, which the logarithm suits.
+    """
+    scale, power = values["scale"], options["ridge_power"]
+    ridge = (values["shape"][0] - options["ridge_offset"]) ** power if power else 1.0
+    ridge /= values["location"] if options["is_solid"] else 1.0
+    typical = scale if options.get("is_separated") else np.exp(np.log(scale).mean())
+    units = {"scale": 0.7 * ridge * typical}
+    return units | ({"dispersion": 0.7 * sampled["dispersion"]} if "dispersion" in values else {})

@@ -1,16 +1,18 @@
 """Warnings about a finished fit."""
 
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 
 from ...exceptions import ConvergenceWarning, ModelWarning
+from ..errors.systematics import BELOW_ZERO
 from ..integral.geometry import SOLID
-from ..kernels.layout import split_components
-from ..model import symptoms
-from ..model.problem import Problem
-from ..model.systematics import BELOW_ZERO
+from ..model.problem import Group
+from ..populations import symptoms
+from ..populations.first_look import FirstLook
 from .diagnostics import MAX_RHAT, MIN_ESS
+from .edge import beyond_footprint
 from .record import Posterior, is_resolved
 
 #: How many times deeper than wide a cluster may seem before we doubt it.
@@ -45,48 +47,62 @@ def convergence_problems(posterior: Posterior) -> list[str]:
     return problems
 
 
-def model_doubts(problem: Problem, posterior: Posterior) -> list[str]:
+def model_doubts(group: Group, posterior: Posterior) -> list[str]:
     """Signs that the model does not describe the data."""
+    look = group.look
     doubts = (
-        _contradicted(problem, posterior),
-        _several_groups(problem) or _outliers(problem) or _too_deep(problem, posterior),
-        _projected(problem, posterior),
-        _all_field(problem, posterior),
-        _clipped(problem, posterior),
-        _cut_in_motion(problem, posterior),
+        _contradicted(look, posterior),
+        _several_groups(look) or _outliers(look) or _too_deep(look, posterior),
+        _projected(look, posterior),
+        _all_field(look, posterior),
+        _clipped(look, posterior),
+        _cut_in_motion(look, posterior),
+        beyond_footprint(look, posterior),
         _too_coarse(posterior),
-        _below_zero(problem),
+        _below_zero(look),
     )
     return [doubt for doubt in doubts if doubt]
 
 
-def warn_about(posterior: Posterior, stacklevel: int) -> None:
-    if problems := convergence_problems(posterior):
+def warn_about(posteriors: Sequence[Posterior], stacklevel: int) -> None:
+    if problems := convergence_problems(posteriors[0]):
         message = " ".join(["The fit has not converged.", *problems])
         warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
-    for doubt in posterior.settings["doubts"]:
+    for doubt in doubts_of_all(posteriors):
         warnings.warn(doubt, ModelWarning, stacklevel=stacklevel)
 
 
-def _contradicted(problem: Problem, posterior: Posterior) -> str | None:
-    """The error field and the depth can absorb a wrong `location` without a sign."""
-    rough = problem.rough
+def doubts_of_all(posteriors: Sequence[Posterior]) -> list[str]:
+    """Each doubt once; one that not every group has names its group."""
+    by_group = [each.settings.get("doubts", ()) for each in posteriors]
+    found = (
+        doubt if all(doubt in others for others in by_group) else f"Group {number}: {doubt}"
+        for number, doubts in enumerate(by_group)
+        for doubt in doubts
+    )
+    return list(dict.fromkeys(found))
+
+
+def _contradicted(look: FirstLook, posterior: Posterior) -> str | None:
+    """The correlated error and the depth can absorb a wrong `location` without a sign."""
+    rough = look.rough
     # Beside a field or under a cut, the stars' mean parallax need not be the cluster's.
     if (
-        problem.field
-        or problem.surroundings
-        or problem.measurements.parallax_limits is not None
-        or problem.n_components > 1
+        look.specification.field
+        or look.membership is not None
+        or look.surroundings
+        or look.measurements.parallax_limits is not None
+        or len(look.locations) > 1
     ):
         return None
     if posterior.distance is None or posterior.depth is None:
         return None
     distance = float(np.median(posterior.distance))
-    low, high = problem.location_parallaxes(0.001)
+    low, high = look.location_parallaxes(0.001)
     # A few stars may all lie on one side of the fitted depth.
     depth = 1000 * np.median(posterior.depth) / distance**2
-    variance = 1 / np.sum(1 / (problem.measurements.parallax_error**2 + depth**2))
-    margin = 4 * np.sqrt(variance + problem.sky.shared_variance) + rough.depth / 2
+    variance = 1 / np.sum(1 / (look.measurements.parallax_error**2 + depth**2))
+    margin = 4 * np.sqrt(variance + look.sky.shared_variance) + rough.depth / 2
     if low <= rough.mean <= high or abs(1000 / distance - rough.mean) < margin:
         return None
     return (
@@ -96,51 +112,63 @@ def _contradicted(problem: Problem, posterior: Posterior) -> str | None:
     )
 
 
-def _several_groups(problem: Problem) -> str | None:
-    if "location" not in problem.prior.parameters or problem.n_components > 1 or not problem.groups:
+def _several_groups(look: FirstLook) -> str | None:
+    if (
+        "location" not in look.specification.prior.parameters
+        or len(look.locations) > 1
+        or not look.clumps
+    ):
         return None
     first, second = (
         f"{len(stars)} stars near RA {ra:.1f}, Dec {dec:+.1f} and {distance:.3g} pc"
-        for stars, ra, dec, distance in problem.groups
+        + (" that move at ({:.1f}, {:.1f}) mas/yr".format(*motion) if motion else "")
+        for stars, ra, dec, distance, motion in look.clumps
     )
     return (
-        f"The list holds several groups, and one distance does not describe them: {first}, and "
-        f'{second}. Fit each on its own or with `fit_catalog`; "gmm" separates groups along one '
-        "line of sight."
+        f"The list holds several groups, and one cluster does not describe them: {first}, and "
+        f'{second}. Fit them together with groups="auto".'
     )
 
 
-def _outliers(problem: Problem) -> str | None:
-    if problem.field or problem.n_components > 1 or "location" not in problem.prior.parameters:
+def _outliers(look: FirstLook) -> str | None:
+    if (
+        look.specification.field
+        or len(look.locations) > 1
+        or "location" not in look.specification.prior.parameters
+    ):
         return None
-    if problem.specification.tails or not (far := symptoms.outliers(problem)).any():
+    if (
+        look.membership is not None
+        or look.specification.tails
+        or not (far := symptoms.outliers(look)).any()
+    ):
         return None
-    rows = ", ".join(map(str, problem.measurements.row[far][:5])) + ", ..." * int(far.sum() > 5)
+    rows = ", ".join(map(str, look.measurements.row[far][:5])) + ", ..." * int(far.sum() > 5)
     return (
         f"Outliers among the parallaxes ({far.sum()} of {len(far)}; rows {rows}) inflate the depth "
         'and can shift the distance. The "robust" prior, or field=True, allows for them.'
     )
 
 
-def _projected(problem: Problem, posterior: Posterior) -> str | None:
+def _projected(look: FirstLook, posterior: Posterior) -> str | None:
     if (
-        problem.is_conditional
-        and problem.surroundings
-        and np.linalg.norm(problem.surroundings.centre) < 1.5 * problem.surroundings.radius
+        look.is_conditional
+        and look.surroundings
+        and np.linalg.norm(look.surroundings.centre) < 1.5 * look.surroundings.radius
     ):
         return (
             "The Sun lies within this group, so the robust prior, which does not use the stars' "
             'directions, places its centre poorly. The "ellipsoid" prior uses them.'
         )
-    if posterior.distance is None or problem.shape.geometry == SOLID or problem.n_components > 1:
-        return None
-    distance, bias = float(np.median(posterior.distance)), symptoms.projection_bias(problem)
-    excess = distance * bias / (1 + bias)
     if (
-        problem.groups
-        or "location" not in posterior.parameters
-        or excess < posterior.distance.std()
+        posterior.distance is None
+        or posterior.population.geometry == SOLID
+        or len(look.locations) > 1
     ):
+        return None
+    distance, bias = float(np.median(posterior.distance)), symptoms.projection_bias(look)
+    excess = distance * bias / (1 + bias)
+    if look.clumps or "location" not in posterior.parameters or excess < posterior.distance.std():
         return None
     return (
         f"This is the stars' mean distance, which projection puts about {excess:.2g} pc beyond the "
@@ -148,22 +176,26 @@ def _projected(problem: Problem, posterior: Posterior) -> str | None:
     )
 
 
-def _too_deep(problem: Problem, posterior: Posterior) -> str | None:
-    if posterior.depth is None or posterior.distance is None or problem.shape.geometry == SOLID:
+def _too_deep(look: FirstLook, posterior: Posterior) -> str | None:
+    if (
+        posterior.depth is None
+        or posterior.distance is None
+        or posterior.population.geometry == SOLID
+    ):
         return None
-    if problem.measurements.n_stars < 10 or "scale" not in posterior.parameters:
+    if look.measurements.n_stars < 10 or "scale" not in posterior.parameters:
         return None
     depths = posterior.depth
-    if problem.n_components > 1:
+    if len(look.locations) > 1:
         # Separate groups may lie far apart; it is each one's depth that the sky should match.
-        location, scale, weights = split_components(posterior.stars.values)
+        location, scale, weights = (posterior.values[n] for n in ("location", "scale", "weights"))
         depths = np.sum(
-            weights * scale * (1000 / location**2 if problem.in_parallax else 1), axis=1
+            weights * scale * (1000 / location**2 if look.specification.in_parallax else 1), axis=1
         )
     least, depth = np.quantile(depths, [0.025, 0.5])
-    spread = np.median(posterior.distance) * np.radians(problem.core.spread)
+    spread = np.median(posterior.distance) * np.radians(look.core.spread)
     # A depth that the data do not resolve is only its hyper-prior, and no sign of trouble.
-    if not is_resolved(depths) or least < _MOST_ELONGATION * spread or problem.core.spread < 1e-7:
+    if not is_resolved(depths) or least < _MOST_ELONGATION * spread or look.core.spread < 1e-7:
         return None
     return (
         f"The depth along the line of sight, {depth:.3g} pc, is far above the spread on the sky, "
@@ -173,9 +205,9 @@ def _too_deep(problem: Problem, posterior: Posterior) -> str | None:
     )
 
 
-def _all_field(problem: Problem, posterior: Posterior) -> str | None:
+def _all_field(look: FirstLook, posterior: Posterior) -> str | None:
     fraction = posterior.parameters.get("field_fraction")
-    if fraction is None or posterior.stars.n_stars < 10 or problem.background:
+    if fraction is None or posterior.stars.n_stars < 10 or look.membership is not None:
         return None
     remedy = "Give `location` a hyper-prior near the cluster."
     least = np.quantile(1 - fraction, 0.025)
@@ -185,8 +217,12 @@ def _all_field(problem: Problem, posterior: Posterior) -> str | None:
             f"distance then repeats its hyper-prior. {remedy}"
         )
     # A field's ripples cannot pass for a cluster that is as thin as the sky says and this rich.
-    is_clear = problem.is_conditional and least > max(0.05, 20 / posterior.stars.n_stars)
-    if problem.prior.parameters["location"] is None and np.median(fraction) > 0.5 and not is_clear:
+    is_clear = look.is_conditional and least > max(0.05, 20 / posterior.stars.n_stars)
+    if (
+        look.specification.prior.parameters["location"] is None
+        and np.median(fraction) > 0.5
+        and not is_clear
+    ):
         return (
             "Most of the list is field, so the default hyper-prior, which follows the bulk of the "
             f"parallaxes, may have missed the cluster. {remedy}"
@@ -194,9 +230,9 @@ def _all_field(problem: Problem, posterior: Posterior) -> str | None:
     return None
 
 
-def _clipped(problem: Problem, posterior: Posterior) -> str | None:
+def _clipped(look: FirstLook, posterior: Posterior) -> str | None:
     factor = posterior.parameters.get("error_scale")
-    is_cut = problem.measurements.parallax_limits is not None
+    is_cut = look.measurements.parallax_limits is not None
     if factor is None or is_cut or np.quantile(factor, 0.975) > 0.7:
         return None
     return (
@@ -206,9 +242,9 @@ def _clipped(problem: Problem, posterior: Posterior) -> str | None:
     )
 
 
-def _cut_in_motion(problem: Problem, posterior: Posterior) -> str | None:
-    stars = problem.measurements
-    for name in ("pmra", "pmdec") if problem.motion else ():
+def _cut_in_motion(look: FirstLook, posterior: Posterior) -> str | None:
+    stars = look.measurements
+    for name in ("pmra", "pmdec") if look.specification.velocity else ():
         if name not in stars.limits:
             continue
         values = getattr(stars.motions, name)[posterior.likely_members()]
@@ -221,15 +257,15 @@ def _cut_in_motion(problem: Problem, posterior: Posterior) -> str | None:
     return None
 
 
-def _below_zero(problem: Problem) -> str | None:
-    if BELOW_ZERO in problem.sky.systematics:
+def _below_zero(look: FirstLook) -> str | None:
+    if BELOW_ZERO in look.systematics:
         outcome = "The error that the stars share was widened to match"
-    elif problem.rough.signal_to_noise < -3:
+    elif look.rough.signal_to_noise < -3:
         outcome = "Do not quote this limit: the default fit widens the error to match"
     else:
         return None
     return (
-        f"The mean parallax, {problem.rough.mean:.3f} mas, is clearly below zero, so the "
+        f"The mean parallax, {look.rough.mean:.3f} mas, is clearly below zero, so the "
         f"parallaxes have an unknown systematic error. {outcome}. Check the zero point, and for "
         "crowding."
     )

@@ -10,7 +10,7 @@ from ..._typing import Floats
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
-#: The row that stands for all the amplitudes of the error fields.
+#: The row that stands for all the amplitudes of the correlated errors.
 ERROR_FIELD = "error_field"
 
 
@@ -56,23 +56,26 @@ def _diagnose_amplitudes(amplitudes: Floats) -> Diagnostic:
     return Diagnostic(max(rhat), min(bulk), min(tail))
 
 
-def diagnose_all(
-    parameters: dict[str, Floats], latent: Floats, is_dense: bool, exempt: set[str]
+def diagnose_parameters(
+    parameters: dict[str, Floats], *, are_users: bool = False
 ) -> dict[str, Diagnostic]:
-    """The variables in `exempt` are the user's, which may be constant or take few values."""
+    """The user's own variables may be constant, or take few values."""
     rows: dict[str, Diagnostic] = {}
     for name, draws in parameters.items():
         series = dict(scalars(name, draws))
         # A fixed component among inferred ones has nothing to diagnose.
         varying = {label: each for label, each in series.items() if np.ptp(each) > 0}
-        if name in exempt:
+        if are_users:
             varying = {label: each for label, each in varying.items() if len(np.unique(each)) > 20}
-        rows |= {k: diagnose(v) for k, v in (varying or ({} if name in exempt else series)).items()}
-    if is_dense and not rows:
-        rows["mean_star_distance"] = diagnose(latent.mean(axis=-1))
-    elif not is_dense and latent.shape[-1]:
-        rows[ERROR_FIELD] = _diagnose_amplitudes(latent)
+        rows |= {k: diagnose(v) for k, v in (varying or ({} if are_users else series)).items()}
     return rows
+
+
+def diagnose_latent(latent: Floats, is_dense: bool, has_parameters: bool) -> dict[str, Diagnostic]:
+    """The correlated errors' amplitudes; or a dense model's distances, if there is nothing else."""
+    if is_dense:
+        return {} if has_parameters else {"mean_star_distance": diagnose(latent.mean(axis=-1))}
+    return {ERROR_FIELD: _diagnose_amplitudes(latent)} if latent.shape[-1] else {}
 
 
 def shortfall(diagnostics: dict[str, Diagnostic]) -> float:

@@ -10,12 +10,12 @@ from scipy import special
 
 from ..._typing import Floats, Integers
 from ...priors.gaussian import NORMAL
-from ..integral.geometry import LOGARITHMIC
+from ..errors.covariance import CorrelatedErrors
 from ..integral.records import BATCH
-from ..kernels.layout import SLOTS, neutral_values
-from ..model.error_field import ErrorField
-from ..model.shapes import Shape
 from ..model.star_model import StarModel
+from ..parts.observed import ObservedStars
+from ..populations.line import LineCluster
+from ..terms.noise import Noise
 from .stars import Block, StarPosterior, draw_stars
 
 #: Each star's posterior is tabulated at these normal scores, and summarised from even quantiles.
@@ -67,9 +67,8 @@ class AllStars:
 
     def blocks(self) -> Iterator[Block]:
         """For summaries: an outsider's values are quantiles, and not joint with any other's."""
-        names: list[str] = []
+        chances: dict[str, Floats] = {}
         for block, distances, chances in self.fitted.blocks():
-            names = list(chances)
             yield self.fitted_index[block], distances, chances
         weights = np.array(
             [np.interp(_SUMMARY_SCORES, _SCORES, unit) for unit in np.eye(len(_SCORES))]
@@ -80,22 +79,26 @@ class AllStars:
             yield (
                 self.outsiders.index[block],
                 distances,
-                dict.fromkeys(names, np.zeros(len(distances))),
+                {k: np.zeros((len(distances), *v.shape[1:])) for k, v in chances.items()},
             )
 
     def _log_quantiles(self, chosen: Any) -> Floats:
-        stars = {
-            "parallax": self.outsiders.parallax[chosen],
-            "variance": self.outsiders.variance[chosen],
-        }
-        count, options = len(stars["parallax"]), {"has_field": False, "n_tails": 1}
-        modes = ErrorField.independent(np.zeros(count)).modes
-        model = StarModel(
-            Shape(NORMAL, LOGARITHMIC), stars, {}, np.empty((4, 0)), options, (modes,)
+        parallax = self.outsiders.parallax[chosen]
+        count, zeros = len(parallax), np.zeros(len(parallax))
+        stars = ObservedStars(
+            parallax=parallax,
+            variance=self.outsiders.variance[chosen],
+            residual_variance=zeros,
+            direction=np.zeros((3, count)),
         )
-        values, fitted = neutral_values(1), self.fitted.values[0]
-        values[SLOTS["location"]] = fitted[SLOTS["field_location"]]
-        values[SLOTS["scale"]] = fitted[SLOTS["field_width"]]
+        field = LineCluster(
+            profile=NORMAL, space="log_distance", log_factor=zeros, terms=(Noise(),)
+        )
+        model = StarModel.of(stars, (field,), None, (CorrelatedErrors.independent(zeros),))
+        values, places = np.ones(model.layout.size), model.layout.places[0]
+        fitted = self.fitted.model.layout.named(self.fitted.values[0])
+        values[places["location"]] = fitted["field_location"]
+        values[places["scale"]] = fitted["field_width"]
         levels = np.repeat(special.ndtr(_SCORES), count).reshape(-1, 1, count)
         drawn = draw_stars(model, np.tile(values, (len(_SCORES), 1)), 0 * levels, levels)
         return np.log(drawn.distances.T)

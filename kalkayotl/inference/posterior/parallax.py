@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..model.defaults import rough_parallax
-from ..model.problem import Problem
+from ..errors.mean_parallax import rough_parallax
+from ..model.problem import Group
 from .record import Posterior
 
 #: A parallax under this many times its error gives only a lower limit on the distance. It is above
@@ -15,17 +15,19 @@ _LEAST_SIGNAL_TO_NOISE = 3.5
 _PRIOR_MATTERS = 6.0
 
 
-def describe_parallax(problem: Problem, posterior: Posterior) -> dict[str, Any]:
+def describe_parallax(group: Group, posterior: Posterior) -> dict[str, Any]:
     """Entries for the fit's settings."""
-    if posterior.distance is None or not problem.is_free("location"):
+    if posterior.distance is None or not group.is_free("location"):
         return {}
     value, error = posterior.parallax_of_draws
-    is_weak = problem.rough.is_weak and not problem.surroundings
+    is_weak = group.look.rough.is_weak and not group.look.surroundings
     is_limit = is_weak and value < _LEAST_SIGNAL_TO_NOISE * error
-    prior_matters = is_weak and min(value / error, problem.rough.signal_to_noise) < _PRIOR_MATTERS
+    prior_matters = (
+        is_weak and min(value / error, group.look.rough.signal_to_noise) < _PRIOR_MATTERS
+    )
     # The draws are positive by construction, so near zero they overstate what was measured.
-    if is_limit and problem.measurements.parallax_limits is None:
-        value, error = _mean_of_members(problem, posterior)
+    if is_limit and group.look.measurements.parallax_limits is None:
+        value, error = _mean_of_members(group, posterior)
     return {
         "parallax": [value, error],
         "distance_is_lower_limit": bool(is_limit),
@@ -33,10 +35,11 @@ def describe_parallax(problem: Problem, posterior: Posterior) -> dict[str, Any]:
     }
 
 
-def _mean_of_members(problem: Problem, posterior: Posterior) -> tuple[float, float]:
-    stars, sky = problem.measurements, problem.sky
+def _mean_of_members(group: Group, posterior: Posterior) -> tuple[float, float]:
+    stars, sky = group.look.measurements, group.look.sky
     members = posterior.likely_members()
     factor = np.median((posterior.fixed | posterior.parameters).get("error_scale", 1.0))
     variance = (factor * stars.parallax_error) ** 2 + sky.at_zero - sky.shared_variance
-    mean = rough_parallax(stars.corrected_parallax[members], variance[members], sky.shared_variance)
+    shared = sky.shared_variance + group.look.own_error**2
+    mean = rough_parallax(stars.corrected_parallax[members], variance[members], shared)
     return mean.mean, mean.error

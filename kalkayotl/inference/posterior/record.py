@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._typing import Floats, Integers
+from ...members.membership import likely_members
+from ..populations.base import ClusterPopulation
 from .diagnostics import Diagnostic
 from .outsiders import AllStars, Outsiders
 from .stars import StarPosterior
@@ -24,7 +26,7 @@ def is_resolved(depth: Floats) -> bool:
 
 @dataclass(frozen=True)
 class Posterior:
-    """Draws of one fit. Arrays of draws have the shape (chain, draw) or (chain, draw, ...)."""
+    """Draws of one group of a fit. Arrays of draws have the shape (chain, draw) or (chain, draw, ...)."""
 
     #: The inferred parameters; empty when all are fixed.
     parameters: dict[str, Floats]
@@ -42,9 +44,20 @@ class Posterior:
     diagnostics: dict[str, Diagnostic]
     #: JSON values, described in ``docs/guide/results.rst``. Older saved fits lack some.
     settings: dict[str, Any]
-    #: The stars that were fitted; and in a raw field, the others.
+    #: The stars that were fitted; and in a list that was searched, the others.
     stars: StarPosterior
     outsiders: Outsiders | None = None
+    #: Its place among the groups of `stars`, which all the posteriors of one fit share.
+    group: int = 0
+
+    @property
+    def population(self) -> ClusterPopulation:
+        return self.stars.model.groups[self.group]
+
+    @cached_property
+    def values(self) -> dict[str, Floats]:
+        """Every declared value of the group, with the chains laid end to end."""
+        return self.stars.model.layout.named(self.stars.values, self.group)
 
     @cached_property
     def all_stars(self) -> StarPosterior | AllStars:
@@ -59,17 +72,17 @@ class Posterior:
         )
 
     def probable_members(self) -> Integers | None:
-        """In a raw field, their positions among `stars`."""
+        """In a list that was searched, their positions among `stars`."""
         return None if self.outsiders is None else self.likely_members()
 
     def likely_members(self) -> Integers:
         """The places, among the fitted stars, of those more likely members than not."""
-        return np.flatnonzero(self._membership >= min(0.5, self._membership.max()))
+        return np.flatnonzero(likely_members(self.membership))
 
-    @cached_property
-    def _membership(self) -> Floats:
-        blocks = self.stars.blocks()
-        return np.concatenate([each.get("membership", np.ones(len(d))) for _, d, each in blocks])
+    @property
+    def membership(self) -> Floats:
+        """Each fitted star's probability of belonging to the group."""
+        return self.stars.membership[:, self.group]
 
     @property
     def parallax_of_draws(self) -> tuple[float, float]:

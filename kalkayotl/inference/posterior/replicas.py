@@ -6,32 +6,36 @@ import numpy as np
 
 from ..._typing import Floats, Integers
 from ..integral.records import BATCH
-from ..kernels.drawing import IN_FIELD
-from ..kernels.layout import SLOTS
 from ..model.star_model import StarModel
-from .stars import StarPosterior, draw_stars
+from ..terms.cut import Cut
+from ..terms.motion import Motion
+from .stars import Drawn, StarPosterior, draw_stars, error_factor, parallax_shifts
 
 #: The variance, in mas², of noise that says nothing of a distance.
 _FLAT = 1e8
 
 
 def replicate(
-    stars: StarPosterior, draws: Integers, seed: int | None, members: Integers | None = None
+    stars: StarPosterior,
+    draws: Integers,
+    seed: int | None,
+    members: Integers | None = None,
+    group: int = 0,
 ) -> Floats:
-    """Corrected parallaxes (stars, draws) of new stars, under the fitted error field.
+    """Corrected parallaxes (stars, draws) of new stars, under the fitted correlated error.
 
-    With `members`, only those stars are simulated, and as members.
+    With `members`, only those stars are simulated, and as members of `group`.
     """
     rng, model, values = np.random.default_rng(seed), stars.model, stars.values[draws]
     if members is not None:
-        model = replace(model.select(members), options=model.options | {"has_field": False})
+        model = model.select(members).as_members(group)
     shifts = model.shifts(stars.amplitudes[draws])[:, 0]
     # A star stays in its population while it is redrawn, since each is cut on its own.
     population = rng.random(shifts.shape)
     parallax = _observe(model, values, shifts, population, rng)
-    if "low" not in model.stars:
+    if model.stars.limits is None:
         return parallax.T
-    low, high = model.stars["low"], model.stars["high"]
+    low, high = model.stars.limits
     for n, row in enumerate(parallax):
         for _ in range(200):
             pending = np.flatnonzero((row < low) | (row > high))
@@ -50,22 +54,31 @@ def _observe(
     model: StarModel, values: Floats, shifts: Floats, population: Floats, rng: np.random.Generator
 ) -> Floats:
     """Draw distances from the family alone, and observe them."""
-    zeros = np.zeros(model.n_stars)
-    columns = {name: column for name, column in model.stars.items() if name not in ("low", "high")}
-    columns |= {"parallax": zeros, "variance": zeros, "residual_variance": zeros + _FLAT}
-    options = model.options | {"sky_variance": _FLAT, "n_dispersions": 1}
-    flat = replace(model, stars=columns, motions={}, options=options, modes=model.modes[:1])
-    distances, variant = np.empty(shifts.shape), np.empty(shifts.shape, np.int8)
+    flat, blocks = _without_data(model), []
     for start in range(0, model.n_stars, BATCH):
-        block = slice(start, start + BATCH)
-        uniforms = rng.random((len(values), 3, len(zeros[block])))
-        uniforms[:, 2] = population[:, block]
-        drawn = draw_stars(flat.select(block), values, np.zeros_like(uniforms[:, :1]), uniforms)
-        distances[:, block], variant[:, block] = drawn.distances, drawn.variant
-    factor, tail = (values[:, SLOTS[name], None] for name in ("error_scale", "tail_scale"))
-    variance = (factor * np.where(variant > 0, tail, 1.0)) ** 2 * model.stars["variance"]
-    # As in the likelihood, field stars take the correlated error as noise of their own.
-    in_field = variant == IN_FIELD
-    variance += np.where(in_field, model.options["sky_variance"], model.stars["residual_variance"])
+        block = flat.select(slice(start, start + BATCH))
+        uniforms = rng.random((len(values), 3, block.n_stars))
+        uniforms[:, 2] = population[:, start : start + BATCH]
+        blocks.append(draw_stars(block, values, np.zeros_like(uniforms[:, :1]), uniforms)[:3])
+    distances, chosen, traits = map(np.hstack, zip(*blocks, strict=True))
+    drawn = Drawn(distances, chosen, traits, np.empty(0), {})
+    variance = error_factor(model, values, drawn) ** 2 * model.stars.variance
+    residual = np.array([each.residual_variance(model.stars) for each in model.populations])
+    variance += residual[drawn.population, np.arange(model.n_stars)]
     noise = np.sqrt(variance) * rng.standard_normal(shifts.shape)
-    return 1000 / distances + np.where(in_field, 0.0, shifts) + noise
+    return 1000 / distances + parallax_shifts(model, values, shifts, drawn) + noise
+
+
+def _without_data(model: StarModel) -> StarModel:
+    """The model with errors so large that its draws follow the populations alone."""
+    zeros, field = np.zeros(model.n_stars), model.field
+    flat = {"parallax": zeros, "variance": zeros, "residual_variance": zeros + _FLAT}
+    if field is not None:
+        field = replace(field.without(Cut), correlated_variance=_FLAT, motion_log_density=None)
+    return replace(
+        model,
+        stars=replace(model.stars, **flat, limits=None, motions=None),  # type: ignore[arg-type]
+        groups=tuple(group.without(Cut, Motion) for group in model.groups),
+        field=field,
+        modes=model.modes[:1],
+    )

@@ -10,12 +10,13 @@ import numpy as np
 from ..._progress import slow_work_bar
 from ..._typing import Floats
 from ..integral.records import BATCH
-from ..kernels.drawing import IN_FIELD
-from ..kernels.layout import SLOTS
-from ..kernels.motion import A
-from ..model.shapes import axes_matrix
 from ..model.star_model import StarModel
-from .stars import Drawn, StarPosterior
+from ..parts.axes import axes_matrix
+from ..parts.observed import ObservedMotions
+from ..populations.solid import SolidCluster
+from ..terms.motion import UNKNOWN
+from ..terms.motion_kernel import IS_WIDE, A
+from .stars import Drawn, StarPosterior, error_factor, parallax_shifts
 
 #: The prior of a field star's velocity along each axis, in km/s: wide enough to say little.
 FIELD_DISPERSION = 100.0
@@ -23,7 +24,7 @@ _DRAWS, _DRAWS_FOR_MANY, _MANY_STARS = 500, 200, 5000
 
 
 class Flow(NamedTuple):
-    """The cluster in each draw, along the heliocentric ICRS axes, in pc and km/s."""
+    """A group in each draw, along the heliocentric ICRS axes, in pc and km/s."""
 
     centre: Floats
     velocity: Floats
@@ -32,16 +33,14 @@ class Flow(NamedTuple):
     spread: Floats
 
     @classmethod
-    def of(cls, model: StarModel, values: Floats) -> Self:
-        frame = model.options["sky_frame"]
-        direction = np.radians(values[:, SLOTS["center"]]) @ frame[:2] + frame[2]
-        direction /= np.linalg.norm(direction, axis=1, keepdims=True)
-        shape = axes_matrix(values[:, SLOTS["dispersion_log_axes"]], 1.0)
+    def of(cls, model: StarModel, values: Floats, group: int) -> Self:
+        population, named = model.groups[group], model.layout.named(values, group)
+        assert isinstance(population, SolidCluster)
         return cls(
-            values[:, SLOTS["location"]] * direction,
-            values[:, SLOTS["velocity"]],
-            frame.T @ values[:, SLOTS["gradient"]].reshape(-1, 3, 3) @ frame,
-            values[:, SLOTS["dispersion"], None, None] * shape,
+            named["location"][:, None] * population.center_direction(named),
+            named["velocity"],
+            population.sky_frame.T @ named["gradient"] @ population.sky_frame,
+            named["dispersion"][:, None, None] * axes_matrix(named["dispersion_log_shape"], 1.0),
         )
 
 
@@ -78,49 +77,51 @@ def motion_blocks(stars: StarPosterior) -> Iterator[tuple[slice, dict[str, Float
     wanted = _DRAWS if stars.n_stars <= _MANY_STARS else _DRAWS_FOR_MANY
     thinned = slice(None, None, max(1, stars.n_draws // wanted))
     values, whole = stars.values[thinned], stars.model
-    flow = Flow.of(whole, values)
+    flows = [Flow.of(whole, values, group) for group in range(len(whole.groups))]
     # A star's radial velocity bears on its variant and population too, so those are drawn anew.
-    blind_model = replace(
-        whole,
-        motions=whole.motions | {"has_radial": np.zeros(whole.n_stars)},
-        options=whole.options | {"has_field": False},
-    )
+    no_radial = replace(_motions(whole), has_radial=np.zeros(whole.n_stars, bool))
+    blind_model = replace(whole.as_members(), stars=replace(whole.stars, motions=no_radial))
     blind, starts = replace(stars, model=blind_model), range(0, stars.n_stars, BATCH)
     bar = slow_work_bar(stars.progress, "Drawing the velocities", total=len(starts), unit="block")
     with bar:
         for start in starts:
             rng = np.random.default_rng([stars.seed, 2, start])
-            predicted = _given_astrometry(*blind.draw(start, thinned), values, flow, rng).drawn[2]
+            predicted = _given_astrometry(*blind.draw(start, thinned), values, flows, rng).drawn[2]
             model, shifts, drawn = stars.draw(start, thinned)
-            velocities = _given_astrometry(model, shifts, drawn, values, flow, rng)
-            if model.motions["has_radial"].any():
-                _add_radial(velocities, model, values, drawn.variant == IN_FIELD, rng)
+            velocities = _given_astrometry(model, shifts, drawn, values, flows, rng)
+            if _motions(model).has_radial.any():
+                _add_radial(velocities, model, values, drawn.population == len(flows), rng)
             local = velocities.drawn
             pmra, pmdec = local[:2] * 1000 / (A * drawn.distances)
-            vx, vy, vz = np.einsum("jas,jds->ads", _axes(model), local)
+            vx, vy, vz = np.einsum("jas,jds->ads", _motions(model).axes, local)
             found = {"pm_ra_cosdec": pmra, "pm_dec": pmdec, "radial_velocity": local[2]}
             found |= {"vx": vx, "vy": vy, "vz": vz, "predicted_radial_velocity": predicted}
             bar.update(1)
             yield slice(start, start + model.n_stars), {k: v.T for k, v in found.items()}
 
 
-def _axes(model: StarModel) -> Floats:
-    """Shape (east, north and outward; ICRS axes; stars)."""
-    return np.array([model.motions[name] for name in ("east", "north", "outward")])
+def _motions(model: StarModel) -> ObservedMotions:
+    assert model.stars.motions is not None
+    return model.stars.motions
 
 
 def _prior(
-    model: StarModel, drawn: Drawn, values: Floats, flow: Flow, rng: np.random.Generator
+    model: StarModel, drawn: Drawn, values: Floats, flows: list[Flow], rng: np.random.Generator
 ) -> _Velocities:
-    axes, in_field = _axes(model), drawn.variant == IN_FIELD
-    offset = drawn.distances[:, None] * axes[2] - flow.centre[..., None]
-    mean = flow.velocity[..., None] + flow.gradient @ offset * ~in_field[:, None]
-    is_wide = drawn.variant % model.options["n_dispersions"] > 0
-    root = (flow.spread @ axes[:, None]).transpose(0, 2, 1, 3)
-    root = root * np.where(is_wide, values[:, SLOTS["wide_scale"], None], 1.0)
+    axes, draws = _motions(model).axes, np.arange(len(values))[:, None]
+    group = np.minimum(drawn.population, len(flows) - 1)
+    in_field = drawn.population == len(flows)
+    # The axes of these are the draws, the stars, and then those of a vector or a matrix.
+    centre, velocity, gradient, spread = (
+        np.array(each)[group, draws] for each in zip(*flows, strict=True)
+    )
+    offset = drawn.distances[..., None] * axes[2].T - centre
+    mean = velocity + np.einsum("dsab,dsb->dsa", gradient, offset) * ~in_field[..., None]
+    wide = model.layout.named(values)["wide_scale"][:, None]
+    root = np.einsum("dsab,jbs->jads", spread, axes) * np.where(drawn.traits & IS_WIDE, wide, 1.0)
     root[:, :, in_field] = FIELD_DISPERSION * np.eye(3)[..., None]
     return _Velocities(
-        np.einsum("jas,das->jds", axes, mean),
+        np.einsum("jas,dsa->jds", axes, mean),
         np.einsum("jads,kads->jkds", root, root),
         np.einsum("jads,ads->jds", root, rng.standard_normal(root.shape[1:])),
     )
@@ -131,27 +132,26 @@ def _given_astrometry(
     shifts: Floats,
     drawn: Drawn,
     values: Floats,
-    flow: Flow,
+    flows: list[Flow],
     rng: np.random.Generator,
 ) -> _Velocities:
-    stars, motions, in_field = model.stars, model.motions, drawn.variant == IN_FIELD
-    in_tail = drawn.variant >= model.options["n_dispersions"]
-    factor, tail = (values[:, SLOTS[name], None] for name in ("error_scale", "tail_scale"))
-    kappa2, parallax = (factor * np.where(in_tail, tail, 1.0)) ** 2, 1000 / drawn.distances
+    stars, motions = model.stars, _motions(model)
+    kappa2, parallax = error_factor(model, values, drawn) ** 2, 1000 / drawn.distances
 
     # The parallax's error is now known, and predicts a part of the proper motion's. As in the
     # likelihood, field stars take the correlated error as noise of their own.
-    error = stars["parallax"] - parallax - np.where(in_field, 0.0, shifts[:, 0])
-    common = np.where(in_field, model.options["sky_variance"], stars["residual_variance"])
-    cross = kappa2 * motions["parallax_covariance"][:, None]
-    slope = cross / (kappa2 * stars["variance"] + common)
-    observed = motions["motion"][:, None] - shifts[:, 1:].swapaxes(0, 1) - slope * error
-    variance = kappa2 * motions["motion_variance"][:, None] - slope * cross
-    variance += motions["residual_variance"]
-    shared = (kappa2 * motions["motion_covariance"] - slope[0] * cross[1]) / variance[0]
+    error = stars.parallax - parallax - parallax_shifts(model, values, shifts[:, 0], drawn)
+    residual = np.array([each.residual_variance(stars) for each in model.populations])
+    common = residual[drawn.population, np.arange(model.n_stars)]
+    cross = kappa2 * motions.parallax_covariance[:, None]
+    slope = cross / (kappa2 * stars.variance + common)
+    observed = motions.motion[:, None] - shifts[:, 1:].swapaxes(0, 1) - slope * error
+    variance = kappa2 * motions.motion_variance[:, None] - slope * cross
+    variance += np.where(motions.has_motion, motions.residual_variance, UNKNOWN)
+    shared = (kappa2 * motions.motion_covariance - slope[0] * cross[1]) / variance[0]
 
     # East; then north, less what it shares with east, so that the two errors are independent.
-    velocities = _prior(model, drawn, values, flow, rng)
+    velocities = _prior(model, drawn, values, flows, rng)
     rate, zero, normal = parallax / A, np.zeros_like(parallax), rng.standard_normal(observed.shape)
     velocities.observe(np.array([rate, zero, zero]), observed[0], variance[0], normal[0])
     velocities.observe(
@@ -171,8 +171,10 @@ def _add_radial(
     rng: np.random.Generator,
 ) -> None:
     """A binary's Student's t is a normal whose variance is drawn first."""
-    observed, noise = model.motions["radial_velocity"], model.motions["radial_variance"]
-    share, scale = (values[:, SLOTS[name], None] for name in ("binary_fraction", "binary_scale"))
+    observed, noise = _motions(model).radial_velocity, _motions(model).radial_variance
+    share, scale = (
+        model.layout.named(values)[f"binary_{end}"][:, None] for end in ("fraction", "scale")
+    )
     offset2, intrinsic = (observed - velocities.mean[2]) ** 2, velocities.covariance[2, 2]
     total = intrinsic + noise
     width2 = total + scale**2
@@ -181,5 +183,5 @@ def _add_radial(
     is_binary = (rng.random(total.shape) * (single + binary) < binary) & ~in_field
     widened = (width2 + offset2 / 2) / rng.standard_gamma(1.5, total.shape)
     variance = np.where(is_binary, np.maximum(widened - intrinsic, noise), noise)
-    outward = np.array([0.0, 0.0, 1.0])[:, None, None] * model.motions["has_radial"]
+    outward = np.array([0.0, 0.0, 1.0])[:, None, None] * _motions(model).has_radial
     velocities.observe(outward, observed, variance, rng.standard_normal(total.shape))

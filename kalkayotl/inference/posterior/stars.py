@@ -13,10 +13,12 @@ from ..._libraries import one_blas_thread
 from ..._progress import slow_work_bar
 from ..._typing import Floats, Integers
 from ..integral.records import BATCH
-from ..kernels.drawing import draw_batch
-from ..kernels.layout import ONE_COMPONENT, count_components
-from ..kernels.records import MODEL, N_VARIANTS, PART, SCRATCH, VARIANT, WEIGHED
+from ..kernels.drawing import CHOICES, N_TRAITS, draw_tile
+from ..kernels.records import MODEL
+from ..model.likelihood import CompiledModel
 from ..model.star_model import StarModel
+from ..terms.offset import OFFSET
+from ..terms.tails import IN_TAIL, Tails
 
 #: Up to this many draws of stars are kept in memory and in files; more are drawn again.
 MAX_KEPT_DRAWS = 20_000_000
@@ -26,10 +28,12 @@ class Drawn(NamedTuple):
     """For at most BATCH stars. Arrays have the shape (draws, stars), or are empty if not asked."""
 
     distances: Floats
-    #: `drawing.IN_FIELD`, or (is in the tail)·`n_dispersions` + (is in the wide component).
-    variant: NDArray[np.int8]
+    #: The place of the star's population among the model's, and the traits of its variant.
+    population: NDArray[np.int8]
+    traits: NDArray[np.int8]
     log_likelihood: Floats
-    #: Each star's ``membership`` and ``tail_probability``, where the model has them.
+    #: Where the model has them: each star's ``membership`` of each group, shape (stars, groups),
+    #: and its ``tail_probability``.
     chances: dict[str, Floats]
 
 
@@ -38,42 +42,71 @@ Block = tuple[slice | Integers, Floats, dict[str, Floats]]
 
 
 def draw_stars(model: StarModel, values: Floats, shifts: Floats, uniforms: Floats | None) -> Drawn:
-    """Distances, from `uniforms` as `draw_batch` takes them; or without those, log likelihoods."""
-    struct = model.struct()
-    drawn = _draw(struct.array, values, shifts, uniforms)
-    has = {
-        "membership": model.options["has_field"],
-        "tail_probability": model.options["n_tails"] > 1,
-    }
-    return drawn._replace(chances={k: v.clip(0, 1) for k, v in drawn.chances.items() if has[k]})
+    """Distances, from `uniforms` as `draw_tile` takes them; or without those, log likelihoods."""
+    compiled = CompiledModel(model)
+    struct, sizes = compiled.struct(), (compiled.n_sources, compiled.memory_size)
+    drawn, by_population, by_traits = _draw(struct.array, *sizes, values, shifts, uniforms)
+    if len(model.populations) > 1:
+        drawn.chances["membership"] = by_population[: len(model.groups)].T
+    if model.groups[0].term(Tails):
+        drawn.chances["tail_probability"] = by_traits[np.arange(N_TRAITS) & IN_TAIL > 0].sum(axis=0)
+    return drawn._replace(
+        chances={k: (v / len(values)).clip(0, 1) for k, v in drawn.chances.items()}
+    )
+
+
+def parallax_shifts(model: StarModel, values: Floats, shifts: Floats, drawn: Drawn) -> Floats:
+    """The error that each star's parallax shares with others, given its population."""
+    found = np.zeros(drawn.population.shape)
+    for number, places in enumerate(model.layout.places):
+        own = values[:, places[OFFSET.name], None] if OFFSET.name in places else 0.0
+        found += (drawn.population == number) * (shifts + own)
+    return found
+
+
+def error_factor(model: StarModel, values: Floats, drawn: Drawn) -> Floats:
+    """The factor on each star's formal errors, given its variant."""
+    shared = model.layout.named(values)
+    tail = shared.get("tail_scale", np.ones(len(values)))[:, None]
+    return shared["error_scale"][:, None] * np.where(drawn.traits & IN_TAIL, tail, 1.0)
 
 
 def compile_drawing() -> None:
-    _draw(np.zeros(1, MODEL), np.empty((0, ONE_COMPONENT)), np.empty((0, 1, 0)), None)
+    _draw(np.zeros(1, MODEL), 0, 0, np.empty((0, 1)), np.empty((0, 1, 0)), None)
 
 
-def _draw(models: NDArray[Any], values: Floats, shifts: Floats, uniforms: Floats | None) -> Drawn:
-    shape, parts = (len(values), int(models["n_stars"][0])), count_components(values) + 1
-    wanted, empty = np.full(shape, np.nan), np.empty((0, 0))
+def _draw(
+    models: NDArray[Any],
+    n_sources: int,
+    memory_size: int,
+    values: Floats,
+    shifts: Floats,
+    uniforms: Floats | None,
+) -> tuple[Drawn, Floats, Floats]:
+    n_stars, n_populations = int(models["n_stars"][0]), int(models["n_populations"][0])
+    wanted, empty = np.full((len(values), n_stars), np.nan), np.empty((0, 0))
     distances, log_likelihood = (empty, wanted) if uniforms is None else (wanted, empty)
-    variant, (membership, in_tail) = np.zeros(shape, np.int8), np.zeros((2, shape[1]))
-    draw_batch(
+    chosen = np.zeros((len(values), 2, n_stars), np.int8)
+    by_population, by_traits = np.zeros((n_populations, n_stars)), np.zeros((N_TRAITS, n_stars))
+    draw_tile(
         models,
         np.ascontiguousarray(values),
         np.ascontiguousarray(shifts),
         np.empty((0, 0, 0)) if uniforms is None else uniforms,
-        np.zeros(1, SCRATCH),
-        np.zeros((2, N_VARIANTS), VARIANT),
-        np.zeros((parts, N_VARIANTS), WEIGHED),
-        np.zeros(parts, PART),
+        np.zeros((2, n_sources)),
+        np.zeros(memory_size),
+        np.zeros(1, CHOICES),
         distances,
-        variant,
+        chosen,
         log_likelihood,
-        membership,
-        in_tail,
+        by_population,
+        by_traits,
     )
-    chances = {"membership": membership, "tail_probability": in_tail}
-    return Drawn(distances, variant, log_likelihood, chances)
+    return (
+        Drawn(distances, chosen[:, 0], chosen[:, 1], log_likelihood, {}),
+        by_population,
+        by_traits,
+    )
 
 
 @dataclass(frozen=True)
@@ -99,12 +132,12 @@ class StarPosterior:
     def from_distances(
         cls, model: StarModel, values: Floats, distances: Floats, seed: int, *settings: Any
     ) -> Self:
-        """For a dense model. Given the distances, the error field is exactly normal."""
+        """For a dense model. Given the distances, the correlated error is exactly normal."""
         stars, modes = model.stars, model.modes[0].at_stars(np.eye(model.rank))
-        weighted = modes / (stars["variance"] + stars["residual_variance"])
+        weighted = modes / (stars.variance + stars.residual_variance)
         covariance = np.linalg.inv(np.eye(len(modes)) + weighted @ modes.T)
         noise = np.random.default_rng(seed).standard_normal((len(values), len(modes)))
-        amplitudes = (stars["parallax"] - 1000 / distances) @ weighted.T @ covariance
+        amplitudes = (stars.parallax - 1000 / distances) @ weighted.T @ covariance
         amplitudes += noise @ np.linalg.cholesky(covariance).T
         posterior = cls.from_amplitudes(model, values, amplitudes, seed, *settings)
         return replace(posterior, given=(np.ascontiguousarray(distances.T), {}))
@@ -138,12 +171,15 @@ class StarPosterior:
         for block in map(self._block_at, starts):
             yield block, distances[block].copy(), {k: v[block] for k, v in chances.items()}
 
-    def profile(self, distance: Floats, draws: Integers) -> Floats:
-        """The density per pc of the cluster's stars, shape (draws, distances)."""
-        return np.array([self.model.shape.density(distance, v) for v in self.values[draws]])
+    @cached_property
+    def membership(self) -> Floats:
+        """Each star's probability of belonging to each group, shape (stars, groups)."""
+        if len(self.model.populations) == 1:
+            return np.ones((self.n_stars, 1))
+        return np.concatenate([chances["membership"] for _, _, chances in self.blocks()])
 
     def log_likelihood(self) -> Floats:
-        """Each star's, given the error fields; shape (draws, stars)."""
+        """Each star's, given the correlated errors; shape (draws, stars)."""
         result = np.empty((self.n_draws, self.n_stars))
         for block in map(self._block_at, range(0, self.n_stars, BATCH)):
             model = self.model.select(block)
@@ -152,11 +188,11 @@ class StarPosterior:
         return result
 
     def draw(self, start: int, draws: slice = slice(None)) -> tuple[StarModel, Floats, Drawn]:
-        """The batch of stars from `start` on: its model, its error fields and its draws."""
+        """The batch of stars from `start` on: its model, its correlated errors and its draws."""
         model, values = self.model.select(self._block_at(start)), self.values[draws]
-        shifts, options = model.shifts(self.amplitudes[draws]), model.options
-        has_choice = options["has_field"] or options["n_tails"] > 1 or bool(model.motions)
-        rows = 3 if has_choice or count_components(values) > 1 else 1
+        shifts, group = model.shifts(self.amplitudes[draws]), model.groups[0]
+        has_variants = group.term(Tails) or model.stars.motions or group.n_components > 1
+        rows = 3 if has_variants or len(model.populations) > 1 else 1
         rng = np.random.default_rng([self.seed, start])
         uniforms = rng.random((self.n_draws, rows, model.n_stars))[draws]
         return model, shifts, draw_stars(model, values, shifts, np.ascontiguousarray(uniforms))
@@ -171,7 +207,9 @@ class StarPosterior:
         for block, part, found in self._draw_blocks(range(0, self.n_stars, BATCH)):
             distances[block] = part
             for name, chance in found.items():
-                chances.setdefault(name, np.empty(self.n_stars))[block] = chance
+                chances.setdefault(name, np.empty((self.n_stars, *chance.shape[1:])))[block] = (
+                    chance
+                )
         return distances, chances
 
     def _block_at(self, start: int) -> slice:

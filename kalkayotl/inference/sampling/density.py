@@ -8,28 +8,29 @@ from typing import Self
 import numpy as np
 
 from ..._typing import Floats
-from ..graph.compiled import Target
+from ..errors.covariance import CorrelatedErrors
+from ..graph.compiled import CompiledGraph
 from ..kernels.density import DENSITY, compiled_density
 from ..kernels.records import Struct
-from ..model.error_field import ErrorField
+from ..model.likelihood import Likelihood
 from ..model.marginal import Frame, Marginal
-from ..model.star_model import Likelihood
 from .first_use import load_kernels
 
 
 class Density:
     """The log posterior and its gradient at a position. Any number of threads may call it."""
 
-    def __init__(self, marginal: Marginal, target: Target | None = None) -> None:
+    def __init__(self, marginal: Marginal, target: CompiledGraph | None = None) -> None:
         load_kernels()
-        self.target = target or Target(marginal.problem)
-        self.likelihood = Likelihood(marginal.model)
+        self.target = target or CompiledGraph(marginal.problem)
+        self.likelihood = Likelihood(marginal.model, marginal.problem.growing)
         self.size = marginal.size + len(self.target.extra_start)
         self.function, self.copy_function = compiled_density()
         prototype = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)
         self._call = prototype(self.function.address)
         self._parts = {
             "coordinates": marginal.coordinates.struct(),
+            "n_groups": len(marginal.problem.groups),
             "target": self.target.struct(self.likelihood, marginal.model.rank),
         }
         self._set(marginal)
@@ -38,10 +39,11 @@ class Density:
     def of_prior(cls, marginal: Marginal) -> Self:
         """The log prior at a point, the Jacobian included."""
         problem = marginal.problem
-        errors = tuple(ErrorField.independent(each.residual_variance) for each in marginal.errors)
+        errors = tuple(
+            CorrelatedErrors.independent(each.residual_variance) for each in marginal.errors
+        )
         bare = Marginal.build(problem, errors, marginal.coordinates)
-        model = replace(bare.model.select(slice(0)), cone=np.empty((4, 0)))
-        return cls(replace(bare, model=replace(model, options=model.options | {"n_outsiders": 0})))
+        return cls(replace(bare, model=replace(bare.model.select(slice(0)), field=None)))
 
     def reframed(self, **changes: Floats) -> Self:
         density = copy.copy(self)
@@ -53,8 +55,8 @@ class Density:
         if self.target.graph is not None:
             # A model that users have seen turns z into the amplitudes itself.
             zeros = np.zeros(len(frame.spread))
-            frame = frame._replace(offset=zeros, coupling=zeros, spread=zeros + 1)
-        self._struct = Struct(DENSITY, **self._parts, **_frame_fields(frame))
+            frame = frame._replace(offset=zeros, coupling=0 * frame.coupling, spread=zeros + 1)
+        self._struct = Struct(DENSITY, self._parts | _frame_fields(frame))
         self.user_data = self._struct.array
 
     def __call__(self, position: Floats) -> tuple[float, Floats]:
@@ -65,13 +67,15 @@ class Density:
 
 
 def _frame_fields(frame: Frame) -> dict[str, Floats | int]:
-    lean = frame.spread[:, None] * frame.lean
+    response = frame.spread[:, None] * frame.response
     return {
         "n_parameters": len(frame.origin),
         "origin": frame.origin,
         "axes": frame.axes,
-        "offset": frame.offset - lean @ frame.pivot,
+        "axes_transposed": frame.axes.T,
+        "offset": frame.offset - response @ frame.pivot,
         "coupling": frame.coupling,
         "spread": frame.spread,
-        "lean": lean if lean.any() else 0,
+        "response": response if response.any() else 0,
+        "response_transposed": response.T if response.any() else 0,
     }

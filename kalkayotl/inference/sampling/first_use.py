@@ -68,7 +68,7 @@ def _compile_the_rest() -> None:
     from ..kernels.density import compiled_density
     from ..posterior.stars import compile_drawing
 
-    compile_reusable(False)
+    compile_reusable()
     compiled_density()
     # Last, since it shares routines with the likelihood, and these are in the cache by now.
     compile_drawing()

@@ -6,11 +6,11 @@ from typing import Any
 from ..._libraries import one_blas_thread
 from ..._typing import Floats
 from ...exceptions import InputError
-from ...priors.names import check_free_name
 from ..graph.dense import check_dense, dense_model
 from ..graph.models import marginal_model
 from ..model.marginal import Marginal
 from ..model.problem import Problem
+from ..model.reserved import check_free_name
 from . import pilot
 from .peaks import Peaks, find_peaks
 from .runs import check_choice
@@ -57,7 +57,7 @@ def build_model(problem: Problem, parametrization: str, peaks: Peaks | None = No
     check_choice("parametrization", parametrization, PARAMETRIZATIONS)
     if parametrization != "marginal":
         check_dense(problem, parametrization)
-    starts = (peaks or find_peaks(problem)).values
+    problem, starts, *_ = peaks or find_peaks(problem)
     marginal = pilot.prepare(problem, starts[0]).marginal
     if parametrization == "marginal":
         model = marginal_model(marginal, starts[0])

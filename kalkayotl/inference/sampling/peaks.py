@@ -7,11 +7,12 @@ from scipy import optimize
 
 from ..._typing import Floats
 from ...exceptions import InputError
-from ..kernels.layout import SLOTS, places, split_components
 from ..model.coordinates import Coordinates
 from ..model.marginal import Marginal
-from ..model.motion import MotionSetup, checked_motions
+from ..model.posing import with_motions
 from ..model.problem import Problem
+from ..populations.solid import SolidCluster
+from ..terms.motion_estimate import Placement
 from .density import Density
 from .starts import first_guesses, motion_guess
 
@@ -20,43 +21,48 @@ _RIVAL_GAP = 4.0
 
 
 class Peaks(NamedTuple):
+    #: With its velocity model, if it was posed without that.
+    problem: Problem
     #: The values at the highest peak, and at its rivals.
     values: list[Floats]
-    #: At the highest: each star's log likelihood, and its probability of membership.
+    #: At the highest: each star's log likelihood, and its probability of belonging to each group.
     log_likelihood: Floats
     membership: Floats
 
+    @property
+    def named(self) -> dict[str, Floats]:
+        """The first group's values at the highest peak."""
+        return self.problem.layout.named(self.values[0])
+
 
 def find_peaks(problem: Problem) -> Peaks:
-    """For a model of velocities, this also completes `problem` from a look at the positions."""
-    velocity = problem.specification.velocity
-    if velocity is None:
+    """A velocity model is posed only here, once the positions have shown where the groups are."""
+    if problem.specification.velocity is None:
         return _highest(problem, first_guesses(problem))
-    checked_motions(problem.measurements)
-    if problem.background:
-        # A raw field's density includes the motions, so the positions cannot be fitted alone.
-        values, weights = first_guesses(problem)[0], problem.background.membership
+    if problem.is_searched:
+        # The field's density includes the motions, so the positions cannot be fitted alone.
+        values = first_guesses(problem)[0]
+        membership = np.array([group.look.membership for group in problem.groups])
     else:
-        positions = Problem(
-            problem.measurements, problem.sky, problem.specification.without_velocity()
-        )
-        (values, *_), _, weights = find_peaks(positions)
-    line_distance, line_depth = problem.lines_of_sight(values)
-    motion = MotionSetup(
-        problem.measurements,
-        velocity,
-        sky_frame=problem.sky_frame,
-        distance=float(values[SLOTS["location"]][0]),
-        line_distance=line_distance,
-        line_depth=line_depth,
-        weights=weights + 1e-9,
-        error_scale=float(values[SLOTS["error_scale"]]),
-        field_is_tabulated=problem.background is not None,
-        signal_to_noise=problem.rough.mean / problem.rough.error,
-        fixed_distance=problem.typical_distance if problem.is_weak else None,
+        _, (values, *_), _, membership = _highest(problem, first_guesses(problem))
+    placements = [_placement(problem, values, *each) for each in enumerate(membership)]
+    moving = with_motions(problem, placements)
+    return _highest(moving, [motion_guess(moving, problem, values)])
+
+
+def _placement(problem: Problem, values: Floats, number: int, membership: Floats) -> Placement:
+    group, named = problem.groups[number], problem.layout.named(values, number)
+    look, population = group.look, group.population
+    assert isinstance(population, SolidCluster)
+    return Placement(
+        look.sky_frame,
+        float(named["location"]),
+        *population.lines_of_sight(named, problem.stars),
+        membership=(membership + 1e-9) * np.isfinite(population.log_factor),
+        error_scale=float(named["error_scale"]),
+        signal_to_noise=look.rough.signal_to_noise,
+        fixed_distance=look.typical_distance if look.is_weak else None,
     )
-    problem.add_motion(motion)
-    return _highest(problem, [motion_guess(problem, motion, values)])
 
 
 def _highest(problem: Problem, guesses: list[Floats]) -> Peaks:
@@ -68,21 +74,23 @@ def _highest(problem: Problem, guesses: list[Floats]) -> Peaks:
             "components cannot be in order. Free or widen its parameters, or use field=True."
         )
     rivals = [values for height, values in peaks if height > peaks[0][0] - _RIVAL_GAP]
-    if problem.exchangeable:
-        rivals = [_relabelled(values, rivals[0]) for values in rivals]
+    rivals = [_relabelled(problem, values, rivals[0]) for values in rivals]
     details = density.likelihood.details(rivals[0], np.empty(0))
-    return Peaks(rivals, details.log_likelihood, details.membership)
+    return Peaks(problem, rivals, details.log_likelihood, details.membership)
 
 
-def _relabelled(values: Floats, model: Floats) -> Floats:
+def _relabelled(problem: Problem, values: Floats, model: Floats) -> Floats:
     """Number the components so that they best match those of `model`, whose frame they share."""
-    (location, scale, _), (their_location, their_scale, _) = map(split_components, (values, model))
-    variance = scale**2 + their_scale[:, None] ** 2
-    unlike = (location - their_location[:, None]) ** 2 / variance
-    unlike += 2 * np.log(variance / (2 * scale * their_scale[:, None]))
-    order, relabelled = optimize.linear_sum_assignment(unlike)[1], values.copy()
-    for new, old in zip(split_components(relabelled), split_components(values), strict=True):
-        new[:] = old[order]
+    relabelled = values.copy()
+    for group, places in zip(problem.groups, problem.layout.places, strict=True):
+        if group.is_exchangeable:
+            location, scale = places["location"], places["scale"]
+            variance = values[scale] ** 2 + model[scale, None] ** 2
+            unlike = (values[location] - model[location, None]) ** 2 / variance
+            unlike += 2 * np.log(variance / (2 * values[scale] * model[scale, None]))
+            order = optimize.linear_sum_assignment(unlike)[1]
+            for at in (location, scale, places["weights"]):
+                relabelled[at] = values[at[order]]
     return relabelled
 
 
@@ -94,16 +102,21 @@ def feasible_point(coordinates: Coordinates, values: Floats) -> Floats:
 
 def _first_steps(problem: Problem, coordinates: Coordinates, guess: Floats) -> Floats:
     """Rough posterior widths of the coordinates."""
-    count, (location, scale, _) = problem.n_components, split_components(guess)
-    steps = np.full(len(guess), 1 / np.sqrt(1 + len(problem.likely) / 10))
-    locations = places("location", count)[: count if problem.exchangeable else 1]
-    steps[locations] *= min(np.max(scale / location), 1.0)
-    if coordinates.options.get("parallax_unit") or coordinates.slots["unit"][locations].any():
-        steps[locations] = 0.3
-    if motion := problem.motion:
-        units = np.maximum(coordinates.slots["unit"], 1e-12)
-        steps[SLOTS["velocity"]] *= motion.scatter / units[SLOTS["velocity"]]
-        steps[SLOTS["gradient"]] *= motion.scatter / motion.radius / units[SLOTS["gradient"]]
+    steps, units = np.empty(len(guess)), np.maximum(coordinates.slots["unit"], 1e-12)
+    for number, group in enumerate(problem.groups):
+        places = problem.layout.places[number]
+        for _, at in problem.layout.own(number):
+            steps[at] = 1 / np.sqrt(1 + len(group.look.likely) / 10)
+        locations = places["location"].ravel()[: None if group.is_exchangeable else 1]
+        steps[locations] *= min(np.max(guess[places["scale"]] / guess[places["location"]]), 1.0)
+        if (
+            coordinates.options[number].get("parallax_unit")
+            or coordinates.slots["unit"][locations].any()
+        ):
+            steps[locations] = 0.3
+        if motion := group.motion:
+            steps[places["velocity"]] *= motion.scatter / units[places["velocity"]]
+            steps[places["gradient"]] *= motion.scatter / motion.radius / units[places["gradient"]]
     return steps[problem.coordinate_places]
 
 

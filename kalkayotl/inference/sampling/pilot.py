@@ -1,6 +1,6 @@
 """From a peak to the model that is sampled, set up so that it needs no tuning.
 
-The peak tells which modes of the error fields matter, and gives the frame in which the sampler
+The peak tells which modes of the correlated errors matter, and gives the frame in which the sampler
 meets something close to a standard normal.
 """
 
@@ -8,86 +8,93 @@ import numpy as np
 from scipy import linalg, special
 
 from ..._typing import Floats
-from ..integral.geometry import LOGARITHMIC, PARALLAX
-from ..kernels.layout import SLOTS, split_components
+from ..integral.geometry import LOGARITHMIC
 from ..model.coordinates import Coordinates
+from ..model.likelihood import Likelihood
 from ..model.marginal import Marginal
 from ..model.problem import Problem
-from ..model.star_model import Likelihood
 from .density import Density
 from .peaks import climb, feasible_point
 
-#: How much of the error field's information, in units of the log likelihood, a fit may leave out.
+#: How much of the correlated errors' information, in units of the log likelihood, a fit may leave out.
 FIT_TOLERANCE = 0.05
 
 
 def prepare(problem: Problem, values: Floats, tolerance: float | None = None) -> Density:
     """The marginal model, in a frame centred on the peak `values`; `tolerance` is for evidences."""
-    coordinates = Coordinates.of(problem).fitted_to(problem, values)
+    coordinates = Coordinates.of(problem).fitted_to(values)
     bare = Marginal.of_independent_stars(problem, coordinates)
     weights, member_weights, membership = _star_weights(bare, values)
-    modes = tolerance or FIT_TOLERANCE, tolerance is None
-    anchor = member_weights + 1e-12 if problem.is_conditional else None
-    errors = [problem.sky.error_field(weights, *modes, anchor)]
-    if motion := problem.motion:
-        # Err towards a cold cluster, which keeps more modes.
-        weights = motion.weights(0.8 * values[SLOTS["dispersion"]]) * np.maximum(membership, 1e-6)
-        errors.append(motion.sky.error_field(weights, *modes))
+    modes, n_groups = (tolerance or FIT_TOLERANCE, tolerance is None), len(problem.groups)
+    # Between groups the errors' differences are what is wanted, so those keep the whole covariance.
+    is_anchored = n_groups == 1 and problem.groups[0].look.is_conditional
+    errors = [
+        problem.sky.reduced(weights, *modes, member_weights[0] + 1e-12 if is_anchored else None)
+    ]
+    if problem.motion_sky:
+        weights = np.zeros(len(weights))
+        for group, places, chance in zip(
+            problem.groups, problem.layout.places, membership, strict=True
+        ):
+            assert group.motion is not None
+            # Err towards a cold group, which keeps more modes.
+            weights += group.motion.weights(0.8 * values[places["dispersion"]]) * np.maximum(
+                chance, 1e-6
+            )
+        errors.append(problem.motion_sky.reduced(weights, *modes))
     marginal = Marginal.build(problem, tuple(errors), coordinates)
     density, precision = Density(marginal), 1 + marginal.eigenvalues
 
-    # Moving the cluster away and raising the common offset cancel; let the modes follow.
-    coupling = np.zeros(len(precision))
-    coupling[: errors[0].modes.rank] = errors[0].modes.project(member_weights)
+    # Moving a group away and raising the error at its stars cancel; let the modes follow.
+    coupling = np.zeros((n_groups, len(precision)))
+    coupling[:, : errors[0].modes.rank] = [errors[0].modes.project(each) for each in member_weights]
     coupling /= precision
     amplitudes = _typical_amplitudes(density.likelihood, values, precision)
     origin = feasible_point(coordinates, values)
     density = density.reframed(
         origin=origin,
         pivot=origin,
-        offset=amplitudes + coupling * marginal.cluster_parallax(values),
+        offset=amplitudes + np.array(marginal.group_parallaxes(values)) @ coupling,
         coupling=coupling,
         spread=precision**-0.5,
     )
-    if problem.motion:
-        density = _leaning(_recentred(_leaning(density)))
-    elif coordinates.options.get("is_separated"):
-        density = _leaning(density)
+    if problem.motion_sky or n_groups > 1:
+        density = _responding(_recentred(_responding(density)))
+    elif coordinates.options[0].get("is_separated"):
+        density = _responding(density)
     return density.reframed(axes=_principal_axes(*_curvature(density)))
 
 
 def _star_weights(marginal: Marginal, values: Floats) -> tuple[Floats, Floats, Floats]:
-    """Each star's weight on the error field, the part it has as a member, and its membership."""
+    """Each star's weight on the correlated error; and by group, its part of that and its chance."""
     problem, stars = marginal.problem, marginal.model.stars
-    count, geometry = problem.n_components, problem.shape.geometry
     details = Likelihood(marginal.model).details(values, np.empty(0))
-    variance = values[SLOTS["error_scale"]] ** 2 * stars["variance"]
-    broad = 1 / (variance + (0.2 * stars["parallax"]) ** 2)
-    if geometry == LOGARITHMIC:
-        return broad, np.zeros_like(broad), details.membership
-    location, scale, share = (part[:, None] for part in split_components(values))
-    if geometry != PARALLAX:
-        if problem.is_conditional:
-            location, scale = (part[None] for part in problem.lines_of_sight(values))
-        elif count == 1 and (depth := problem.shape.depth(values)) is not None:
-            scale = np.minimum(scale, depth)
-        location, scale = 1000 / location, 1000 * scale / location**2
-    total = variance + scale**2
-    misfit = (stars["parallax"] - location) ** 2 / total + np.log(total)
-    share = special.softmax(np.log(share) - misfit / 2, axis=0)
-    # Err towards a shallow cluster, which keeps more modes.
-    shallow = scale * (0.8 if count == 1 else 0.5) * np.exp(-2 / np.sqrt(len(variance)))
-    most, members = (
-        details.membership * np.sum(share / (variance + depth**2), axis=0)
-        for depth in (shallow, scale if problem.is_conditional else shallow)
-    )
+    variance = problem.layout.named(values)["error_scale"] ** 2 * stars.variance
+    broad = 1 / (variance + (0.2 * stars.parallax) ** 2)
+    most, members = np.zeros((2, *details.membership.shape))
+    for number, group in enumerate(problem.groups):
+        if group.population.geometry == LOGARITHMIC:
+            return broad, members, details.membership
+        location, scale, share = group.population.in_parallax(
+            problem.layout.named(values, number), stars
+        )
+        total = variance + scale**2
+        misfit = (stars.parallax - location) ** 2 / total + np.log(total)
+        share = special.softmax(np.log(share) - misfit / 2, axis=0)
+        # Err towards a shallow group, which keeps more modes.
+        count = len(group.look.likely) if len(problem.groups) > 1 else len(variance)
+        shallow = scale * (0.8 if len(share) == 1 else 0.5) * np.exp(-2 / np.sqrt(count))
+        most[number], members[number] = (
+            details.membership[number] * np.sum(share / (variance + depth**2), axis=0)
+            for depth in (shallow, scale if group.look.is_conditional else shallow)
+        )
     # At a sharp edge a star has more weight than the depth suggests.
-    weights = np.maximum(most, np.minimum(details.curvature[0], 1 / variance))
+    weights = np.maximum(most.sum(axis=0), np.minimum(details.curvature[0], 1 / variance))
     return np.maximum(weights, 1e-6 * broad), members, details.membership
 
 
 def _typical_amplitudes(likelihood: Likelihood, values: Floats, precision: Floats) -> Floats:
-    """A few safeguarded Newton steps towards the fields' most probable amplitudes."""
+    """A few safeguarded Newton steps towards the modes' most probable amplitudes."""
     best, amplitudes, step = -np.inf, np.zeros(len(precision)), np.zeros(len(precision))
     for _ in range(4 if len(precision) else 0):
         trial = amplitudes + step
@@ -124,7 +131,7 @@ def _principal_axes(steps: Floats, rows: Floats) -> Floats:
     return axes / np.maximum(np.abs(axes).max(axis=0, initial=0.0) / 4, 1.0)
 
 
-def _leaning(density: Density) -> Density:
+def _responding(density: Density) -> Density:
     """Let the modes follow every parameter, as the proper motions' must follow the velocity."""
     marginal, size = density.marginal, density.marginal.n_parameters
     if marginal.model.rank == 0:
@@ -141,7 +148,7 @@ def _leaning(density: Density) -> Density:
     for _ in range(2):
         cross = _curvature(density)[1][:, size:]
         density = density.reframed(
-            lean=density.marginal.frame.lean - linalg.cho_solve(factor, cross.T)
+            response=density.marginal.frame.response - linalg.cho_solve(factor, cross.T)
         )
     return density
 

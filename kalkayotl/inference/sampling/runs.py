@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass, field, replace
 from numbers import Integral
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._libraries import usable_cores
-from ..._typing import Floats
 from ...exceptions import InputError
 
 _CAREFUL_STEPS = (0.95, 0.99, 0.998)
@@ -18,17 +17,6 @@ _MOST_STEPS = 1_000_000
 MAX_CHAINS = 1000
 MAX_ITERATIONS = 10_000_000
 MAX_SAMPLED_VALUES = 500_000_000
-
-
-class Draws(NamedTuple):
-    """Arrays whose first axes are (chain, draw)."""
-
-    values: Floats
-    #: The error field's amplitudes; or, from a dense model, the stars' distances.
-    latent: Floats
-    statistics: dict[str, NDArray[Any]]
-    #: The user's own variables.
-    added: dict[str, Floats]
 
 
 def resolve_seed(seed: Any) -> int:

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..._typing import Floats
+from ..posterior.summary import Draws
 from . import backends
 from .density import Density
-from .runs import Draws, Run
+from .runs import Run
 
 
 class FramedSampler:

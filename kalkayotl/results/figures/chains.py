@@ -1,7 +1,7 @@
 """Figures of the draws."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,10 +15,8 @@ from ..limits import limit_text, lower_limit
 from ..parameters import scalar_parameters, unmeasured_labels
 from ..rounding import estimate
 from ..stars import find_stars, star_draws
+from ..view import FitLike
 from . import style
-
-if TYPE_CHECKING:
-    from ..fit import Fit
 
 MAX_PANELS = 20
 
@@ -27,7 +25,7 @@ Series = dict[str, tuple[Floats, str]]
 
 
 def trace(
-    fit: "Fit",
+    fit: FitLike,
     parameters: str | Sequence[str] | None = None,
     *,
     source_id: Any = None,
@@ -72,7 +70,7 @@ def trace(
 
 
 def posterior(
-    fit: "Fit",
+    fit: FitLike,
     parameter: str | None = None,
     *,
     source_id: Any = None,
@@ -87,7 +85,7 @@ def posterior(
         The result to draw.
     parameter : str, optional
         As in `trace`; a mixture's components share the axes. By default the cluster's distance,
-        unless stars are chosen.
+        or each group's, unless stars are chosen.
     source_id, row : int, str or array-like, optional
         Stars whose distances to show.
     ax : `~matplotlib.axes.Axes`, optional
@@ -104,6 +102,8 @@ def posterior(
     'scale (pc)'
     """
     if parameter in (None, "distance") and source_id is None and row is None:
+        if fit._view.is_overview:
+            return _draw_groups(style.axes_or_new(ax), fit)
         if fit.distance_is_lower_limit:
             return _draw_limit(style.axes_or_new(ax), fit)
         parameter = "distance"
@@ -126,7 +126,7 @@ def posterior(
 
 
 def corner(
-    fit: "Fit",
+    fit: FitLike,
     parameters: str | Sequence[str] | None = None,
     *,
     source_id: Any = None,
@@ -183,7 +183,7 @@ def corner(
     return grid
 
 
-def draw_chains(ax: Axes, fit: "Fit", draws: Floats, label: str) -> None:
+def draw_chains(ax: Axes, fit: FitLike, draws: Floats, label: str) -> None:
     for index, chain in enumerate(draws):
         ax.plot(chain, color=_chain_colour(index), linewidth=0.5, alpha=0.7)
     diverging = fit._posterior.sample_stats["diverging"].astype(bool)
@@ -195,7 +195,7 @@ def draw_chains(ax: Axes, fit: "Fit", draws: Floats, label: str) -> None:
     ax.ticklabel_format(useOffset=False)
 
 
-def _choose(fit: "Fit", names: str | Sequence[str] | None, source_id: Any, row: Any) -> Series:
+def _choose(fit: FitLike, names: str | Sequence[str] | None, source_id: Any, row: Any) -> Series:
     inferred = scalar_parameters(fit._posterior)
     chose_stars = source_id is not None or row is not None
     shape = fit._posterior.sample_stats["diverging"].shape
@@ -204,7 +204,7 @@ def _choose(fit: "Fit", names: str | Sequence[str] | None, source_id: Any, row: 
         series = dict(list(inferred.items())[:MAX_PANELS])
     for name in [names] if isinstance(names, str) else names or []:
         if name in ("distance", "depth"):
-            series[name] = fit._cluster_draws(name).reshape(shape), "pc"
+            series[name] = fit._view.draws(name).reshape(shape), "pc"
             continue
         found = {key: inferred[key] for key in inferred if name in (key, key.partition("[")[0])}
         if not found:
@@ -226,7 +226,7 @@ def _choose(fit: "Fit", names: str | Sequence[str] | None, source_id: Any, row: 
     return series
 
 
-def _caption(fit: "Fit", name: str, draws: Floats, unit: str) -> str:
+def _caption(fit: FitLike, name: str, draws: Floats, unit: str) -> str:
     if name in unmeasured_labels(fit._posterior):
         return "not measured"
     if fit.distance_is_lower_limit and name not in scalar_parameters(fit._posterior):
@@ -234,9 +234,26 @@ def _caption(fit: "Fit", name: str, draws: Floats, unit: str) -> str:
     return estimate(draws, unit)
 
 
-def _draw_limit(ax: Axes, fit: "Fit") -> Axes:
+def _draw_groups(ax: Axes, fit: FitLike) -> Axes:
+    """Each group's distance with its 95% interval, or its lower limit."""
+    for number, view in enumerate(fit._view.every_group()):
+        low, middle, high = np.quantile(view.draws("distance"), [0.025, 0.5, 0.975])
+        options = style.of_group(number)
+        if view.posterior.distance_is_lower_limit:
+            ax.plot(lower_limit(view.posterior), number, **options | {"marker": ">"})
+        else:
+            ax.errorbar(
+                middle, number, xerr=[[middle - low], [high - middle]], capsize=3, **options
+            )
+    count = len(fit._view.posteriors)
+    ax.set(xlabel="distance (pc)", ylabel="group", yticks=range(count), ylim=(count - 0.5, -0.5))
+    ax.ticklabel_format(axis="x", useOffset=False)
+    return ax
+
+
+def _draw_limit(ax: Axes, fit: FitLike) -> Axes:
     """The cumulative posterior: a density would have a peak, which only the hyper-prior sets."""
-    distance, limit = np.sort(fit._cluster_draws("distance")), lower_limit(fit._posterior)
+    distance, limit = np.sort(fit._view.draws("distance")), lower_limit(fit._posterior)
     ax.plot(distance, np.linspace(0, 1, len(distance)), color=style.BLUE)
     ax.axvspan(limit, 4 * limit, color=style.BLUE, alpha=0.15, linewidth=0, label=limit_text(limit))
     ax.set(xlabel="distance (pc)", xlim=(0, 4 * limit), ylabel="probability nearer", ylim=(0, 1))

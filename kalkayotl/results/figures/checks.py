@@ -1,7 +1,7 @@
 """Figures that help to judge a model."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from astropy.table import Table
@@ -12,16 +12,14 @@ from ...exceptions import InputError
 from ...gaia.covariance import PUBLISHED, AngularCovariance, resolve_covariance
 from ..comparison import JEFFREYS_SCALE
 from ..predictive import PredictiveCheck
+from ..view import FitLike
 from . import style
-
-if TYPE_CHECKING:
-    from ..fit import Fit
 
 _MAX_RESIDUAL = 8
 _LINE_STYLES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 
 
-def predictive(check: "Fit | PredictiveCheck", *, ax: Axes | None = None) -> Axes:
+def predictive(check: FitLike | PredictiveCheck, *, ax: Axes | None = None) -> Axes:
     """Plot the observed parallaxes against those replicated from the fit.
 
     Parameters
@@ -61,7 +59,7 @@ def predictive(check: "Fit | PredictiveCheck", *, ax: Axes | None = None) -> Axe
     return ax
 
 
-def residuals(check: "Fit | PredictiveCheck", *, ax: Axes | None = None) -> Axes:
+def residuals(check: FitLike | PredictiveCheck, *, ax: Axes | None = None) -> Axes:
     """Plot each star's standardised residual against its parallax error.
 
     About 95% of the stars should lie in the band at every error. Scatter that grows to the right
@@ -157,7 +155,7 @@ def comparison(table: Table, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def covariance(*covariances: "str | Callable[..., Any] | Fit", ax: Axes | None = None) -> Axes:
+def covariance(*covariances: str | Callable[..., Any] | FitLike, ax: Axes | None = None) -> Axes:
     """Plot the covariance of parallax errors against angular separation.
 
     Parameters

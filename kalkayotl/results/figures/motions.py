@@ -1,27 +1,23 @@
 """Figures of the stars' motions."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.axes import Axes
 
 from ..._typing import Floats
 from ...exceptions import InputError
 from ...gaia.sky import unit_vectors
-from ...inference.kernels.motion import A
+from ...inference.terms.motion_kernel import A
 from ..kinematics import Kinematics
 from ..rounding import estimate, two_digits
+from ..view import FitLike
 from . import style
-from .selection import draw_background, likely_members
+from .selection import draw_background, draw_members, first_group, likely_members
 from .sky_axes import sky_axes
-
-if TYPE_CHECKING:
-    from ..fit import Fit
 
 _MOST_ARROWS = 250
 
 
-def proper_motions(fit: "Fit", *, ax: Axes | None = None) -> Axes:
+def proper_motions(fit: FitLike, *, ax: Axes | None = None) -> Axes:
     """Plot the observed proper motions, with the probable members in colour and the rest in grey.
 
     Parameters
@@ -53,11 +49,12 @@ def proper_motions(fit: "Fit", *, ax: Axes | None = None) -> Axes:
     x, y, known = motions.pmra, motions.pmdec, np.isfinite(motions.pmra)
     members = likely_members(fit) & known
     draw_background(ax, x[known & ~members], y[known & ~members], members.sum())
-    style.scatter(ax, x[members], y[members], style.BLUE, "members")
+    draw_members(ax, fit, x, y, members, "members")
     shown = members if members.any() else known
-    limits = np.array([style.main_range(each[shown], reach=5) for each in (x, y)])
+    reach = 50 if fit._view.is_overview else 5
+    limits = np.array([style.main_range(each[shown], reach=reach) for each in (x, y)])
     half = np.ptp(limits, axis=1).max() / 2
-    if fit._posterior.outsiders is not None:
+    if fit._posterior.outsiders is not None and (known & ~members).any():
         # Far enough out to show how the members lie against the field.
         field = np.array([np.quantile(each[known], [0.15, 0.85]) for each in (x, y)])
         both = np.hstack([limits, field])
@@ -68,12 +65,12 @@ def proper_motions(fit: "Fit", *, ax: Axes | None = None) -> Axes:
     ax.locator_params(nbins=5)
     inside = (np.clip(x, *x_limits) == x) & (np.clip(y, *y_limits) == y)
     style.note_hidden(ax, int((known & ~inside).sum()))
-    if (known & ~members).any():
+    if (known & ~members).any() or fit._view.is_overview:
         style.marker_legend(ax, style.emptiest_corner(ax, x, y, np.where(members, 100.0, 1.0)))
     return ax
 
 
-def velocity_field(fit: "Fit", *, ax: Axes | None = None) -> Axes:
+def velocity_field(fit: FitLike, *, ax: Axes | None = None) -> Axes:
     """Plot the members' velocities on the sky, relative to the cluster's, as arrows.
 
     They are the observed proper motions at the inferred distances, for up to 250 members with the
@@ -134,7 +131,7 @@ def velocity_field(fit: "Fit", *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def velocity_position(fit: "Fit", *, frame: str | None = None, ax: Axes | None = None) -> Axes:
+def velocity_position(fit: FitLike, *, frame: str | None = None, ax: Axes | None = None) -> Axes:
     """Plot each component of the members' velocities against their position along the same axis.
 
     Both are relative to the centre's, so an expanding group rises to the right. The velocities are
@@ -203,12 +200,13 @@ def velocity_position(fit: "Fit", *, frame: str | None = None, ax: Axes | None =
 class _Relative:
     """The members' positions and observed velocities about the centre's, in ICRS."""
 
-    def __init__(self, fit: "Fit") -> None:
+    def __init__(self, fit: FitLike) -> None:
+        fit = first_group(fit)
         self.kinematics = kinematics = Kinematics(fit._posterior)
         measurements, motions = fit._measurements, fit._measurements.motions
         assert motions is not None
         chosen = likely_members(fit) & np.isfinite(motions.pmra)
-        distance = fit._star_summaries.get()["median"][chosen, None]
+        distance = fit._view.stars()["median"][chosen, None]
         self.outward = unit_vectors(measurements.ra[chosen], measurements.dec[chosen])
         east = unit_vectors(measurements.ra[chosen] + 90, np.zeros(chosen.sum()))
         north = np.cross(self.outward, east)

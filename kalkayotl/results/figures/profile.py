@@ -1,23 +1,19 @@
 """The figure of the cluster's depth."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from ..._typing import Floats
 from ...gaia.sky import unit_vectors
-from ...inference.kernels.layout import split_components
 from ..kinematics import center_position
 from ..parameters import pooled
 from ..rounding import with_error
 from ..stars import star_draws
+from ..view import FitLike
 from . import style
-from .selection import foreground, likely_members, membership
-
-if TYPE_CHECKING:
-    from ..fit import Fit
+from .selection import first_group, foreground, likely_members, membership
 
 _PROFILE_STARS = 3000
 _PROFILE_RUN = 100
@@ -25,13 +21,13 @@ _PROFILE_DRAWS = 200
 _LINES_OF_SIGHT = 50
 
 
-def profile(fit: "Fit", *, ax: Axes | None = None) -> Axes:
+def profile(fit: FitLike, *, ax: Axes | None = None) -> Axes:
     """Plot the fitted depth profile against the stars.
 
     The curve is the family, with its 95% band. The filled histogram pools the stars' posterior
     draws. The outline counts inverse parallaxes, which the errors make wider than the cluster.
     Each draw is moved to the cluster's median distance, whose uncertainty would blur its shape.
-    Of a raw field, only the probable members are shown.
+    Of a raw field only the probable members are shown, and of several groups the first.
 
     Parameters
     ----------
@@ -50,7 +46,7 @@ def profile(fit: "Fit", *, ax: Axes | None = None) -> Axes:
     >>> plots.profile(fit).get_ylabel()
     'stars per pc'
     """
-    ax = style.axes_or_new(ax)
+    ax, fit = style.axes_or_new(ax), first_group(fit)
     if fit.distance_is_lower_limit:
         return _parallaxes(fit, ax)
     posterior = fit._posterior
@@ -68,7 +64,9 @@ def profile(fit: "Fit", *, ax: Axes | None = None) -> Axes:
 
     grid = np.linspace(*limits, 300)
     fraction = (posterior.fixed | posterior.parameters).get("field_fraction", np.zeros(()))
-    n_members = fit.n_stars * (1 - (pooled(fraction)[draws, None] if fraction.ndim else fraction))
+    n_members = fit._measurements.n_stars * (
+        1 - (pooled(fraction)[draws, None] if fraction.ndim else fraction)
+    )
     if posterior.outsiders is not None:
         n_members = foreground(fit).sum()
     curves = n_members * _densities(fit, np.maximum(grid + shifts[:, None], 1e-6), draws)
@@ -81,7 +79,7 @@ def profile(fit: "Fit", *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _parallaxes(fit: "Fit", ax: Axes) -> Axes:
+def _parallaxes(fit: FitLike, ax: Axes) -> Axes:
     """With no distance there is no profile, so show the parallaxes that give the limit."""
     members, (mean, error) = likely_members(fit), fit._posterior.parallax
     parallax = fit._measurements.corrected_parallax[members]
@@ -96,12 +94,12 @@ def _parallaxes(fit: "Fit", ax: Axes) -> Axes:
     return ax
 
 
-def _densities(fit: "Fit", grids: Floats, draws: np.ndarray) -> Floats:
+def _densities(fit: FitLike, grids: Floats, draws: np.ndarray) -> Floats:
     """The members' density per pc, with a row of `grids` for each draw."""
     posterior = fit._posterior
     if posterior.settings["prior"] != "robust":
-        each = zip(grids, draws[:, None], strict=True)
-        return np.concatenate([posterior.stars.profile(grid, draw) for grid, draw in each])
+        each = ({name: values[draw] for name, values in posterior.values.items()} for draw in draws)
+        return np.array(list(map(posterior.population.density, grids, each)))
     # This family describes the distances on each line of sight, and not where those lie.
     directions = unit_vectors(fit._measurements.ra, fit._measurements.dec)
     cosine = directions @ unit_vectors(*center_position(posterior))
@@ -109,7 +107,7 @@ def _densities(fit: "Fit", grids: Floats, draws: np.ndarray) -> Floats:
     counted = np.cumsum((membership(fit) * foreground(fit))[order])
     levels = counted[-1] * (np.arange(_LINES_OF_SIGHT) + 0.5) / _LINES_OF_SIGHT
     cosine = cosine[order][np.searchsorted(counted, levels), None]
-    location, scale, _ = split_components(posterior.stars.values[draws])
+    location, scale = (posterior.values[name][draws] for name in ("location", "scale"))
     each_draw = zip(grids, location, scale, strict=True)
     return np.array([_plummer_on_lines(*draw, cosine).mean(axis=0) for draw in each_draw])
 
@@ -121,7 +119,7 @@ def _plummer_on_lines(distance: Floats, location: Floats, scale: Floats, cosine:
     return distance**2 * (1 + ((distance - middle) / width) ** 2) ** -2.5 / total
 
 
-def _shifts(fit: "Fit") -> Floats:
+def _shifts(fit: FitLike) -> Floats:
     """How far each draw puts the cluster beyond its median place, in pc."""
     posterior = fit._posterior
     if "location" not in posterior.parameters:
@@ -137,7 +135,7 @@ def _shifts(fit: "Fit") -> Floats:
 
 
 def _pooled_star_draws(
-    fit: "Fit", draws: np.ndarray, shifts: Floats
+    fit: FitLike, draws: np.ndarray, shifts: Floats
 ) -> tuple[Floats, Floats, tuple[float, float]]:
     """Draws of the stars, the number of stars that each stands for, and the cluster's extent."""
     members = likely_members(fit)

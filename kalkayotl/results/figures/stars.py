@@ -1,6 +1,6 @@
 """Figures of the stars."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,17 +8,15 @@ from matplotlib.axes import Axes
 from ..._typing import Floats
 from ...exceptions import InputError
 from ...gaia.sky import unit_vectors
+from ..view import FitLike
 from . import style
-from .selection import draw_background, foreground, likely_members
+from .selection import draw_background, draw_members, foreground, likely_members, membership
 from .sky_axes import sky_axes
-
-if TYPE_CHECKING:
-    from ..fit import Fit
 
 _MAX_ERROR_BARS = 1500
 
 
-def distances(fit: "Fit", *, ax: Axes | None = None) -> Axes:
+def distances(fit: FitLike, *, ax: Axes | None = None) -> Axes:
     """Plot each star's inferred distance against its inverse parallax.
 
     Precise stars lie on the diagonal, and uncertain ones are drawn towards the cluster. Bars, for
@@ -42,7 +40,7 @@ def distances(fit: "Fit", *, ax: Axes | None = None) -> Axes:
     '1 / parallax (pc)'
     """
     ax = style.axes_or_new(ax)
-    measurements, summary = fit._measurements, fit._star_summaries.get()
+    measurements, summary = fit._measurements, fit._view.stars()
     wanted = foreground(fit)
     positive = wanted & (measurements.corrected_parallax > 0)
     x = 1000 / measurements.corrected_parallax[positive]
@@ -57,28 +55,36 @@ def distances(fit: "Fit", *, ax: Axes | None = None) -> Axes:
     bars = len(x) <= _MAX_ERROR_BARS
     if bars:
         ax.vlines(x, lower, upper, color=style.GREY, linewidth=0.5, alpha=style.opacity(len(x)) / 3)
-    error = measurements.parallax_error[positive]
-    order = np.argsort(-error)
-    limits = _colour_limits(error)
-    points = ax.scatter(
-        x[order], y[order], c=error[order], cmap="viridis", zorder=3, **style.markers(len(x))
-    )
-    points.set_clim(limits)
-    _colourbar(ax, points, "parallax error (mas)", error)
+    if fit._view.is_overview:
+        inverse = 1000 / np.where(positive, measurements.corrected_parallax, np.nan)
+        draw_members(
+            ax,
+            fit,
+            inverse,
+            summary["lower" if fit.distance_is_lower_limit else "median"],
+            positive,
+            "",
+        )
+    else:
+        error = measurements.parallax_error[positive]
+        order, options = np.argsort(-error), style.markers(len(x))
+        points = ax.scatter(x[order], y[order], c=error[order], cmap="viridis", zorder=3, **options)
+        points.set_clim(_colour_limits(error))
+        _colourbar(ax, points, "parallax error (mas)", error)
     shown = likely_members(fit)[positive]
     shown = shown if shown.any() else ~shown
     x_limits = style.main_range(x[shown], reach=5)
     y_limits = style.main_range(np.concatenate([lower[shown], upper[shown]]), reach=5)
     ax.set(xlim=(max(x_limits[0], 0), x_limits[1]), ylim=(max(y_limits[0], 0), y_limits[1]))
-    ax.plot(x_limits, x_limits, color="black", linewidth=0.8, linestyle="--", label="equal")
+    equal = ax.plot(x_limits, x_limits, color="black", linewidth=0.8, linestyle="--", label="equal")
     ax.locator_params("x", nbins=5)
-    ax.legend(loc="lower right", fontsize="small", edgecolor="none")
+    ax.legend(handles=equal, loc="lower right", fontsize="small", edgecolor="none")
     inside = (np.clip(x, *x_limits) == x) & (np.clip(y, *y_limits) == y)
     style.note_hidden(ax, int(wanted.sum() - inside.sum()))
     return ax
 
 
-def sky(fit: "Fit", *, color: str = "distance", ax: Axes | None = None) -> Axes:
+def sky(fit: FitLike, *, color: str | None = None, ax: Axes | None = None) -> Axes:
     """Plot the stars on the sky, east to the left.
 
     Close to a pole the axes are offsets from the stars' centre instead of RA and Dec. In a raw
@@ -88,8 +94,8 @@ def sky(fit: "Fit", *, color: str = "distance", ax: Axes | None = None) -> Axes:
     ----------
     fit : `~kalkayotl.Fit`
         The result to draw.
-    color : {"distance", "membership"}
-        Membership is the fit's if it has field stars, and otherwise the catalogue's.
+    color : {"distance", "membership", "group"}, optional
+        By default the distance, or the group if there are several. Membership is the fit's if it has field stars, and otherwise the catalogue's.
     ax : `~matplotlib.axes.Axes`, optional
         Where to draw; by default on a new figure.
 
@@ -103,7 +109,15 @@ def sky(fit: "Fit", *, color: str = "distance", ax: Axes | None = None) -> Axes:
     >>> plots.sky(fit).get_xlabel()
     'right ascension (deg)'
     """
-    summary, members = fit._star_summaries.get(), likely_members(fit)
+    summary, members = fit._view.stars(), likely_members(fit)
+    directions, shown = unit_vectors(fit._measurements.ra, fit._measurements.dec), foreground(fit)
+    color = color or ("group" if fit._view.is_overview else "distance")
+    if color == "group":
+        x, y = sky_axes(ax := style.axes_or_new(ax), directions)(directions)
+        draw_background(ax, x[~members], y[~members], members.sum())
+        draw_members(ax, fit, x, y, members, "members")
+        style.marker_legend(ax, style.emptiest_corner(ax, x, y, np.where(members, 100.0, 1.0)))
+        return ax
     if color == "distance":
         values, label = summary["median"], "distance (pc)"
         if fit.distance_is_lower_limit:
@@ -113,15 +127,14 @@ def sky(fit: "Fit", *, color: str = "distance", ax: Axes | None = None) -> Axes:
         margin = max(np.median(summary["std"][members]) - (high - low) / 2, 0)
         limits, order = (max(low - margin, 0), high + margin), np.argsort(members, kind="stable")
     elif color == "membership":
-        found = summary.get("membership", fit._measurements.membership)
+        found = membership(fit) if "membership" in summary else fit._measurements.membership
         if found is None:
             raise InputError("This fit has no membership probabilities. Fit with field=True.")
         values, limits, order = found, (0, 1), np.argsort(found)
         label = "membership" if "membership" in summary else "catalogue membership"
     else:
-        raise InputError(f"Unknown color {color!r}. Use 'distance' or 'membership'.")
+        raise InputError(f"Unknown color {color!r}. Use 'distance', 'membership' or 'group'.")
     ax = style.axes_or_new(ax)
-    directions, shown = unit_vectors(fit._measurements.ra, fit._measurements.dec), foreground(fit)
     x, y = sky_axes(ax, directions)(directions)
     draw_background(ax, x[~shown], y[~shown], shown.sum())
     order = order[shown[order]]
@@ -134,7 +147,7 @@ def sky(fit: "Fit", *, color: str = "distance", ax: Axes | None = None) -> Axes:
     return ax
 
 
-def color_magnitude(fit: "Fit", *, ax: Axes | None = None) -> Axes:
+def color_magnitude(fit: FitLike, *, ax: Axes | None = None) -> Axes:
     """Plot G against BP − RP, with the probable members in colour and the rest in grey.
 
     The fit does not use the photometry, so a narrow sequence is independent evidence for the
@@ -172,21 +185,21 @@ def color_magnitude(fit: "Fit", *, ax: Axes | None = None) -> Axes:
     is_cluster, label = fit._posterior.distance is not None, "G (mag)"
     if not fit.distance_is_lower_limit:
         reference = fit.distance.value if is_cluster else 10.0
-        g_mag[members] -= 5 * np.log10(fit._star_summaries.get()["median"][members] / reference)
+        g_mag[members] -= 5 * np.log10(fit._view.stars()["median"][members] / reference)
         label = f"G at {reference:.0f} pc (mag)"
     draw_background(ax, colour[known & ~members], g_mag[known & ~members], members.sum())
     shown = known & members
-    style.scatter(ax, colour[shown], g_mag[shown], style.BLUE, "members" if is_cluster else "stars")
+    draw_members(ax, fit, colour, g_mag, shown, "members" if is_cluster else "stars")
     shown = shown if shown.any() else known
     ax.set_xlim(colour[shown].min() - 0.3, colour[shown].max() + 0.3)
     ax.set_ylim(g_mag[shown].max() + 0.7, g_mag[shown].min() - 0.7)
     ax.set(xlabel="BP − RP (mag)", ylabel=label)
-    if (known & ~members).any():
+    if (known & ~members).any() or fit._view.is_overview:
         style.marker_legend(ax, "upper right")
     return ax
 
 
-def has_colours(fit: "Fit") -> bool:
+def has_colours(fit: FitLike) -> bool:
     colour, g_mag = fit._measurements.bp_rp, fit._measurements.g_mag
     return colour is not None and g_mag is not None and bool(np.isfinite(colour + g_mag).any())
 

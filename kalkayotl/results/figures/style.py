@@ -84,9 +84,17 @@ def scatter(ax: Axes, x: Floats, y: Floats, colour: str, label: str) -> None:
     ax.scatter(x, y, color=colour, label=label, **scatter_options(len(x)))
 
 
+def of_group(number: int) -> dict[str, Any]:
+    """A colour and a marker; the colours return with each new marker."""
+    turn, place = divmod(number, len(PALETTE))
+    return {"color": PALETTE[place], "marker": "o^sD"[turn % 4]}
+
+
 def marker_legend(ax: Axes, place: Any = "upper left") -> None:
     """A legend whose markers can be seen, however small the points, and are not taken for stars."""
-    box = ax.legend(loc=place, fontsize="small", edgecolor=LIGHT_GREY, handletextpad=0.1)
+    columns = 1 + len(ax.get_legend_handles_labels()[0]) // 5
+    spacing = {"handletextpad": 0.1, "columnspacing": 0.4, "ncols": columns}
+    box = ax.legend(loc=place, fontsize="small", edgecolor=LIGHT_GREY, **spacing)
     for handle in box.legend_handles:
         handle.set(sizes=[20], alpha=1)  # type: ignore[union-attr]
 

@@ -6,6 +6,17 @@ import numpy as np
 from numpy.typing import NDArray
 from xarray import Dataset
 
+Arrays = dict[str, NDArray[Any]]
+
+
+def prefixed(prefix: str, arrays: dict[str, Any]) -> dict[str, Any]:
+    return {f"{prefix}.{name}": array for name, array in arrays.items()}
+
+
+def under(prefix: str, arrays: Arrays) -> Arrays:
+    prefix += "."
+    return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+
 
 def with_unit(dimensions: Any, values: Any, unit: str = "") -> tuple[Any, Any, dict[str, str]]:
     return dimensions, values, {"units": unit} if unit else {}

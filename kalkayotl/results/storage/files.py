@@ -16,21 +16,22 @@ from xarray import Dataset, DataTree, open_groups
 
 from ..._version import __version__
 from ...exceptions import InputError
-from ...inference.posterior import packing
 from ...inference.posterior.diagnostics import Diagnostic
 from ...inference.posterior.outsiders import Outsiders
 from ...inference.posterior.record import Posterior
-from ...members.measurements import Measurements
+from ...members.measurements import Measurements, take
 from ..atomic import atomic_path
 from ..idata import arviz_groups, draws_dataset
 from ..stars import CHANCES, DEFAULT_INTERVAL, StarSummary
 from ..tables import naming_failure
+from . import model
 from .arrays import arrays_of, free_dataset, with_unit
-from .format_1 import upgrade_star_model
+from .format_1 import upgrade_format_1
+from .format_2 import upgrade_format_2
 from .members import identifiers, measurement_groups, read_measurements
 
 FORMAT_NAME = "kalkayotl-fit"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _STAR_VARIABLES = {
@@ -45,28 +46,35 @@ _STAR_VARIABLES = {
 
 class SavedFit(NamedTuple):
     measurements: Measurements
-    posterior: Posterior
-    #: For the interval ``DEFAULT_INTERVAL``.
+    #: One for each group.
+    posteriors: tuple[Posterior, ...]
+    #: For the interval ``DEFAULT_INTERVAL``, with the membership of each group of the model.
     stars: StarSummary
     #: The release that made the fit.
     version: str = __version__
+    #: The group that the fit stands for, if not for all.
+    chosen: int | None = None
 
 
 def write_fit(saved: SavedFit, path: str | os.PathLike[str], *, overwrite: bool) -> None:
-    measurements, posterior = saved.measurements, saved.posterior
+    measurements, posterior = saved.measurements, saved.posteriors[0]
     header = {
         "format": FORMAT_NAME,
         "format_version": FORMAT_VERSION,
         "kalkayotl_version": saved.version,
-        "settings": json.dumps(posterior.settings),
+        **{
+            _of_group("settings", n): json.dumps(each.settings)
+            for n, each in enumerate(saved.posteriors)
+        },
+        **({} if saved.chosen is None else {"group": saved.chosen}),
         "provenance": json.dumps(measurements.provenance),
     }
     groups = {
         "/": Dataset(attrs=header),
         **arviz_groups(measurements, posterior),
-        **_posterior_groups(posterior),
+        **_posterior_groups(saved.posteriors),
         **measurement_groups(measurements),
-        "stars": _stars_group(measurements, saved.stars),
+        "stars": _stars_group(saved),
     }
     for group in groups.values():
         for variable in group.variables.values():
@@ -88,17 +96,11 @@ def read_fit(path: str | os.PathLike[str]) -> SavedFit:
     try:
         header = _read_header(source)
         groups = _load_groups(source)
-        stars = {
-            statistic: groups["stars"][name].values
-            for statistic, name in _STAR_VARIABLES.items()
-            if name not in CHANCES or name in groups["stars"]
-        }
-        return SavedFit(
-            read_measurements(groups, json.loads(header["provenance"])),
-            _posterior(groups, json.loads(header["settings"]), header["format_version"]),
-            stars,
-            header["kalkayotl_version"],
-        )
+        measurements = read_measurements(groups, json.loads(header["provenance"]))
+        posteriors = _posteriors(groups, header, measurements)
+        stars = _star_summary(arrays_of(groups["stars"]), posteriors)
+        chosen = int(np.ravel(header["group"])[0]) if "group" in header else None
+        return SavedFit(measurements, posteriors, stars, header["kalkayotl_version"], chosen)
     except InputError:
         raise
     except (OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError) as error:
@@ -139,54 +141,90 @@ def _load_groups(source: Path) -> dict[str, Dataset]:
             group.close()
 
 
-def _posterior_groups(posterior: Posterior) -> dict[str, Dataset]:
-    derived = {"distance": posterior.distance, "depth": posterior.depth}
-    diagnostics = np.array(list(posterior.diagnostics.values()), dtype=float).reshape(-1, 3)
-    return {
-        "derived": draws_dataset(
-            {name: draws for name, draws in derived.items() if draws is not None},
-            dict.fromkeys(derived, "pc"),
-        ),
-        "fixed": free_dataset(posterior.fixed, posterior.units),
-        "diagnostics": Dataset(
-            {name: ("parameter", diagnostics[:, i]) for i, name in enumerate(Diagnostic._fields)},
-            {"parameter": np.array(list(posterior.diagnostics), dtype=str)},
-        ),
-        "star_model": free_dataset(packing.to_arrays(posterior.stars), {}),
-        **(
-            {"outsiders": free_dataset(vars(posterior.outsiders), {})}
-            if posterior.outsiders
-            else {}
-        ),
-    }
+def _of_group(name: str, number: int) -> str:
+    return f"{name}_{number}" if number else name
 
 
-def _posterior(groups: dict[str, Dataset], settings: dict[str, Any], version: int) -> Posterior:
-    stars = arrays_of(groups["star_model"])
-    derived, diagnostics = arrays_of(groups["derived"]), groups["diagnostics"]
-    columns = [diagnostics[name].values.tolist() for name in ("parameter", *Diagnostic._fields)]
-    return Posterior(
-        parameters=arrays_of(groups["posterior"]),
-        fixed=arrays_of(groups["fixed"]),
-        units={
-            str(name): variable.attrs.get("units", "")
-            for group in ("posterior", "fixed")
-            for name, variable in groups[group].data_vars.items()
-        },
-        distance=derived.get("distance"),
-        depth=derived.get("depth"),
-        sample_stats=arrays_of(groups["sample_stats"]),
-        diagnostics={name: Diagnostic(*row) for name, *row in zip(*columns, strict=True)},
-        settings=settings,
-        stars=packing.from_arrays(upgrade_star_model(stars) if version == 1 else stars),
-        outsiders=Outsiders(**arrays_of(groups["outsiders"])) if "outsiders" in groups else None,
+def _posterior_groups(posteriors: tuple[Posterior, ...]) -> dict[str, Dataset]:
+    first, found = posteriors[0], {}
+    for number, each in enumerate(posteriors):
+        derived = {"distance": each.distance, "depth": each.depth}
+        derived = {name: draws for name, draws in derived.items() if draws is not None}
+        found[_of_group("posterior", number)] = draws_dataset(each.parameters, each.units)
+        found[_of_group("derived", number)] = draws_dataset(derived, dict.fromkeys(derived, "pc"))  # type: ignore[arg-type]
+        found[_of_group("fixed", number)] = free_dataset(each.fixed, each.units)
+    diagnostics = np.array(list(first.diagnostics.values()), dtype=float).reshape(-1, 3)
+    found["diagnostics"] = Dataset(
+        {name: ("parameter", diagnostics[:, i]) for i, name in enumerate(Diagnostic._fields)},
+        {"parameter": np.array(list(first.diagnostics), dtype=str)},
     )
+    order = {"order": np.array([each.group for each in posteriors])}
+    found["model"] = free_dataset(model.to_arrays(first.stars) | order, {})
+    if first.outsiders:
+        found["outsiders"] = free_dataset(vars(first.outsiders), {})
+    return found
 
 
-def _stars_group(measurements: Measurements, summary: StarSummary) -> Dataset:
-    variables = {
-        name: with_unit("row", summary[statistic], "" if name in CHANCES else "pc")
-        for statistic, name in _STAR_VARIABLES.items()
-        if statistic in summary
+def _posteriors(
+    groups: dict[str, Dataset], header: dict[str, Any], measurements: Measurements
+) -> tuple[Posterior, ...]:
+    outsiders, fitted = None, measurements
+    if "outsiders" in groups:
+        outsiders = Outsiders(**arrays_of(groups["outsiders"]))
+        fitted = take(measurements, np.delete(np.arange(measurements.n_stars), outsiders.index))
+    arrays = arrays_of(groups["model" if header["format_version"] > 2 else "star_model"])
+    if header["format_version"] == 1:
+        arrays = upgrade_format_1(arrays)
+    if header["format_version"] <= 2:
+        named = arrays_of(groups["fixed"]) | arrays_of(groups["posterior"])
+        arrays = upgrade_format_2(arrays, fitted, named)
+    columns = [groups["diagnostics"][n].values.tolist() for n in ("parameter", *Diagnostic._fields)]
+    shared: dict[str, Any] = {
+        "sample_stats": arrays_of(groups["sample_stats"]),
+        "diagnostics": {name: Diagnostic(*row) for name, *row in zip(*columns, strict=True)},
+        "stars": model.from_arrays(arrays, fitted),
+        "outsiders": outsiders,
     }
-    return identifiers(measurements).assign(variables).assign_attrs(interval=DEFAULT_INTERVAL)
+    posteriors = []
+    for number, place in enumerate(arrays["order"].tolist()):
+        inferred, fixed, derived = (
+            groups[_of_group(n, number)] for n in ("posterior", "fixed", "derived")
+        )
+        variables = {**inferred.data_vars, **fixed.data_vars}
+        posterior = Posterior(
+            parameters=arrays_of(inferred),
+            fixed=arrays_of(fixed),
+            units={str(name): each.attrs.get("units", "") for name, each in variables.items()},
+            distance=arrays_of(derived).get("distance"),
+            depth=arrays_of(derived).get("depth"),
+            settings=json.loads(header[_of_group("settings", number)]),
+            group=place,
+            **shared,
+        )
+        posteriors.append(posterior)
+    return tuple(posteriors)
+
+
+def _stars_group(saved: SavedFit) -> Dataset:
+    summary, variables = saved.stars, {}
+    for statistic, name in _STAR_VARIABLES.items():
+        if statistic == "membership" and statistic in summary:
+            for number, each in enumerate(saved.posteriors):
+                variables[_of_group(name, number)] = with_unit("row", summary[name][:, each.group])
+        elif statistic in summary:
+            variables[name] = with_unit("row", summary[statistic], "" if name in CHANCES else "pc")
+    return identifiers(saved.measurements).assign(variables).assign_attrs(interval=DEFAULT_INTERVAL)
+
+
+def _star_summary(saved: dict[str, Any], posteriors: tuple[Posterior, ...]) -> StarSummary:
+    summary = {
+        k: saved[name]
+        for k, name in _STAR_VARIABLES.items()
+        if name not in CHANCES or name in saved
+    }
+    if "membership" in summary:
+        numbers = np.argsort([each.group for each in posteriors])
+        summary["membership"] = np.column_stack(
+            [saved[_of_group("membership", n)] for n in numbers]
+        )
+    return summary

@@ -19,7 +19,7 @@ _POSITIONS: dict[str, Any] = {
 }
 
 
-def upgrade_star_model(old: dict[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
+def upgrade_format_1(old: dict[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
     """The same arrays as format 2 names them."""
     values, has_field = old["values"], bool(old["has_field"])
     new = {name: old[name] for name in ("profile", "geometry", "seed", "cone", "amplitudes")}

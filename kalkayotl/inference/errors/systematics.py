@@ -1,0 +1,101 @@
+"""Errors that a cluster's parallaxes share, beyond the published angular covariance."""
+
+import math
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..._typing import Floats
+from ...gaia.sky import unit_vectors
+from ...members.measurements import Measurements
+from ...members.membership import likely_members
+from .covariance import SkyCovariance, with_common_error
+from .mean_parallax import rough_parallax
+
+BELOW_ZERO = "a mean parallax below zero"
+#: An allowance that would add less than this share to the variance of the mean is left out.
+_NEGLIGIBLE = 0.1
+#: Vasiliev & Baumgardt 2021 multiply a pair's covariance by G minus this, of the brighter star.
+_FAINT = 17.0
+_NEIGHBOURS = 20
+#: The most stars that Gaia sees in a square arcminute, and the share of their excess error that
+#: they then have in common. That is fitted to globular clusters of known distance.
+_MOST_CROWDED, _CROWDING_BIAS = 300.0, 0.3
+
+
+def sky_covariance(
+    measurements: Measurements,
+    *,
+    doubts_zero_point: bool = False,
+    systematics: dict[str, float] | None = None,
+) -> SkyCovariance:
+    """The published covariance, plus for every pair the variances of some further errors.
+
+    Those are the `systematics`, and the error of a global zero point if that is doubted.
+    """
+    doubt, systematics = measurements.zero_point_doubt * doubts_zero_point, systematics or {}
+    common = math.hypot(measurements.zero_point_error, doubt, *systematics.values())
+    angular = with_common_error(measurements.covariance, common)
+    directions = unit_vectors(measurements.ra, measurements.dec)
+    return SkyCovariance(directions, measurements.parallax_error, angular, doubt, systematics)
+
+
+def covariance_with_systematics(
+    measurements: Measurements,
+    membership: Floats | None = None,
+    whole_list: Measurements | None = None,
+) -> SkyCovariance:
+    """For one group: with a doubted zero point, and with its `shared_errors`."""
+    sky = sky_covariance(measurements, doubts_zero_point=True)
+    membership = np.ones(measurements.n_stars) if membership is None else membership
+    found = shared_errors(measurements, membership, sky, whole_list or measurements)
+    return sky_covariance(measurements, doubts_zero_point=True, systematics=found) if found else sky
+
+
+def shared_errors(
+    stars: Measurements, membership: Floats, sky: SkyCovariance, whole_list: Measurements
+) -> dict[str, float]:
+    """In mas, by their causes. `whole_list` has every star, if `stars` has only some."""
+    if stars.covariance is None:
+        return {}
+    likely = likely_members(membership)
+    variance = stars.parallax_error[likely] ** 2 + sky.at_zero - sky.shared_variance
+    mean = rough_parallax(stars.corrected_parallax[likely], variance, sky.shared_variance)
+    weights = 1 / (variance + mean.depth**2)
+    weights /= weights.sum()
+
+    density = _star_density(stars.ra[likely], stars.dec[likely], whole_list)
+    excess = _excess_scatter((stars.corrected_parallax[likely] - mean.mean) / np.sqrt(variance))
+    bias = _CROWDING_BIAS * np.minimum(density / _MOST_CROWDED, 1) * excess * np.sqrt(variance)
+    variances = {"crowding": float(weights @ bias) ** 2}
+    if stars.g_mag is not None and stars.covariance.name == "vasiliev2021":
+        factor = _faintness_factor(stars.g_mag[likely], weights)
+        variances["faint stars"] = (factor - 1) * sky.shared_variance
+    # No parallax is truly negative, so one that plainly is has a larger error than we knew of.
+    known = mean.error**2 + sum(variances.values())
+    variances[BELOW_ZERO] = min(mean.mean, 0.0) ** 2 - 4 * known
+    least = _NEGLIGIBLE * mean.error**2
+    return {cause: float(f"{v**0.5:.2g}") for cause, v in variances.items() if v > least}
+
+
+def _excess_scatter(residuals: Floats) -> float:
+    """How much further error the stars clearly have, as a share of their own, up to 1."""
+    variance = np.mean(np.minimum(residuals**2, 9))
+    return float(np.sqrt(np.clip(variance - 1 - 2 * np.sqrt(2 / len(residuals)), 0, 1)))
+
+
+def _faintness_factor(g_mag: Floats, weights: Floats) -> float:
+    """The weighted mean, over all pairs of stars, of the factor of the brighter one."""
+    factors = np.fmax(g_mag - _FAINT, 1.0)
+    order = np.argsort(factors)
+    as_faint = np.append(np.cumsum(weights[order][::-1])[::-1], 0.0)
+    return float(factors[order] @ -np.diff(as_faint**2))
+
+
+def _star_density(ra: Floats, dec: Floats, among: Measurements) -> Floats:
+    """Per square arcminute round these places. A list that was cut understates it."""
+    places = np.unique(unit_vectors(among.ra, among.dec), axis=0)
+    if len(places) <= _NEIGHBOURS:
+        return np.zeros(len(ra))
+    reach = KDTree(places).query(unit_vectors(ra, dec), [_NEIGHBOURS + 1])[0][:, 0]
+    return _NEIGHBOURS / (np.pi * (60 * np.degrees(reach)) ** 2)

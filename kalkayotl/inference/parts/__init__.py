@@ -1,0 +1,3 @@
+"""What populations and terms are made of: declared values, hyper-priors and the stars' data."""
+
+__all__: list[str] = []

@@ -1,0 +1,78 @@
+"""The base of populations and terms."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numba
+import numpy as np
+
+from ..._compiled import c_function, procedure
+from ..._typing import Floats
+from ..kernels.records import PART, WORK
+from .declaration import Declared
+
+#: One group's values by their declared names, the shared ones included. Draws lead each shape.
+Named = Mapping[str, Any]
+NO_RECORD = np.dtype([])
+
+
+class Reported(NamedTuple):
+    """A column of the results."""
+
+    draws: Floats
+    unit: str
+    is_free: bool
+
+
+def per_star(**options: Any) -> Any:
+    """A dataclass field for an array, or None, with the stars along its last axis."""
+    return field(metadata={"per_star": True}, **options)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class OfStars:
+    def select(self, index: Any) -> Self:
+        """The same for some of the stars."""
+        changes = {}
+        for each in fields(self):
+            value = getattr(self, each.name)
+            if isinstance(value, OfStars):
+                changes[each.name] = value.select(index)
+            elif each.metadata.get("per_star") and value is not None:
+                changes[each.name] = value[..., index]
+        return replace(self, **changes)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Part(OfStars):
+    """Its fields are all that it takes, beside the stars and the values, to evaluate it.
+
+    They are saved under their own names, so those are part of the file format.
+    """
+
+    kind: ClassVar[str]
+    #: The values of its block, in order. It may repeat those of its population, to share them.
+    declared: ClassVar[tuple[Declared, ...]] = ()
+    #: Called as `kernel(stage, part, work)`; see `kernels.records`.
+    kernel: ClassVar[Callable[..., None]]
+    #: The records of its `columns` and `settings`, and of the memory that it keeps between stages.
+    columns_type: ClassVar[np.dtype[Any]] = NO_RECORD
+    settings_type: ClassVar[np.dtype[Any]] = NO_RECORD
+    state_type: ClassVar[np.dtype[Any]] = NO_RECORD
+
+    @classmethod
+    def kernel_address(cls) -> int:
+        """A kernel is compiled when a model first has such a part."""
+        return int(c_function(cls.kernel, procedure(numba.int64, PART, WORK)).address)
+
+    def columns(self, stars: Any) -> dict[str, Floats]:
+        """Arrays with the `ObservedStars` along their last axis."""
+        return {}
+
+    def settings(self) -> dict[str, Any]:
+        return {}
+
+    def derived(self, values: Named, is_free: Callable[[str], bool]) -> dict[str, Reported]:
+        """Further columns of the results, or other forms of the declared ones."""
+        return {}

@@ -1,0 +1,108 @@
+"""Everything that the user chooses about a model."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from ...exceptions import InputError
+from ...hyperpriors import HyperPrior, LogNormal
+from ...priors import GGD, ErrorTails, Field, Prior, Robust, robust
+from ...priors.parameters import Parameter
+from ...priors.registry import resolve_prior
+from ...priors.solid import Solid
+from ...velocities import VelocityModel, resolve_velocity
+
+ERROR_SCALE = Parameter("error_scale", default=LogNormal(1.0, 0.5))
+
+
+def _switch(name: str, value: Any, kind: type) -> Any:
+    """An object of this kind, True, False, or None where the user has not said."""
+    if value is None or isinstance(value, kind):
+        return value
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(
+            f"`{name}` takes True, False or a kalkayotl.priors.{kind.__name__}, not {value!r}."
+        )
+    return bool(value)
+
+
+@dataclass(frozen=True)
+class ErrorModel:
+    """What the estimator was told of the errors; None leaves the choice to the family."""
+
+    #: The hyper-prior of an inferred factor on the errors, or False if the factor is fixed.
+    scale: HyperPrior | bool | None = None
+    tails: ErrorTails | bool | None = None
+
+    @classmethod
+    def split(cls, error_scale: Any, error_tails: Any) -> tuple[Any, Self]:
+        """The fixed factor on the errors, and the rest."""
+        tails = _switch("error_tails", error_tails, ErrorTails)
+        if isinstance(error_scale, str) and error_scale.strip().lower() == "infer":
+            error_scale = ERROR_SCALE.default
+        if isinstance(error_scale, HyperPrior):
+            return 1.0, cls(ERROR_SCALE._check(error_scale, "ClusterDistance"), tails)
+        return (1.0, cls(None, tails)) if error_scale is None else (error_scale, cls(False, tails))
+
+
+@dataclass(frozen=True)
+class Specification:
+    prior: Prior
+    field: Field | None = None
+    in_parallax: bool = False
+    #: The hyper-prior of an inferred factor on the errors.
+    error_scale: HyperPrior | None = None
+    tails: ErrorTails | None = None
+    velocity: VelocityModel | None = None
+
+    @classmethod
+    def resolve(
+        cls,
+        prior: str | Prior,
+        errors: ErrorModel,
+        field: Any = None,
+        space: str | None = None,
+        velocity: Any = None,
+        is_searched: bool = False,
+    ) -> Self:
+        if space not in ("distance", "parallax", None):
+            raise InputError(f'`space` must be "distance" or "parallax", not {space!r}.')
+        family, field = resolve_prior(prior), _switch("field", field, Field)
+        scale, tails = errors.scale, errors.tails
+        if isinstance(family, Robust):
+            scale = robust.ERROR_SCALE if scale is None else scale
+            tails = True if tails is None else tails
+            field = Field() if field is None or field is True else field
+            if field and field.parameters["fraction"] is None and not is_searched:
+                field = field.with_parameters(fraction=robust.FIELD_FRACTION)
+        specification = cls(
+            family,
+            Field() if field is True else field or None,
+            space == "parallax",
+            scale if isinstance(scale, HyperPrior) else None,
+            ErrorTails() if tails is True else tails or None,
+            resolve_velocity(velocity),
+        )
+        specification._check(is_searched)
+        return specification
+
+    def _check(self, is_searched: bool) -> None:
+        prior, field = self.prior, self.field
+        if is_searched and isinstance(prior, GGD):
+            raise InputError(f"The {prior.name} prior describes the Galaxy; leave out `groups`.")
+        if is_searched and field and field != Field(fraction=field.parameters["fraction"]):
+            raise InputError(
+                "With `groups` the search measures the field, so `field` can set only its `fraction`."
+            )
+        if isinstance(prior, GGD | Solid) and self.in_parallax:
+            raise InputError(f'The {prior.name} prior is a law of distances; use space="distance".')
+        if isinstance(prior, GGD) and self.field:
+            raise InputError(
+                f"The {prior.name} prior describes the field already; leave out `field`."
+            )
+        if self.velocity and not isinstance(prior, Solid):
+            raise InputError(
+                f"Velocities need a centre in space, which the {prior.name} prior lacks. Use "
+                '"robust", or a three-dimensional family such as "gaussian3d".'
+            )

@@ -1,0 +1,136 @@
+"""What every population has, and what a cluster has besides."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import special
+
+from ..._typing import Floats
+from ...priors.profile import CAREFUL, MAX_SHAPES, Profile
+from ..integral.integrator import integrator_address
+from ..parts.declaration import Declared
+from ..parts.observed import ObservedStars
+from ..parts.part import Named, Part, per_star
+from .first_look import FirstLook
+
+#: The shape parameters of the family's profile, whose entries have their names.
+SHAPE = Declared("shape", shape=(MAX_SHAPES,), neutral=1.0, is_reported=False)
+#: A group's share of all the members is its abundance over their sum.
+ABUNDANCE = Declared("abundance", neutral=1.0, is_reported=False)
+ONE_SIGMA = special.ndtr(np.array([-1.0, 1.0]))
+#: Far beyond these the arithmetic breaks down into false peaks, which a chain's first steps can
+#: reach.
+LEAST_SCALE, FARTHEST = 1e-20, 1e8
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Population(Part):
+    """Its kernel places each component on the stars' lines of sight, and the terms do the rest."""
+
+    is_field: ClassVar[bool] = False
+    #: If not, `log_factor` is its whole density, and the profile only gives its stars' distances.
+    is_integrated: ClassVar[bool] = True
+
+    #: The fixed part of each star's log density; minus infinity if the star cannot belong.
+    log_factor: Floats = per_star()
+    terms: tuple[Part, ...] = ()
+    profile: Profile
+
+    @property
+    def geometry(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def n_components(self) -> int:
+        return 1
+
+    @property
+    def whole_power(self) -> int:
+        """The power of the integral of the profile alone that multiplies a star's likelihood."""
+        return 0
+
+    def residual_variance(self, stars: ObservedStars) -> Floats:
+        return stars.residual_variance
+
+    def fixed_log_density(self) -> Floats:
+        return self.log_factor
+
+    def term(self, kind: type[Part]) -> Any:
+        return next((term for term in self.terms if isinstance(term, kind)), None)
+
+    def without(self, *kinds: type[Part]) -> Self:
+        return replace(self, terms=tuple(t for t in self.terms if not isinstance(t, kinds)))
+
+    def select(self, index: Any) -> Self:
+        return replace(super().select(index), terms=tuple(t.select(index) for t in self.terms))
+
+    def profile_record(self) -> dict[str, int]:
+        """The fields of a PROFILE, whose addresses hold for this process only."""
+        log_density, extent = self.profile.compiled()
+        return {
+            "log_density": log_density.address,
+            "extent": extent.address,
+            "integrator": integrator_address(),
+            "geometry": self.geometry,
+            "shortcut": self.profile.shortcut,
+            "n_shapes": self.profile.n_shapes,
+        }
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ClusterPopulation(Population):
+    """A group of stars that follow a family. Its methods take draws, or one set of values."""
+
+    def first_guess(self, look: FirstLook, parallaxes: Floats, depths: Floats) -> dict[str, Any]:
+        """Values for components at these parallaxes, which are this deep in parallax."""
+        raise NotImplementedError
+
+    def distance(self, values: Named) -> Floats | None:
+        """In pc; None for a law of the Galaxy."""
+        raise NotImplementedError
+
+    def depth(self, values: Named) -> Floats | None:
+        """Half the range that holds the central 68% of the stars, in pc."""
+        raise NotImplementedError
+
+    def density(self, distance: Floats, values: Named) -> Floats:
+        """Of the stars' distances, per pc, for one set of values."""
+        raise NotImplementedError
+
+    def in_parallax(self, values: Named, stars: ObservedStars) -> tuple[Floats, Floats, Floats]:
+        """Roughly each component's parallax, width and weight, shape (components, 1 or stars)."""
+        raise NotImplementedError
+
+    def shape_parameters(self, values: Named) -> Floats:
+        return np.asarray(values[SHAPE.name][..., : self.profile.n_shapes])
+
+    def _half_range(self, shape: tuple[float, ...], cells: int = 1024) -> float:
+        raise NotImplementedError
+
+    def _half_ranges(self, values: Named) -> Floats:
+        """In units of the scale; for one shape parameter, interpolated between a few values."""
+        shapes = self.shape_parameters(values)
+        rows = shapes.reshape(math.prod(shapes.shape[:-1]), shapes.shape[-1])
+        if not np.ptp(rows, axis=0).any():
+            return np.full(shapes.shape[:-1], self._half_range(tuple(rows[0])))
+        if self.profile.shortcut == CAREFUL:
+            halves = [self._half_range(tuple(row), 256) for row in rows]
+            return np.reshape(halves, shapes.shape[:-1])
+        grid = np.geomspace(rows.min(), rows.max(), 24)
+        halves = [self._half_range((value,)) for value in grid]
+        return np.exp(np.interp(np.log(shapes[..., 0]), np.log(grid), np.log(halves)))
+
+
+def normal_mixture_range(location: Floats, scale: Floats, weights: Floats) -> list[Floats]:
+    """The ends of the central 68%; the components lie along the last axis."""
+    ends = []
+    for probability in ONE_SIGMA:
+        low, high = (location - 2 * scale).min(axis=-1), (location + 2 * scale).max(axis=-1)
+        for _ in range(24):
+            middle = (low + high) / 2
+            mass = np.sum(weights * special.ndtr((middle[..., None] - location) / scale), -1)
+            low, high = np.where(mass < probability, [middle, high], [low, middle])
+        ends.append((low + high) / 2)
+    return ends

@@ -1,0 +1,133 @@
+"""The field stars of a member list: log-normal distances, and an even spread on the sky."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from ..._compiled import Record
+from ..._typing import Floats
+from ...exceptions import InputError
+from ...hyperpriors import LogNormal
+from ...priors import Field
+from ...priors.gaussian import NORMAL
+from ...priors.profile import Profile
+from ..integral.geometry import LOGARITHMIC
+from ..kernels.records import BACKWARD, FORWARD, gradient_of, values_of
+from ..kernels.variants import total
+from ..parts.declaration import Declared, record_type
+from ..parts.entries import Entry
+from ..parts.observed import ObservedMotions, ObservedStars
+from ..parts.part import per_star
+from ..terms.motion_estimate import MotionEstimate
+from ..terms.motion_kernel import A
+from .base import Population
+from .defaults import least_field_width
+from .first_look import FirstLook
+from .line import place_on_lines
+
+DECLARED = tuple(
+    Declared.of(each, "field_", neutral=0.5, is_shared=True) for each in Field._declared
+)
+_VALUES = record_type(*DECLARED)
+_LOG_PEAK = -0.5 * math.log(2 * math.pi)
+#: Contaminants of a member list were mostly chosen for moving like members. Their density is a
+#: sum of normals round the cluster's motion: weights, multiples of the members' scatter, and km/s.
+_CONTAMINANTS = np.array([[0.35, 1, 0], [0.25, 3, 0], [0.2, 10, 0], [0.15, 1, 40], [0.05, 1, 400]])
+#: In a shorter list the first estimate follows each star so closely that all could pass for
+#: contaminants. Only the last two, broad, normals are then used.
+_FEWEST_TO_MIMIC = 5
+
+
+def _field(stage: int, part: Record, work: Record) -> None:
+    given = values_of(part, work, _VALUES)
+    if stage == FORWARD:
+        place_on_lines(work, math.log(given.field_location), given.field_width, _LOG_PEAK)
+    elif stage == BACKWARD:
+        gradient = gradient_of(part, work, _VALUES)
+        gradient.field_location += total(work.count, work.d_centre) / given.field_location
+        gradient.field_width += total(work.count, work.d_width)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FieldPopulation(Population):
+    kind, declared, kernel, is_field = "field", DECLARED, _field, True
+
+    profile: Profile = NORMAL
+    #: V(0): field stars take the correlated error as noise of their own.
+    correlated_variance: float
+    #: In a fit of velocities, the fixed log density of each star's motions.
+    motion_log_density: Floats | None = per_star(default=None)
+    #: Each star's own prior probability of membership; NaN where the field's share applies.
+    prior_membership: Floats | None = per_star(default=None)
+
+    @classmethod
+    def pose(cls, look: FirstLook, **common: Any) -> tuple[Self, dict[str, Any]]:
+        """The population, and its entries."""
+        field, membership = look.specification.field, None
+        assert field is not None
+        (fraction, location, width), given = field._declared, field.parameters
+        if field._use_membership and (membership := look.measurements.membership) is None:
+            raise InputError(
+                "`use_membership` needs membership probabilities, and the table has none. Name "
+                'their column with columns={"membership": ...}.'
+            )
+        if given["width"] is None:
+            width = replace(width, lower=least_field_width(look.core.spread, look.is_conditional))
+        location = replace(location, default=LogNormal(look.typical_distance, 1.0))
+        used = [fraction] * (membership is None or bool(np.isnan(membership).any()))
+        entries = {f"field_{p.name}": Entry.of(p, given[p.name]) for p in (*used, location, width)}
+        variance = float(look.sky.at_zero)
+        return cls(correlated_variance=variance, prior_membership=membership, **common), entries
+
+    def first_guess(self, look: FirstLook, parallax: float, depth: float) -> dict[str, Any]:
+        """Beside a cluster at this parallax, which is this deep in parallax."""
+        observed, error = look.measurements.corrected_parallax, look.measurements.parallax_error
+        outside = np.abs(observed - parallax) > 3 * np.hypot(error, depth)
+        guess = {"field_fraction": np.clip(outside.mean(), 0.05, 0.99)}
+        if outside.sum() > 5:
+            guess["field_location"] = 1000 / max(np.median(observed[outside]), 0.1)
+        return guess
+
+    def beside(self, cluster: MotionEstimate) -> Self:
+        """With the density of motions that contaminants of this cluster have."""
+        stars = cluster.stars
+        normals = _CONTAMINANTS[0 if stars.has_motion.sum() >= _FEWEST_TO_MIMIC else -2 :]
+        share, multiple, speed = normals.T[..., None]
+        expected = np.einsum("j,ijn->in", cluster.velocity, stars.axes)
+        own = stars.motion_variance + (expected[:2] / A) ** 2 * cluster.expected_variance
+        spread2 = (multiple**2 * cluster.scatter**2 + speed**2) * (
+            cluster.expected_parallax / A
+        ) ** 2
+        offset = stars.motion - expected[:2] / A * cluster.expected_parallax
+        each = _log_normal(offset[:, None], own[:, None] + spread2).sum(axis=0)
+        across = special.logsumexp(each, axis=0, b=share / share.sum()) * stars.has_motion
+        along = radial_log_density(
+            stars, expected[2], {3 * cluster.scatter: 0.3, 40: 0.6, 200: 0.1}
+        )
+        return replace(self, motion_log_density=across + along)
+
+    @property
+    def geometry(self) -> int:
+        return LOGARITHMIC
+
+    def residual_variance(self, stars: ObservedStars) -> Floats:
+        return np.full(len(stars), self.correlated_variance)
+
+    def fixed_log_density(self) -> Floats:
+        return self.log_factor + (
+            0.0 if self.motion_log_density is None else self.motion_log_density
+        )
+
+
+def radial_log_density(stars: ObservedMotions, mean: Any, shares: dict[float, float]) -> Floats:
+    """Of the radial velocities, under normals with these shares by their widths in km/s."""
+    width, share = np.array(list(shares.items())).T[..., None]
+    each = _log_normal(stars.radial_velocity - mean, stars.radial_variance + width**2)
+    return np.where(stars.has_radial, special.logsumexp(each, axis=0, b=share), 0.0)
+
+
+def _log_normal(offset: Floats, variance: Floats) -> Floats:
+    return -0.5 * (offset**2 / variance + np.log(2 * np.pi * variance))

@@ -1,0 +1,172 @@
+"""What the data show of one group before any fit, from which its default hyper-priors follow."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from scipy import special
+
+from ..._typing import Floats, Integers
+from ...gaia.sky import tangent_frame, unit_vectors
+from ...hyperpriors import LogNormal, Normal
+from ...members.measurements import Measurements
+from ...priors import GGD, GaussianMixture, Robust
+from ...priors.mixture import check_nearest_first
+from ...priors.parameters import LOCATION, Parameter
+from ...priors.solid import Solid
+from ..errors.covariance import SkyCovariance
+from ..errors.mean_parallax import RoughParallax, rough_parallax
+from ..parts.entries import Entry
+from ..parts.specification import Specification
+from . import sky_layout
+from .clumps import Clump, separate_clumps
+from .defaults import default_location
+
+
+@dataclass(frozen=True, eq=False)
+class FirstLook:
+    measurements: Measurements
+    sky: SkyCovariance
+    specification: Specification
+    #: Each star's chance of belonging to the group, if the list was searched.
+    membership: Floats | None = None
+    #: In mas, by their causes: errors that this group's parallaxes share, beside those of `sky`.
+    own_errors: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def own_error(self) -> float:
+        return math.hypot(*self.own_errors.values())
+
+    @property
+    def systematics(self) -> dict[str, float]:
+        return self.sky.systematics | self.own_errors
+
+    @property
+    def is_conditional(self) -> bool:
+        """Whether the family describes each star's distance given its direction."""
+        return isinstance(self.specification.prior, Robust)
+
+    @cached_property
+    def directions(self) -> Floats:
+        return unit_vectors(self.measurements.ra, self.measurements.dec)
+
+    @cached_property
+    def likely(self) -> Integers:
+        """The stars from which first estimates are made."""
+        if self.membership is not None:
+            return np.argsort(-self.membership, kind="stable")[
+                : max(round(self.membership.sum()), 5)
+            ]
+        if self.is_conditional and self.clumps and self._given("location") == (None,):
+            return self.clumps[0].stars
+        return np.arange(self.measurements.n_stars)
+
+    @cached_property
+    def rough(self) -> RoughParallax:
+        stars, sky = self.measurements, self.sky
+        variance = stars.parallax_error[self.likely] ** 2 + sky.at_zero - sky.shared_variance
+        shared = sky.shared_variance + self.own_error**2
+        return rough_parallax(stars.corrected_parallax[self.likely], variance, shared)
+
+    def entries(self, parameter: Parameter, default: Any) -> tuple[Entry, ...]:
+        """For the location or the scale, one for each component."""
+        unit = u.mas if self.specification.in_parallax else u.pc
+        given = self._given(parameter.name)
+        return tuple(Entry.of(parameter, default if each is None else each, unit) for each in given)
+
+    @cached_property
+    def shape_entries(self) -> tuple[Entry, ...]:
+        prior = self.specification.prior
+        declared = {parameter.name: parameter for parameter in prior._declared}
+        return tuple(
+            replace(Entry.of(declared[source], prior.parameters[source]), name=source)
+            if isinstance(source, str)
+            else Entry(source)
+            for source in prior._shape_sources
+        )
+
+    @cached_property
+    def locations(self) -> tuple[Entry, ...]:
+        prior = self.specification.prior
+        if isinstance(prior, GGD):
+            return (Entry(prior._standard_form()[0]),)
+        entries = self.entries(LOCATION, self._default_location)
+        fixed = [entry.source for entry in entries if not entry.is_free]
+        check_nearest_first(fixed, self.specification.in_parallax)
+        return entries
+
+    @property
+    def has_open_location(self) -> bool:
+        """Whether the location has the default hyper-prior that owes nothing to the data."""
+        return isinstance(self._default_location, LogNormal)
+
+    @property
+    def is_weak(self) -> bool:
+        """Whether there is one distance, so uncertain that hyper-priors could move it."""
+        is_single = len(self.locations) == 1 and self.locations[0].is_free
+        return is_single and self.rough.is_weak and not self.surroundings
+
+    @cached_property
+    def typical_distance(self) -> float:
+        """In pc: the middle of the location's hyper-prior, unless that is the open one."""
+        if self.has_open_location:
+            return 1000 / self.rough.positive
+        location = float(np.mean([entry.quantile(0.5) for entry in self.locations]))
+        return 1000 / location if self.specification.in_parallax else location
+
+    def location_parallaxes(self, tail: float) -> Floats:
+        """The parallaxes that leave out this share of the location's hyper-prior on each side."""
+        if self.has_open_location:
+            reach = 5 * self.rough.error * special.ndtri([tail, 1 - tail])
+            return np.maximum(self.rough.positive + reach, 0.1 * self.rough.error)
+        ends = self.locations[0].quantile(np.array([tail, 1 - tail]))
+        return np.asarray(ends if self.specification.in_parallax else 1000 / ends[::-1])
+
+    @cached_property
+    def core(self) -> sky_layout.SkyCore:
+        """The sky's densest place, among the stars that could be at the cluster's distance."""
+        measurements, near = self.measurements, self.likely
+        if self.specification.field and self.membership is None:
+            low, high = self.location_parallaxes(0.02)
+            parallax, margin = measurements.corrected_parallax, 2 * measurements.parallax_error
+            close = near[((parallax + margin > low) & (parallax - margin < high))[near]]
+            near = close if len(close) >= 10 else near
+        return sky_layout.find_core(self.directions[near])
+
+    @cached_property
+    def clumps(self) -> list[Clump]:
+        """Empty unless a list that was not searched plainly holds several groups."""
+        return separate_clumps(self.measurements) if self.membership is None else []
+
+    @cached_property
+    def surroundings(self) -> sky_layout.Surroundings | None:
+        """Where the group lies in space, if it is spread round the Sun."""
+        found = sky_layout.find_surroundings(self.measurements) if self.membership is None else None
+        return None if found and self.clumps else found
+
+    @cached_property
+    def sky_frame(self) -> Floats:
+        """East, north and outward at the fixed centre, or else at the core."""
+        center = self.specification.prior.parameters.get("center")
+        if center is not None:
+            return tangent_frame(unit_vectors(center.icrs.ra.deg, center.icrs.dec.deg))
+        return tangent_frame(self.surroundings.centre if self.surroundings else self.core.direction)
+
+    def _given(self, name: str) -> tuple[Any, ...]:
+        prior = self.specification.prior
+        is_mixture = isinstance(prior, GaussianMixture)
+        return prior._each(name) if is_mixture else (prior.parameters.get(name, 0.0),)  # type: ignore[attr-defined]
+
+    @cached_property
+    def _default_location(self) -> Normal | LogNormal | None:
+        given, size = self._given("location"), 0.0
+        if all(each is not None for each in given):
+            return None
+        if isinstance(self.specification.prior, Solid):
+            if found := self.surroundings:
+                return Normal(np.linalg.norm(found.centre), 2 * found.radius)
+            size = np.radians(sky_layout.find_core(self.directions[self.likely]).spread)
+        return default_location(self.rough, self.specification.in_parallax, len(given) > 1, size)

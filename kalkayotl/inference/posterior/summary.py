@@ -1,0 +1,110 @@
+"""From a sampler's draws to a posterior for each group."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._typing import Floats
+from ..model.marginal import Marginal
+from ..model.naming import describe_hyperpriors, group_label, name_values, sort_components
+from ..model.problem import Problem
+from .checks import model_doubts
+from .diagnostics import Diagnostic, diagnose_latent, diagnose_parameters
+from .record import Posterior
+from .stars import StarPosterior
+from .what_is_measured import describe_measurement
+
+
+class Draws(NamedTuple):
+    """Arrays whose first axes are (chain, draw)."""
+
+    values: Floats
+    #: The correlated errors' amplitudes; or, from a dense model, the stars' distances.
+    latent: Floats
+    statistics: dict[str, NDArray[Any]]
+    #: The user's own variables.
+    added: dict[str, Floats]
+
+
+def summarise(
+    marginal: Marginal, draws: Draws, settings: dict[str, Any], cores: int, progress: bool
+) -> tuple[Posterior, ...]:
+    """In the model's order. Each has the diagnostics of all."""
+    problem, is_dense = marginal.problem, settings["parametrization"] != "marginal"
+    values = sort_components(problem, draws.values)
+    flat_values = values.reshape(-1, values.shape[-1])
+    flat_latent = draws.latent.reshape(len(flat_values), -1)
+    make_stars = StarPosterior.from_distances if is_dense else StarPosterior.from_amplitudes
+    stars = make_stars(marginal.model, flat_values, flat_latent, settings["seed"], cores, progress)
+    added = {name: np.asarray(each, float) for name, each in draws.added.items()}
+    diagnostics: dict[str, Diagnostic] = {}
+    posteriors = []
+    for number, group in enumerate(problem.groups):
+        columns, named = name_values(problem, values, number), problem.layout.named(values, number)
+        inferred = {name: np.array(each.draws) for name, each in columns.items() if each.is_free}
+        shared = {name for name, each in problem.layout.declared[0].items() if each.is_shared}
+        own = {
+            group_label(k, number): v for k, v in inferred.items() if not (number and k in shared)
+        }
+        diagnostics |= diagnose_parameters(own)
+        posterior = Posterior(
+            parameters=inferred | added,
+            fixed={k: np.array(v.draws[0, 0]) for k, v in columns.items() if not v.is_free},
+            units={name: each.unit for name, each in columns.items()} | dict.fromkeys(added, ""),
+            distance=group.population.distance(named),
+            depth=group.population.depth(named),
+            sample_stats=draws.statistics,
+            diagnostics=diagnostics,
+            settings=_describe(marginal, number) | settings,
+            stars=stars,
+            group=number,
+        )
+        posteriors.append(posterior)
+    diagnostics |= diagnose_parameters(added, are_users=True)
+    diagnostics |= diagnose_latent(draws.latent, is_dense, has_parameters=bool(diagnostics))
+    return tuple(posteriors)
+
+
+def complete(
+    problem: Problem, posteriors: tuple[Posterior, ...], *, keep_order: bool
+) -> tuple[Posterior, ...]:
+    """With what each group measures and any doubts of it, and in their final order."""
+    for group, posterior in zip(problem.groups, posteriors, strict=True):
+        posterior.settings.update(describe_measurement(group, posterior))
+        posterior.settings["doubts"] = model_doubts(group, posterior)
+    if keep_order or len(posteriors) == 1:
+        return posteriors
+    ranked = sorted(posteriors, key=lambda each: -each.membership.sum())
+    labels = {
+        group_label(name, each.group): group_label(name, rank)
+        for rank, each in enumerate(ranked)
+        for name in each.parameters
+        if group_label(name, each.group) not in problem.layout.declared[0]
+        or not problem.layout.declared[0][name].is_shared
+    }
+    rows = {}
+    for label, row in posteriors[0].diagnostics.items():
+        name, bracket, index = label.partition("[")
+        rows[labels.get(name, name) + bracket + index] = row
+    return tuple(replace(each, diagnostics=rows) for each in ranked)
+
+
+def _describe(marginal: Marginal, number: int) -> dict[str, Any]:
+    problem, specification = marginal.problem, marginal.problem.specification
+    return {
+        "prior": problem.prior.name,
+        "prior_description": repr(problem.prior),
+        "hyperpriors": describe_hyperpriors(problem, number),
+        "three_dimensional": problem.prior.three_dimensional,
+        "field": specification.field and repr(specification.field),
+        "error_tails": specification.tails and repr(specification.tails),
+        "velocity": specification.velocity and specification.velocity._label,
+        "velocity_description": specification.velocity and repr(specification.velocity),
+        "space": "parallax" if specification.in_parallax else "distance",
+        "zero_point_doubt": problem.sky.zero_point_doubt,
+        "systematics": problem.groups[number].look.systematics,
+        "modes": marginal.model.rank,
+        "depth_variance_loss": marginal.errors[0].depth_variance_loss,
+    }

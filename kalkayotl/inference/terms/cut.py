@@ -1,0 +1,45 @@
+"""A cut in parallax: each star's likelihood is divided by its chance of passing it."""
+
+from dataclasses import dataclass
+
+from ..._compiled import Record, larger
+from ..._typing import Floats
+from ..integral.records import BATCH, INTERVAL, doubles
+from ..kernels.records import BACKWARD, FORWARD, columns_of, variants_of
+from ..kernels.variants import add_variant, drop_variant, settle
+from ..parts.observed import ObservedStars
+from ..parts.part import Part
+
+_COLUMNS = doubles(BATCH, "low high")
+
+
+def _cut(stage: int, part: Record, work: Record) -> None:
+    variants, shift, score = variants_of(work), work.shift[0], work.score[0]
+    if stage == FORWARD:
+        limits = columns_of(part, work, _COLUMNS)
+        for i in range(work.count):
+            work.low[i], work.high[i] = limits.low[i] - shift[i], limits.high[i] - shift[i]
+        for v in range(work.n_variants):
+            variants[add_variant(work, v, 1.0)].kind = INTERVAL
+    elif stage == BACKWARD:
+        count = work.n_variants // 2
+        for v in range(count):
+            settle(work, variants[v])
+        for i in range(work.count):
+            work.sum[i] = score[i]
+        for _ in range(count):
+            drop_variant(work, 1.0)
+        for i in range(work.count):
+            # The second derivative of a ratio has this product of the first derivatives too.
+            work.bend[0, i] += (
+                2 * (score[i] - work.sum[i]) * score[i] / larger(work.chance[i], 1e-99)
+            )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Cut(Part):
+    kind, kernel, columns_type = "parallax_cut", _cut, _COLUMNS
+
+    def columns(self, stars: ObservedStars) -> dict[str, Floats]:
+        assert stars.limits is not None
+        return {"low": stars.limits[0], "high": stars.limits[1]}

@@ -1,0 +1,80 @@
+"""A group's proper motions and radial velocities; `motion_kernel` has the density."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._typing import Floats
+from ..parts.axes import axes_matrix
+from ..parts.observed import ObservedStars
+from ..parts.part import Named, Part, Reported, per_star
+from .motion_kernel import COLUMNS, DECLARED, SETTINGS, STATE, motion_kernel
+
+#: The variance that stands for a missing proper motion.
+UNKNOWN = 1e10
+_UNITS = {each.name: each.unit for each in DECLARED}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Motion(Part):
+    """It follows every term that copies variants of the errors."""
+
+    kind, declared, kernel = "motion", DECLARED, motion_kernel
+    columns_type, settings_type, state_type = COLUMNS, SETTINGS, STATE
+
+    #: Rows: east, north and outward at the group, in ICRS.
+    sky_frame: Floats
+    #: A member's true parallax is expected here, with this variance.
+    expected_parallax: Floats = per_star()
+    expected_variance: Floats = per_star()
+    #: The weight of the star's own parallax against that expectation.
+    own_weight: Floats = per_star()
+    #: The centre's parallax for which the expectations hold, or 0 if they do not follow it.
+    center_parallax: float
+    has_wide: bool
+    has_gradient: bool
+    is_anisotropic: bool
+
+    def columns(self, stars: ObservedStars) -> dict[str, Floats]:
+        motions = stars.motions
+        assert motions is not None
+        observed = {name: value for name, value in vars(motions).items() if name in COLUMNS.fields}  # type: ignore[operator]
+        return observed | {
+            **dict(zip(("east", "north", "outward"), motions.axes, strict=True)),
+            "residual_variance": np.where(motions.has_motion, motions.residual_variance, UNKNOWN),
+            "log_factor": np.where(motions.has_motion, 0.0, math.log(2 * math.pi * UNKNOWN)),
+            "anchor": self.expected_parallax,
+            "depth2": self.expected_variance,
+            "own_weight": self.own_weight,
+        }
+
+    def settings(self) -> dict[str, Any]:
+        flags = {"has_wide": self.has_wide, "is_anisotropic": self.is_anisotropic}
+        return {"anchor_parallax": self.center_parallax, "frame": self.sky_frame, **flags}
+
+    def icrs_gradient(self, local: Any) -> Any:
+        """For NumPy or PyTensor values."""
+        rotation = np.multiply.outer(self.sky_frame, self.sky_frame).transpose(0, 2, 1, 3)
+        return (local[..., None, None] * rotation).sum(axis=(-4, -3))
+
+    def derived(self, values: Named, is_free: Callable[[str], bool]) -> dict[str, Reported]:
+        found = {}
+        if self.has_gradient:
+            tensor = self.icrs_gradient(values["gradient"])
+            found["gradient"] = Reported(tensor, _UNITS["gradient"], is_free("gradient"))
+        if self.is_anisotropic:
+            # The dispersions along the ICRS axes, and their correlations: xy, xz and yz.
+            shape, free = (
+                axes_matrix(values["dispersion_log_shape"], 2.0),
+                is_free("dispersion_log_shape"),
+            )
+            widths = np.sqrt(np.diagonal(shape, axis1=-2, axis2=-1))
+            first, second = np.triu_indices(3, 1)
+            correlation = shape[..., first, second] / (widths[..., first] * widths[..., second])
+            dispersions = values["dispersion"][..., None] * widths
+            found["dispersion"] = Reported(dispersions, _UNITS["dispersion"], free)
+            found["dispersion_correlation"] = Reported(correlation, "", free)
+        return found

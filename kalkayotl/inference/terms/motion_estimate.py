@@ -1,0 +1,216 @@
+"""A first estimate of one group's motion, and the hyper-priors that follow from it."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from ..._typing import Floats
+from ...exceptions import InputError
+from ...hyperpriors import LogNormal, Normal
+from ...members.measurements import Measurements, Motions
+from ...velocities import _DISPERSION, _OUTLIERS, _VELOCITY, VelocityModel
+from ..parts.axes import log_shape_entries
+from ..parts.entries import Entry, each_entry, unbounded
+from ..parts.observed import ObservedMotions, ObservedStars
+from .motion import UNKNOWN, Motion
+from .motion_kernel import A
+
+#: The standard deviation of each of the five log-shape values of an anisotropic dispersion.
+DISPERSION_STRETCH_WIDTH = 0.5
+#: Parallaxes resolve the line of sight once they recover this share of the depth's variance.
+_RESOLVED = 0.5
+#: A group wider than this, in radians, has velocities that do not simply follow its distance.
+_WIDE = 0.15
+#: A parallax of this many times its error is surely positive.
+_CLEAR = 4.0
+#: That of the log-normal hyper-prior of the dispersion, where the parallax is weak.
+_DISPERSION_WIDTH = 1.5
+#: The stars that a velocity and a dispersion need, if the model has further parameters.
+_FEWEST_FOR_MORE = 4
+
+
+def checked_motions(measurements: Measurements) -> Motions:
+    motions = measurements.motions
+    if motions is not None and motions.problem:
+        raise InputError(motions.problem)
+    if motions is None or np.isfinite(motions.pmra).sum() < 3:
+        raise InputError(
+            "A fit of velocities needs the proper motions of at least three stars. Name their "
+            'columns with columns={"pmra": ..., "pmdec": ...}, or leave out `velocity`.'
+        )
+    return motions
+
+
+class Placement(NamedTuple):
+    """Where a group lies, from the positions alone."""
+
+    sky_frame: Floats
+    distance: float
+    #: The middle and the half-width, in pc, of the members' distances on each star's line.
+    line_distance: Floats
+    line_depth: Floats
+    membership: Floats
+    error_scale: float
+    signal_to_noise: float
+    #: Only for a weak parallax: the distance at which the default hyper-priors hold.
+    fixed_distance: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class MotionEstimate:
+    placement: Placement
+    stars: ObservedMotions
+    #: For each star: the parallax that a member would have, its variance, the weight of the
+    #: star's own parallax against that, and the weighted mean of the two.
+    expected_parallax: Floats
+    expected_variance: Floats
+    own_weight: Floats
+    pilot_parallax: Floats
+    #: In km/s: the ICRS velocity, the intrinsic scatter about it, and a typical error.
+    velocity: Floats
+    scatter: float
+    typical_error: float
+    #: The members' median angle from the centre in radians, and that as a length in pc.
+    width: float
+    radius: float
+
+    @classmethod
+    def of(cls, stars: ObservedStars, placement: Placement) -> Self:
+        assert stars.motions is not None
+        weights, expected = placement.membership, 1000 / placement.line_distance
+        depth2 = (expected * placement.line_depth / placement.line_distance) ** 2
+        variance = placement.error_scale**2 * stars.variance
+        own_weight = depth2 / (depth2 + variance)
+        pilot = np.maximum(expected + own_weight * (stars.parallax - expected), 0.2 * expected)
+        motion = _student_estimate(stars.motions, pilot, own_weight * variance, weights)
+        offsets = np.linalg.norm(stars.direction.T - placement.sky_frame[2], axis=1)
+        width, distance = (
+            float(np.quantile(each, 0.5, weights=weights, method="inverted_cdf"))
+            for each in (offsets, placement.line_distance)
+        )
+        radius = max(distance * width, 1e-3)
+        return cls(
+            placement, stars.motions, expected, depth2, own_weight, pilot, *motion, width, radius
+        )
+
+    @property
+    def distance(self) -> float:
+        """The distance that the velocities follow; zero for a group that is too wide for that."""
+        return self.placement.distance if self.width < _WIDE else 0.0
+
+    @property
+    def depth_is_resolved(self) -> bool:
+        return bool(np.average(self.own_weight, weights=self.placement.membership) >= _RESOLVED)
+
+    @property
+    def n_radial(self) -> float:
+        return float(self.placement.membership[self.stars.has_radial].sum())
+
+    def weights(self, dispersion: float) -> Floats:
+        """The inverse variance of each star's proper motion about the group's."""
+        variance = (
+            self.stars.motion_variance.mean(axis=0) + (dispersion * self.pilot_parallax / A) ** 2
+        )
+        return np.where(self.stars.has_motion, 1 / variance, 1 / UNKNOWN)
+
+    def pose(self, model: VelocityModel) -> tuple[Motion, dict[str, Any], set[str]]:
+        """The term, its entries, and the names of those that hold at the fixed distance."""
+        entries, placement, share = self._entries(model), self.placement, 1.0
+        _check_size(model, entries, round(placement.membership[self.stars.has_motion].sum()))
+        at_fixed_distance = {}
+        if placement.fixed_distance and self.distance:
+            at_fixed_distance = self._angular_entries(
+                model, placement.fixed_distance / self.distance
+            )
+            # The kernel follows the centre's parallax only down to a share of the expected ones.
+            # Where it may be near zero, so are they; so far a cluster's depth adds no motion.
+            share = float(np.clip(placement.signal_to_noise / _CLEAR - 1, 1e-3, 1))
+        term = Motion(
+            sky_frame=placement.sky_frame,
+            expected_parallax=self.expected_parallax * share,
+            expected_variance=self.expected_variance * share**2,
+            own_weight=self.own_weight * share**2,
+            center_parallax=share * 1000 / self.distance if self.distance else 0.0,
+            has_wide="wide_fraction" in entries,
+            has_gradient=model._has_gradient,
+            is_anisotropic=model._is_anisotropic,
+        )
+        return term, entries | at_fixed_distance, set(at_fixed_distance)
+
+    def _entries(self, model: VelocityModel) -> dict[str, Any]:
+        velocity, dispersion = model._plain("velocity"), model._plain("dispersion")
+        velocity = velocity if isinstance(velocity, list) else [velocity] * 3
+        axes: Floats | None = None if model._is_anisotropic else np.ones(3)
+        if isinstance(dispersion, list):
+            axes, dispersion = np.array(dispersion), float(np.cbrt(np.prod(dispersion)))
+        entries: dict[str, Any] = {
+            "velocity": tuple(Entry.of(_VELOCITY, component) for component in velocity),
+            "dispersion": Entry.of(_DISPERSION, dispersion),
+            "dispersion_log_shape": log_shape_entries(axes, DISPERSION_STRETCH_WIDTH),
+            **{p.name: Entry.of(p, model._plain(p.name)) for p in _OUTLIERS},
+        }
+        for kind, is_seen in (("wide", True), ("binary", self.stars.has_radial.any())):
+            if not is_seen or entries[f"{kind}_fraction"].source == 0:
+                del entries[f"{kind}_fraction"], entries[f"{kind}_scale"]
+        if model._has_gradient:
+            entries["gradient"] = self._gradient_entries(model._plain("gradient"))
+        return entries
+
+    def _angular_entries(self, model: VelocityModel, ratio: float) -> dict[str, Any]:
+        """`ratio` takes the first estimates to the fixed distance, which may be far from right."""
+        assert isinstance(_VELOCITY.default, Normal)
+        speed = max(_VELOCITY.default.std, ratio * float(np.linalg.norm(self.velocity)))
+        # Nearly flat in the logarithm, so that radial velocities, too, leave the distance alone.
+        dispersion = LogNormal(float(f"{ratio * self.scatter:.2g}"), _DISPERSION_WIDTH)
+        entries = {
+            "velocity": (Entry.of(_VELOCITY, Normal(0.0, float(f"{speed:.2g}"))),) * 3,
+            "dispersion": Entry.of(_DISPERSION, dispersion),
+        }
+        return {name: each for name, each in entries.items() if model.parameters[name] is None}
+
+    def _gradient_entries(self, given: Any) -> tuple[Entry, ...]:
+        if isinstance(given, list):
+            frame = self.placement.sky_frame
+            return tuple(unbounded(value) for value in (frame @ given @ frame.T).ravel())
+        free = unbounded(given or Normal(0.0, float(f"{2 * self.scatter / self.radius:.2g}")))
+        # Along an unresolved line of sight a gradient would only pass for scatter.
+        return (free, free, free if self.depth_is_resolved else unbounded(0.0)) * 3
+
+
+def _student_estimate(
+    stars: ObservedMotions, parallax: Floats, parallax_variance: Floats, weights: Floats
+) -> tuple[Floats, float, float]:
+    """The velocity, the intrinsic scatter and a typical error, by Student's t in km/s."""
+    speeds = np.vstack([A / parallax * stars.motion, stars.radial_velocity])
+    variance = np.vstack([(A / parallax) ** 2 * stars.motion_variance, stars.radial_variance])
+    variance[:2] += speeds[:2] ** 2 * parallax_variance / parallax**2
+    known = np.array([stars.has_motion, stars.has_motion, stars.has_radial]) & (weights > 0)
+    axes, speeds, variance = stars.axes.transpose(0, 2, 1)[known], speeds[known], variance[known]
+    weights = np.broadcast_to(weights, known.shape)[known]
+    damping, scatter2 = np.ones(len(speeds)), 100.0**2
+    for _ in range(40):
+        total = variance + scatter2
+        weighted = axes.T * (weights * damping / total)
+        velocity = np.linalg.solve(weighted @ axes + np.eye(3) / 200**2, weighted @ speeds)
+        residual2 = (speeds - axes @ velocity) ** 2
+        damping = 4 / (3 + residual2 / total)
+        excess = np.average(damping * residual2 - variance, weights=weights / total**2)
+        scatter2 = max(float(excess), 0.3 * scatter2, 1e-6)
+    error = float(np.average(1 / variance, weights=weights)) ** -0.5
+    return velocity, max(math.sqrt(scatter2), 0.3 * error), error
+
+
+def _check_size(model: VelocityModel, entries: dict[str, Any], n_members: int) -> None:
+    """A model that can pass through every star leaves no dispersion, and stalls the sampler."""
+    further = [*entries["dispersion_log_shape"], *each_entry(entries.get("gradient", ()))]
+    count = sum(entry.is_free for entry in further)
+    # Each star's proper motion determines two parameters.
+    needed = _FEWEST_FOR_MORE + math.ceil(count / 2)
+    if count and n_members < needed:
+        raise InputError(
+            f"The {model._label} velocity model has too many parameters for {n_members} stars: it "
+            f'needs the proper motions of at least {needed} members. Use velocity="isotropic", or '
+            "fix its gradient or dispersion."
+        )

@@ -1,0 +1,37 @@
+"""A star's own error, times a factor that may be inferred. It makes the first variant."""
+
+from dataclasses import dataclass
+
+from ..._compiled import Record
+from ..integral.records import POINT
+from ..kernels.records import BACKWARD, FORWARD, gradient_of, values_of, variants_of
+from ..kernels.variants import set_errors, settle
+from ..parts.declaration import Declared, record_type
+from ..parts.entries import Entries, Entry
+from ..parts.part import Part
+from ..parts.specification import ERROR_SCALE, Specification
+
+_DECLARED = (Declared.of(ERROR_SCALE, neutral=1.0, is_shared=True),)
+_VALUES = record_type(*_DECLARED)
+
+
+def _noise(stage: int, part: Record, work: Record) -> None:
+    factor, variant = values_of(part, work, _VALUES).error_scale, variants_of(work)[0]
+    if stage == FORWARD:
+        work.n_variants, variant.kind, variant.traits = 1, POINT, 0
+        set_errors(work, variant, factor * factor)
+        for i in range(work.count):
+            variant.log_weight[i] = 0.0
+    elif stage == BACKWARD:
+        settle(work, variant)
+        gradient_of(part, work, _VALUES).error_scale += 2 * factor * variant.d_error_factor2
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Noise(Part):
+    kind, declared, kernel = "noise", _DECLARED, _noise
+
+    @staticmethod
+    def entries(specification: Specification) -> Entries:
+        given = specification.error_scale
+        return {} if given is None else {ERROR_SCALE.name: Entry.of(ERROR_SCALE, given)}

@@ -1,0 +1,80 @@
+"""A share of the members has errors that are several times larger, the more so with a high RUWE."""
+
+import math
+from dataclasses import dataclass
+
+from ..._compiled import Record, exp, log
+from ..._typing import Floats
+from ...priors import ErrorTails
+from ..integral.records import BATCH, doubles
+from ..kernels.records import (
+    BACKWARD,
+    FORWARD,
+    columns_of,
+    gradient_of,
+    state_of,
+    values_of,
+    variants_of,
+)
+from ..kernels.variants import add_variant, drop_variant, inner, total
+from ..parts.declaration import Declared, record_type
+from ..parts.entries import Entries, Entry
+from ..parts.observed import ObservedStars
+from ..parts.part import Part
+
+#: The trait of a variant whose errors are in the tail.
+IN_TAIL = 2
+_PREFIX = "tail_"
+_DECLARED = tuple(Declared.of(each, _PREFIX, is_shared=True) for each in ErrorTails._declared)
+_VALUES, _COLUMNS = record_type(*_DECLARED), doubles(BATCH, "ruwe_excess")
+_STATE = doubles(BATCH, "log_odds log_core chance d_log_odds")
+
+
+def _tails(stage: int, part: Record, work: Record) -> None:
+    given, state = values_of(part, work, _VALUES), state_of(part, work, _STATE)
+    variants, factor2 = variants_of(work), given.tail_scale**2
+    if stage == FORWARD:
+        excess, slope = columns_of(part, work, _COLUMNS).ruwe_excess, given.tail_ruwe_slope
+        usual = math.log(given.tail_fraction / (1 - given.tail_fraction))
+        for i in range(work.count):
+            state.log_odds[i] = usual + slope * excess[i]
+            odds = exp(state.log_odds[i])
+            state.log_core[i], state.chance[i] = -log(1 + odds), odds / (1 + odds)
+        for v in range(work.n_variants):
+            core, tail = variants[v], variants[add_variant(work, v, factor2)]
+            tail.traits |= IN_TAIL
+            for i in range(work.count):
+                core.log_weight[i] += state.log_core[i]
+                tail.log_weight[i] += state.log_core[i] + state.log_odds[i]
+    elif stage == BACKWARD:
+        excess, gradient = (
+            columns_of(part, work, _COLUMNS).ruwe_excess,
+            gradient_of(part, work, _VALUES),
+        )
+        for _ in range(work.n_variants // 2):
+            tail = variants[work.n_variants - 1]
+            gradient.tail_scale += 2 * given.tail_scale * drop_variant(work, factor2)
+            both = variants[tail.origin]
+            for i in range(work.count):
+                state.d_log_odds[i] = tail.share[i] - both.share[i] * state.chance[i]
+            d_usual = total(work.count, state.d_log_odds)
+            gradient.tail_fraction += d_usual / (given.tail_fraction * (1 - given.tail_fraction))
+            gradient.tail_ruwe_slope += inner(work.count, state.d_log_odds, excess)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Tails(Part):
+    kind, declared, kernel = "error_tails", _DECLARED, _tails
+    columns_type, state_type = _COLUMNS, _STATE
+
+    @staticmethod
+    def entries(tails: ErrorTails, stars: ObservedStars) -> Entries:
+        uses_ruwe = stars.ruwe_excess is not None and stars.ruwe_excess.any()
+        return {
+            _PREFIX + each.name: Entry.of(each, tails.parameters[each.name])
+            for each in tails._declared
+            if uses_ruwe or each.name != "ruwe_slope"
+        }
+
+    def columns(self, stars: ObservedStars) -> dict[str, Floats]:
+        return {} if stars.ruwe_excess is None else {"ruwe_excess": stars.ruwe_excess}

@@ -1,0 +1,184 @@
+"""A group's density on the sky: an ellipse with the profile of Elson, Fall and Freeman.
+
+On an equal-area plane the density is (1 + q)^(-1 - ν/2), where q is the squared elliptical radius
+in units of the core. With ν = 2 that is Plummer's law, and with a large ν a Gaussian. It is
+normalised within the footprint, so stars that the list could not hold do not bias it.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from .._typing import Floats
+from ..gaia.sky import tangent_frame
+from .footprint import Footprint
+
+#: The coefficients: the centre, ln of the half-number radius, the two components of the
+#: elongation, and ln(ν - 1). An elongation e makes the ratio of the axes √(1 + e²) - e.
+EAST, NORTH, LOG_RADIUS, PLUS, CROSS, LOG_INDEX = range(6)
+#: The widths of their normal priors. Those of the centre are in units of the members' median
+#: angle from it, round whose logarithm the radius's lies.
+_PRIOR_WIDTHS = np.array([2.0, 2.0, 0.8, 0.6, 0.6, 1.2])
+#: In radians. It gives a size to stars that share one position.
+_LEAST_RADIUS = 1e-6
+
+
+def _form(coefficients: Floats, plane: Floats) -> tuple[Floats, ...]:
+    """The offsets from the centre, q, the square of the core radius, and ν."""
+    east, north, log_radius, plus, cross, log_index = np.moveaxis(coefficients, -1, 0)[..., None]
+    x, y, index = plane[0] - east, plane[1] - north, 1 + np.exp(log_index)
+    core2, mean = (
+        np.exp(2 * log_radius) / np.expm1(np.log(4) / index),
+        np.sqrt(1 + plus**2 + cross**2),
+    )
+    square = ((mean - plus) / core2 * x - 2 * cross / core2 * y) * x + (mean + plus) / core2 * y * y
+    return x, y, square, core2, index
+
+
+def falloff(coefficients: Floats, plane: Floats) -> Floats:
+    """The log density, less the peak's; any sets of coefficients lead the shape."""
+    *_, square, _, index = _form(coefficients, plane)
+    return -(1 + index / 2) * np.log1p(square)
+
+
+def _falloff_gradient(coefficients: Floats, plane: Floats) -> Floats:
+    x, y, square, core2, index = _form(coefficients, plane)
+    plus, cross = coefficients[[PLUS, CROSS]]
+    mean, by_square = np.sqrt(1 + plus**2 + cross**2), -(1 + index / 2) / (1 + square)
+    rate = np.log(4) / index
+    of_square = [
+        2 * (cross * y - (mean - plus) * x) / core2,
+        2 * (cross * x - (mean + plus) * y) / core2,
+        -2 * square,
+        (plus / mean * (x * x + y * y) - x * x + y * y) / core2,
+        (cross / mean * (x * x + y * y) - 2 * x * y) / core2,
+        (index - 1) * square * rate / index / np.expm1(-rate),
+    ]
+    gradient = by_square * np.array(of_square)
+    gradient[LOG_INDEX] -= (index - 1) / 2 * np.log1p(square)
+    return gradient
+
+
+@dataclass(frozen=True, eq=False)
+class Ellipse:
+    footprint: Footprint
+    #: Rows: east, north and outward at the middle of the plane.
+    frame: Floats
+    coefficients: Floats
+    #: A quadrature over the footprint: places on the plane, and solid angles.
+    nodes: tuple[Floats, Floats]
+
+    @classmethod
+    def around(
+        cls, footprint: Footprint, directions: Floats, weights: Floats, n_rays: int = 32
+    ) -> Self:
+        """A first guess from weighted directions, shape (3, stars)."""
+        middle = directions @ weights
+        for _ in range(3):
+            chords = np.linalg.norm(directions.T - middle / np.linalg.norm(middle), axis=1)
+            radius = _median(chords, weights) + _LEAST_RADIUS
+            middle = directions @ (weights / (1 + (chords / radius) ** 2))
+        frame = tangent_frame(middle)
+        places, areas = footprint.nodes(frame[2], radius, n_rays, n_radii=n_rays // 4 + 8)
+        coefficients = np.log(radius) * (np.arange(len(_PRIOR_WIDTHS)) == LOG_RADIUS)
+        return cls(footprint, frame, coefficients, (_project(frame, places), areas))
+
+    def plane(self, directions: Floats) -> Floats:
+        return _project(self.frame, directions)
+
+    @cached_property
+    def center(self) -> Floats:
+        return self.directions(self.coefficients[[EAST, NORTH]])
+
+    def directions(self, places: Floats) -> Floats:
+        """The reverse of `plane`, with the coordinates along the last axis."""
+        square = np.minimum(np.sum(places**2, axis=-1, keepdims=True), 4.0)
+        return np.concatenate([np.sqrt(1 - square / 4) * places, 1 - square / 2], -1) @ self.frame
+
+    @property
+    def radius(self) -> float:
+        """In radians; the ellipse of this mean radius holds half of the whole group."""
+        return float(np.exp(self.coefficients[LOG_RADIUS]))
+
+    def log_mass(self, coefficients: Floats) -> Floats:
+        """Ln of the integral of exp(`falloff`) over the footprint."""
+        return np.log(np.exp(falloff(coefficients, self.nodes[0])) @ self.nodes[1] + 1e-300)
+
+    def share_within_footprint(self, coefficients: Floats) -> Floats:
+        *_, core2, index = _form(coefficients, np.zeros((2, 1)))
+        return np.minimum(
+            np.exp(self.log_mass(coefficients)) / (2 * np.pi * core2 / index)[..., 0], 1
+        )
+
+    def log_density(self, directions: Floats) -> Floats:
+        """Per steradian."""
+        return falloff(self.coefficients, self.plane(directions)) - self._log_mass
+
+    def radii(self, directions: Floats) -> Floats:
+        """In radians: the geometric mean of the axes of the ellipse through each direction."""
+        _, _, square, core2, _ = _form(self.coefficients, self.plane(directions))
+        return np.sqrt(square * core2)
+
+    def density_at(self, coefficients: Floats, radii: Floats) -> Floats:
+        """Per steradian at such radii, with a row for each set of coefficients."""
+        *_, core2, index = _form(coefficients, np.zeros((2, 1)))
+        return (1 + radii**2 / core2) ** -(1 + index / 2) / np.exp(self.log_mass(coefficients))[
+            :, None
+        ]
+
+    def prior(self, plane: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """The means and the widths of the coefficients."""
+        offset = plane - self.coefficients[:2, None]
+        radius = _median(np.hypot(*offset), weights) + _LEAST_RADIUS
+        middle = np.average(
+            plane, axis=1, weights=weights / (1 + (np.hypot(*offset) / radius) ** 2)
+        )
+        return np.array([*middle, np.log(radius), 0, 0, 0]), _PRIOR_WIDTHS * [
+            radius,
+            radius,
+            1,
+            1,
+            1,
+            1,
+        ]
+
+    def scoring(self, plane: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """The gradient of the log posterior, and its expected curvature."""
+        places, areas = self.nodes
+        mass = areas * np.exp(falloff(self.coefficients, places) - self._log_mass)
+        gradient = _falloff_gradient(self.coefficients, np.hstack([places, plane]))
+        gradient -= (gradient[:, : len(mass)] @ mass)[:, None]
+        at_nodes, (means, widths) = gradient[:, : len(mass)], self.prior(plane, weights)
+        slope = gradient[:, len(mass) :] @ weights + (means - self.coefficients) / widths**2
+        return slope, weights.sum() * (at_nodes * mass) @ at_nodes.T + np.diag(widths**-2)
+
+    def improved(self, directions: Floats, weights: Floats) -> Self:
+        """After a step of Fisher scoring."""
+        slope, curvature = self.scoring(self.plane(directions), weights)
+        move = np.linalg.solve(curvature, slope)
+        move /= max(np.abs(move / [self.radius, self.radius, 1, 1, 1, 2]).max() / 0.4, 1)
+        moved = replace(self, coefficients=self.coefficients + move)
+        if np.hypot(*moved.coefficients[:2]) < moved.radius:
+            return moved
+        # The nodes follow the centre.
+        frame, coefficients = tangent_frame(moved.center), moved.coefficients * [0, 0, 1, 1, 1, 1]
+        places, areas = self.footprint.nodes(frame[2], moved.radius, 64)
+        return type(self)(self.footprint, frame, coefficients, (_project(frame, places), areas))
+
+    @cached_property
+    def _log_mass(self) -> Floats:
+        return self.log_mass(self.coefficients)
+
+
+def _project(frame: Floats, directions: Floats) -> Floats:
+    """Lambert's equal-area projection."""
+    local = frame @ directions
+    return local[:2] * np.sqrt(2 / np.maximum(1 + local[2], 1e-12))
+
+
+def _median(values: Floats, weights: Floats) -> float:
+    order = np.argsort(values)
+    counted = np.cumsum(weights[order])
+    return float(np.interp(counted[-1] / 2, counted - weights[order] / 2, values[order]))
