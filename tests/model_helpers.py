@@ -4,12 +4,12 @@ import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import QTable
-from kalkayotl.inference.model.error_field import ErrorField
 
 from kalkayotl import ClusterDistance
+from kalkayotl.inference.errors.covariance import CorrelatedErrors
 from kalkayotl.inference.model.coordinates import Coordinates
+from kalkayotl.inference.model.likelihood import Likelihood
 from kalkayotl.inference.model.marginal import Marginal
-from kalkayotl.inference.model.star_model import Likelihood
 from kalkayotl.inference.sampling import pilot
 from kalkayotl.inference.sampling.peaks import find_peaks
 
@@ -55,21 +55,21 @@ def uncorrected(members, covariance="vasiliev2021", **options):
 
 def star_log_likelihood(cluster, prior, field=False, space="distance"):
     """The kernels' log likelihood of independent stars, under a prior with everything fixed."""
-    problem = cluster._problem(prior, field, space)
-    errors = ErrorField.independent(np.zeros(cluster.n_stars))
+    problem = cluster._chooser.problem(prior, field, space)
+    errors = CorrelatedErrors.independent(np.zeros(cluster.n_stars))
     marginal = Marginal.build(problem, (errors,), Coordinates.of(problem))
     return Likelihood(marginal.model)(marginal.central_values, np.empty(0))[0]
 
 
 def star_log_likelihoods(cluster, prior, velocity=None):
     """The same for each star, without a field, and with any velocity model fixed too."""
-    return find_peaks(cluster._problem(prior, False, "distance", velocity)).log_likelihood
+    return find_peaks(cluster._chooser.problem(prior, False, "distance", velocity)).log_likelihood
 
 
 def prepared(cluster, prior, field=False, space="distance", velocity=None):
     """The log posterior that a fit samples."""
-    problem = cluster._problem(prior, field, space, velocity)
-    return pilot.prepare(problem, find_peaks(problem).values[0])
+    peaks = find_peaks(cluster._chooser.problem(prior, field, space, velocity))
+    return pilot.prepare(peaks.problem, peaks.values[0])
 
 
 def assert_gradient(density):

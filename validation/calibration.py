@@ -14,7 +14,7 @@ from scipy.spatial.transform import Rotation
 
 from kalkayotl import priors
 from kalkayotl.hyperpriors import Dirichlet, Gamma, LogNormal, Normal
-from kalkayotl.inference.model.problem import STRETCH_WIDTH
+from kalkayotl.inference.populations.solid import STRETCH_WIDTH
 
 from .cases import Case, generator, spread_of_errors
 

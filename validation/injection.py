@@ -194,7 +194,7 @@ def is_found(table: Table, survey: Survey | None) -> bool:
 def study(field: Table, count: int, *, seed: int = 0) -> dict[str, Any]:
     """The numbers found and falsely found, and the share of true members by membership."""
     found = [
-        (np.asarray(table["true_member"]), survey.membership, survey.possible)
+        (np.asarray(table["true_member"]), survey.membership, survey.chosen[0].possible)
         for table in random_injections(field, count, seed=seed)
         if is_found(table, survey := search(table))
     ]

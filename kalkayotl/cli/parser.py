@@ -9,7 +9,7 @@ from .._version import __version__
 
 FAMILIES = (
     "uniform", "gaussian", "king", "eff", "cauchy", "plummer", "gmm", "edsd", "ggd",
-    "gaussian3d", "plummer3d", "king3d", "ellipsoid", "robust",
+    "gaussian3d", "plummer3d", "king3d", "ellipsoid", "student3d", "concentric", "robust",
 )  # fmt: skip
 _VELOCITIES = "isotropic, anisotropic, linear or linear+anisotropic"
 PASSWORD_VARIABLE = "KALKAYOTL_ARCHIVE_PASSWORD"

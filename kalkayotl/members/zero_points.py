@@ -11,7 +11,7 @@ from ..exceptions import InputError
 from ..gaia.releases import DR2, Release
 from ..gaia.zero_point import ecliptic_latitude
 from ..gaia.zero_point_estimate import Basis, common_error, estimate_zero_point
-from .applied_zero_point import AppliedValues, is_our_own_table, is_simulated
+from .applied_zero_point import Correction, is_our_own_table, is_simulated
 from .astrometry import Astrometry
 from .columns import Columns
 from .corrections import (
@@ -60,7 +60,7 @@ def choose_zero_point(
     release: Release,
     stars: Astrometry,
     photometry: Photometry,
-    correction: AppliedValues | None,
+    correction: Correction | None,
     cautions: list[str],
 ) -> AppliedValues:
     table = columns.table

@@ -67,7 +67,7 @@ class Fit:
     def group(self, number: int) -> "Fit":
         """One group of a fit with ``groups``, as a fit of its own.
 
-        The draws of all the groups are aligned, so a difference between two keeps their correlation.
+        The groups' draws are aligned, so a difference between two keeps their correlation.
 
         Parameters
         ----------
@@ -186,7 +186,7 @@ class Fit:
         return parameters.kinematics_table(self._posterior, frame, check_interval(interval))
 
     def structure(self, interval: float = 0.95) -> ResultTable:
-        """Summarise the size and shape on the sky, from a profile fitted within the list's footprint.
+        """Summarise the size and shape on the sky, from a profile fitted within the footprint.
 
         Parameters
         ----------

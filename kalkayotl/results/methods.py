@@ -31,8 +31,8 @@ def methods_paragraph(
         sentences += _velocities(measurements, posterior)
     if posterior.distance is not None:
         sentences.append(
-            f"Sizes on the sky are those of an elliptical profile{cite('eff')}, fitted to the members "
-            "within the footprint of the list."
+            f"Sizes on the sky are those of an elliptical profile{cite('eff')}, fitted to the "
+            "members within the footprint of the list."
         )
     sentences += _sampling(posterior)
     methods = evidence_methods(evidence)
@@ -79,7 +79,8 @@ def _model(measurements: Measurements, posterior: Posterior) -> list[str]:
     if (count := count_members(posterior)) is not None:
         space = "proper motion, parallax" if has_motion(posterior) else "parallax"
         sentences.append(
-            f"The cluster was found as an overdensity in {space} and position, and has {count:,} members."
+            f"The cluster was found as an overdensity in {space} and position, and has "
+            f"{count:,} members."
         )
         if (n_groups := len(posterior.stars.model.groups)) > 1:
             how = (

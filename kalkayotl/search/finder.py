@@ -75,7 +75,8 @@ def find_cluster(
         if hint or groups not in (None, 1, "auto"):
             raise InputError(
                 f"A search needs at least {_FEWEST_STARS} stars, and the list has "
-                f"{measurements.n_stars}. Leave out `{'hint' if hint else 'groups'}` to fit the list as it is."
+                f"{measurements.n_stars}. Leave out `{'hint' if hint else 'groups'}` "
+                "to fit the list as it is."
             )
         return None
     # The matrices are so thin that more threads only spin.

@@ -33,7 +33,7 @@ class Mixture:
     #: The field's log density at each star.
     field_term: Floats
     clusters: tuple[Cluster, ...] = ()
-    #: The log of what the clusters' odds are measured against: 1, or the field's stars per steradian.
+    #: Ln of what the clusters' odds are measured against: 1, or the field's stars per steradian.
     field_odds: Floats | float = 0.0
 
     @classmethod

@@ -24,7 +24,7 @@ _LEAST_RADIUS = 1e-6
 
 @dataclass(frozen=True)
 class Odds:
-    """The law of Elson, Fall and Freeman on an ellipse, times a smooth function of the star's error."""
+    """An elliptical law of Elson, Fall and Freeman, times a smooth function of the error."""
 
     center: Floats
     coefficients: Floats

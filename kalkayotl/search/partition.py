@@ -68,7 +68,7 @@ class Partition:
             self._accept(place, trials[place][1])
 
     def join(self, *, within: int | None = None, down_to: int | None = None) -> None:
-        """Join the parts of a cluster that have no valley between them, or the least, to a count."""
+        """Join a cluster's parts that have no valley between them; or the least, to a count."""
         while len(self.origins) > (down_to or 1):
             pairs = [
                 (first, second)

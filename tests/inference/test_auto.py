@@ -9,6 +9,7 @@ from model_helpers import QUIET, assert_covers, cluster_of, gaussian_members, un
 
 from kalkayotl import priors
 from kalkayotl.exceptions import InputError, ModelWarning
+from kalkayotl.inference.choice.request import Request
 
 
 def sphere(distance, radius, n_stars, seed=1):
@@ -61,7 +62,7 @@ def far_apart():
     ],
 )
 def test_the_choice_and_its_reason(make, family, reason):
-    choice = uncorrected(make())._choose("auto")
+    choice = uncorrected(make())._chooser.choose("auto", Request())
     assert choice.problem.prior.name == family
     assert reason in choice.reason
 
@@ -102,7 +103,10 @@ def test_an_options_default_value_leaves_the_choice_on():
     cluster = uncorrected(too_deep())
     fit = cluster.fit(space="distance", parametrization="marginal", draws=20, **QUIET)
     assert fit.settings["prior"] == "robust"
-    assert cluster._choose("auto", parametrization="central").problem.prior.name == "gaussian"
+    assert (
+        cluster._chooser.choose("auto", Request(parametrization="central")).problem.prior.name
+        == "gaussian"
+    )
 
 
 def test_the_evidence_and_the_ranking_know_the_chosen_model():

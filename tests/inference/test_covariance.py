@@ -6,13 +6,13 @@ import pytest
 from astropy.coordinates import SkyCoord
 from hypothesis import given
 from hypothesis import strategies as st
-from kalkayotl.inference.model.error_field import SkyCovariance
 from model_helpers import cluster_of
 
 from kalkayotl import _compiled
 from kalkayotl.exceptions import InputError
 from kalkayotl.gaia.covariance import PUBLISHED, resolve_covariance
 from kalkayotl.gaia.sky import separation_matrix, unit_vectors
+from kalkayotl.inference.errors.covariance import SkyCovariance
 
 #: In µas², at 0, 0.25, 0.5, 1 and 10 degrees.
 TABULATED = {
@@ -97,7 +97,7 @@ def scattered(n_stars, width, name):
 )
 def test_modes_keep_the_covariance(n_stars, width, name):
     sky, directions, weights = scattered(n_stars, width, name)
-    field, exact = sky.error_field(weights, tolerance=0.05), sky.between(directions)
+    field, exact = sky.reduced(weights, tolerance=0.05), sky.between(directions)
     modes = field.modes.vectors[:, field.modes.cell].astype(float)
     kept = modes.T @ modes + np.diag(field.residual_variance)
     assert len(modes) < n_stars / 2
@@ -114,8 +114,8 @@ def test_a_large_cluster_drops_modes_that_its_posterior_does_not_feel():
     """The exact scatter of the weighted mean and variance, against what the model expects."""
     sky, directions, weights = scattered(5000, 0.15, "vasiliev2021")
     weights = np.minimum(30 * weights, 1e4)
-    field = sky.error_field(weights, tolerance=0.05, relax=True)
-    assert field.modes.rank < sky.error_field(weights, tolerance=0.05).modes.rank / 2
+    field = sky.reduced(weights, tolerance=0.05, relax=True)
+    assert field.modes.rank < sky.reduced(weights, tolerance=0.05).modes.rank / 2
     modes = field.modes.vectors[:, field.modes.cell].astype(float)
     ignored = sky.between(directions)
     ignored -= modes.T @ modes
@@ -129,7 +129,7 @@ def test_one_more_star_does_not_change_how_many_modes_are_kept():
     ranks = []
     for n_stars in (2048, 2049):
         sky, _, weights = scattered(n_stars, 0.15, "vasiliev2021")
-        ranks.append(sky.error_field(6 * weights, tolerance=0.05, relax=True).modes.rank)
+        ranks.append(sky.reduced(6 * weights, tolerance=0.05, relax=True).modes.rank)
     assert ranks[0] > 20
     assert ranks[1] == pytest.approx(ranks[0], rel=0.1)
 
@@ -140,7 +140,7 @@ def test_many_coincident_stars_share_a_cell():
         np.full(3000, 0.1),
         PUBLISHED["lindegren2021"],
     )
-    field = sky.error_field(np.full(3000, 100.0), tolerance=0.05)
+    field = sky.reduced(np.full(3000, 100.0), tolerance=0.05)
     np.testing.assert_allclose(field.modes.vectors**2, [[142e-6]], rtol=1e-6)
 
 

@@ -4,7 +4,6 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.table import QTable, vstack
-from kalkayotl.inference.model.systematics import BELOW_ZERO, _faintness_factor
 from matplotlib import pyplot
 from model_helpers import QUIET, assert_covers, cluster_of, uncorrected
 from scipy import integrate, stats
@@ -13,6 +12,8 @@ from kalkayotl import ClusterDistance, Fit, fit_catalog, simulate_cluster
 from kalkayotl.cli import main
 from kalkayotl.exceptions import ModelWarning
 from kalkayotl.hyperpriors import Normal
+from kalkayotl.inference.choice.request import Request
+from kalkayotl.inference.errors.systematics import BELOW_ZERO, _faintness_factor
 from kalkayotl.inference.sampling import pilot
 from kalkayotl.inference.sampling.peaks import find_peaks
 from kalkayotl.priors import Gaussian, Gaussian3D
@@ -172,8 +173,8 @@ def test_only_faint_or_crowded_stars_get_a_further_error(g_mag, radius, scatter,
     table["parallax"], table["parallax_error"] = rng.normal(0.2, 0.2 * scatter, 400), 0.2
     table["phot_g_mean_mag"] = float(g_mag)
     cluster = ClusterDistance(table, zero_point=0, release="dr3")
-    assert list(cluster._wary_sky.systematics) == causes
-    assert cluster._sky.systematics == {}
+    assert list(cluster._chooser._sky_with_systematics.systematics) == causes
+    assert cluster._chooser.sky.systematics == {}
 
 
 def test_the_field_cannot_pass_for_a_cluster_whose_parallax_is_weak():
@@ -183,12 +184,13 @@ def test_the_field_cannot_pass_for_a_cluster_whose_parallax_is_weak():
     assert fit.converged
     assert fit.samples["field_fraction"].max() < 0.5
     plain = uncorrected(table["ra", "dec", "parallax", "parallax_error"])
-    assert "projection" not in plain._choose("auto").reason
+    assert "projection" not in plain._chooser.choose("auto", Request()).reason
 
 
 def test_no_point_far_from_the_peak_has_a_higher_density(table):
-    problem = uncorrected(table)._choose("auto").problem
-    density = pilot.prepare(problem, find_peaks(problem).values[0])
+    problem = uncorrected(table)._chooser.choose("auto", Request()).problem
+    problem, (values, *_), *_ = find_peaks(problem)
+    density = pilot.prepare(problem, values)
     points = np.random.default_rng(1).normal(0, 30, (3000, density.size))
     heights = np.array([density(point)[0] for point in points])
     assert not (heights > density(np.zeros(density.size))[0]).any()

@@ -3,13 +3,13 @@
 import astropy.units as u
 import numpy as np
 import pytest
-from kalkayotl.inference.model.entries import Entry
 from model_helpers import cluster_of
 from scipy import integrate, stats
 
 from kalkayotl import hyperpriors as hyper
 from kalkayotl import priors
 from kalkayotl.exceptions import InputError
+from kalkayotl.inference.parts.entries import Entry
 from kalkayotl.priors.registry import resolve_prior
 
 
@@ -54,8 +54,11 @@ def test_impossible_arguments_are_refused_with_the_cause(make, cause):
 def test_units_convert_and_must_suit_the_space():
     cluster = cluster_of([3.3, 3.4], 0.1)
     prior = priors.Gaussian(hyper.Normal(0.3 * u.kpc, 30 * u.pc), scale=0.01 * u.kpc)
-    problem = cluster._problem(prior, False, "distance")
-    (location,), (scale,) = problem.entries_of("location"), problem.entries_of("scale")
+    problem = cluster._chooser.problem(prior, False, "distance")
+    (location,), (scale,) = (
+        problem.groups[0].entries_of("location"),
+        problem.groups[0].entries_of("scale"),
+    )
     assert (location.source, scale.source) == (hyper.Normal(300, 30), 10)
     with pytest.raises(InputError, match="must convert to mas"):
         cluster.fit(prior, space="parallax")

@@ -26,7 +26,7 @@ def test_each_stars_log_likelihood_matches_quadrature(correlated):
     fit, idata = correlated
     stars, members = fit._posterior.stars, fit.members
     found = idata.log_likelihood["parallax"].values.reshape(-1, 30)
-    error = np.sqrt(members["parallax_error"].value ** 2 + stars.model.stars["residual_variance"])
+    error = np.sqrt(members["parallax_error"].value ** 2 + stars.model.stars.residual_variance)
     d = np.linspace(240, 360, 4000)[:, None]
     for draw in (0, 700, 1999):
         location, scale = (fit.samples[name][draw].value for name in ("location", "scale"))

@@ -8,7 +8,6 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.coordinates import ICRS, CartesianRepresentation, Galactic, SkyCoord
-from kalkayotl.inference.kernels.layout import SLOTS
 
 from kalkayotl import ClusterDistance, Fit, simulate_cluster
 from kalkayotl.exceptions import ConvergenceWarning, InputError
@@ -180,11 +179,11 @@ def test_a_dispersion_below_the_errors_is_an_upper_limit(cold_fit, expanding_fit
 def with_rate(fit, rate, extra_radial_error=0.0):
     """The same draws, but for their mean expansion."""
     posterior = fit._posterior
-    values = posterior.stars.values.copy()
-    gradient = values[:, SLOTS["gradient"]].reshape(-1, 3, 3)
+    values, places = posterior.stars.values.copy(), posterior.stars.model.layout.places[0]
+    gradient = values[:, places["gradient"]]
     gradient += (rate - np.trace(gradient.mean(axis=0)) / 3) * np.eye(3)
     gradient[:, 2, 2] += np.random.default_rng(1).normal(0, extra_radial_error, len(values))
-    values[:, SLOTS["gradient"]] = gradient.reshape(-1, 9)
+    values[:, places["gradient"]] = gradient
     return Fit(fit._measurements, replace(posterior, stars=replace(posterior.stars, values=values)))
 
 

@@ -151,7 +151,7 @@ def test_foreign_files_are_refused(tmp_path):
 def test_a_newer_format_asks_for_an_upgrade(saved, tmp_path):
     (tmp_path / "fit.nc").write_bytes(saved.read_bytes())
     with h5py.File(tmp_path / "fit.nc", "r+") as file:
-        file.attrs["format_version"] = 3
+        file.attrs["format_version"] = 4
     with pytest.raises(InputError, match=r"format 3.*Upgrade"):
         Fit.read(tmp_path / "fit.nc")
 

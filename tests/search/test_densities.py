@@ -5,12 +5,12 @@ import pytest
 from astropy.table import Table
 from hypothesis import given
 from hypothesis import strategies as st
-from kalkayotl.search.profile import Profile
 from raw_fields import make_field, measure
 from scipy import special, stats
 
 from kalkayotl.gaia.sky import unit_vectors
 from kalkayotl.search.field import FieldDensity, distance_distribution
+from kalkayotl.search.odds import Odds
 from kalkayotl.search.stars import gather, log_gaussian
 
 
@@ -36,7 +36,7 @@ def test_the_odds_of_membership_are_recovered_where_the_edge_cuts_the_cluster():
     center = unit_vectors(120, -29.2)
     true = 2 - 1.5 * np.log1p(np.degrees(np.arccos(center @ stars.directions)) ** 2 / 0.2**2)
     member = 1.0 * (np.random.default_rng(1).random(len(stars)) < special.expit(true))
-    profile = Profile.around(stars, member)
+    profile = Odds.around(stars, member)
     for _ in range(40):
         profile = profile.improved(stars, member, np.zeros(len(stars)))
     assert np.degrees(np.arccos(profile.center @ center)) < 0.02

@@ -42,8 +42,8 @@ def test_the_strongest_cluster_is_described(pair):
         (truth["true_ra"], truth["true_dec"]), abs=0.05
     )
     assert cluster.n_members == pytest.approx(150, abs=8)
-    assert survey.possible[member].all()
-    assert survey.possible.sum() < 4 * 150
+    assert survey.chosen[0].possible[member].all()
+    assert survey.chosen[0].possible.sum() < 4 * 150
 
 
 def test_another_cluster_counts_as_field_until_its_selector_is_given(pair):
@@ -72,7 +72,7 @@ def test_the_arrays_and_the_true_member_model_give_calibrated_memberships():
         table[name][::5] = np.nan
     survey = find_cluster(measure(table))
     true = {"parallax": 1 / 3, "pmra": table.meta["true_pmra"], "pmdec": table.meta["true_pmdec"]}
-    log_odds = np.log(300 / 5000) + survey.member_log_factor - survey.field_log_density
+    log_odds = np.log(300 / 5000) + survey.chosen[0].log_factor - survey.field_log_density
     for name, spread in (("parallax", 0.002), ("pmra", 0.035), ("pmdec", 0.035)):
         variance = table[f"{name}_error"].data ** 2 + spread**2
         square = (table[name].data - true[name]) ** 2 / variance
@@ -83,7 +83,7 @@ def test_the_arrays_and_the_true_member_model_give_calibrated_memberships():
         assert membership[::5].sum() == pytest.approx(member[::5].sum(), rel=0.25)
         doubtful = (membership > 0.1) & (membership < 0.9)
         assert member[doubtful].mean() == pytest.approx(membership[doubtful].mean(), abs=0.1)
-    assert survey.possible[member].all()
+    assert survey.chosen[0].possible[member].all()
 
 
 def test_perspective_is_no_part_of_a_near_clusters_spread():

@@ -4,13 +4,13 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.table import vstack
-from kalkayotl.inference.kernels.layout import SLOTS
 from model_helpers import QUIET, assert_covers
 from raw_fields import OPTIONS, inject, make_field
 from scipy import integrate, stats
 
 from kalkayotl import ClusterDistance, Fit
 from kalkayotl.exceptions import InputError, NoClusterError
+from kalkayotl.inference.choice.request import Request
 
 
 @pytest.fixture(scope="module")
@@ -57,8 +57,8 @@ def test_a_star_that_cannot_be_a_member_gets_its_distance_from_the_field(table, 
     np.testing.assert_array_less(abs(draws - among_all).max(axis=1), 0.01 * draws.std(axis=1))
     assert np.median(draws[-1]) == pytest.approx(600, abs=15)
 
-    field, d = fit._posterior.stars.values[0], np.geomspace(10, 1e6, 50_000)
-    prior = stats.lognorm.pdf(d, field[SLOTS["field_width"]], scale=field[SLOTS["field_location"]])
+    field, d = fit._posterior.values, np.geomspace(10, 1e6, 50_000)
+    prior = stats.lognorm.pdf(d, field["field_width"][0], scale=field["field_location"][0])
     for row, each in zip(outside, draws, strict=False):
         joint = prior * stats.norm.pdf(
             table["parallax"][row], 1000 / d, table["parallax_error"][row]
@@ -107,6 +107,6 @@ def test_a_stronger_group_at_the_edge_does_not_stand_for_the_central_one():
     central = inject(make_field(1500, radius=0.2), 1500, 50, core_radius=0.5, seed=1)
     edge = inject(make_field(300, radius=0.1, dec=-30.7), 600, 150, core_radius=0.3, seed=2)
     table = vstack([make_field(3000, radius=0.8), central, edge], metadata_conflicts="silent")
-    choice = ClusterDistance(table, **OPTIONS)._choose("auto")
-    assert 1000 / choice.search["cluster"]["parallax"] == pytest.approx(1500, rel=0.05)
-    assert "stronger group" in choice.doubts[0]
+    choice = ClusterDistance(table, **OPTIONS)._chooser.choose("auto", Request())
+    assert 1000 / choice.survey.cluster.parallax == pytest.approx(1500, rel=0.05)
+    assert "stronger group" in choice.survey.doubt

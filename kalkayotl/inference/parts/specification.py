@@ -93,7 +93,7 @@ class Specification:
             raise InputError(f"The {prior.name} prior describes the Galaxy; leave out `groups`.")
         if is_searched and field and field != Field(fraction=field.parameters["fraction"]):
             raise InputError(
-                "With `groups` the search measures the field, so `field` can set only its `fraction`."
+                "With `groups` the search measures the field; `field` can set only its `fraction`."
             )
         if isinstance(prior, GGD | Solid) and self.in_parallax:
             raise InputError(f'The {prior.name} prior is a law of distances; use space="distance".')

@@ -32,7 +32,7 @@ class Clump(NamedTuple):
 
 
 def separate_clumps(stars: Measurements) -> list[Clump]:
-    """Two parts that lie clearly apart in position, distance or motion, the larger first; or none."""
+    """Two parts clearly apart in position, distance or motion, the larger first; or none."""
     directions = unit_vectors(stars.ra, stars.dec)
     motions = None
     if stars.motions and has_useful_motions(stars):

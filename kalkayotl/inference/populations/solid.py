@@ -43,7 +43,7 @@ class SolidCluster(ClusterPopulation):
     is_conditional: bool = False
     is_triaxial: bool = False
     has_halo: bool = False
-    #: A quadrature over the footprint: directions in ICRS, and solid angles. None for the whole sky.
+    #: A quadrature over the footprint: directions in ICRS, and solid angles; or the whole sky.
     footprint_directions: Floats | None = None
     footprint_weights: Floats | None = None
 

@@ -26,7 +26,7 @@ def is_resolved(depth: Floats) -> bool:
 
 @dataclass(frozen=True)
 class Posterior:
-    """Draws of one group of a fit. Arrays of draws have the shape (chain, draw) or (chain, draw, ...)."""
+    """Draws of one group of a fit. Arrays of draws have the shape (chain, draw, ...)."""
 
     #: The inferred parameters; empty when all are fixed.
     parameters: dict[str, Floats]

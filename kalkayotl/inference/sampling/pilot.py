@@ -16,7 +16,7 @@ from ..model.problem import Problem
 from .density import Density
 from .peaks import climb, feasible_point
 
-#: How much of the correlated errors' information, in units of the log likelihood, a fit may leave out.
+#: How much information on the correlated errors a fit may leave out, in the log likelihood.
 FIT_TOLERANCE = 0.05
 
 

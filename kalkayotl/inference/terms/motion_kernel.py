@@ -1,9 +1,9 @@
 """Proper motions and radial velocities, as a change of the parallax that is integrated.
 
 A member at d·r moves with v ~ N(v₀ + T(x - x₀), Σ). Its parallax and proper motions, less the
-correlated errors and the part 1000·P·T·r / A, are `data` = ω·(1, `slope`) plus noise. The noise is the
-`formal` covariance times κ², plus the dispersion's `scatter` times the square of a `pilot` ω. As a
-function of ω that density is a constant times N(parallax | ω, variance), which the integral takes.
+correlated errors and the part 1000·P·T·r / A, are `data` = ω·(1, `slope`) plus noise. The noise is
+the `formal` covariance times κ², plus the dispersion's `scatter` times the square of a `pilot` ω.
+In ω that density is a constant times N(parallax | ω, variance), which the integral takes.
 
 The radial velocity, less the flow's at the Sun, is `radial` = `stretch`·d plus noise. It is a
 further factor, conditional on the astrometry under a normal stand-in for the cluster's depth,

@@ -13,7 +13,7 @@ _CURVES = 200
 
 
 def radial_profile(fit: FitLike, *, ax: Axes | None = None) -> Axes:
-    """Plot the members' density on the sky against their elliptical radius, with the fitted profile.
+    """Plot the members' density on the sky against their elliptical radius, with its profile.
 
     Each ring counts only its area within the list's footprint. Shading marks the radii at which
     the footprint no longer holds whole rings. Of several groups, the first is shown.

@@ -1,0 +1,177 @@
+"""Every combination of populations and terms, against the plain likelihood."""
+
+import functools
+import itertools
+from dataclasses import replace
+
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.coordinates import SkyCoord
+from plain_likelihood import log_likelihoods
+
+from kalkayotl import ClusterDistance, priors, simulate_cluster
+from kalkayotl.inference.errors.covariance import CorrelatedErrors, Modes
+from kalkayotl.inference.model.likelihood import Likelihood
+from kalkayotl.inference.model.posing import PARTS, FoundGroup, pose_found, pose_list, with_motions
+from kalkayotl.inference.parts.specification import ErrorModel, Specification
+from kalkayotl.inference.populations.tabulated_field import TabulatedField
+from kalkayotl.inference.sampling.peaks import _placement, find_peaks
+from kalkayotl.inference.sampling.starts import first_guesses, motion_guess
+from kalkayotl.inference.terms.noise import Noise
+from kalkayotl.structure.footprint import Footprint
+from kalkayotl.velocities import Isotropic, Linear
+
+CENTER, N_STARS = SkyCoord(65, 20, unit="deg"), 7
+LINES = ["gaussian", "king", "gmm", "gaussian in parallax"]
+SOLIDS = ["robust", "king3d", "student3d", "concentric"]
+#: One cluster alone, or with a member list's field; two groups alone, or with a searched field.
+COMPANY = ["alone", "field", "two groups", "two groups and a field"]
+COMBINATIONS = [
+    (family, company, tails, cut, motion)
+    for family, company, tails, cut, motion in itertools.product(
+        LINES + SOLIDS, COMPANY, *[(0, 1)] * 3
+    )
+    if family in SOLIDS or not motion
+]
+
+
+@functools.cache
+def stars(is_cut, has_cone, n_stars=N_STARS):
+    motion = Isotropic([-6, 30, -12], 0.5, binary_fraction=0.2)
+    options = {"magnitude_limit": 18, "radial_velocity_limit": 16.5, "seed": 4}
+    table = simulate_cluster(
+        priors.Gaussian3D(200, 3, center=CENTER), n_stars, velocity=motion, **options
+    )
+    table["ruwe"] = np.resize([1.0, 2.0, 1.3], n_stars)
+    table["membership"] = np.resize([np.nan, 0.9, np.nan, 0.4], n_stars)
+    table["pmra"][1] = table["pmdec"][1] = np.nan
+    limits = (table["parallax"].min() - 0.03 * u.mas, table["parallax"].max() + 0.1 * u.mas)
+    cone = CENTER, 3.5 * u.deg
+    cluster = ClusterDistance(
+        table, parallax_range=limits if is_cut else None, cone=cone if has_cone else None
+    )
+    return cluster._measurements, cluster._chooser.sky
+
+
+def posed(family, company, tails, cut, motion, n_stars=N_STARS):
+    """A model, and values and amplitudes that are near its peak but nowhere special."""
+    rng, (measurements, sky) = np.random.default_rng(1), stars(cut, bool(tails), n_stars)
+    errors = ErrorModel.split("infer", bool(tails))[1]
+    field = company.endswith("field") and priors.Field(use_membership=company == "field" and cut)
+    space = "parallax" if family.endswith("parallax") else None
+    specification = Specification.resolve(
+        family.split()[0], errors, field, space, "isotropic" if motion else None
+    )
+    if company.startswith("two"):
+        found = []
+        for left_out, own_errors in ((0, {}), (3, {"crowding": 0.02})):
+            log_factor = np.where(
+                np.arange(n_stars) % 5 == left_out, -np.inf, rng.normal(size=n_stars)
+            )
+            found.append(FoundGroup(0.7 * np.isfinite(log_factor), log_factor, own_errors))
+        tabulated = TabulatedField(
+            log_factor=rng.normal(size=n_stars), terms=(Noise(),), correlated_variance=1e-4
+        )
+        in_field = (tabulated, tabulated.entries(field, 500.0, 1.0)) if field else (None, {})
+        footprint = Footprint.of_cone(*measurements.cone) if measurements.cone and field else None
+        problem = pose_found(measurements, sky, specification, found, footprint, *in_field)
+    else:
+        problem = pose_list(measurements, sky, specification)
+    values = first_guesses(problem)[0]
+    if motion:
+        weights = np.ones(n_stars)
+        placements = [_placement(problem, values, n, weights) for n in range(len(problem.groups))]
+        moving = with_motions(problem, placements)
+        problem, values = moving, motion_guess(moving, problem, values)
+    free = np.flatnonzero([entry.is_free for entry in problem.entries])
+    for places in problem.layout.places:
+        values[places["scale"]] *= 1.5
+        # The kernels evaluate these whatever the velocity model, which would need more stars.
+        for name, width in (
+            {"gradient": 0.05, "dispersion_log_shape": 0.2}.items() if motion else ()
+        ):
+            values[places[name]], free = (
+                rng.normal(0, width, places[name].shape),
+                np.append(free, places[name]),
+            )
+    values[free] += np.where(values[free] == 0, 0.1, 0.002 * values[free]) * rng.normal(
+        size=len(free)
+    )
+    modes = Modes(rng.normal(0, 0.01, (2, n_stars)).astype(np.float32), np.arange(n_stars))
+    model = problem.star_model(
+        (CorrelatedErrors(modes, np.full(n_stars, 1e-4), np.ones(2)),) * (1 + motion)
+    )
+    if motion:
+        groups = (
+            replace(g, terms=(*g.terms[:-1], replace(g.terms[-1], is_anisotropic=True)))
+            for g in model.groups
+        )
+        model = replace(model, groups=tuple(groups))
+    return model, values, rng.normal(size=model.rank), free
+
+
+def test_the_combinations_hold_every_kind_of_part():
+    models = [
+        posed("robust", "two groups and a field", 1, 1, 1)[0],
+        posed("king", "field", 0, 0, 0)[0],
+    ]
+    populations = [each for model in models for each in model.populations]
+    assert {part.kind for each in populations for part in (each, *each.terms)} == set(PARTS)
+
+
+@pytest.mark.parametrize(("family", "company", "tails", "cut", "motion"), COMBINATIONS)
+def test_the_likelihood_and_its_gradient(family, company, tails, cut, motion):
+    model, values, amplitudes, free = posed(family, company, tails, cut, motion)
+    likelihood = Likelihood(model)
+    found, (expected, chances) = (
+        likelihood.details(values, amplitudes),
+        log_likelihoods(model, values, amplitudes),
+    )
+    np.testing.assert_allclose(found.log_likelihood, expected, atol=1e-3)
+    np.testing.assert_allclose(found.membership, chances[: len(model.groups)], atol=5e-4)
+
+    # Along a direction in which every value changes the likelihood by about as much.
+    _, by_values, by_amplitudes = likelihood(values, amplitudes)
+    signs, step = np.random.default_rng(2).choice([-1, 1], len(values)), np.zeros(len(values))
+    step[free] = (signs * np.minimum(3e-3 / (np.abs(by_values) + 1e-9), 3e-3 * np.abs(values)))[
+        free
+    ]
+    above, below = (
+        likelihood(values + side * step, amplitudes + side * 0.01)[0] for side in (1, -1)
+    )
+    assert (above - below) / 2 == pytest.approx(
+        by_values @ step + 0.01 * by_amplitudes.sum(), abs=1e-4
+    )
+
+
+def test_tiles_that_hold_different_groups_give_each_star_its_own_likelihood():
+    model, values, amplitudes, _ = posed("robust", "two groups and a field", 1, 0, 1, n_stars=600)
+    found, some = Likelihood(model).details(values, amplitudes), np.arange(0, 600, 41)
+    expected, chances = log_likelihoods(model.select(some), values, amplitudes)
+    np.testing.assert_allclose(found.log_likelihood[some], expected, atol=1e-3)
+    np.testing.assert_allclose(found.membership[:, some], chances[:2], atol=5e-4)
+    assert found.value == pytest.approx(found.log_likelihood.sum())
+
+
+@pytest.mark.parametrize("cut", [0, 1])
+def test_the_curvature_is_that_of_the_plain_likelihood(cut):
+    model, values, _, _ = posed("gaussian", "two groups and a field", 1, cut, 0)
+    model = replace(model, modes=(Modes(np.ones((1, N_STARS), np.float32), np.arange(N_STARS)),))
+    below, middle, above = (
+        log_likelihoods(model, values, np.array([shift]))[0] for shift in (-2e-3, 0, 2e-3)
+    )
+    found = Likelihood(model).details(values, np.zeros(1)).curvature[0]
+    np.testing.assert_allclose(found, (2 * middle - below - above) / 4e-6, rtol=0.01, atol=0.3)
+
+
+def test_a_fit_leaves_its_problem_as_it_was():
+    measurements, sky = stars(0, False, 40)
+    problem = pose_list(
+        measurements, sky, Specification.resolve("robust", ErrorModel(), velocity=Linear())
+    )
+    entries = problem.entries
+    assert len(find_peaks(problem).problem.entries) > len(entries)
+    assert replace(problem).entries == entries
+    with pytest.raises(AttributeError):
+        problem.groups = ()
