@@ -55,7 +55,9 @@ def check_fit(
     error_scale, errors = ErrorModel.split(data["error_scale"], data.get("error_tails"))
     # A search is followed by a robust fit.
     family = "robust" if prior == "auto" else prior
-    model = Specification.resolve(family, errors, *map(run.get, ("field", "space", "velocity")))
+    model = Specification.resolve(
+        family, errors, run.get("field"), run.get("space"), run.get("velocity")
+    )
     corrections = {name: data[name] for name in ("columns", "release", "zero_point", "covariance")}
     with warnings.catch_warnings():
         # The real stars will raise those that matter.

@@ -37,7 +37,7 @@ class Census:
         # A slice of a field in parallax is much like a cluster, so gets no benefit of the doubt.
         allowed = 0.0 if stars.is_cut and not stars.has_motion.any() else _FIELD_EVIDENCE
         #: Whether the list may be one of members, should no cluster stand out from a field.
-        self.may_be_members = gain < allowed and self.as_cluster.field_weights.mean() < 0.5
+        self.may_be_members = bool(gain < allowed and self.as_cluster.field_weights.mean() < 0.5)
         self._evidence: list[float] = []
 
     @property

@@ -81,7 +81,8 @@ class Partition:
                 return
             kept, lost = pairs[int(np.argmin(depths))]
             stars, clusters = self.mixture.stars, list(self.mixture.clusters)
-            clusters[kept] = self._cluster(stars, sum(map(self.mixture.membership, (kept, lost))))
+            joined = self.mixture.membership(kept) + self.mixture.membership(lost)
+            clusters[kept] = self._cluster(stars, joined)
             del clusters[lost], self.origins[lost]
             self.mixture = self._settled(replace(self.mixture, clusters=tuple(clusters)), [kept])
 
@@ -175,11 +176,11 @@ class Partition:
                 is_apart
                 and min(each.odds.counts.sum() for each in trial.clusters) >= _FEWEST_MEMBERS
             ):
-                halves = (
+                halves = tuple(
                     replace(c, odds=replace(c.odds, counts=c.odds.counts / share))
                     for c in trial.clusters
                 )
-                return _log_likelihood(trial) - _log_likelihood(alone), tuple(halves)
+                return _log_likelihood(trial) - _log_likelihood(alone), halves
         return -np.inf, ()
 
 

@@ -77,18 +77,13 @@ class GroupMotions:
             np.split(member, self.starts),
             strict=True,
         )
-        return list(
-            map(np.concatenate, zip(*(each.draw(*own, rng) for each, *own in parts), strict=True))
-        )
+        drawn = [each.draw(places, own, rng) for each, places, own in parts]
+        return [np.concatenate(column) for column in zip(*drawn, strict=True)]
 
     def draw_orbits(self, member: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
         parts = zip(self.motions, np.split(member, self.starts), strict=True)
-        return list(
-            map(
-                np.concatenate,
-                zip(*(each.draw_orbits(own, rng) for each, own in parts), strict=True),
-            )
-        )
+        drawn = [each.draw_orbits(own, rng) for each, own in parts]
+        return [np.concatenate(column) for column in zip(*drawn, strict=True)]
 
 
 def resolve_kinematics(velocity: Any, center: Floats | None) -> TrueMotion | None:

@@ -98,6 +98,9 @@ def posed(family, company, tails, cut, motion, n_stars=N_STARS):
     values[free] += np.where(values[free] == 0, 0.1, 0.002 * values[free]) * rng.normal(
         size=len(free)
     )
+    for places in problem.layout.places:
+        if "weights" in places:
+            values[places["weights"]] /= values[places["weights"]].sum()
     modes = Modes(rng.normal(0, 0.01, (2, n_stars)).astype(np.float32), np.arange(n_stars))
     model = problem.star_model(
         (CorrelatedErrors(modes, np.full(n_stars, 1e-4), np.ones(2)),) * (1 + motion)
@@ -134,14 +137,14 @@ def test_the_likelihood_and_its_gradient(family, company, tails, cut, motion):
     # Along a direction in which every value changes the likelihood by about as much.
     _, by_values, by_amplitudes = likelihood(values, amplitudes)
     signs, step = np.random.default_rng(2).choice([-1, 1], len(values)), np.zeros(len(values))
-    step[free] = (signs * np.minimum(3e-3 / (np.abs(by_values) + 1e-9), 3e-3 * np.abs(values)))[
+    step[free] = (signs * np.minimum(1e-3 / (np.abs(by_values) + 1e-9), 5e-4 * np.abs(values)))[
         free
     ]
     above, below = (
-        likelihood(values + side * step, amplitudes + side * 0.01)[0] for side in (1, -1)
+        likelihood(values + side * step, amplitudes + side * 0.003)[0] for side in (1, -1)
     )
     assert (above - below) / 2 == pytest.approx(
-        by_values @ step + 0.01 * by_amplitudes.sum(), abs=1e-4
+        by_values @ step + 0.003 * by_amplitudes.sum(), abs=5e-5
     )
 
 

@@ -53,8 +53,9 @@ def choose_found(whole: Measurements, survey: Survey, specification: Specificati
     if survey.uses_motions and specification.velocity is None and isinstance(prior, Solid):
         specification = replace(specification, velocity=Isotropic())
     possible = _possible(survey, has_field=specification.field is not None)
-    kept = possible.any(axis=0)
+    kept = np.asarray(possible.any(axis=0))
     stars, memberships = take(whole, kept), [each.membership[kept] for each in survey.chosen]
+    errors: list[dict[str, float]]
     if count == 1:
         sky, errors = covariance_with_systematics(stars, memberships[0], whole), [{}]
     else:

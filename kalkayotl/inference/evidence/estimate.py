@@ -25,8 +25,8 @@ from .nested import nested_evidence
 from .result import Evidence
 
 METHODS = ("importance", "nested")
-#: Dropping an amount t of the correlated errors' information moves ln Z by about √(2t), so nearly all
-#: modes are kept.
+#: Dropping an amount t of the correlated errors' information moves ln Z by about √(2t), so nearly
+#: all modes are kept.
 _TOLERANCE = 2e-5
 
 

@@ -31,7 +31,10 @@ def from_unit_cube(problem: Problem, cube: Floats) -> Floats:
         [0.0 if e.is_weight else e.quantile(levels[n]) for n, e in enumerate(entries)]
     )
     for group, places in zip(problem.groups, problem.layout.places, strict=True):
-        remaining, weights = 1.0, places["weights"] if group.is_free("weights") else []
+        remaining, weights = (
+            1.0,
+            places["weights"] if group.is_free("weights") else np.empty(0, int),
+        )
         for slot in weights:
             later = sum(entries[n].source.concentration for n in weights if n > slot)
             own = entries[slot].source.concentration

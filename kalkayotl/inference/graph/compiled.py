@@ -1,7 +1,7 @@
 """A PyMC model's log density and its gradient, as a C function that `kernels.density` calls.
 
-The function's variables are our parameters as they are, then the modes of the correlated errors, then
-any variables of the user's in PyMC's own unbounded form.
+The function's variables are our parameters as they are, then the modes of the correlated errors,
+then any variables of the user's in PyMC's own unbounded form.
 """
 
 import functools

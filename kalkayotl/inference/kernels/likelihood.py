@@ -76,7 +76,7 @@ def _modes(model: Record, channel: int) -> tuple[Singles, int]:
 
 
 @routine
-def _grow(model: Record, given: Floats, changed: Floats, is_reverse: bool) -> None:
+def _grow(model: Record, given: Floats, changed: Floats, is_reverse: np.bool_) -> None:
     """Take values from their fixed distance to their own, or carry a gradient back through that."""
     for each in records_at(model.growing, model.n_growing, GROWING):
         excess, along, d_ratio = given[each.location] / each.distance - 1, 0.0, 0.0

@@ -123,7 +123,7 @@ def records_at(address: int, count: int, kind: Any) -> Any:
 
 
 @inline
-def record_at(address: int, kind: Any) -> Record:
+def record_at(address: Any, kind: Any) -> Record:
     return carray(as_pointer(address), 1, kind)[0]
 
 

@@ -48,7 +48,8 @@ class ValueLayout:
 
     def block(self, part: Part, group: int) -> Integers:
         """The places of the numbers that a part's kernel reads, in its order."""
-        single, repeated = [np.empty(0, np.int64)], []
+        single = [np.empty(0, np.int64)]
+        repeated: list[np.ndarray] = []
         for each in part.declared:
             at = self.places[group][each.name].ravel()
             (repeated if each.shape == PER_COMPONENT else single).append(at)

@@ -16,8 +16,9 @@ class Frame(NamedTuple):
     """An affine frame in which the posterior is near a standard normal.
 
     A position holds the parameters' coordinates, as the point `origin + axes @ position`, and then
-    one number for each mode of the correlated errors. With z that number plus `response @ (point - pivot)`,
-    the mode's amplitude is `offset - (the groups' parallaxes) @ coupling + spread·z`.
+    one number for each mode of the correlated errors. With z that number plus
+    `response @ (point - pivot)`, the mode's amplitude is
+    `offset - (the groups' parallaxes) @ coupling + spread·z`.
     """
 
     origin: Floats

@@ -26,7 +26,7 @@ def _with_entries(problem: Problem, group: int) -> Iterator[tuple[str, Declared,
     given = problem.groups[group].entries
     for name, declared in problem.layout.declared[group].items():
         places, unit = problem.layout.places[group][name], declared.unit
-        if name not in given or isinstance(problem.prior, GGD) and not declared.is_shared:
+        if name not in given or (isinstance(problem.prior, GGD) and not declared.is_shared):
             continue
         if declared == SHAPE:
             shapes = zip(each_entry(given[name]), places, strict=False)

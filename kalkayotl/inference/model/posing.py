@@ -73,7 +73,8 @@ def pose_list(
     stars, look = _observe(measurements, specification), FirstLook(measurements, sky, specification)
     is_spatial, zeros = specification.prior.three_dimensional, np.zeros(measurements.n_stars)
     footprint = Footprint.of_cone(*measurements.cone) if is_spatial and measurements.cone else None
-    field, entries = None, {}
+    field = None
+    entries: dict[str, Entry] = {}
     if specification.field:
         log_area = 0.0
         if is_spatial:
@@ -109,12 +110,10 @@ def pose_found(
 
 def with_motions(problem: Problem, placements: Sequence[Placement]) -> Problem:
     """The problem with its velocity model, for groups that are known to lie about here."""
-    motions, model, stars = (
-        checked_motions(problem.measurements),
-        problem.specification.velocity,
-        problem.stars,
-    )
-    assert model is not None and stars.motions is not None
+    motions = checked_motions(problem.measurements)
+    model, stars = problem.specification.velocity, problem.stars
+    assert model is not None
+    assert stars.motions is not None
     groups = []
     for group, placement in zip(problem.groups, placements, strict=True):
         estimate = MotionEstimate.of(stars, placement)

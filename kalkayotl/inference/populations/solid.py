@@ -106,7 +106,7 @@ class SolidCluster(ClusterPopulation):
 
     def settings(self) -> dict[str, Any]:
         found: dict[str, Any] = {"is_conditional": self.is_conditional}
-        if self.footprint_weights is not None:
+        if self.footprint_weights is not None and self.footprint_directions is not None:
             count = len(self.footprint_weights)
             nodes = {"direction": self.sky_frame @ self.footprint_directions}
             nodes["log_weight"] = np.log(self.footprint_weights)

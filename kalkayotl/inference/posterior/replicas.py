@@ -77,7 +77,7 @@ def _without_data(model: StarModel) -> StarModel:
         field = replace(field.without(Cut), correlated_variance=_FLAT, motion_log_density=None)
     return replace(
         model,
-        stars=replace(model.stars, **flat, limits=None, motions=None),  # type: ignore[arg-type]
+        stars=replace(model.stars, **flat, limits=None, motions=None),
         groups=tuple(group.without(Cut, Motion) for group in model.groups),
         field=field,
         modes=model.modes[:1],

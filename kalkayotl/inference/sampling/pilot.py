@@ -38,9 +38,8 @@ def prepare(problem: Problem, values: Floats, tolerance: float | None = None) ->
         ):
             assert group.motion is not None
             # Err towards a cold group, which keeps more modes.
-            weights += group.motion.weights(0.8 * values[places["dispersion"]]) * np.maximum(
-                chance, 1e-6
-            )
+            dispersion = 0.8 * float(values[places["dispersion"]])
+            weights += group.motion.weights(dispersion) * np.maximum(chance, 1e-6)
         errors.append(problem.motion_sky.reduced(weights, *modes))
     marginal = Marginal.build(problem, tuple(errors), coordinates)
     density, precision = Density(marginal), 1 + marginal.eigenvalues

@@ -240,7 +240,7 @@ def _draw_groups(ax: Axes, fit: FitLike) -> Axes:
         low, middle, high = np.quantile(view.draws("distance"), [0.025, 0.5, 0.975])
         options = style.of_group(number)
         if view.posterior.distance_is_lower_limit:
-            ax.plot(lower_limit(view.posterior), number, **options | {"marker": ">"})
+            ax.plot(lower_limit(view.posterior), number, marker=">", color=options["color"])
         else:
             ax.errorbar(
                 middle, number, xerr=[[middle - low], [high - middle]], capsize=3, **options

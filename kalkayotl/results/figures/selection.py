@@ -39,11 +39,10 @@ def draw_members(
         style.scatter(ax, x[shown], y[shown], style.BLUE, label)
         return
     memberships, options = fit._view.memberships, style.scatter_options(int(shown.sum()))
+    options["alpha"] = 0.9
     for number in range(memberships.shape[1]):
         own = shown & (memberships.argmax(axis=1) == number)
-        ax.scatter(
-            x[own], y[own], label=str(number), **style.of_group(number), **options | {"alpha": 0.9}
-        )
+        ax.scatter(x[own], y[own], label=str(number), **style.of_group(number), **options)
 
 
 def foreground(fit: FitLike) -> np.ndarray:

@@ -95,8 +95,8 @@ def sky(fit: FitLike, *, color: str | None = None, ax: Axes | None = None) -> Ax
     fit : `~kalkayotl.Fit`
         The result to draw.
     color : {"distance", "membership", "group"}, optional
-        By default the distance, or the group if there are several. Membership is the fit's if it has
-        field stars, and otherwise the catalogue's.
+        By default the distance, or the group if there are several. Membership is the fit's if it
+        has field stars, and otherwise the catalogue's.
     ax : `~matplotlib.axes.Axes`, optional
         Where to draw; by default on a new figure.
 
