@@ -51,6 +51,12 @@ def _without_clusters(shared: Path, file: str) -> Table:
     return table
 
 
+def whole_field(shared: Path, rng: np.random.Generator) -> Table:
+    """One of the cones and boxes, uncut."""
+    files = [file for file in _sources(shared) if "healpix" not in file]
+    return _without_clusters(shared, str(rng.choice(files)))
+
+
 def blank_field(shared: Path, replicate: int) -> Table:
     """A patch with holes and perhaps a cut; odd replicates have no motions."""
     rng = np.random.default_rng([2, replicate])

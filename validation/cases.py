@@ -106,6 +106,10 @@ def recorded(work: Callable[[], Record]) -> Record:
     return record | {"seconds": time.process_time() - start}
 
 
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+
 def list_length(rng: np.random.Generator) -> int:
     return int(rng.integers(60, 151))
 

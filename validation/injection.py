@@ -66,6 +66,8 @@ def inject(
     *,
     n_stars: int | None = None,
     core_radius: float = 2.5,
+    degrees_of_freedom: float = 2.0,
+    stretch: Floats | None = None,
     dispersion: float = 0.5,
     brightness: float = 0.0,
     tail_fraction: float = 0.0,
@@ -87,6 +89,10 @@ def inject(
         The length of the list, for which the field is thinned. By default all of it is kept.
     core_radius : float
         The Plummer radius, in pc.
+    degrees_of_freedom : float
+        Of Student's distribution of the members, which is a Plummer sphere for 2.
+    stretch : array, optional
+        A matrix that deforms the sphere, on axes east, north and outward.
     dispersion : float
         Along each axis, in km/s.
     brightness : float
@@ -100,7 +106,8 @@ def inject(
     -------
     `~astropy.table.Table`
         With ``true_member`` and, for members, ``true_distance``. Its ``meta`` has the centre's
-        ``true_distance``, ``true_ra``, ``true_dec``, ``true_pmra`` and ``true_pmdec``.
+        ``true_distance``, ``true_ra``, ``true_dec``, ``true_pmra`` and ``true_pmdec``, and the
+        cluster's ``true_share_outside`` the footprint.
     """
     rng = np.random.default_rng(seed)
     n_field = len(field) if n_stars is None else n_stars - n_members
@@ -118,9 +125,11 @@ def inject(
 
     places = np.empty((0, 3))
     while len(places) < n_members:
-        # A Plummer sphere is Student's distribution with two degrees of freedom.
-        scale = core_radius / np.sqrt(rng.chisquare(2, (10 * n_members, 1)))
-        trial = distance * outward + scale * rng.normal(size=(10 * n_members, 3))
+        scale = core_radius / np.sqrt(rng.chisquare(degrees_of_freedom, (10 * n_members, 1)))
+        offsets = scale * rng.normal(size=(10 * n_members, 3))
+        if stretch is not None:
+            offsets = offsets @ stretch.T @ np.vstack([axes, outward])
+        trial = distance * outward + offsets
         inside = footprint.contains(trial / np.linalg.norm(trial, axis=1, keepdims=True))
         places = np.vstack([places, trial[inside]])[:n_members]
 
@@ -131,6 +140,7 @@ def inject(
     others["true_member"], others["true_distance"] = np.zeros(n_field, bool), np.nan
     table = vstack([members, others])[rng.permutation(n_members + n_field)]
     truth = {"distance": distance, "ra": ra, "dec": dec, "pmra": motion[0], "pmdec": motion[1]}
+    truth["share_outside"] = 1 - inside.mean()
     table.meta.update({f"true_{name}": float(value) for name, value in truth.items()})
     return table
 

@@ -20,7 +20,7 @@ from kalkayotl.velocities import Isotropic
 
 from . import scoring
 from .blank import blank_field
-from .cases import generator, recorded
+from .cases import generator, log_uniform, recorded
 from .injection import OPTIONS
 
 NEAREST, FARTHEST = 3000.0, 150_000.0
@@ -60,12 +60,12 @@ class Trial:
 
     def _short(self) -> Record:
         rng = generator(self.experiment, {}, self.replicate)
-        distance, n_stars = _log_uniform(rng, 40, 5000), int(rng.integers(8, 51))
+        distance, n_stars = log_uniform(rng, 40, 5000), int(rng.integers(8, 51))
         return _searched(ClusterDistance(self._members(rng, distance, n_stars, (1, 12))))
 
     def _far(self) -> Record:
         rng = generator(self.experiment, {}, self.replicate)
-        distance, n_stars = _log_uniform(rng, NEAREST, FARTHEST), round(_log_uniform(rng, 30, 300))
+        distance, n_stars = log_uniform(rng, NEAREST, FARTHEST), round(log_uniform(rng, 30, 300))
         cluster = ClusterDistance(self._members(rng, distance, n_stars, (3, 20)))
         fit = cluster.fit(seed=1, cores=1, progress=False)
         return scoring.convergence(fit) | scoring.reported_distance(fit) | {"truth": distance}
@@ -73,15 +73,11 @@ class Trial:
     def _members(
         self, rng: np.random.Generator, distance: float, n_stars: int, sizes: tuple[float, float]
     ) -> Table:
-        truth = Gaussian3D(distance * u.pc, _log_uniform(rng, *sizes) * u.pc)
+        truth = Gaussian3D(distance * u.pc, log_uniform(rng, *sizes) * u.pc)
         velocity = rng.normal(0, 20 if distance < NEAREST else 100, 3)
-        motion = Isotropic(velocity=list(velocity), dispersion=_log_uniform(rng, 0.3, 3))
+        motion = Isotropic(velocity=list(velocity), dispersion=log_uniform(rng, 0.3, 3))
         moves = self.variant == WITH_MOTIONS
         return simulate_cluster(truth, n_stars, velocity=motion if moves else None, seed=rng)
-
-
-def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
-    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
 def _searched(cluster: ClusterDistance) -> Record:

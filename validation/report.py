@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from . import claims, default_tables, field_tables, figures, real_motions, tables
+from . import claims, default_tables, field_tables, figures, group_tables, real_motions, tables
 from .study import EXPERIMENTS, Results
 
 _TABLES = {
@@ -15,6 +15,10 @@ _TABLES = {
     "auto": [default_tables.auto],
     "short": [field_tables.short],
     "far": [field_tables.far],
+    "groups": [group_tables.groups, group_tables.group_membership],
+    "pair": [group_tables.pair],
+    "single": [group_tables.single],
+    "structure": [group_tables.structure],
     "fields": [field_tables.fields, field_tables.each_field],
     "blank": [field_tables.blank],
     "injection": [default_tables.injection, default_tables.injection_membership],

@@ -13,6 +13,7 @@ from kalkayotl.catalog.store import Record, Store
 from . import (
     calibration,
     extensions,
+    groups,
     knowing,
     mismatch,
     paper,
@@ -24,11 +25,11 @@ from . import (
 )
 
 SYNTHETIC = (
-    *("calibration", "robust", "velocities", "auto", "short", "far"),
+    *("calibration", "robust", "velocities", "auto", "short", "far", "groups", "pair", "single"),
     *("extensions", "grid", "priors", "sensitivity"),
 )
 #: These need the real lists.
-REAL = ("fields", "blank", "injection", "real", "motions", "catalogue", "gallery")
+REAL = ("fields", "blank", "injection", "structure", "real", "motions", "catalogue", "gallery")
 EXPERIMENTS = (*SYNTHETIC, *REAL)
 COVERAGE_LIMITS = (0.91, 0.99)
 _MAX_CALIBRATION_FITS = 8 * calibration.FITS
@@ -114,6 +115,7 @@ def plan(
         "priors": paper.prior_comparison,
         "sensitivity": partial(paper.sensitivity, *size),
         **{name: partial(knowing.trials, name, data, *size) for name in ("blank", "short", "far")},
+        **{name: partial(groups.trials, name, data, *size) for name in groups.COUNTS},
         "fields": partial(real_fields.real_fields, data),
         "injection": partial(raw_fields.injections, data, *size),
         "real": partial(real.real_clusters, data),
