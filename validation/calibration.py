@@ -13,7 +13,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from kalkayotl import priors
-from kalkayotl.hyperpriors import Dirichlet, Gamma, LogNormal, Normal
+from kalkayotl.hyperpriors import Beta, Dirichlet, Gamma, LogNormal, Normal
 from kalkayotl.inference.populations.solid import STRETCH_WIDTH
 
 from .cases import Case, generator, spread_of_errors
@@ -41,6 +41,11 @@ HYPER_PRIORS: dict[str, priors.Prior] = {
         priors.Plummer3D(_LOCATION, _SCALE),
         priors.King3D(_LOCATION, _SCALE, tidal_radius=_TIDAL_RADIUS),
         priors.Ellipsoid(_LOCATION, _SCALE),
+        # Round, since a simulated halo cannot have a shape of its own.
+        priors.Student3D(_LOCATION, _SCALE, Gamma(mean=6), axis_ratios=(1, 1, 1)),
+        priors.Concentric(
+            _LOCATION, _SCALE, Beta(4, 5), LogNormal(2.5, 0.6), axis_ratios=(1, 1, 1)
+        ),
         priors.EDSD(),
         priors.GGD(scale=500, alpha=0.8, beta=1.5),
     )
@@ -72,11 +77,11 @@ def draw_truth(family: priors.Prior, rng: np.random.Generator) -> priors.Prior:
             scale=given["scale"].sample(2, seed=rng).value.tolist(),
             weights=given["weights"].sample(1, seed=rng).value[0],
         )
-    lowest = {"location": 0, "scale": 0, "tidal_radius": 1, "gamma": 1}
+    lowest = dict.fromkeys(["tidal_radius", "gamma", "degrees_of_freedom", "halo_scale"], 1)
     values = {
-        name: lowest[name] + float(hyper_prior.sample(1, seed=rng).value[0])
+        name: lowest.get(name, 0) + float(hyper_prior.sample(1, seed=rng).value[0])
         for name, hyper_prior in given.items()
-        if isinstance(hyper_prior, Gamma | LogNormal | Normal)
+        if isinstance(hyper_prior, Beta | Gamma | LogNormal | Normal)
     }
     if not isinstance(family, priors.Ellipsoid):
         return family.with_parameters(**values)

@@ -61,7 +61,7 @@ class GroupTrial(Trial):
         upright = priors.Ellipsoid(distance, scale, axis_ratios=(1, 0.5, 0.33))
         truths = (
             priors.Plummer3D(distance, scale),
-            priors.Concentric(distance, scale, halo_fraction=0.35, halo_scale=4),
+            priors.Concentric(distance, scale, 0.35, 4, axis_ratios=(1, 1, 1)),
             TiltedEllipsoid.at_random(upright, rng),
             priors.King3D(distance, scale, tidal_radius=8),
         )

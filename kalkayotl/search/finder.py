@@ -37,6 +37,8 @@ _CENTRAL = 0.4
 _NOTABLE_SHARE = 0.1
 #: A cluster is a blend if the density falls by this factor between two such groups of it.
 _DEEP_VALLEY = 100.0
+#: In degrees. Half of a group that surrounds the Sun lies beyond this, in clumps of its own.
+_ROUND_THE_SUN = 30.0
 _AS_IT_IS = "name a prior, such as fit('robust'), to fit the list as it is"
 
 
@@ -129,7 +131,7 @@ def _one_group(
     partition.split(list(range(len(candidates))) if place is None else [place], MOST_GROUPS)
     if len(partition.origins) > len(candidates):
         partition.join(within=place)
-    if is_blend := _is_blend(partition, place):
+    if is_blend := _is_blend(partition, mixture, place, is_members):
         partition.settle()
         mixture, candidates = partition.mixture, _describe(partition.mixture)
         parts = [n for n, origin in enumerate(partition.origins) if origin == place]
@@ -183,12 +185,20 @@ def _several(
     return survey_of(mixture, footprint, with_selectors(candidates), places, doubt)
 
 
-def _is_blend(partition: Partition, origin: int | None) -> bool:
-    """Whether a cluster, or any if None, has two notable parts that are plainly distinct."""
+def _is_blend(partition: Partition, found: Mixture, origin: int | None, is_members: bool) -> bool:
+    """Whether a cluster that was found, or any if None, is plainly two notable groups or more."""
     parts = [n for n, each in enumerate(partition.origins) if origin in (None, each)]
     sizes = {n: partition.mixture.membership(n).sum() for n in parts}
     largest = max(parts, key=lambda n: sizes[n])
-    notable = (n for n in parts if n != largest and sizes[n] > _NOTABLE_SHARE * sizes[largest])
+    notable = [n for n in parts if n != largest and sizes[n] > _NOTABLE_SHARE * sizes[largest]]
+    # Whoever made a member list has chosen to count such subgroups in.
+    if not is_members and any(partition.motion_contrast(largest, n) > 1 for n in notable):
+        return True
+    if origin is not None and (
+        found.describe(origin).radius > _ROUND_THE_SUN
+        or partition.describes(found.clusters[origin], largest)
+    ):
+        return False
     return any(partition.valley(largest, n) > np.log(_DEEP_VALLEY) for n in notable)
 
 

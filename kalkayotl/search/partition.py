@@ -1,7 +1,7 @@
 """Parting a cluster that is really several groups, by their places, parallaxes and motions.
 
-A group is split in two while that raises the likelihood enough. Then any two with no valley
-between them are joined again, so a halo, or a slow change along a cluster, makes no second group.
+A group is split in two while that raises the likelihood enough. Then any two that move alike,
+with no valley between them, are joined again, so a halo or a tidal tail makes no second group.
 """
 
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._typing import Floats
-from ..gaia.sky import sky_position, tangent_frame
+from ..gaia.sky import separation, sky_position, tangent_frame
 from ..structure.footprint import Footprint
 from .cluster import Cluster
 from .mixture import Mixture
@@ -24,6 +24,9 @@ from .stars import Stars, sky_axes
 _N_PARAMETERS = 11
 #: Between two groups the density falls by this factor, below that at the lesser one's centre.
 VALLEY = 10.0
+#: Or else their motions differ by this many of the colder one's spreads. Systematic errors give
+#: motions a least spread, in mas/yr.
+_APART, _LEAST_SPREAD = 3.0, 0.05
 _FEWEST_MEMBERS = 5
 #: A split is tried on at most this many of a group's stars.
 _MOST_TRIED = 600
@@ -68,7 +71,7 @@ class Partition:
             self._accept(place, trials[place][1])
 
     def join(self, *, within: int | None = None, down_to: int | None = None) -> None:
-        """Join a cluster's parts that have no valley between them; or the least, to a count."""
+        """Join a cluster's parts that are not distinct; or the least distinct, down to a count."""
         while len(self.origins) > (down_to or 1):
             pairs = [
                 (first, second)
@@ -76,10 +79,13 @@ class Partition:
                 if self.origins[first] == self.origins[second]
                 and within in (None, self.origins[first])
             ]
-            depths = [self.valley(*pair) for pair in pairs]
-            if not pairs or (down_to is None and min(depths) > np.log(VALLEY)):
+            contrasts = [
+                max(self.valley(*pair) / np.log(VALLEY), self.motion_contrast(*pair))
+                for pair in pairs
+            ]
+            if not pairs or (down_to is None and min(contrasts) > 1):
                 return
-            kept, lost = pairs[int(np.argmin(depths))]
+            kept, lost = pairs[int(np.argmin(contrasts))]
             stars, clusters = self.mixture.stars, list(self.mixture.clusters)
             joined = self.mixture.membership(kept) + self.mixture.membership(lost)
             clusters[kept] = self._cluster(stars, joined)
@@ -101,6 +107,31 @@ class Partition:
         density = np.logaddexp(*ends)
         rising, falling = np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1]
         return float(np.max(np.minimum(rising, falling) - density))
+
+    def motion_contrast(self, first: int, second: int) -> float:
+        """Above 1 if two groups that overlap on the sky move apart."""
+        small, large = sorted(
+            (self.mixture.clusters[place] for place in (first, second)),
+            key=lambda cluster: cluster.odds.ellipse.radius,
+        )
+        reach = 2 * np.degrees(small.odds.ellipse.radius + large.odds.ellipse.radius)
+        # Farther apart, their unknown radial velocities could make up the difference.
+        is_far = separation(small.odds.center, large.odds.center) > reach
+        if is_far or not self.mixture.stars.has_motion.any():
+            return 0.0
+        # One velocity gives two proper motions at two distances.
+        motions = np.outer([1, small.parallax / large.parallax], large.velocity) - small.velocity
+        offset = np.linalg.norm(motions @ tangent_frame(small.odds.center)[:2].T, axis=1).min()
+        error2 = np.trace(_typical_star(self.mixture, first, second).noise[1:, 1:, 0]) / 2
+        spread2 = min(small.motion_spread, large.motion_spread) ** 2 + _LEAST_SPREAD**2
+        return float(offset / np.sqrt(spread2 + error2) / _APART)
+
+    def describes(self, whole: Cluster, place: int) -> bool:
+        """Whether the parallax and motion of a cluster that was split could be this part's."""
+        part = self.mixture.clusters[place]
+        pair = replace(self.mixture, clusters=(replace(whole, odds=part.odds), part))
+        density = _ridge(pair, 0, 1)[1]
+        return bool(density[-1] - density[0] < 2)
 
     def _patch(self, stars: Stars, membership: Floats) -> Patch:
         return Patch.around(self._footprint, stars, membership, self._n_grades)
@@ -225,21 +256,32 @@ def _ways_to_split(stars: Stars, cluster: Cluster, membership: Floats) -> Iterat
             yield side
 
 
+def _typical_star(mixture: Mixture, *places: int) -> Stars:
+    """One with three times the errors of the best quarter of a group; the worst group's.
+
+    That is about the median, unless the group is only bad solutions, as in a crowded core.
+    """
+    stars, quartiles = mixture.stars, []
+    for place in places:
+        weights = mixture.membership(place) * (stars.has_motion + 1e-6) + 1e-30
+        quartiles.append(
+            np.quantile(stars.parallax_error, 0.25, weights=weights, method="inverted_cdf")
+        )
+    unlike = np.abs(stars.parallax_error - max(quartiles))
+    star = stars[[np.argmin(unlike + 100 * (stars.has_motion != stars.has_motion.any()))]]
+    return replace(star, noise=star.scaled_noise(3.0**2))
+
+
 def _ridge(mixture: Mixture, first: int, second: int) -> Floats:
     """The log densities of two groups along the line between their centres, with typical errors."""
-    pair, stars = [mixture.clusters[place] for place in (first, second)], mixture.stars
-    weights = (mixture.membership(first) + mixture.membership(second)) * (stars.has_motion + 1e-6)
-    error = np.quantile(stars.parallax_error, 0.5, weights=weights + 1e-30, method="inverted_cdf")
-    shares = np.linspace([1, 0], [0, 1], 25)
-    typical = np.argmin(
-        np.abs(stars.parallax_error - error) + (stars.has_motion != stars.has_motion.any())
-    )
+    pair = [mixture.clusters[place] for place in (first, second)]
+    shares, star = np.linspace([1, 0], [0, 1], 25), _typical_star(mixture, first, second)
     directions = (shares @ [each.odds.center for each in pair]).T
     directions /= np.linalg.norm(directions, axis=0)
     axes = sky_axes(*sky_position(directions.T))
     motion = np.einsum("ijn,nj->in", axes, shares @ [each.velocity for each in pair])
     values = np.vstack([shares @ [each.parallax for each in pair], motion])
     line = replace(
-        stars[np.full(len(shares), typical)], values=values, directions=directions, axes=axes
+        star[np.zeros(len(shares), int)], values=values, directions=directions, axes=axes
     )
     return np.array([each.log_density(line) + each.odds.log_odds(line) for each in pair])

@@ -166,7 +166,7 @@ def test_robust_with_its_tails_and_field_has_an_evidence():
 
 def test_unreliable_weights_fall_back_to_nested_sampling(monkeypatch):
     monkeypatch.setattr(
-        estimate, "importance_evidence", lambda *_: weights.Estimate(0.0, 1.0, False)
+        estimate, "importance_evidence", lambda *_: weights.LogIntegral(0.0, 1.0, False)
     )
     evidence = cluster_of(3.3, 0.1).evidence(
         priors.Gaussian(Normal(3.2, 0.1), 0.1), space="parallax", **QUIET

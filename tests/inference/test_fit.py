@@ -210,7 +210,8 @@ def test_size_limits_refuse_at_once(monkeypatch):
         large.covariance_matrix()
     with pytest.raises(InputError, match=r"at most 3,000.*marginal"):
         large.fit(parametrization="central")
-    monkeypatch.setattr(estimator, "MAX_STARS", 5000)
+    for module in ("estimator", "inference.choice.request"):
+        monkeypatch.setattr(f"kalkayotl.{module}.MAX_STARS", 5000)
     with pytest.raises(InputError, match=r"at most 5,000.*subsample"):
         large.fit()
 

@@ -33,8 +33,8 @@ def test_the_default_fit_samples_the_density_of_a_pymc_model(cluster, monkeypatc
     """With a term added to that model, the default fit gives another posterior."""
     before, build, models = cluster.fit(**QUIET), compiled.reusable_model, []
 
-    def with_a_term(has_weights):
-        reusable = build(has_weights)
+    def with_a_term():
+        reusable = build()
         with reusable.model as model:
             # The first of the normal hyper-priors is the location's.
             pm.Normal("outside", model["Normal"][0], 0.01, observed=295.0)

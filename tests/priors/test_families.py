@@ -124,6 +124,14 @@ CASES = {
         priors.Ellipsoid(**BODY, axis_ratios=(1, 4, 16)),
         through_body(normal_sphere, (0.25, 1, 4)),
     ),
+    "student3d": (
+        priors.Student3D(**BODY, degrees_of_freedom=3.5, axis_ratios=(1, 1, 1)),
+        through_body(lambda r: stats.multivariate_t(np.zeros(3), df=3.5).pdf([r, 0, 0])),
+    ),
+    "concentric": (
+        priors.Concentric(**BODY, halo_fraction=0.3, halo_scale=3, axis_ratios=(1, 1, 1)),
+        through_body(lambda r: 0.7 * normal_sphere(r) + 0.3 * normal_sphere(r / 3) / 27),
+    ),
     "lopsided": (Lopsided(**SIZE, near=0.6, far=2.5), along_line(lambda x: lopsided(x, 0.6, 2.5))),
     "fuzzy": (Fuzzy(**BODY, power=1.4), through_body(lambda r: fuzzy_sphere(r) / FUZZY_MASS)),
 }

@@ -204,7 +204,10 @@ def test_magnitudes_follow_from_the_distances(gaussian_fit, gaussian_members):
 def test_a_raw_fields_printout_selects_the_other_cluster(raw_fit, raw_field):
     text, count = str(raw_fit), np.sum(raw_fit.stars()["membership"] >= 0.5)
     assert count == pytest.approx(raw_field["true_member"].sum(), abs=5)
-    assert f"from {count} members of {len(raw_field):,} stars\n" in text
+    assert (
+        f"from {round(raw_fit.stars()['membership'].sum())} members of {len(raw_field):,} stars\n"
+        in text
+    )
     stars, distance = re.search(r"Also found +(\d+) stars .*hint=\[(\d+) \* u.pc", text).groups()
     assert (int(stars), int(distance)) == pytest.approx((50, 1500), rel=0.2)
 

@@ -261,7 +261,7 @@ def test_covariances_are_in_square_microarcseconds(mixture_fit, ax):
         (lambda fit: plots.trace(fit, row=range(10, 60)), "from 1 to 20"),
         (lambda fit: plots.corner(fit, axes=Figure().subplots(1, 3)), "2 by 2"),
         (lambda fit: plots.sky(fit, color="membership"), "field=True"),
-        (lambda fit: plots.sky(fit, color="red"), "'distance' or 'membership'"),
+        (lambda fit: plots.sky(fit, color="red"), "'membership' or 'group'"),
         (lambda fit: plots.comparison(fit), "compare"),
         (lambda fit: plots.proper_motions(fit), "no proper motions"),
         (lambda fit: plots.velocity_field(fit), "velocity='isotropic'"),

@@ -152,7 +152,7 @@ def test_a_newer_format_asks_for_an_upgrade(saved, tmp_path):
     (tmp_path / "fit.nc").write_bytes(saved.read_bytes())
     with h5py.File(tmp_path / "fit.nc", "r+") as file:
         file.attrs["format_version"] = 4
-    with pytest.raises(InputError, match=r"format 3.*Upgrade"):
+    with pytest.raises(InputError, match=r"format 4.*Upgrade"):
         Fit.read(tmp_path / "fit.nc")
 
 

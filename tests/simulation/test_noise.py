@@ -31,7 +31,7 @@ def implied_covariance(name, *batches):
     """The errors are linear in the normal draws, so this is exact."""
     columns = []
     for hot in range(sum(map(len, batches))):
-        error = noise.CorrelatedError(PUBLISHED[name], OneHot(hot))
+        error = noise.ErrorRealisation(PUBLISHED[name], OneHot(hot))
         columns.append(np.concatenate([error.at(batch) for batch in batches]))
     return np.transpose(columns) @ columns
 
@@ -55,7 +55,7 @@ def test_anchors_and_patches_stay_close_to_the_covariance(name, monkeypatch):
 
 
 def test_coincident_stars_share_their_error():
-    error = noise.CorrelatedError(PUBLISHED["vasiliev2021"], np.random.default_rng(1))
+    error = noise.ErrorRealisation(PUBLISHED["vasiliev2021"], np.random.default_rng(1))
     draws = error.at(np.tile([0.0, 0.0, 1.0], (5, 1)))
     assert draws[0] != 0
     np.testing.assert_allclose(draws, draws[0], atol=1e-8)
