@@ -5,13 +5,14 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import QTable
 
-from kalkayotl import ClusterDistance
+from kalkayotl import ClusterDistance, priors, simulate_cluster
 from kalkayotl.inference.errors.covariance import CorrelatedErrors
 from kalkayotl.inference.model.coordinates import Coordinates
 from kalkayotl.inference.model.likelihood import Likelihood
 from kalkayotl.inference.model.marginal import Marginal
 from kalkayotl.inference.sampling import pilot
 from kalkayotl.inference.sampling.peaks import find_peaks
+from kalkayotl.velocities import Isotropic
 
 QUIET = {"seed": 1, "progress": False}
 #: Keeps the robust family from inferring a factor on the errors, and their tails.
@@ -46,6 +47,18 @@ def gaussian_members(n_stars=60, distance=300.0, depth=6.0, seed=0, errors=(0.02
             "parallax_error": error * u.mas,
             "true_distance": true_distance * u.pc,
         }
+    )
+
+
+def two_moving_groups(sizes=(70, 40), seed=3, speed=6, **options):
+    """At 400 and 430 pc in one direction, and `speed` km/s apart."""
+    return simulate_cluster(
+        [priors.Plummer3D(400, 2), priors.Plummer3D(430, 2)],
+        list(sizes),
+        center=SkyCoord(60, 20, unit="deg"),
+        velocity=[Isotropic([10, -5, 3], 0.4), Isotropic([10, -5, 3 + speed], 0.4)],
+        seed=seed,
+        **options,
     )
 
 

@@ -12,6 +12,7 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import QTable, Table, vstack
 from member_lists import make_stars
+from model_helpers import two_moving_groups
 from raw_fields import inject, make_field
 
 from kalkayotl import ClusterDistance, Fit, simulate_cluster
@@ -38,6 +39,16 @@ def run(tmp_path, monkeypatch, capsys):
         return status, *capsys.readouterr()
 
     return run
+
+
+def test_groups_get_a_table_of_their_own(run, tmp_path):
+    two_moving_groups().write("region.fits")
+    status, out, _ = run("fit region.fits --groups auto --seed 1 --output region")
+    assert (status, "2 groups among 110 stars" in out) == (0, True)
+    table = QTable.read(next((tmp_path / "region").glob("groups.*")))
+    assert table["distance"].value.tolist() == pytest.approx([400, 430], abs=6)
+    status, _, err = run("fit region.fits --groups 21")
+    assert (status, "at most 20 groups" in err) == (2, True)
 
 
 def names_in(folder):

@@ -92,6 +92,7 @@ def given_direction():
     return lambda d: density(d) / mass
 
 
+STUDENT_PEAK = stats.multivariate_t(np.zeros(3), df=3.5).pdf(np.zeros(3))
 SIZE = {"location": LOCATION, "scale": SCALE}
 BODY = {**SIZE, "center": CENTER}
 CASES = {
@@ -126,7 +127,7 @@ CASES = {
     ),
     "student3d": (
         priors.Student3D(**BODY, degrees_of_freedom=3.5, axis_ratios=(1, 1, 1)),
-        through_body(lambda r: stats.multivariate_t(np.zeros(3), df=3.5).pdf([r, 0, 0])),
+        through_body(lambda r: STUDENT_PEAK * (1 + r * r / 3.5) ** -3.25),
     ),
     "concentric": (
         priors.Concentric(**BODY, halo_fraction=0.3, halo_scale=3, axis_ratios=(1, 1, 1)),

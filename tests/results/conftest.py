@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import MaskedColumn, vstack
+from model_helpers import two_moving_groups
 from raw_fields import OPTIONS, inject, make_field
 
 from kalkayotl import ClusterDistance, simulate_cluster
@@ -155,6 +156,11 @@ def raw_field():
 @pytest.fixture(scope="session")
 def raw_fit(raw_field):
     return fit_quietly(ClusterDistance(raw_field, **OPTIONS), "auto")
+
+
+@pytest.fixture(scope="session")
+def groups_fit():
+    return fit_quietly(ClusterDistance(two_moving_groups()), "auto", groups="auto")
 
 
 @pytest.fixture(params=["unresolved_fit", "cold_fit", "raw_fit"])

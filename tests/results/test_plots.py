@@ -52,13 +52,23 @@ def overlapping_labels(figure):
     return pairs + [text for text, box in boxes if box.x0 < 0 or box.x1 > figure.bbox.x1]
 
 
+def test_the_figures_of_several_groups_give_each_its_colour(groups_fit, ax):
+    assert overlapping_labels(plots.overview(groups_fit, figure=Figure())) == []
+    assert overlapping_labels(plots.overview(groups_fit.group(1), figure=Figure())) == []
+    shown = {each.get_label(): each for each in plots.sky(groups_fit, ax=ax).collections}
+    counts = np.bincount(groups_fit.stars()["group"].compressed())
+    assert [len(shown[number].get_offsets()) for number in "01"] == counts.tolist()
+    assert (shown["0"].get_facecolor() != shown["1"].get_facecolor()).any()
+
+
 def test_the_overview_of_every_kind_of_fit(any_fit):
     figure = plots.overview(any_fit, title=BROKEN_MATHEMATICS, figure=Figure())
     assert overlapping_labels(figure) == []
     assert not pyplot.get_fignums()
     texts = [text.get_text() for text in figure.axes[0].texts]
     assert texts[:2] == [BROKEN_MATHEMATICS, str(any_fit).splitlines()[0]]
-    assert all(ax.get_xlabel().endswith(("(pc)", "(mas)", "(deg)")) for ax in figure.axes[1:7])
+    labels = [ax.get_xlabel() for ax in figure.axes[1:7] if ax.axison]
+    assert all(label.endswith(("(pc)", "(mas)", "(deg)")) for label in labels)
 
 
 @pytest.mark.parametrize("name", ["expanding_fit", "cold_fit", "raw_fit"])

@@ -156,6 +156,25 @@ def test_a_newer_format_asks_for_an_upgrade(saved, tmp_path):
         Fit.read(tmp_path / "fit.nc")
 
 
+def test_groups_come_back_whole(groups_fit, tmp_path):
+    groups_fit.group(1).write(tmp_path / "second.nc")
+    groups_fit.write(tmp_path / "all.nc")
+    back, second = Fit.read(tmp_path / "all.nc"), Fit.read(tmp_path / "second.nc")
+    assert (str(back), str(second)) == (str(groups_fit), str(groups_fit.group(1)))
+    for table in (Fit.groups, Fit.stars, lambda fit: fit.group(1).stars(interval=0.5)):
+        assert table(back).pformat() == table(groups_fit).pformat()
+
+
+def test_format_3_opens_whole():
+    """Never remake this file. The values beside it are the fit's own, from before saving."""
+    path = KEPT_FILE.with_stem("format_3_groups")
+    fit, written = Fit.read(path), json.loads(path.with_suffix(".json").read_text())
+    assert fit.groups()["distance"].value.tolist() == pytest.approx(written["distances"])
+    assert fit.stars()["group"].filled(-1).tolist() == written["groups"]
+    stars = fit.stars(interval=0.5)["distance_lower"].value
+    np.testing.assert_allclose(stars, written["lower_quartiles"], rtol=1e-3)
+
+
 def test_format_1_stays_readable():
     """Never remake this file: it stands for those that users have saved."""
     fit, written = Fit.read(KEPT_FILE), json.loads(KEPT_FILE.with_suffix(".json").read_text())

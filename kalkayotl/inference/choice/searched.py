@@ -15,7 +15,7 @@ from ...search import Hint, Survey, find_cluster
 from ...search.stars import has_useful_motions
 from ...search.survey import LEAST_MEMBERSHIP
 from ...velocities import Isotropic
-from ..errors.systematics import covariance_with_systematics, shared_errors, sky_covariance
+from ..errors.systematics import covariance_of_groups
 from ..model.posing import FoundGroup, pose_found
 from ..parts.observed import ObservedMotions
 from ..parts.specification import Specification
@@ -55,12 +55,7 @@ def choose_found(whole: Measurements, survey: Survey, specification: Specificati
     possible = _possible(survey, has_field=specification.field is not None)
     kept = np.asarray(possible.any(axis=0))
     stars, memberships = take(whole, kept), [each.membership[kept] for each in survey.chosen]
-    errors: list[dict[str, float]]
-    if count == 1:
-        sky, errors = covariance_with_systematics(stars, memberships[0], whole), [{}]
-    else:
-        sky = sky_covariance(stars, doubts_zero_point=True)
-        errors = [shared_errors(stars, membership, sky, whole) for membership in memberships]
+    sky, errors = covariance_of_groups(stars, memberships, whole)
     found = []
     for each, is_possible, membership, own in zip(
         survey.chosen, possible, memberships, errors, strict=True

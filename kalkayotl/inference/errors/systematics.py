@@ -13,6 +13,7 @@ from .covariance import SkyCovariance, with_common_error
 from .mean_parallax import rough_parallax
 
 BELOW_ZERO = "a mean parallax below zero"
+_FAINT_STARS = "faint stars"
 #: An allowance that would add less than this share to the variance of the mean is left out.
 _NEGLIGIBLE = 0.1
 #: Vasiliev & Baumgardt 2021 multiply a pair's covariance by G minus this, of the brighter star.
@@ -45,14 +46,31 @@ def covariance_with_systematics(
     membership: Floats | None = None,
     whole_list: Measurements | None = None,
 ) -> SkyCovariance:
-    """For one group: with a doubted zero point, and with its `shared_errors`."""
+    """For one group: with a doubted zero point, and the further errors that its stars share."""
     sky = sky_covariance(measurements, doubts_zero_point=True)
     membership = np.ones(measurements.n_stars) if membership is None else membership
-    found = shared_errors(measurements, membership, sky, whole_list or measurements)
+    found = _shared_errors(measurements, membership, sky, whole_list or measurements)
     return sky_covariance(measurements, doubts_zero_point=True, systematics=found) if found else sky
 
 
-def shared_errors(
+def covariance_of_groups(
+    stars: Measurements, memberships: list[Floats], whole_list: Measurements
+) -> tuple[SkyCovariance, list[dict[str, float]]]:
+    """What all the groups share, and each one's own further errors."""
+    if len(memberships) == 1:
+        return covariance_with_systematics(stars, memberships[0], whole_list), [{}]
+    sky = sky_covariance(stars, doubts_zero_point=True)
+    errors = [_shared_errors(stars, membership, sky, whole_list) for membership in memberships]
+    # Faint stars have more of the same correlated error, so the groups share the least one's.
+    if not (common := min(each.get(_FAINT_STARS, 0.0) for each in errors)):
+        return sky, errors
+    for each in errors:
+        if own := math.sqrt(each.pop(_FAINT_STARS) ** 2 - common**2):
+            each[_FAINT_STARS] = own
+    return sky_covariance(stars, doubts_zero_point=True, systematics={_FAINT_STARS: common}), errors
+
+
+def _shared_errors(
     stars: Measurements, membership: Floats, sky: SkyCovariance, whole_list: Measurements
 ) -> dict[str, float]:
     """In mas, by their causes. `whole_list` has every star, if `stars` has only some."""
@@ -70,7 +88,7 @@ def shared_errors(
     variances = {"crowding": float(weights @ bias) ** 2}
     if stars.g_mag is not None and stars.covariance.name == "vasiliev2021":
         factor = _faintness_factor(stars.g_mag[likely], weights)
-        variances["faint stars"] = (factor - 1) * sky.shared_variance
+        variances[_FAINT_STARS] = (factor - 1) * sky.shared_variance
     # No parallax is truly negative, so one that plainly is has a larger error than we knew of.
     known = mean.error**2 + sum(variances.values())
     variances[BELOW_ZERO] = min(mean.mean, 0.0) ** 2 - 4 * known

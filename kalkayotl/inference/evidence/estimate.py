@@ -61,6 +61,13 @@ def estimate_evidence(choice: Choice, method: str, seed: Any, progress: bool) ->
             ConvergenceWarning,
             stacklevel=3,
         )
+    if isinstance(choice.groups, int) and choice.survey and choice.survey.others:
+        message = (
+            f"The list holds more groups than {choice.groups}. The field describes the rest at no "
+            "cost, so do not compare this evidence with that of another number of groups. "
+            'groups="auto" chooses the number.'
+        )
+        warnings.warn(message, ModelWarning, stacklevel=3)
     return evidence
 
 

@@ -42,7 +42,11 @@ class FirstLook:
 
     @property
     def systematics(self) -> dict[str, float]:
-        return self.sky.systematics | self.own_errors
+        shared = self.sky.systematics
+        return shared | {
+            cause: float(f"{math.hypot(error, shared.get(cause, 0.0)):.2g}")
+            for cause, error in self.own_errors.items()
+        }
 
     @property
     def is_conditional(self) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...exceptions import ConvergenceWarning, ModelWarning
+from ...priors import Concentric, Student3D
 from ..errors.systematics import BELOW_ZERO
 from ..integral.geometry import SOLID
 from ..model.problem import Group
@@ -131,17 +132,12 @@ def _several_groups(look: FirstLook) -> str | None:
 
 
 def _outliers(look: FirstLook) -> str | None:
-    if (
-        look.specification.field
-        or len(look.locations) > 1
-        or "location" not in look.specification.prior.parameters
-    ):
+    model = look.specification
+    if model.field or model.tails or isinstance(model.prior, Student3D | Concentric):
         return None
-    if (
-        look.membership is not None
-        or look.specification.tails
-        or not (far := symptoms.outliers(look)).any()
-    ):
+    if len(look.locations) > 1 or "location" not in model.prior.parameters:
+        return None
+    if look.membership is not None or not (far := symptoms.outliers(look)).any():
         return None
     rows = ", ".join(map(str, look.measurements.row[far][:5])) + ", ..." * int(far.sum() > 5)
     return (

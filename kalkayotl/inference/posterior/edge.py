@@ -8,10 +8,9 @@ from ..populations.first_look import FirstLook
 from ..populations.solid import SolidCluster
 from .record import Posterior
 
-#: The share of the outermost star's angle from which the rim of a list is counted.
-_RIM = 0.8
-#: A list ends abruptly if its rim has this many standard deviations more stars than the fit.
-_EXCESS = 3.5
+#: A list ends abruptly if a profile that is cut at its last star gains this in log likelihood.
+_ABRUPT = 5.0
+_MOST_RADII = 2000
 
 
 def tidal_radius(posterior: Posterior) -> Floats | None:
@@ -28,22 +27,17 @@ def beyond_footprint(look: FirstLook, posterior: Posterior) -> str | None:
     assert isinstance(population, SolidCluster)
     values = {name: np.median(draws, axis=0) for name, draws in posterior.values.items()}
     centre, distance = population.center_direction(values), values["location"]
-    size = f"The tidal radius, {np.median(radius):.3g} pc,"
-    if (nodes := population.footprint_directions) is not None:
-        reach = distance * np.sin(np.radians(min(separation(nodes.T, centre).max(), 90)))
-        if np.quantile(radius, 0.84) < reach:
-            return None
+    size, nodes = f"The tidal radius, {np.median(radius):.3g} pc,", population.footprint_directions
+    places = look.directions[posterior.likely_members()] if nodes is None else nodes.T
+    radii = distance * np.sin(np.radians(np.minimum(separation(places, centre), 90)))
+    # The last star of a complete list lies well inside the tidal radius.
+    low, high = np.quantile(radius, [0.16, 0.84])
+    if (low / 2 if nodes is None else high) > radii.max():
         return (
-            f"{size} may reach beyond the list's footprint, which ends within {reach:.3g} pc of "
-            "the centre, so it is extrapolated. Fetch a wider cone to measure it."
+            f"{size} may reach beyond the list's footprint, which ends within {radii.max():.3g} pc "
+            "of the centre, so it is extrapolated. Fetch a wider cone to measure it."
         )
-    members = look.directions[posterior.likely_members()]
-    radii = distance * np.sin(np.radians(np.minimum(separation(members, centre), 90)))
-    inner = _king_within(
-        np.array([_RIM * radii.max(), np.inf]) / values["scale"], values["shape"][0]
-    )
-    expected = len(radii) * (1 - inner[0] / inner[1])
-    if np.sum(radii > _RIM * radii.max()) - expected < _EXCESS * np.sqrt(expected + 1):
+    if nodes is not None or radii.max() == 0 or _gain_from_a_cut(radii) < _ABRUPT:
         return None
     return (
         f"{size} is only the edge of the list's footprint, where its stars end abruptly. Declare "
@@ -51,7 +45,14 @@ def beyond_footprint(look: FirstLook, posterior: Posterior) -> str | None:
     )
 
 
-def _king_within(radius: Floats, tidal: float) -> Floats:
-    """In proportion to the stars within a radius on the sky, in core radii (King 1962, eq. 18)."""
-    square, outer = np.minimum(radius, tidal) ** 2, 1 + tidal**2
-    return np.log1p(square) - 4 * (np.sqrt(1 + square) - 1) / np.sqrt(outer) + square / outer
+def _gain_from_a_cut(radii: Floats) -> float:
+    """In the log likelihood of the best King profile on the sky (King 1962, eqs. 14 and 18)."""
+    x = np.sort(radii)[:: -(len(radii) // _MOST_RADII + 1)] / radii.max()
+    tidal, whole, cut = 1 + np.geomspace(0.005, 100, 50), [], []
+    for core in np.geomspace(0.005, 5, 50):
+        outer = 1 + (tidal / core) ** 2
+        height = 2 * np.log((1 + (x[:, None] / core) ** 2) ** -0.5 - outer**-0.5).sum(axis=0)
+        for found, square in ((whole, outer - 1), (cut, core**-2)):
+            mass = np.log1p(square) - 4 * (np.sqrt(1 + square) - 1) / outer**0.5 + square / outer
+            found.append(height - len(x) * np.log(core**2 * mass))
+    return float(np.max(cut) - np.max(whole))
