@@ -13,6 +13,7 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
+import groups
 import hard_lists
 import motions
 import workloads
@@ -24,12 +25,12 @@ import kalkayotl
 _COMPARABLE = (workloads.later, workloads.m4, workloads.catalog)
 _ON_REAL_LISTS = (
     *(workloads.m4, motions.m4_velocities, hard_lists.haloes, hard_lists.real_catalog),
-    *(hard_lists.raw_ngc2447, hard_lists.raw_pleiades),
+    *(hard_lists.raw_ngc2447, hard_lists.raw_pleiades, groups.taurus),
 )
 _SYNTHETIC = (
     *(workloads.dr3, workloads.dr2, workloads.families, workloads.command, workloads.later),
     *(workloads.scaling, workloads.catalog, workloads.compare),
-    *(hard_lists.awkward, hard_lists.raw_scaling),
+    *(hard_lists.awkward, hard_lists.raw_scaling, groups.groups),
     *(motions.velocities, motions.velocities_baseline, motions.velocities_first_use),
 )
 WORKLOADS = {each.__name__: each for each in (*_SYNTHETIC, *_ON_REAL_LISTS * DATA.is_dir())}

@@ -13,13 +13,13 @@ from .._libraries import one_blas_thread
 from .._typing import Floats
 from ..exceptions import InputError
 from ..gaia.sky import unit_vectors
-from ..inference.populations.sky_layout import find_surroundings
 from ..inference.posterior.checks import doubts_of_all
 from ..inference.posterior.record import Posterior
 from ..members.measurements import Measurements, take
 from ..members.membership import likely_members
 from ..structure.footprint import Footprint
 from ..structure.posterior import SkyPosterior
+from ..structure.sky_layout import find_surroundings
 from .parameters import pooled
 from .predictive import PredictiveCheck, predictive_check
 from .stars import DEFAULT_INTERVAL, StarSummaries, StarSummary

@@ -11,6 +11,7 @@ from ..exceptions import InputError, NoClusterError
 from ..gaia.sky import separation, unit_vectors
 from ..members import Measurements
 from ..structure.footprint import Footprint
+from ..structure.sky_layout import find_surroundings
 from .candidate import Candidate
 from .census import (
     BLIND_EVIDENCE,
@@ -20,6 +21,7 @@ from .census import (
     Census,
     has_field,
 )
+from .clumps import separate_clumps
 from .hints import Hint, with_selectors
 from .mixture import Mixture
 from .odds import extent
@@ -37,8 +39,6 @@ _CENTRAL = 0.4
 _NOTABLE_SHARE = 0.1
 #: A cluster is a blend if the density falls by this factor between two such groups of it.
 _DEEP_VALLEY = 100.0
-#: In degrees. Half of a group that surrounds the Sun lies beyond this, in clumps of its own.
-_ROUND_THE_SUN = 30.0
 _AS_IT_IS = "name a prior, such as fit('robust'), to fit the list as it is"
 
 
@@ -84,6 +84,10 @@ def find_cluster(
     # The matrices are so thin that more threads only spin.
     with threadpool_limits(1):
         mixture, candidates, is_members = _census(measurements, uses_motions, hint)
+        is_plain = is_members and groups is None and not hint
+        # Round the Sun, clumps on the sky are no sign of several groups.
+        if is_plain and (find_surroundings(measurements) or not separate_clumps(measurements)):
+            return None
         if not (is_members or uses_motions) and measurements.parallax_range is None:
             # A cut too blurred to be recognised leaves a peak at the edge, which only motions tell
             # from a cluster. So there must be one even if the list was cut where it ends.
@@ -194,10 +198,7 @@ def _is_blend(partition: Partition, found: Mixture, origin: int | None, is_membe
     # Whoever made a member list has chosen to count such subgroups in.
     if not is_members and any(partition.motion_contrast(largest, n) > 1 for n in notable):
         return True
-    if origin is not None and (
-        found.describe(origin).radius > _ROUND_THE_SUN
-        or partition.describes(found.clusters[origin], largest)
-    ):
+    if origin is not None and partition.describes(found.clusters[origin], largest):
         return False
     return any(partition.valley(largest, n) > np.log(_DEEP_VALLEY) for n in notable)
 

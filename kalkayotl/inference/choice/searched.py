@@ -14,12 +14,12 @@ from ...priors.solid import Solid
 from ...search import Hint, Survey, find_cluster
 from ...search.stars import has_useful_motions
 from ...search.survey import LEAST_MEMBERSHIP
+from ...structure.sky_layout import find_surroundings
 from ...velocities import Isotropic
 from ..errors.systematics import covariance_of_groups
 from ..model.posing import FoundGroup, pose_found
 from ..parts.observed import ObservedMotions
 from ..parts.specification import Specification
-from ..populations.sky_layout import find_surroundings
 from ..populations.tabulated_field import TabulatedField, field_radial_density
 from ..posterior.outsiders import Outsiders
 from ..terms.noise import Noise

@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 
 from ..._typing import Floats, Integers
 from ...hyperpriors import Normal
+from ...structure import sky_layout
 from ..integral.geometry import SOLID
 from ..kernels.coordinates import COORDINATES, FIXED, SLOT, convert_rows
 from ..kernels.records import Struct
 from ..parts.entries import Entry
 from ..parts.part import Named
-from ..populations import sky_layout
 from .problem import Group, Problem
 
 #: Components are separate once they lie this many times the sum of their widths apart.

@@ -14,13 +14,13 @@ from ...hyperpriors import Gamma
 from ...members.measurements import Measurements
 from ...priors import Family
 from ...priors.solid import Solid
+from ...structure import sky_layout
 from ...structure.footprint import Footprint
 from ..errors.covariance import SkyCovariance
 from ..parts.entries import Entry
 from ..parts.observed import ObservedStars
 from ..parts.part import Part
 from ..parts.specification import Specification
-from ..populations import sky_layout
 from ..populations.base import ABUNDANCE, ClusterPopulation
 from ..populations.field import FieldPopulation
 from ..populations.first_look import FirstLook

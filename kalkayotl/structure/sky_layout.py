@@ -1,12 +1,12 @@
-"""Where a cluster lies on the sky, for the three-dimensional families."""
+"""Where a group lies on the sky: its densest place, its outline, or all round us."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..._typing import Floats
-from ...gaia.sky import separation, unit_vectors
-from ...members.measurements import Measurements
+from .._typing import Floats
+from ..gaia.sky import separation, unit_vectors
+from ..members.measurements import Measurements
 
 #: The median radius of a round Gaussian, in standard deviations.
 _MEDIAN_RADIUS = 1.1774

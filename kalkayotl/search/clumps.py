@@ -1,15 +1,15 @@
-"""A quick look, for a list that is fitted as it is, at whether it holds more than one group."""
+"""A quick look at whether a member list holds more than one group."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._typing import Floats, Integers
-from ...gaia.sky import sky_position, unit_vectors
-from ...members.measurements import Measurements
-from ...search.stars import has_useful_motions
-from .sky_layout import find_surroundings
+from .._typing import Floats, Integers
+from ..gaia.sky import sky_position, unit_vectors
+from ..members.measurements import Measurements
+from ..structure.sky_layout import find_surroundings
+from .stars import has_useful_motions
 
 #: A second group has at least this share of the stars, and this many.
 _LEAST_SHARE, _FEWEST = 0.1, 5

@@ -1,0 +1,42 @@
+"""Workloads with several groups."""
+
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.table import QTable
+from timing import DATA, Figures, outcome, timed_fit
+
+import kalkayotl
+from kalkayotl import priors, simulate_cluster
+
+
+def region(n_groups: int, n_stars: int) -> QTable:
+    """Groups round 400 pc that are some 25 pc and 9 km/s apart."""
+    rng = np.random.default_rng(n_groups)
+    return simulate_cluster(
+        [priors.Plummer3D(each, 2) for each in rng.normal(400, 10, n_groups)],
+        n_stars,
+        center=list(SkyCoord(*rng.normal([60, 20], 1.5, (n_groups, 2)).T, unit="deg")),
+        velocity=[
+            kalkayotl.velocities.Isotropic(list(each), 0.5, binary_fraction=0.1)
+            for each in rng.normal([-6, 25, 5], 4, (n_groups, 3))
+        ],
+        seed=1,
+    )
+
+
+def groups() -> Figures:
+    """2 to 12 groups of 1000 or 10,000 stars in all, with motions and groups="auto" """
+    timed_fit(region(2, 100), "auto", groups="auto")
+    figures = {}
+    for n_groups, n_stars in ((2, 1000), (6, 1000), (12, 1000), (2, 10_000), (12, 10_000)):
+        seconds, fit = timed_fit(region(n_groups, n_stars), "auto", groups="auto")
+        label = f"{n_groups} groups, {n_stars} stars"
+        figures |= outcome(label, seconds, fit) | {f"{label}, found": len(fit.groups())}
+    return figures
+
+
+def taurus() -> Figures:
+    """The 417 stars of Taurus, with groups="auto" """
+    timed_fit(region(2, 100), "auto", groups="auto")
+    seconds, fit = timed_fit(DATA / "taurus_dr3_luhman_mrt.txt", "auto", groups="auto")
+    return outcome("Taurus", seconds, fit) | {"groups": len(fit.groups())}
