@@ -4,7 +4,7 @@ import numpy as np
 
 from .._typing import Floats
 from ..exceptions import InputError
-from ..gaia.sky import sky_position, unit_vectors
+from ..gaia.sky import separation, sky_position, unit_vectors
 from ..inference.posterior.edge import tidal_radius
 from .kinematics import Estimate
 from .parameters import estimates_table
@@ -73,6 +73,16 @@ def structure_table(view: GroupView, interval: float) -> ResultTable:
     return table
 
 
+def _median_angle(view: GroupView) -> float:
+    """Of the members in the list from the centre, in radians."""
+    assert view.sky is not None
+    stars = view.measurements
+    angles = separation(unit_vectors(stars.ra, stars.dec), view.sky.ellipse.center)
+    return float(
+        np.radians(np.quantile(angles, 0.5, weights=view.membership, method="inverted_cdf"))
+    )
+
+
 def radius_texts(view: GroupView) -> list[str]:
     texts, is_bounded = [], not view.posterior.distance_is_lower_limit
     if sky := view.sky:
@@ -91,6 +101,9 @@ def radius_texts(view: GroupView) -> list[str]:
             texts.append(f"it reaches beyond the list's footprint, and is extrapolated: {outside}")
         elif sky.share_outside > _NOTABLE:
             texts.append(f"{outside} the list's footprint, and they are allowed for")
+        if is_bounded and sky.share_outside > _NOTABLE:
+            listed = np.median(view.draws("distance")) * _median_angle(view)
+            texts.append(f"half of the listed members lie within {listed:.3g} pc")
     if is_bounded and (edge := tidal_radius(view.posterior)) is not None:
         texts.append(f"tidal radius {estimate(edge, 'pc', tailed=True)}")
     return texts

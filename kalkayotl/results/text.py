@@ -125,6 +125,7 @@ def _group_lines(view: GroupView) -> list[tuple[str, str]]:
             distance = f"over {rounded_limit(lower_limit(posterior))}"
         elif sky:
             radius = estimate(half_number_radius(each), "", tailed=True)
+            radius += ", extrapolated beyond the footprint" * sky.reaches_beyond_footprint
         if has_motion(posterior):
             east, north, _ = Kinematics(posterior).center_motion().values()
             motion = f"{np.median(east.draws):.2f}, {np.median(north.draws):.2f}"

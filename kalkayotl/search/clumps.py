@@ -86,9 +86,8 @@ def _valley(coordinate: Floats, widest: float) -> float | None:
     for share in (0.25, 0.12):
         window = min(share * (high - low), widest)
         middles = np.linspace(low, high, 60)
-        counts = np.diff(np.searchsorted(ordered, [middles - window / 2, middles + window / 2]).T)[
-            :, 0
-        ]
+        counts = np.searchsorted(ordered, middles + window / 2)
+        counts -= np.searchsorted(ordered, middles - window / 2)
         lesser = np.minimum(
             np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1]
         )

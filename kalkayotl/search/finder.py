@@ -22,6 +22,7 @@ from .census import (
     has_field,
 )
 from .clumps import separate_clumps
+from .contrast import describes, motion_contrast, valley
 from .hints import Hint, with_selectors
 from .mixture import Mixture
 from .odds import extent
@@ -196,11 +197,11 @@ def _is_blend(partition: Partition, found: Mixture, origin: int | None, is_membe
     largest = max(parts, key=lambda n: sizes[n])
     notable = [n for n in parts if n != largest and sizes[n] > _NOTABLE_SHARE * sizes[largest]]
     # Whoever made a member list has chosen to count such subgroups in.
-    if not is_members and any(partition.motion_contrast(largest, n) > 1 for n in notable):
+    if not is_members and any(motion_contrast(partition.mixture, largest, n) > 1 for n in notable):
         return True
-    if origin is not None and partition.describes(found.clusters[origin], largest):
+    if origin is not None and describes(partition.mixture, found.clusters[origin], largest):
         return False
-    return any(partition.valley(largest, n) > np.log(_DEEP_VALLEY) for n in notable)
+    return any(valley(partition.mixture, largest, n) > np.log(_DEEP_VALLEY) for n in notable)
 
 
 def _describe(mixture: Mixture) -> list[Candidate]:

@@ -12,21 +12,17 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._typing import Floats
-from ..gaia.sky import separation, sky_position, tangent_frame
+from ..gaia.sky import tangent_frame
 from ..structure.footprint import Footprint
 from .cluster import Cluster
+from .contrast import contrast, ridge
 from .mixture import Mixture
 from .patch import Patch, grade_counts
-from .stars import Stars, sky_axes
+from .stars import Stars
 
-#: A group's parameters. By the Bayesian information criterion, a split must raise the log
-#: likelihood by half their number times ln of the number of stars.
-_N_PARAMETERS = 11
-#: Between two groups the density falls by this factor, below that at the lesser one's centre.
-VALLEY = 10.0
-#: Or else their motions differ by this many of the colder one's spreads. Systematic errors give
-#: motions a least spread, in mas/yr.
-_APART, _LEAST_SPREAD = 3.0, 0.05
+#: A group's parameters, and those of its motion. By the Bayesian information criterion, a split
+#: must raise the log likelihood by half their number times ln of the number of stars.
+_N_PARAMETERS, _OF_MOTION = 8, 3
 _FEWEST_MEMBERS = 5
 #: A split is tried on at most this many of a group's stars.
 _MOST_TRIED = 600
@@ -39,7 +35,8 @@ class Partition:
 
     def __init__(self, found: Mixture, footprint: Footprint) -> None:
         self._footprint, self._n_grades = footprint, int(found.stars.grade.max()) + 1
-        self._threshold = _N_PARAMETERS / 2 * np.log(np.sum(1 - found.field_weights) + 1)
+        count = _N_PARAMETERS + _OF_MOTION * found.stars.has_motion.any()
+        self._threshold = count / 2 * np.log(np.sum(1 - found.field_weights) + 1)
         clusters = tuple(
             replace(cluster, odds=self._patch(found.stars, found.membership(place)))
             for place, cluster in enumerate(found.clusters)
@@ -79,10 +76,7 @@ class Partition:
                 if self.origins[first] == self.origins[second]
                 and within in (None, self.origins[first])
             ]
-            contrasts = [
-                max(self.valley(*pair) / np.log(VALLEY), self.motion_contrast(*pair))
-                for pair in pairs
-            ]
+            contrasts = [contrast(self.mixture, *pair) for pair in pairs]
             if not pairs or (down_to is None and min(contrasts) > 1):
                 return
             kept, lost = pairs[int(np.argmin(contrasts))]
@@ -100,38 +94,6 @@ class Partition:
         fresh = Mixture.of_field(self.mixture.stars, weights)
         refitted = self._with_field_odds(replace(fresh, clusters=self.mixture.clusters), weights)
         self.mixture = self._settled(refitted, places, fits_field=True)
-
-    def valley(self, first: int, second: int) -> float:
-        """Ln of the factor by which the density falls between two groups' centres."""
-        ends = _ridge(self.mixture, first, second)
-        density = np.logaddexp(*ends)
-        rising, falling = np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1]
-        return float(np.max(np.minimum(rising, falling) - density))
-
-    def motion_contrast(self, first: int, second: int) -> float:
-        """Above 1 if two groups that overlap on the sky move apart."""
-        small, large = sorted(
-            (self.mixture.clusters[place] for place in (first, second)),
-            key=lambda cluster: cluster.odds.ellipse.radius,
-        )
-        reach = 2 * np.degrees(small.odds.ellipse.radius + large.odds.ellipse.radius)
-        # Farther apart, their unknown radial velocities could make up the difference.
-        is_far = separation(small.odds.center, large.odds.center) > reach
-        if is_far or not self.mixture.stars.has_motion.any():
-            return 0.0
-        # One velocity gives two proper motions at two distances.
-        motions = np.outer([1, small.parallax / large.parallax], large.velocity) - small.velocity
-        offset = np.linalg.norm(motions @ tangent_frame(small.odds.center)[:2].T, axis=1).min()
-        error2 = np.trace(_typical_star(self.mixture, first, second).noise[1:, 1:, 0]) / 2
-        spread2 = min(small.motion_spread, large.motion_spread) ** 2 + _LEAST_SPREAD**2
-        return float(offset / np.sqrt(spread2 + error2) / _APART)
-
-    def describes(self, whole: Cluster, place: int) -> bool:
-        """Whether the parallax and motion of a cluster that was split could be this part's."""
-        part = self.mixture.clusters[place]
-        pair = replace(self.mixture, clusters=(replace(whole, odds=part.odds), part))
-        density = _ridge(pair, 0, 1)[1]
-        return bool(density[-1] - density[0] < 2)
 
     def _patch(self, stars: Stars, membership: Floats) -> Patch:
         return Patch.around(self._footprint, stars, membership, self._n_grades)
@@ -201,7 +163,7 @@ class Partition:
                 break
             trial = self._settled(trial, [0, 1])
             # Each must be the denser at its own centre, unlike a halo round a core.
-            first, second = _ridge(trial, 0, 1)
+            first, second = ridge(trial, 0, 1)
             is_apart = is_forced or (first[0] > second[0] and second[-1] > first[-1])
             if (
                 is_apart
@@ -235,16 +197,13 @@ def _ways_to_split(stars: Stars, cluster: Cluster, membership: Floats) -> Iterat
     )
     spread2[:2], spread2[3:] = spread2[:2].mean(), spread2[3:].mean()
     points = np.clip(points / np.sqrt(spread2 + 1e-30)[:, None], -4, 4).T
-    sides = []
-    for columns in (slice(None), slice(3, None) if stars.has_motion.any() else slice(2, 3)):
-        part = points[:, columns]
-        side = part @ np.linalg.eigh(part[members].T @ part[members])[1][:, -1] > 0
-        for _ in range(8):
-            if side[members].all() or not side[members].any():
-                break
-            first, second = (part[members & each].mean(axis=0) for each in (side, ~side))
-            side = (part - (first + second) / 2) @ (first - second) > 0
-        sides.append(side)
+    sides = [_two_means(points, members)]
+    if stars.has_motion.any():
+        sides.append(_two_means(points[:, 3:], members))
+    else:
+        precise = stars.parallax_error <= np.quantile(stars.parallax_error[members], 1 / 3)
+        parallax = points[:, 2:3] - points[members & precise, 2].mean()
+        sides.append(_two_means(parallax, members & precise))
     count = max(_FEWEST_MEMBERS + 1, members.sum() // 8)
     reach = KDTree(points[members]).query(points[members], [count])[0][:, 0]
     sides.append(
@@ -256,32 +215,12 @@ def _ways_to_split(stars: Stars, cluster: Cluster, membership: Floats) -> Iterat
             yield side
 
 
-def _typical_star(mixture: Mixture, *places: int) -> Stars:
-    """One with three times the errors of the best quarter of a group; the worst group's.
-
-    That is about the median, unless the group is only bad solutions, as in a crowded core.
-    """
-    stars, quartiles = mixture.stars, []
-    for place in places:
-        weights = mixture.membership(place) * (stars.has_motion + 1e-6) + 1e-30
-        quartiles.append(
-            np.quantile(stars.parallax_error, 0.25, weights=weights, method="inverted_cdf")
-        )
-    unlike = np.abs(stars.parallax_error - max(quartiles))
-    star = stars[[np.argmin(unlike + 100 * (stars.has_motion != stars.has_motion.any()))]]
-    return replace(star, noise=star.scaled_noise(3.0**2))
-
-
-def _ridge(mixture: Mixture, first: int, second: int) -> Floats:
-    """The log densities of two groups along the line between their centres, with typical errors."""
-    pair = [mixture.clusters[place] for place in (first, second)]
-    shares, star = np.linspace([1, 0], [0, 1], 25), _typical_star(mixture, first, second)
-    directions = (shares @ [each.odds.center for each in pair]).T
-    directions /= np.linalg.norm(directions, axis=0)
-    axes = sky_axes(*sky_position(directions.T))
-    motion = np.einsum("ijn,nj->in", axes, shares @ [each.velocity for each in pair])
-    values = np.vstack([shares @ [each.parallax for each in pair], motion])
-    line = replace(
-        star[np.zeros(len(shares), int)], values=values, directions=directions, axes=axes
-    )
-    return np.array([each.log_density(line) + each.odds.log_odds(line) for each in pair])
+def _two_means(points: Floats, members: np.ndarray) -> np.ndarray:
+    """Each point's side of the plane between the members' two means."""
+    side = points @ np.linalg.eigh(points[members].T @ points[members])[1][:, -1] > 0
+    for _ in range(8):
+        if side[members].all() or not side[members].any():
+            break
+        first, second = (points[members & each].mean(axis=0) for each in (side, ~side))
+        side = (points - (first + second) / 2) @ (first - second) > 0
+    return np.asarray(side)

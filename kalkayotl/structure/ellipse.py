@@ -124,9 +124,8 @@ class Ellipse:
     def density_at(self, coefficients: Floats, radii: Floats) -> Floats:
         """Per steradian at such radii, with a row for each set of coefficients."""
         *_, core2, index = _form(coefficients, np.zeros((2, 1)))
-        return (1 + radii**2 / core2) ** -(1 + index / 2) / np.exp(self.log_mass(coefficients))[
-            :, None
-        ]
+        mass = np.exp(self.log_mass(coefficients))
+        return (1 + radii**2 / core2) ** -(1 + index / 2) / mass[:, None]
 
     def prior(self, plane: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """The means and the widths of the coefficients."""
@@ -135,14 +134,8 @@ class Ellipse:
         middle = np.average(
             plane, axis=1, weights=weights / (1 + (np.hypot(*offset) / radius) ** 2)
         )
-        return np.array([*middle, np.log(radius), 0, 0, 0]), _PRIOR_WIDTHS * [
-            radius,
-            radius,
-            1,
-            1,
-            1,
-            1,
-        ]
+        widths = _PRIOR_WIDTHS * [radius, radius, 1, 1, 1, 1]
+        return np.array([*middle, np.log(radius), 0, 0, 0]), widths
 
     def scoring(self, plane: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """The gradient of the log posterior, and its expected curvature."""

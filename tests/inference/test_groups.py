@@ -176,6 +176,12 @@ def test_what_cannot_be_fitted_is_refused(cluster, options, message):
         cluster.fit(**options, **QUIET)
 
 
+@pytest.mark.parametrize("seed", [3, 4])
+def test_parallaxes_alone_part_two_groups_in_one_direction(seed):
+    members = two_moving_groups(seed=seed)
+    assert n_found(members["ra", "dec", "parallax", "parallax_error"]) == 2
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_halo_and_binaries_make_no_second_group(seed):
     shape = priors.Concentric(300, 2, 0.35, 4, axis_ratios=(1, 0.6, 0.5))
