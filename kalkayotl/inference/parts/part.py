@@ -1,5 +1,6 @@
 """The base of populations and terms."""
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, NamedTuple, Self
@@ -62,6 +63,7 @@ class Part(OfStars):
     state_type: ClassVar[np.dtype[Any]] = NO_RECORD
 
     @classmethod
+    @functools.cache
     def kernel_address(cls) -> int:
         """A kernel is compiled when a model first has such a part."""
         return int(c_function(cls.kernel, procedure(numba.int64, PART, WORK)).address)

@@ -13,6 +13,8 @@ from .stars import Drawn, StarPosterior, draw_stars, error_factor, parallax_shif
 
 #: The variance, in mas², of noise that says nothing of a distance.
 _FLAT = 1e8
+#: Replicas that a cut rejects are redrawn in blocks of about this many.
+_BLOCK = 5000
 
 
 def replicate(
@@ -36,18 +38,21 @@ def replicate(
     if model.stars.limits is None:
         return parallax.T
     low, high = model.stars.limits
-    for n, row in enumerate(parallax):
-        for _ in range(200):
-            pending = np.flatnonzero((row < low) | (row > high))
-            if len(pending) == 0:
+    n_blocks = min(-(-parallax.size // _BLOCK), len(parallax))
+    for block in np.array_split(np.arange(len(parallax)), n_blocks):
+        for _ in range(100):
+            is_cut = (parallax[block] < low) | (parallax[block] > high)
+            if not is_cut.any():
                 break
-            tries, one = np.repeat(pending, max(4, BATCH // len(pending))), slice(n, n + 1)
-            given = values[one], shifts[one, tries], population[one, tries]
-            new = _observe(model.select(tries), *given, rng)[0]
-            inside = (new >= low[tries]) & (new <= high[tries])
-            row[tries[inside]] = new[inside]
-        np.clip(row, low, high, out=row)
-    return parallax.T
+            rows, pending = block[is_cut.any(axis=1)], np.flatnonzero(is_cut.any(axis=0))
+            tries = np.repeat(pending, max(2, min(_BLOCK // len(rows), BATCH) // len(pending)))
+            at = np.ix_(rows, tries)
+            new = _observe(model.select(tries), values[rows], shifts[at], population[at], rng)
+            row, column = np.nonzero(
+                (new >= low[tries]) & (new <= high[tries]) & is_cut[np.ix_(rows - block[0], tries)]
+            )
+            parallax[rows[row], tries[column]] = new[row, column]
+    return np.clip(parallax, low, high).T
 
 
 def _observe(
