@@ -25,10 +25,10 @@ def region(n_groups: int, n_stars: int) -> QTable:
 
 
 def groups() -> Figures:
-    """2 to 12 groups of 1000 or 10,000 stars in all, with motions and groups="auto" """
+    """2 and 12 groups of 1000 stars in all, and 12 of 10,000, with motions"""
     timed_fit(region(2, 100), "auto", groups="auto")
     figures = {}
-    for n_groups, n_stars in ((2, 1000), (6, 1000), (12, 1000), (2, 10_000), (12, 10_000)):
+    for n_groups, n_stars in ((2, 1000), (12, 1000), (12, 10_000)):
         seconds, fit = timed_fit(region(n_groups, n_stars), "auto", groups="auto")
         label = f"{n_groups} groups, {n_stars} stars"
         figures |= outcome(label, seconds, fit) | {f"{label}, found": len(fit.groups())}
@@ -36,7 +36,7 @@ def groups() -> Figures:
 
 
 def taurus() -> Figures:
-    """The 417 stars of Taurus, with groups="auto" """
+    """The 417 stars of Taurus; the number of groups is found"""
     timed_fit(region(2, 100), "auto", groups="auto")
     seconds, fit = timed_fit(DATA / "taurus_dr3_luhman_mrt.txt", "auto", groups="auto")
     return outcome("Taurus", seconds, fit) | {"groups": len(fit.groups())}
