@@ -71,7 +71,8 @@ def _best_star(mixture: Mixture, *places: int) -> Stars:
         best_errors.append(best)
     error = max(best_errors[place] for place in places)
     unlike = np.abs(stars.parallax_error - error)
-    star = stars[[np.argmin(unlike + 100 * (stars.has_motion != stars.has_motion.any()))]]
+    unlike[stars.has_motion != stars.has_motion.any()] = np.inf
+    star = stars[np.argmin(unlike, keepdims=True)]
     return replace(star, noise=star.scaled_noise((error / min(best_errors)) ** 4))
 
 

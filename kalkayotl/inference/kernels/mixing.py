@@ -86,7 +86,7 @@ def take_up(model: Record, memory: Floats, portion: int) -> Record:
 
 
 @routine
-def weigh_tile(model: Record, memory: Floats, first: int) -> None:
+def weigh_tile(model: Record, memory: Floats, first: np.int64) -> None:
     """Set each star's `log_total`, and its `chance` in each population, whose `shift` is set."""
     common, portions = record_at(np.int64(memory.ctypes.data), COMMON), portions_of(model)
     last, size = portions[first].tile_end, min(BATCH, model.n_stars - portions[first].tile_start)

@@ -48,7 +48,9 @@ def beyond_footprint(look: FirstLook, posterior: Posterior) -> str | None:
 def _gain_from_a_cut(radii: Floats) -> float:
     """In the log likelihood of the best King profile on the sky (King 1962, eqs. 14 and 18)."""
     x = np.sort(radii)[:: -(len(radii) // _MOST_RADII + 1)] / radii.max()
-    tidal, whole, cut = 1 + np.geomspace(0.005, 100, 50), [], []
+    tidal = 1 + np.geomspace(0.005, 100, 50)
+    whole: list[Floats] = []
+    cut: list[Floats] = []
     for core in np.geomspace(0.005, 5, 50):
         outer = 1 + (tidal / core) ** 2
         height = 2 * np.log((1 + (x[:, None] / core) ** 2) ** -0.5 - outer**-0.5).sum(axis=0)

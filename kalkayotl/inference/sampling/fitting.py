@@ -20,6 +20,7 @@ from .runs import Run, check_choice, resolve_seed
 from .samplers import FramedSampler, ModelSampler
 
 _MOST_RUNS = 4
+_MANY_GROUPS = 6
 
 
 @one_blas_thread()
@@ -49,6 +50,9 @@ def sample_posterior(
     defaults = {"draws": 1000, "tune": tune, "chains": 2, "target_accept": 0.85}
     if len(problem.groups[0].look.locations) > 1:
         defaults |= {"chains": 4, "target_accept": 0.9}
+    if len(problem.groups) > _MANY_GROUPS:
+        # Among so many parameters, one R-hat would too often pass its limit by chance.
+        defaults["draws"] = 1400
     run = Run.plan(defaults, given, seed=seed, progress=bool(progress), options=options)
     settings: dict[str, Any] = {"parametrization": parametrization, "sampler": sampler}
 
