@@ -11,6 +11,7 @@ from ._version import __version__
 if TYPE_CHECKING:
     from .catalog import fit_catalog
     from .estimator import ClusterDistance
+    from .isochrones import Isochrones
     from .members import read_members
     from .results import Fit
     from .simulation import simulate_cluster
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 __all__ = [
     "ClusterDistance",
     "Fit",
+    "Isochrones",
     "__version__",
     "fit_catalog",
     "read_members",
@@ -28,6 +30,7 @@ __all__ = [
 _HOME_MODULES = {
     "ClusterDistance": "estimator",
     "Fit": "results",
+    "Isochrones": "isochrones",
     "fit_catalog": "catalog",
     "read_members": "members",
     "simulate_cluster": "simulation",

@@ -11,6 +11,7 @@ import numpy as np
 from astropy.table import QTable
 
 from ._progress import compilation_bar
+from .diagram.request import DiagramRequest
 from .exceptions import InputError
 from .gaia.sky import unit_vectors
 from .inference.choice.record import Choice
@@ -18,6 +19,7 @@ from .inference.choice.request import HINT_NEEDS_SEARCH, MAX_STARS, Chooser, Req
 from .inference.evidence.result import Evidence
 from .inference.parts.specification import ErrorModel
 from .inference.posterior.checks import warn_about
+from .inference.sampling.runs import resolve_seed
 from .members import (
     Measurements,
     describe,
@@ -253,6 +255,10 @@ class ClusterDistance:
         velocity: str | VelocityModel | None = None,
         groups: int | str | None = None,
         hint: Any = None,
+        isochrones: Any = None,
+        log_age: Any = None,
+        extinction: Any = None,
+        metallicity: Any = None,
         space: str | None = None,
         parametrization: str | None = None,
         sampler: str | None = None,
@@ -284,6 +290,12 @@ class ClusterDistance:
         hint : optional
             Which cluster to look for in a raw field: a rough distance, a proper motion as two
             values in mas/yr, a ``SkyCoord`` of the centre, or a list of those.
+        isochrones : "parsec", path, list of paths or `~kalkayotl.Isochrones`, optional
+            Fit the colour–magnitude diagram too, for each group's age, extinction, metallicity and
+            masses. The distance then rests on both the parallaxes and the diagram.
+        log_age, extinction, metallicity : float or `~kalkayotl.hyperpriors.HyperPrior`, optional
+            With ``isochrones``: log10 of the age in years, A_V in mag, and [M/H]. A value fixes
+            one, and by default all are inferred.
         space : {"distance", "parallax"}, optional
             Whether the family describes distances in pc (the default) or true parallaxes in mas.
         parametrization : {"marginal", "central", "non-central"}, optional
@@ -301,15 +313,27 @@ class ClusterDistance:
         **sampler_options
             Passed to ``nutpie.sample`` or ``pymc.sample``.
         """
+        from .inference.choice.photometry import with_diagrams
         from .inference.sampling.fitting import sample_posterior
 
+        seed = resolve_seed(seed)
+        diagram = DiagramRequest.of(
+            isochrones, log_age=log_age, extinction=extinction, metallicity=metallicity
+        )
+        if diagram:
+            diagram.check(self._measurements)
         model, request = None, Request(field, velocity, hint, space, parametrization, groups)
         if not isinstance(prior, str | Prior | type) and hasattr(prior, "free_RVs"):
             model = prior
+            if diagram:
+                raise InputError(
+                    "A model of your own takes no `isochrones`. Name its family instead."
+                )
             choice, parametrization = self._own(model, request)
         else:
-            with compilation_bar(bool(progress) and is_auto(prior)):
+            with compilation_bar(bool(progress) and (is_auto(prior) or bool(diagram))):
                 choice = self._chooser.choose(prior, request)
+                choice = with_diagrams(choice, diagram, seed) if diagram else choice
         posteriors = sample_posterior(
             choice.problem,
             model=model,

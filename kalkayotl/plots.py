@@ -6,11 +6,12 @@ changes the backend or the global style, shows a window, or writes a file.
 
 from .results.figures.chains import corner, posterior, trace
 from .results.figures.checks import comparison, covariance, predictive, residuals
+from .results.figures.diagram import color_magnitude
 from .results.figures.motions import proper_motions, velocity_field, velocity_position
 from .results.figures.overview import overview
 from .results.figures.profile import profile
 from .results.figures.radial import radial_profile
-from .results.figures.stars import color_magnitude, distances, sky
+from .results.figures.stars import distances, sky
 
 __all__ = [
     "color_magnitude",

@@ -5,7 +5,16 @@ from pathlib import Path
 
 import pandas as pd
 
-from . import claims, default_tables, field_tables, figures, group_tables, real_motions, tables
+from . import (
+    claims,
+    default_tables,
+    diagram_tables,
+    field_tables,
+    figures,
+    group_tables,
+    real_motions,
+    tables,
+)
 from .study import EXPERIMENTS, Results
 
 _TABLES = {
@@ -20,6 +29,11 @@ _TABLES = {
     "single": [group_tables.single],
     "structure": [group_tables.structure],
     "fields": [field_tables.fields, field_tables.each_field],
+    "ages": [diagram_tables.ages],
+    "diagrams": [
+        *(diagram_tables.open_clusters, diagram_tables.globulars, diagram_tables.near_distances),
+        *(diagram_tables.model_errors, diagram_tables.each_age, diagram_tables.each_far_distance),
+    ],
     "blank": [field_tables.blank],
     "injection": [default_tables.injection, default_tables.injection_membership],
     "extensions": [tables.extensions, tables.membership],

@@ -12,6 +12,7 @@ from kalkayotl.catalog.store import Record, Store
 
 from . import (
     calibration,
+    diagrams,
     extensions,
     groups,
     knowing,
@@ -26,10 +27,13 @@ from . import (
 
 SYNTHETIC = (
     *("calibration", "robust", "velocities", "auto", "short", "far", "groups", "pair", "single"),
-    *("extensions", "grid", "priors", "sensitivity"),
+    *("ages", "extensions", "grid", "priors", "sensitivity"),
 )
 #: These need the real lists.
-REAL = ("fields", "blank", "injection", "structure", "real", "motions", "catalogue", "gallery")
+REAL = (
+    *("fields", "diagrams", "blank", "injection", "structure", "real", "motions", "catalogue"),
+    "gallery",
+)
 EXPERIMENTS = (*SYNTHETIC, *REAL)
 COVERAGE_LIMITS = (0.91, 0.99)
 _MAX_CALIBRATION_FITS = 8 * calibration.FITS
@@ -117,6 +121,8 @@ def plan(
         **{name: partial(knowing.trials, name, data, *size) for name in ("blank", "short", "far")},
         **{name: partial(groups.trials, name, data, *size) for name in groups.COUNTS},
         "fields": partial(real_fields.real_fields, data),
+        "ages": partial(diagrams.simulated, data, *size),
+        "diagrams": partial(diagrams.real_diagrams, data),
         "injection": partial(raw_fields.injections, data, *size),
         "real": partial(real.real_clusters, data),
         "motions": partial(real_motions.motions, data),

@@ -12,6 +12,7 @@ from typing import Any, Literal, overload
 
 import numpy as np
 
+from ..diagram.request import DIAGRAM_OPTIONS, DiagramRequest
 from ..exceptions import ConvergenceWarning, DataWarning, InputError, KalkayotlWarning
 from ..hyperpriors import HyperPrior
 from ..inference.choice.request import checked_groups
@@ -97,7 +98,8 @@ def fit_catalog(
         ``depth_is_upper_limit``; the ``model`` used; ``converged``;
         ``status`` ("ok", "not converged", or "doubtful: " or "failed: " and why);
         ``warnings``; ``seed``. With ``groups``, a row per ``group``, with its ``n_members``, ``ra``
-        and ``dec``.
+        and ``dec``. With ``isochrones``, also ``log_age``, ``extinction``, ``metallicity``,
+        ``observed_mass`` and ``total_mass``.
     stars : `~kalkayotl.results.ResultTable`
         Only if asked for, in the order of the input: ``by``, the columns of
         `~kalkayotl.Fit.stars` with ``row`` counted in the whole table, and ``converged``.
@@ -121,6 +123,9 @@ def fit_catalog(
     # Left out unless it is given, so that earlier catalogues keep their fingerprints.
     if (groups := checked_groups(options.pop("groups", None))) is not None:
         options["groups"] = groups
+    given = {name: options.pop(name, None) for name in DIAGRAM_OPTIONS}
+    if diagram := DiagramRequest.of(**given):
+        options |= given | {"isochrones": diagram.isochrones}
     data_options = {name: options.pop(name) for name in _DATA_OPTIONS & set(options)}
     data_options["error_scale"], errors = ErrorModel.split(
         data_options.get("error_scale"), options.pop("error_tails", None)
@@ -143,7 +148,10 @@ def fit_catalog(
     for name, taken in zip(names, rows, strict=True):
         try:
             with records.noting_warnings(notes[name]):
-                usable[name] = listing.measurements(taken)
+                measured = listing.measurements(taken)
+                if diagram:
+                    diagram.check(measured)
+                usable[name] = measured
         except InputError as error:
             results[name] = records.failure(str(error))
 
@@ -238,6 +246,9 @@ def _fingerprint(
         further += [getattr(measurements.motions, name) for name in (*MOTION_ARRAYS, "covariance")]
     if isinstance(prior, Family):
         further += [prior.shape_parameters, prior._profile.probe(prior._profile.typical_shape)]
+    if isochrones := settings.get("isochrones"):
+        settings = settings | {"isochrones": isochrones._digest}
+        further += [measurements.g_mag, measurements.bp_rp, measurements.flux_excess]
     inferred = errors.scale if isinstance(errors.scale, HyperPrior) else None
     return fingerprint(measurements, inferred, settings, interval, *further)
 

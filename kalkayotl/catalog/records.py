@@ -19,8 +19,10 @@ from ..inference.posterior.record import LEAST_RESOLVED
 from ..members import Measurements
 from ..priors import Prior
 from ..results import Fit
+from ..results.ages import diagram_estimates, has_isochrones, mass_estimates
 from ..results.kinematics import has_motion
 from ..results.limits import lower_limit
+from ..results.parameters import estimates_table
 from ..results.stars import magnitude_columns
 from ..results.tables import ResultTable, flatten_vectors
 from ..results.text import first_sentence
@@ -163,6 +165,9 @@ def _cluster_values(fit: Fit, interval: float) -> dict[str, list[Any]]:
     tables = [fit.summary(interval)]
     if has_motion(fit._posterior):
         tables.append(fit.kinematics(interval=interval))
+    if has_isochrones(fit._posterior):
+        estimates = diagram_estimates(fit._posterior) | mass_estimates(fit._view)
+        tables.append(estimates_table(estimates, interval))
     for table in tables:
         rows = list(table["statistic"])
         for name, (numbers, unit) in _plain_columns(table, "statistic", "parallax").items():

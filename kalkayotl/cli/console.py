@@ -14,6 +14,7 @@ _OPTIONS = (
     "release|zero_point|covariance|error_scale|min_membership|parallax_range|cone|draws|tune"
     "|chains|cores|target_accept|parametrization|space|method|seed|workers|encoding|interval|by"
     "|groups|components|sampler|field|use_membership|priors|timeout|velocity|pmra_range|pmdec_range"
+    "|isochrones|log_age|extinction|metallicity"
 )
 # The library's messages give remedies in Python; each pair turns one kind into flags.
 _AS_FLAGS: tuple[tuple[str, Any], ...] = (

@@ -198,8 +198,24 @@ def run_options(arguments: Namespace, family: "Prior | str | None" = None) -> di
         given["velocity"], *others = velocities([arguments.velocity])
         if others:
             raise InputError("--velocity takes one model; `kalkayotl compare` takes several.")
+    if hasattr(arguments, "isochrones"):
+        given |= _diagram(arguments)
     given = {name: value for name, value in given.items() if value is not None}
     return given | {"seed": seed(arguments), "progress": not arguments.quiet}
+
+
+def _diagram(arguments: Namespace) -> dict[str, Any]:
+    """The grid is read at once, so that a fault in it costs no download."""
+    from ..diagram.request import DIAGRAM_OPTIONS, DiagramRequest
+
+    given = {
+        name: parse_setting(text, None, _flag(name))
+        for name in DIAGRAM_OPTIONS[1:]
+        if (text := getattr(arguments, name)) is not None
+    }
+    paths = arguments.isochrones
+    request = DiagramRequest.of(paths[0] if paths and len(paths) == 1 else paths, **given)
+    return given | {"isochrones": request and request.isochrones}
 
 
 def seed(arguments: Namespace, default: int | None = None) -> int | None:

@@ -35,6 +35,7 @@ _EXAMPLES = {
   kalkayotl fit members.csv --release dr2 --output results
   kalkayotl fit members.csv --velocity linear
   kalkayotl fit region.fits --groups auto
+  kalkayotl fit cone.fits --isochrones parsec
   kalkayotl fit cone.fits --hint-distance 1.2kpc
   kalkayotl fit members.csv --prior king --location "Normal(305, 30)" --tidal-radius 5
   kalkayotl fit members.csv --prior gmm --components 3
@@ -328,6 +329,20 @@ def _model(parser: argparse.ArgumentParser) -> None:
         flag(name, metavar="SETTING", help=f"{meaning}; implies --error-tails")
 
 
+def _diagram(parser: argparse.ArgumentParser) -> None:
+    flag = parser.add_argument_group("the colour-magnitude diagram").add_argument
+    flag(
+        "--isochrones",
+        action="append",
+        metavar="GRID",
+        help="fit it too, for the age, extinction and masses: parsec, or a file or folder of "
+        "PARSEC, MIST or BaSTI isochrones; repeat the flag for several",
+    )
+    flag("--log-age", metavar="SETTING", help="log10 of the age in years (default: inferred)")
+    flag("--extinction", metavar="SETTING", help="A_V in mag (default: inferred)")
+    flag("--metallicity", metavar="SETTING", help="[M/H] (default: inferred)")
+
+
 def _hints(parser: argparse.ArgumentParser) -> None:
     flag = parser.add_argument_group("which cluster to look for in a raw field").add_argument
     flag("--hint-distance", metavar="LENGTH", help="its rough distance, in pc or with a unit")
@@ -404,7 +419,7 @@ _OPERANDS = {
 _FLAGS = {
     "demo": (_output,),
     "check": (_data,),
-    "fit": (_one_prior, _archive, _hints, _data, _model, _sampling, _output),
+    "fit": (_one_prior, _archive, _hints, _data, _model, _diagram, _sampling, _output),
     "compare": (_comparison, _data, _model, _output),
-    "catalog": (_catalog, _one_prior, _data, _model, _sampling, _output),
+    "catalog": (_catalog, _one_prior, _data, _model, _diagram, _sampling, _output),
 }

@@ -63,6 +63,8 @@ def check_fit(
         # The real stars will raise those that matter.
         warnings.simplefilter("ignore")
         stars = prepare_measurements(_invented(release), error_scale=error_scale, **corrections)
+        if "isochrones" in run:
+            run["isochrones"]._grid(stars.release)
         if model.field and model.field._use_membership and stars.membership is None:
             raise InputError("The archive lists no members: leave out --use-membership.")
         if _is_dense(run):

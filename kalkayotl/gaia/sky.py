@@ -39,3 +39,8 @@ def separation_matrix(first: Floats, second: Floats) -> Floats:
 def _angle_of_chord(chord: Floats) -> Floats:
     # Unlike the arccosine of a dot product, the chord keeps its precision for close pairs.
     return np.arcsin(np.minimum(0.5 * chord, 1.0)) * (360 / np.pi)
+
+
+def sin_galactic_latitude(direction: Floats) -> float:
+    """Of an ICRS unit vector."""
+    return float(direction @ unit_vectors(192.85948, 27.12825))

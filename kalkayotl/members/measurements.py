@@ -93,6 +93,8 @@ class Measurements:
     pmdec_range: tuple[float, float] | None = None
     #: The least ratio of ``parallax`` to its formal error, if the list was cut in that.
     min_parallax_over_error: float | None = None
+    #: Like `g_mag`: the sum of the BP and RP fluxes over the G flux.
+    flux_excess: Floats | None = None
 
     @property
     def limits(self) -> dict[str, tuple[float, float]]:
@@ -140,7 +142,7 @@ def take(measurements: Measurements, index: np.ndarray | slice) -> Measurements:
     order = np.argsort(rows, kind="stable")
     optional = {
         name: values[chosen]
-        for name in ("membership", "ruwe", "g_mag", "bp_rp")
+        for name in ("membership", "ruwe", "g_mag", "bp_rp", "flux_excess")
         if (values := getattr(measurements, name)) is not None
     }
     motions = measurements.motions

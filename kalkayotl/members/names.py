@@ -77,6 +77,7 @@ _SPELLINGS = {
     "bp_rp": ["g?bp(?:mag)?g?rp(?:mag|colou?r)?"],
     "phot_bp_mean_mag": ["photbpmeanmag|g?bp(?:mag)?|magbp"],
     "phot_rp_mean_mag": ["photrpmeanmag|g?rp(?:mag)?|magrp"],
+    "phot_bp_rp_excess_factor": ["photbprpexcessfactor"],
     "pmra": [_PMRA],
     "pmdec": [_PMDEC],
     "pmra_error": [_error_of(_PMRA), _variance_of(_PMRA)],

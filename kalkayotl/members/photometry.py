@@ -16,6 +16,7 @@ _RANGES = {
     "phot_rp_mean_mag": (0.0, 26.0),
     "bp_rp": (-3.0, 9.9),
     "ruwe": (0.0, np.inf),
+    "phot_bp_rp_excess_factor": (0.0, np.inf),
 }
 
 
@@ -26,6 +27,7 @@ class Photometry:
     g_mag: Floats | None
     bp_rp: Floats | None
     ruwe: Floats | None
+    flux_excess: Floats | None
 
 
 def read_photometry(columns: Columns, release: str) -> Photometry:
@@ -35,7 +37,8 @@ def read_photometry(columns: Columns, release: str) -> Photometry:
         blue, red = (_read(columns, role, release) for role in bands)
         if blue is not None and red is not None:
             bp_rp = _within(blue - red, "bp_rp")
-    return Photometry(g_mag, bp_rp, _read(columns, "ruwe", release))
+    ruwe, excess = (_read(columns, role, release) for role in ("ruwe", "phot_bp_rp_excess_factor"))
+    return Photometry(g_mag, bp_rp, ruwe, excess)
 
 
 def _read(columns: Columns, role: str, release: str) -> Floats | None:

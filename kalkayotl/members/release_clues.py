@@ -36,7 +36,7 @@ _DR2_ERROR_FLOOR = 0.026
 #: Errors of proper motions over those of parallaxes. In DR3 the ratio is at most 1.2.
 _DR2_ERROR_RATIO = (1.35, 3.0)
 # The member lists of 170 globular clusters; their parallaxes include Lindegren's correction.
-_VASILIEV_BAUMGARDT_COLUMNS = {"plx", "plxe", "pmrae", "pmdece", "pmcorr", "memberprob"}
+_VASILIEV_BAUMGARDT_COLUMNS = {"plx", "plxe", "pmrae", "pmdece", "pmcorr"}
 # Columns of one release's astrometric solution, and of its other products.
 _SOLUTION_COLUMNS = {
     "dr4": "astrometric_params|tentative_parallax_bias|unreliable_astrometry",
@@ -321,4 +321,5 @@ def _epochs_in(text: str) -> set[str]:
 
 def is_vasiliev_baumgardt(columns: Columns) -> bool:
     names = {fold(name) for name in columns.table.colnames}
-    return fold(columns.parallax) == "plx" and names >= _VASILIEV_BAUMGARDT_COLUMNS
+    is_theirs = names >= _VASILIEV_BAUMGARDT_COLUMNS and bool(names & {"memberprob", "qflag"})
+    return fold(columns.parallax) == "plx" and is_theirs

@@ -84,6 +84,15 @@ _WORKS = {
     "plummer": ("the Plummer profile", "Plummer 1911, MNRAS 71, 460", "1911MNRAS..71..460P"),
     "edsd": ("the EDSD prior", "Bailer-Jones 2015, PASP 127, 994", "2015PASP..127..994B"),
     "ggd": ("the GGD prior", "Bailer-Jones et al. 2021, AJ 161, 147", "2021AJ....161..147B"),
+    "PARSEC": ("the isochrones", "Bressan et al. 2012, MNRAS 427, 127", "2012MNRAS.427..127B"),
+    "MIST": ("the isochrones", "Choi et al. 2016, ApJ 823, 102", "2016ApJ...823..102C"),
+    "BaSTI": ("the isochrones", "Hidalgo et al. 2018, ApJ 856, 125", "2018ApJ...856..125H"),
+    "fitzpatrick2019": (
+        "the extinction law",
+        "Fitzpatrick et al. 2019, ApJ 886, 108",
+        "2019ApJ...886..108F",
+    ),
+    "kroupa2001": ("the mass function", "Kroupa 2001, MNRAS 322, 231", "2001MNRAS.322..231K"),
     "pymc": ("PyMC", "Abril-Pla et al. 2023, PeerJ Computer Science 9, e1516", ""),
     "nutpie": ("nutpie", "Seyboldt, Carlson & Carpenter 2026, arXiv:2603.18845", ""),
     "arviz": ("ArviZ", "Martin et al. 2026, Journal of Open Source Software 11, 9889", ""),
@@ -116,7 +125,8 @@ _INITIALS = {
     "Heintz": "T. M.", "Katz": "D.", "King": "I.", "Koposov": "S.", "Lindegren": "L.",
     "Martin": "O. A.", "Maíz Apellániz": "J.", "Olivares": "J.", "Pantaleoni González": "M.",
     "Plummer": "H. C.", "Rix": "H.-W.", "Seyboldt": "A.", "Speagle": "J. S.", "van Leeuwen": "F.",
-    "Vasiliev": "E.",
+    "Vasiliev": "E.", "Bressan": "A.", "Choi": "J.", "Fitzpatrick": "E. L.", "Hidalgo": "S. L.",
+    "Kroupa": "P.",
 }  # fmt: skip
 _REFERENCE = re.compile(r"(?P<authors>.+?) (?P<year>\d{4}), (?P<where>.+)")
 _ARTICLE = re.compile(r"(?P<journal>[^,]+) (?P<volume>\d+)(?:, (?P<pages>\w+))?")
@@ -144,6 +154,8 @@ def works_used(measurements: Measurements, settings: dict[str, Any], evidence: A
         used.add(measurements.covariance.name)
     if settings.get("velocity") and measurements.motions is not None:
         used.update(measurements.motions.references)
+    if isochrones := settings.get("isochrones"):
+        used.update((isochrones["models"], "fitzpatrick2019", "kroupa2001"))
     if "nested" in evidence_methods(evidence):
         used.update(("dynesty", "dynesty_code"))
     return [name for name in _WORKS if name in used]

@@ -5,6 +5,7 @@ import numpy as np
 from astropy.coordinates import Distance, SkyCoord
 
 from ..exceptions import InputError
+from .ages import mass_columns
 from .kinematics import PROPER_MOTION, SPEED, Kinematics, center_position, has_motion
 from .limits import unbounded_stars
 from .parameters import model_meta
@@ -45,6 +46,7 @@ def stars(view: GroupView, statistic: str, interval: float) -> ResultTable:
         table.update(group_columns(view.memberships))
     table.update(magnitude_columns(table, view.measurements.g_mag))
     table.update(motion_columns(view.summaries.motions(interval, statistic)))
+    table.update(mass_columns(view, interval))
     if any(each.distance_is_lower_limit for each in view.posteriors):
         show_as_limits(
             table, unbounded_stars(view.posteriors, view.summaries.memberships, interval)

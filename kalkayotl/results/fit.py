@@ -118,6 +118,7 @@ class Fit:
         """The cluster's parallax, corrected for the zero point; the printout gives its error.
 
         It is 1 / `distance`. Beside a lower limit it is the members' mean, and may be negative.
+        With ``isochrones`` it is still that of the astrometry alone.
         """
         self._view.draws("distance")
         return self._posterior.parallax[0] * u.mas
@@ -201,7 +202,8 @@ class Fit:
             ``half_number_angle``; ``ellipticity`` (1 - b/a); ``position_angle`` (east of north);
             and ``king3d``'s ``tidal_radius`` in pc. ``meta`` has ``share_outside_footprint`` and
             ``radius_reaches_beyond_footprint``. A group round the Sun, or of under five stars, has
-            no profile on the sky, and it is masked.
+            no profile on the sky, and it is masked. With ``isochrones`` there are the listed
+            members' ``observed_mass``, and the ``total_mass`` for Kroupa's mass function.
         """
         return structure_table(self._view, check_interval(interval))
 
@@ -226,7 +228,8 @@ class Fit:
             A fit with velocities adds ``pm_ra_cosdec``, ``pm_dec``, ``vx``, ``vy``, ``vz`` and
             ``predicted_radial_velocity`` with its interval, masked where they are not measured.
             One with ``groups`` adds the most probable ``group``, masked for a field star, and
-            ``group_probability``.
+            ``group_probability``. One with ``isochrones`` adds the median initial ``mass`` with its
+            interval, and ``binary_probability``; they are masked for a star off the isochrone.
         """
         return coordinates.stars(self._view, check_statistic(statistic), check_interval(interval))
 

@@ -8,6 +8,7 @@ from ..gaia.releases import KNOWN_CATALOGUES
 from ..inference.posterior.record import Posterior
 from ..members.measurements import Measurements
 from ..members.selection import describe_limits
+from .ages import diagram_methods
 from .citations import cite, evidence_methods
 from .kinematics import Kinematics, has_motion
 from .limits import limit_text, lower_limit
@@ -34,7 +35,7 @@ def methods_paragraph(
             f"Sizes on the sky are those of an elliptical profile{cite('eff')}, fitted to the "
             "members within the footprint of the list."
         )
-    sentences += _sampling(posterior)
+    sentences += diagram_methods(posterior) + _sampling(posterior)
     methods = evidence_methods(evidence)
     if "importance" in methods:
         sentences.append("Evidences were estimated by importance sampling.")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._typing import Floats
+from .ages import diagram_estimates
 from .kinematics import PROPER_MOTION, SPEED, Estimate, Kinematics, has_motion
 from .limits import lower_limit
 from .parameters import masking_nan, model_meta
@@ -58,6 +59,7 @@ def _numbers(view: GroupView) -> dict[str, tuple[float, float, str]]:
         **structure,
         "depth": Estimate(view.draws("depth"), "pc", is_bounded),
         **further,
+        **diagram_estimates(posterior),
     }
     found = {
         name: (*(_median_and_error(draws) if measured else (np.nan, np.nan)), unit)

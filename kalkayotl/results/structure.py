@@ -6,6 +6,7 @@ from .._typing import Floats
 from ..exceptions import InputError
 from ..gaia.sky import separation, sky_position, unit_vectors
 from ..inference.posterior.edge import tidal_radius
+from .ages import mass_estimates
 from .kinematics import Estimate
 from .parameters import estimates_table
 from .rounding import estimate
@@ -59,7 +60,7 @@ def structure_estimates(view: GroupView) -> dict[str, Estimate]:
     }
     if (edge := tidal_radius(view.posterior)) is not None:
         found["tidal_radius"] = Estimate(edge, "pc", is_bounded)
-    return found
+    return found | mass_estimates(view)
 
 
 def structure_table(view: GroupView, interval: float) -> ResultTable:

@@ -9,6 +9,7 @@ from ..inference.posterior.diagnostics import MAX_RHAT, MIN_ESS
 from ..inference.posterior.record import Posterior, is_resolved
 from ..members.measurements import Measurements
 from ..members.selection import describe_limits
+from .ages import OF_DIAGRAM, age_text, diagram_estimates, diagram_lines, has_isochrones
 from .kinematics import Kinematics, center_position, has_motion
 from .limits import GROWING, limit_text, lower_limit, rounded_limit
 from .motion_text import motion_lines
@@ -79,7 +80,7 @@ def details(view: GroupView, doubts: Sequence[str]) -> list[tuple[str, str]]:
     """The lines under the headline, as labels and texts."""
     measurements, posterior = view.measurements, view.posterior
     told: tuple[str, ...] = _OF_ROBUST * (posterior.settings["prior"] == "robust")
-    told += _OF_MOTION * has_motion(posterior)
+    told += _OF_MOTION * has_motion(posterior) + OF_DIAGRAM * has_isochrones(posterior)
     if posterior.distance_is_lower_limit:
         told += tuple(name for name in GROWING if name in posterior.parameters)
     lines = _group_lines(view) if view.is_overview else _own_lines(view)
@@ -103,7 +104,7 @@ def details(view: GroupView, doubts: Sequence[str]) -> list[tuple[str, str]]:
 
 def _own_lines(view: GroupView) -> list[tuple[str, str]]:
     posterior = view.posterior
-    lines = _parallax_lines(posterior)
+    lines = _parallax_lines(posterior) + diagram_lines(view)
     if posterior.settings["prior"] == "robust":
         ra, dec = center_position(posterior)
         lines.append(("Centre", f"RA {ra % 360:.3f}, Dec {dec:+.3f} deg"))
@@ -116,7 +117,8 @@ def _own_lines(view: GroupView) -> list[tuple[str, str]]:
 
 def _group_lines(view: GroupView) -> list[tuple[str, str]]:
     """A line for each group; ``print(fit.group(i))`` has the rest."""
-    rows = [("members", "distance [pc]", "RA, Dec [deg]", "proper motion [mas/yr]", "radius [pc]")]
+    titles = "members", "distance [pc]", "age", "A_V [mag]", "RA, Dec [deg]"
+    rows = [(*titles, "proper motion [mas/yr]", "radius [pc]")]
     for each in view.every_group():
         posterior, sky = each.posterior, each.sky
         assert posterior.distance is not None
@@ -131,7 +133,12 @@ def _group_lines(view: GroupView) -> list[tuple[str, str]]:
             motion = f"{np.median(east.draws):.2f}, {np.median(north.draws):.2f}"
         ra, dec = (np.median(draws) for draws in center_draws(each))
         count = f"{count_members(posterior):,}"
-        rows.append((count, distance, f"{ra % 360:.2f}, {dec:+.2f}", motion, radius))
+        age = age_text(posterior) if has_isochrones(posterior) else ""
+        dust = diagram_estimates(posterior).get("extinction")
+        extinction = estimate(dust.draws, "") if dust and dust.measured else ""
+        rows.append(
+            (count, distance, age, extinction, f"{ra % 360:.2f}, {dec:+.2f}", motion, radius)
+        )
     columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
     cells = [[text.ljust(max(map(len, column))) for text in column] for column in columns]
     labels = ["Group", *map(str, range(len(view.posteriors)))]
@@ -149,6 +156,8 @@ def _parallax_lines(posterior: Posterior) -> list[tuple[str, str]]:
     texts = [with_error(*posterior.parallax, "mas")]
     if posterior.distance_is_lower_limit:
         texts[0] += ", too weak to bound the distance, or the size, from above"
+    elif posterior.settings.get("isochrones", {}).get("describes_diagram"):
+        texts[0] += " from the astrometry alone; the distance rests on the isochrone too"
     if posterior.settings.get("location_prior_matters"):
         prior = posterior.settings["hyperpriors"]["location"]
         texts.append(f"the result depends on the hyper-prior of location, {prior}")

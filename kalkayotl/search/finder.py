@@ -199,7 +199,9 @@ def _is_blend(partition: Partition, found: Mixture, origin: int | None, is_membe
     # Whoever made a member list has chosen to count such subgroups in.
     if not is_members and any(motion_contrast(partition.mixture, largest, n) > 1 for n in notable):
         return True
-    if origin is not None and describes(partition.mixture, found.clusters[origin], largest):
+    # A member list's own fit has no field to take a second group, whichever one it describes.
+    is_beside_field = origin is not None and not is_members
+    if is_beside_field and describes(partition.mixture, found.clusters[origin or 0], largest):
         return False
     return any(valley(partition.mixture, largest, n) > np.log(_DEEP_VALLEY) for n in notable)
 

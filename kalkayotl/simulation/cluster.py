@@ -9,13 +9,16 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import QTable
 
+from ..diagram.request import DiagramRequest
 from ..exceptions import InputError
 from ..gaia.covariance import proper_motion_covariance, resolve_covariance
 from ..gaia.releases import resolve_release
 from ..gaia.sky import sky_position
+from ..isochrones.grid import resolve_isochrones
 from ..priors import ErrorTails, Field, Prior
 from ..velocities import VelocityModel
 from . import options
+from .evolved import EvolvedStars
 from .kinematics import GroupMotions, resolve_kinematics
 from .motions import MotionSurvey, resolve_radial_velocity_limit
 from .noise import ErrorRealisation
@@ -36,6 +39,7 @@ _UNITS = {
     "true_parallax": u.mas,
     "true_mass": u.solMass,
     "bp_rp": u.mag,
+    "true_extinction": u.mag,
     "ref_epoch": u.yr,
     **dict.fromkeys(_PROPER_MOTIONS, u.mas / u.yr),
     **dict.fromkeys((*_RADIAL_VELOCITIES, "true_vx", "true_vy", "true_vz"), u.km / u.s),
@@ -62,6 +66,12 @@ def simulate_cluster(
     cone: tuple[SkyCoord, u.Quantity] | None = None,
     velocity: VelocityModel | Sequence[VelocityModel] | None = None,
     radial_velocity_limit: float | None = None,
+    isochrones: Any = None,
+    log_age: Any = None,
+    extinction: Any = None,
+    metallicity: Any = None,
+    extinction_spread: Any = None,
+    binary_fraction: Any = None,
     seed: int | np.random.Generator | None = None,
 ) -> QTable:
     """Simulate the member list of a cluster as Gaia would see it, with the truth beside it.
@@ -123,6 +133,14 @@ def simulate_cluster(
     radial_velocity_limit : float, optional
         The faintest G with a radial velocity: ``np.inf`` for every star, ``-np.inf`` for none. By
         default 13 in DR2 and EDR3, 15 in DR3 and 17 in DR4.
+    isochrones : "parsec", path or `~kalkayotl.Isochrones`, optional
+        Draw the members from this grid, with Kroupa's mass function, in place of ``main_sequence``.
+    log_age, extinction, metallicity : float or list, optional
+        With ``isochrones``: log10 of the age in years, which is needed; A_V in mag; and [M/H].
+        The last two are 0 by default. Each group may have its own.
+    extinction_spread, binary_fraction : float or list, optional
+        Likewise: the standard deviation of A_V between members, by default 0; and the share of
+        them with a companion of at least 0.45 of their mass, by default 0.3.
     seed : int or `numpy.random.Generator`, optional
         The same seed gives the same table.
 
@@ -136,7 +154,8 @@ def simulate_cluster(
         ``error_tails`` adds ``true_tail``. ``velocity`` adds the
         archive's ``pmra``, ``pmdec`` and ``radial_velocity`` with their errors and correlations,
         and ``bp_rp``; and ``true_pmra``, ``true_pmdec``, ``true_radial_velocity``, ``true_vx``,
-        ``true_vy``, ``true_vz``, ``true_wide`` and ``true_binary``.
+        ``true_vy``, ``true_vz``, ``true_wide`` and ``true_binary``. ``isochrones`` adds ``bp_rp``,
+        ``true_extinction`` and ``true_mass_ratio``, which is 0 for a single star.
 
     Examples
     --------
@@ -175,13 +194,17 @@ def simulate_cluster(
     limit = options.number(
         "magnitude_limit", getattr(magnitude_limit, "value", magnitude_limit), u.one
     )
-    population = MassFunction(main_sequence, limit)
-    if (farthest := max(scene.distance for scene in scenes)) > population.horizon:
-        raise InputError(
-            f"No star is brighter than G = {limit:g} beyond {population.horizon:.0f} pc, and the "
-            f"cluster is at {farthest:.0f} pc. Raise `magnitude_limit`, or pass a brighter "
-            "`main_sequence`."
-        )
+    of_diagram = {"log_age": log_age, "extinction": extinction, "metallicity": metallicity}
+    of_diagram |= {"extinction_spread": extinction_spread, "binary_fraction": binary_fraction}
+    dwarfs = MassFunction(main_sequence, limit)
+    populations = _populations(isochrones, of_diagram, len(groups), release, limit, dwarfs)
+    for scene, population in zip(scenes, populations, strict=True):
+        if scene.distance > population.horizon:
+            raise InputError(
+                f"No star is brighter than G = {limit:g} beyond {population.horizon:.0f} pc, and "
+                f"the cluster is at {scene.distance:.0f} pc. Raise `magnitude_limit`, or pass a "
+                "brighter `main_sequence`."
+            )
     sizes = [group.n_stars for group in groups]
     flows = [resolve_kinematics(g.velocity, s.center) for g, s in zip(groups, scenes, strict=True)]
     kinematics = GroupMotions.of(flows, sizes)
@@ -191,7 +214,6 @@ def simulate_cluster(
     errors, n_stars = options.resolve_errors(parallax_error, sum(sizes)), sum(sizes)
     survey = partial(
         MockSurvey,
-        population=population,
         release=release,
         error_scale=options.number("error_scale", error_scale, u.one),
         tails=resolve_tails(error_tails),
@@ -203,15 +225,18 @@ def simulate_cluster(
     own_errors = [None] * len(sizes) if errors is None else np.split(errors, np.cumsum(sizes)[:-1])
     stars = SimulatedStars.joined(
         [
-            survey(scene=scene, errors=own).collect(size, correlated, rng)
-            for scene, own, size in zip(scenes, own_errors, sizes, strict=True)
+            survey(scene=scene, population=population, errors=own).collect(size, correlated, rng)
+            for scene, population, own, size in zip(
+                scenes, populations, own_errors, sizes, strict=True
+            )
         ]
     )
 
     columns = {"source_id": np.arange(1, n_stars + 1), **stars.columns}
     if kinematics is not None:
         of_motions = proper_motion_covariance(angular_covariance, facts)
-        columns["bp_rp"] = draw_colours(columns["true_mass"], columns["true_member"], rng)
+        if "bp_rp" not in columns:
+            columns["bp_rp"] = draw_colours(columns["true_mass"], columns["true_member"], rng)
         motions = MotionSurvey(kinematics, facts, of_motions, faintest_spectrum)
         columns |= motions.observe(stars, rng)
     columns["ref_epoch"] = np.full(n_stars, facts.ref_epoch)
@@ -227,6 +252,25 @@ def simulate_cluster(
     described = ", ".join(repr(group.prior) for group in groups)
     table.meta.update(release=release, prior=described, true_ra=float(ra), true_dec=float(dec))
     return table
+
+
+def _populations(
+    isochrones: Any,
+    given: dict[str, Any],
+    count: int,
+    release: str,
+    limit: float,
+    dwarfs: MassFunction,
+) -> list[MassFunction | EvolvedStars]:
+    if isochrones is None:
+        DiagramRequest.of(None, **given)
+        return [dwarfs] * count
+    grid = {"isochrones": resolve_isochrones(isochrones)}
+    values = zip(*(options.for_each(count, *each) for each in given.items()), strict=True)
+    return [
+        EvolvedStars.of(dict(zip(given, own, strict=True)) | grid, release, limit, dwarfs)
+        for own in values
+    ]
 
 
 def _is_auto(value: Any) -> bool:

@@ -60,6 +60,16 @@ class GroupRecipe(NamedTuple):
     velocity: Any
 
 
+def for_each(count: int, name: str, value: Any) -> list[Any]:
+    """An argument's value for each of the groups."""
+    is_several = isinstance(value, list | tuple) or bool(getattr(value, "shape", ()))
+    if is_several and len(value) != count:
+        raise InputError(
+            f"`{name}` has {len(value)} entries for {count} groups. Give one for each."
+        )
+    return list(value) if is_several else [value] * count
+
+
 def resolve_groups(prior: Any, n_stars: Any, center: Any, velocity: Any) -> list[GroupRecipe]:
     """One for a single prior, and else one for each of a list."""
     if not isinstance(prior, list | tuple):
@@ -72,15 +82,7 @@ def resolve_groups(prior: Any, n_stars: Any, center: Any, velocity: Any) -> list
         check_size(n_stars)
         n_stars = [(n_stars + count - 1 - number) // count for number in range(count)]
 
-    def each(name: str, value: Any) -> list[Any]:
-        is_several = isinstance(value, list | tuple) or bool(getattr(value, "shape", ()))
-        if is_several and len(value) != count:
-            raise InputError(
-                f"`{name}` has {len(value)} entries for {count} groups. Give one for each."
-            )
-        return list(value) if is_several else [value] * count
-
-    sizes = each("n_stars", n_stars)
+    sizes = for_each(count, "n_stars", n_stars)
     for size in sizes:
         check_size(size)
     check_size(sum(sizes))
@@ -89,8 +91,8 @@ def resolve_groups(prior: Any, n_stars: Any, center: Any, velocity: Any) -> list
             GroupRecipe,
             map(resolve_prior, prior),
             sizes,
-            each("center", center),
-            each("velocity", velocity),
+            for_each(count, "center", center),
+            for_each(count, "velocity", velocity),
         )
     )
 

@@ -42,7 +42,7 @@ _DR2_FLOOR = 0.03
 
 
 def _chabrier(mass: Floats) -> Floats:
-    """SimulatedStars per logarithm of the mass, unnormalised: Chabrier 2005."""
+    """Stars per logarithm of the mass, unnormalised: Chabrier 2005."""
     log_normal = np.exp(-0.5 * (np.log10(np.minimum(mass, 1.0) / 0.2) / 0.55) ** 2)
     return log_normal * np.maximum(mass, 1.0) ** -1.35
 
@@ -76,8 +76,10 @@ class MassFunction:
         """The distance in pc at which the brightest star reaches the limit."""
         return float(10 ** (1 + (self._limit - self._magnitudes[0]) / 5))
 
-    def draw(self, distance: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Masses and apparent magnitudes.
+    def draw(
+        self, distance: Floats, member: np.ndarray, rng: np.random.Generator
+    ) -> dict[str, Floats]:
+        """Apparent magnitudes and masses, alike for members and field stars.
 
         Each star is drawn among those visible at its own distance, so the limit leaves the
         distances as they are. A stray beyond the horizon is as bright as a star can be.
@@ -86,7 +88,8 @@ class MassFunction:
         visible = np.searchsorted(self._magnitudes, self._limit - modulus)
         total = self._cumulative[np.maximum(visible - 1, 0)]
         chosen = np.searchsorted(self._cumulative, total * rng.random(len(distance)))
-        return self._masses[chosen], self._magnitudes[chosen] + modulus
+        g_mag = self._magnitudes[chosen] + modulus
+        return {"phot_g_mean_mag": g_mag, "true_mass": self._masses[chosen]}
 
 
 def draw_colours(mass: Floats, member: np.ndarray, rng: np.random.Generator) -> Floats:

@@ -8,6 +8,7 @@ import numpy as np
 from .._typing import Floats
 from ..exceptions import InputError
 from ..gaia.sky import separation, sky_position
+from .evolved import EvolvedStars
 from .noise import ErrorRealisation
 from .photometry import MassFunction, formal_errors
 from .scene import Scene
@@ -42,7 +43,7 @@ class MockSurvey:
     """Observes the stars of a scene, and applies the cuts."""
 
     scene: Scene
-    population: MassFunction
+    population: MassFunction | EvolvedStars
     release: str
     errors: Floats | None
     error_scale: float
@@ -84,7 +85,8 @@ class MockSurvey:
         positions, member = self.scene.draw(n_stars, rng)
         distance = np.linalg.norm(positions, axis=1)
         directions = positions / distance[:, None]
-        mass, magnitude = self.population.draw(distance, rng)
+        photometry = self.population.draw(distance, member, rng)
+        magnitude = photometry.pop("phot_g_mean_mag")
         if self.errors is None:
             error = formal_errors(magnitude, self.release)
         else:
@@ -115,7 +117,7 @@ class MockSurvey:
             "phot_g_mean_mag": magnitude,
             "true_distance": distance,
             "true_parallax": 1000 / distance,
-            "true_mass": mass,
+            **photometry,
             "true_member": member,
             **tail_columns,
             "parallax_pull": own_error / (self.error_scale * error),

@@ -132,6 +132,7 @@ def test_the_bayes_factor_of_independent_groups_is_the_product_of_theirs():
 def test_a_list_of_several_gets_no_blended_headline(cluster):
     with pytest.warns(ModelWarning, match='groups="auto"'):
         default = cluster.fit(**QUIET)
+    assert default.converged
     assert_covers(distances(default, 0), 400)
     with pytest.warns(ModelWarning, match=r'that move at .*groups="auto"'):
         named = cluster.fit("gaussian", **QUIET)

@@ -3,8 +3,10 @@
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+from ...diagram.fitting import DiagramFit
 from ...search import Survey
 from ..model.problem import Problem
+from ..posterior.ages import with_diagram
 from ..posterior.outsiders import Outsiders
 from ..posterior.record import Posterior
 
@@ -24,8 +26,13 @@ class Choice:
     outsiders_log_density: float = 0.0
     #: What the user gave as `groups`.
     groups: int | str | None = None
+    #: With isochrones: by number, of each group that has enough stars in its diagram.
+    diagrams: dict[int, DiagramFit] | None = None
 
     def complete(self, posteriors: tuple[Posterior, ...]) -> tuple[Posterior, ...]:
+        if self.diagrams:
+            stars = self.problem.measurements
+            posteriors = tuple(with_diagram(each, self.diagrams, stars) for each in posteriors)
         return tuple(
             replace(each, settings=each.settings | self._settings(each), outsiders=self.outsiders)
             for each in posteriors

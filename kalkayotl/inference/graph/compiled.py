@@ -25,6 +25,7 @@ from ..._compiled import (
 )
 from ..._libraries import import_quietly
 from ..._typing import Floats
+from ...diagram import fitting
 from ..kernels import density
 from ..kernels.density import TARGET
 from ..kernels.records import Struct
@@ -32,7 +33,7 @@ from ..model.likelihood import Likelihood
 from ..model.problem import Problem
 from .likelihood_op import Handle
 from .log_density import Graph, numba_function
-from .models import Reusable, reusable_model
+from .models import Reusable, photometric_terms, reusable_model
 from .variables import DISTRIBUTIONS, find_variables, template
 
 pm, pt = import_quietly("pymc"), import_quietly("pytensor.tensor")
@@ -64,7 +65,8 @@ def _reusable_entry(reusable: Reusable) -> Callable[..., None]:
     # Slices are taken here and not in the graph, where each would be compiled on its own.
     groups = zip(graph.ours, reusable.arguments, strict=True)
     inputs = [each for variable, arguments in groups for each in (variable, *arguments)]
-    evaluate = numba_function([*inputs, *graph.modes, *reusable.cluster], graph.log_density())
+    inputs += [*graph.modes, *reusable.cluster, *reusable.photometry]
+    evaluate = numba_function(inputs, graph.log_density())
 
     def log_density(target: Record, variables: Doubles, found: Doubles) -> None:
         flat, n = carray(variables, target.n_free + target.n_amplitudes), np.arange(_N_EDGES)
@@ -73,6 +75,9 @@ def _reusable_entry(reusable: Reusable) -> Callable[..., None]:
             carray(as_pointer(target.template), target.n_values, np.float64),
             carray(as_pointer(target.free), target.n_free, np.int64),
             carray(as_pointer(target.handle), 2, np.int64),
+            carray(as_pointer(target.photometric), target.n_photometric, np.int64),
+            carray(as_pointer(target.centres), target.n_photometric, np.float64),
+            carray(as_pointer(target.widths), target.n_photometric, np.float64),
         )
         given = _group(target, flat, n[0]) + _group(target, flat, n[1]) + _group(target, flat, n[2])
         more = _group(target, flat, n[3]) + _group(target, flat, n[4]) + _group(target, flat, n[5])
@@ -86,7 +91,7 @@ def _reusable_entry(reusable: Reusable) -> Callable[..., None]:
 def compile_reusable() -> Any:
     sources = [
         *Path(__file__).parent.glob("*.py"),
-        *(Path(str(m.__file__)) for m in (_compiled, density)),
+        *(Path(str(m.__file__)) for m in (_compiled, density, fitting)),
     ]
     key = files_digest(sources), pm.__version__, pytensor.__version__
     return generated_c_function(lambda: _reusable_entry(reusable_model()), _SIGNATURE, repr(key))
@@ -120,7 +125,10 @@ class CompiledGraph:
         variables = find_variables(problem)
         first, second = np.hstack([np.empty((2, 0)), *(v.arguments for v in variables)])
         kinds = [DISTRIBUTIONS.index(v.distribution) for v in variables for _ in v.places]
+        places, centres, widths = photometric_terms(problem)
         self._data: dict[str, Any] = {
+            **{"n_photometric": len(places), "photometric": places},
+            **{"centres": centres, "widths": widths},
             "template": template(problem),
             "n_values": len(problem.entries),
             "free": np.array([n for variable in variables for n in variable.places], np.int64),

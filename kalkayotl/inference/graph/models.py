@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._libraries import import_quietly
-from ..._typing import Floats
+from ..._typing import Floats, Integers
+from ...diagram.fitting import modulus_of, t_log_likelihood
 from ..model.angular import at_own_distance
 from ..model.marginal import Marginal
 from ..model.naming import group_label, parameter_places
@@ -47,7 +48,25 @@ def declare_values(problem: Problem, start: Floats) -> tuple[Any, Any]:
     values = pm.Deterministic("values", at_own_distance(sampled, problem.growing, len(start)))
     for number in range(len(problem.groups)):
         _name_parameters(problem, number, values)
+    if any(group.photometric for group in problem.groups):
+        _declare_photometry(sampled, *photometric_terms(problem))
     return sampled, values
+
+
+def photometric_terms(problem: Problem) -> tuple[Integers, Floats, Floats]:
+    """The places of the locations that have one, and its centre and width in their logarithms."""
+    pairs = zip(problem.groups, problem.layout.places, strict=True)
+    terms = [(at["location"].item(), *each.photometric) for each, at in pairs if each.photometric]
+    places, centres, widths = np.reshape(terms, (-1, 3)).T
+    per_mag = np.log(10) / 5
+    centres = per_mag * (centres - modulus_of(1.0))
+    if problem.specification.in_parallax:
+        centres = np.log(1000) - centres
+    return places.astype(np.int64), centres, per_mag * widths
+
+
+def _declare_photometry(values: Any, places: Any, centres: Any, widths: Any) -> None:
+    pm.Potential("photometry", t_log_likelihood((pt.log(values[places]) - centres) / widths).sum())
 
 
 def _name_parameters(problem: Problem, number: int, values: Any) -> None:
@@ -94,6 +113,8 @@ class Reusable(NamedTuple):
     cluster: tuple[Any, Any, Any]
     #: For each of the DISTRIBUTIONS, the two arguments of each of its hyper-priors.
     arguments: list[tuple[Any, Any]]
+    #: The `photometric_terms`.
+    photometry: tuple[Any, Any, Any]
 
 
 def reusable_model() -> Reusable:
@@ -104,6 +125,7 @@ def reusable_model() -> Reusable:
     """
     fixed, places, handle = pt.dvector(), pt.lvector(), pt.lvector()
     arguments = [(pt.dvector(), pt.dvector()) for _ in DISTRIBUTIONS]
+    photometry = pt.lvector(), pt.dvector(), pt.dvector()
     with pm.Model(check_bounds=False) as model:
         variables = [
             declare(name, name, *pair) for name, pair in zip(DISTRIBUTIONS, arguments, strict=True)
@@ -111,4 +133,5 @@ def reusable_model() -> Reusable:
         amplitudes = pm.Normal("field_modes", shape=(pt.lscalar(),))
         values = _assemble(fixed, places, variables)
         pm.Potential("parallaxes", stars_log_likelihood(handle, values, amplitudes))
-    return Reusable(model, (fixed, places, handle), arguments)
+        _declare_photometry(values, *photometry)
+    return Reusable(model, (fixed, places, handle), arguments, photometry)

@@ -45,7 +45,7 @@ _OUTSIDE = 4
 TARGET = np.dtype(
     integers(
         "function template n_values free n_free first_arguments second_arguments edges handle "
-        "n_amplitudes n_extra"
+        "n_amplitudes n_extra n_photometric photometric centres widths"
     ),
     align=True,
 )

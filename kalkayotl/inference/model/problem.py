@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._typing import Floats
+from ...diagram.fitting import DistanceTerm
 from ...members.measurements import Measurements
 from ...priors import Prior
 from ..errors.covariance import CorrelatedErrors, SkyCovariance
@@ -30,6 +31,8 @@ class Group:
     #: The names of the values whose hyper-priors hold at `look.typical_distance`.
     at_fixed_distance: frozenset[str] = frozenset()
     motion: MotionEstimate | None = None
+    #: What its colour–magnitude diagram says of its distance.
+    photometric: DistanceTerm | None = None
 
     def entries_of(self, name: str) -> tuple[Entry, ...]:
         return each_entry(self.entries.get(name, ()))

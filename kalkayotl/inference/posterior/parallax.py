@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._typing import Floats
+from ...diagram.fitting import DistanceTerm, modulus_of
 from ..errors.mean_parallax import rough_parallax
 from ..model.problem import Group
 from .record import Posterior
@@ -22,17 +24,28 @@ def describe_parallax(group: Group, posterior: Posterior) -> dict[str, Any]:
     value, error = posterior.parallax_of_draws
     is_weak = group.look.rough.is_weak and not group.look.surroundings
     is_limit = is_weak and value < _LEAST_SIGNAL_TO_NOISE * error
-    prior_matters = (
-        is_weak and min(value / error, group.look.rough.signal_to_noise) < _PRIOR_MATTERS
-    )
-    # The draws are positive by construction, so near zero they overstate what was measured.
-    if is_limit and group.look.measurements.parallax_limits is None:
+    strength = value / error
+    if not group.photometric:
+        strength = min(strength, group.look.rough.signal_to_noise)
+    prior_matters = is_weak and strength < _PRIOR_MATTERS
+    # The draws are positive by construction, so near zero they overstate what was measured. With
+    # isochrones they also hold the diagram's distance.
+    are_misleading = is_limit or (is_weak and group.photometric)
+    if are_misleading and group.look.measurements.parallax_limits is None:
         value, error = _mean_of_members(group, posterior)
+    elif group.photometric:
+        value, error = _without_diagram(group.photometric, posterior.distance.ravel())
     return {
         "parallax": [value, error],
         "distance_is_lower_limit": bool(is_limit),
         "location_prior_matters": bool(prior_matters),
     }
+
+
+def _without_diagram(term: DistanceTerm, distance: Floats) -> tuple[float, float]:
+    weights, levels = np.exp(-term.log_likelihood(modulus_of(distance))), [0.1587, 0.5, 0.8413]
+    low, middle, high = np.quantile(1000 / distance, levels, weights=weights, method="inverted_cdf")
+    return float(middle), float(high - low) / 2
 
 
 def _mean_of_members(group: Group, posterior: Posterior) -> tuple[float, float]:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._typing import Floats, Integers
+from ...diagram.record import DiagramResult
 from ...members.membership import likely_members
 from ..populations.base import ClusterPopulation
 from .diagnostics import Diagnostic
@@ -49,6 +50,8 @@ class Posterior:
     outsiders: Outsiders | None = None
     #: Its place among the groups of `stars`, which all the posteriors of one fit share.
     group: int = 0
+    #: With isochrones, if the group has enough stars in its diagram.
+    diagram: DiagramResult | None = None
 
     @property
     def population(self) -> ClusterPopulation:

@@ -50,6 +50,14 @@ def find_peaks(problem: Problem) -> Peaks:
     return _highest(moving, [motion_guess(moving, problem, values)])
 
 
+def moved_peaks(problem: Problem, values: Floats, locations: dict[int, float]) -> Peaks:
+    """The peaks near `values`, once some groups are moved to these locations."""
+    guess = problem.to_fixed_distance(values).copy()
+    for number, location in locations.items():
+        guess[problem.layout.places[number]["location"]] = location
+    return _highest(problem, [problem.to_own_distance(guess)])
+
+
 def _placement(problem: Problem, values: Floats, number: int, membership: Floats) -> Placement:
     group, named = problem.groups[number], problem.layout.named(values, number)
     look, population = group.look, group.population

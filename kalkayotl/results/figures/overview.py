@@ -12,7 +12,7 @@ from .. import text
 from ..kinematics import has_motion
 from ..predictive import PredictiveCheck
 from ..view import FitLike
-from . import chains, checks, motions, stars, style
+from . import chains, checks, diagram, motions, stars, style
 from .profile import profile
 from .radial import radial_profile
 from .selection import likely_members
@@ -114,8 +114,8 @@ def _panels(fit: FitLike, check: PredictiveCheck) -> dict[Any, Callable[..., Axe
         "predictive": partial(checks.predictive, check),
         "residuals": partial(checks.residuals, check),
     }
-    if stars.has_colours(fit):
-        panels["colours"] = partial(stars.color_magnitude, fit)
+    if diagram.has_colours(fit):
+        panels["colours"] = partial(diagram.color_magnitude, fit)
     if has_motion(fit._posterior):
         panels["proper_motions"] = partial(motions.proper_motions, fit)
         panels["field"] = partial(motions.velocity_field, fit)

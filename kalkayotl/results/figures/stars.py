@@ -148,63 +148,6 @@ def sky(fit: FitLike, *, color: str | None = None, ax: Axes | None = None) -> Ax
     return ax
 
 
-def color_magnitude(fit: FitLike, *, ax: Axes | None = None) -> Axes:
-    """Plot G against BP − RP, with the probable members in colour and the rest in grey.
-
-    The fit does not use the photometry, so a narrow sequence is independent evidence for the
-    membership. Each member is moved to the cluster's distance, which takes out its depth.
-
-    Parameters
-    ----------
-    fit : `~kalkayotl.Fit`
-        Of a list with G and BP − RP.
-    ax : `~matplotlib.axes.Axes`, optional
-        Where to draw; by default on a new figure.
-
-    Returns
-    -------
-    `~matplotlib.axes.Axes`
-
-    Examples
-    --------
-    >>> from kalkayotl import ClusterDistance, plots, simulate_cluster
-    >>> from kalkayotl.priors import Gaussian3D
-    >>> from kalkayotl.velocities import Isotropic
-    >>> motion = Isotropic(velocity=[5, 20, -10], dispersion=0.5)
-    >>> stars = simulate_cluster(Gaussian3D(150 * u.pc, 3 * u.pc), 50, velocity=motion, seed=1)
-    >>> moving = ClusterDistance(stars).fit("gaussian", seed=1, progress=False)
-    >>> plots.color_magnitude(moving).get_xlabel()
-    'BP − RP (mag)'
-    """
-    if not has_colours(fit):
-        raise InputError(
-            "A colour–magnitude diagram needs phot_g_mean_mag and bp_rp, which this list lacks."
-        )
-    ax = style.axes_or_new(ax)
-    colour, g_mag = np.array([fit._measurements.bp_rp, fit._measurements.g_mag])
-    known, members = np.isfinite(colour + g_mag), likely_members(fit)
-    is_cluster, label = fit._posterior.distance is not None, "G (mag)"
-    if not fit.distance_is_lower_limit:
-        reference = fit.distance.value if is_cluster else 10.0
-        g_mag[members] -= 5 * np.log10(fit._view.stars()["median"][members] / reference)
-        label = f"G at {reference:.0f} pc (mag)"
-    draw_background(ax, colour[known & ~members], g_mag[known & ~members], members.sum())
-    shown = known & members
-    draw_members(ax, fit, colour, g_mag, shown, "members" if is_cluster else "stars")
-    shown = shown if shown.any() else known
-    ax.set_xlim(colour[shown].min() - 0.3, colour[shown].max() + 0.3)
-    ax.set_ylim(g_mag[shown].max() + 0.7, g_mag[shown].min() - 0.7)
-    ax.set(xlabel="BP − RP (mag)", ylabel=label)
-    if (known & ~members).any() or fit._view.is_overview:
-        style.marker_legend(ax, "upper right")
-    return ax
-
-
-def has_colours(fit: FitLike) -> bool:
-    colour, g_mag = fit._measurements.bp_rp, fit._measurements.g_mag
-    return colour is not None and g_mag is not None and bool(np.isfinite(colour + g_mag).any())
-
-
 def _colour_limits(values: Floats) -> tuple[float, float]:
     low, high = np.quantile(values, [0.02, 0.98])
     return (low, high) if high - low > 1e-4 * high else (0.99 * low, 1.01 * high)

@@ -15,6 +15,7 @@ import numpy as np
 from xarray import Dataset, DataTree, open_groups
 
 from ..._version import __version__
+from ...diagram.record import DiagramResult
 from ...exceptions import InputError
 from ...inference.posterior.diagnostics import Diagnostic
 from ...inference.posterior.outsiders import Outsiders
@@ -153,6 +154,8 @@ def _posterior_groups(posteriors: tuple[Posterior, ...]) -> dict[str, Dataset]:
         found[_of_group("posterior", number)] = draws_dataset(each.parameters, each.units)
         found[_of_group("derived", number)] = draws_dataset(derived, dict.fromkeys(derived, "pc"))  # type: ignore[arg-type]
         found[_of_group("fixed", number)] = free_dataset(each.fixed, each.units)
+        if each.diagram:
+            found[_of_group("diagram", number)] = free_dataset(vars(each.diagram), {})
     diagnostics = np.array(list(first.diagnostics.values()), dtype=float).reshape(-1, 3)
     found["diagnostics"] = Dataset(
         {name: ("parameter", diagnostics[:, i]) for i, name in enumerate(Diagnostic._fields)},
@@ -191,6 +194,7 @@ def _posteriors(
             groups[_of_group(n, number)] for n in ("posterior", "fixed", "derived")
         )
         variables = {**inferred.data_vars, **fixed.data_vars}
+        diagram = groups.get(_of_group("diagram", number))
         posterior = Posterior(
             parameters=arrays_of(inferred),
             fixed=arrays_of(fixed),
@@ -199,6 +203,7 @@ def _posteriors(
             depth=arrays_of(derived).get("depth"),
             settings=json.loads(header[_of_group("settings", number)]),
             group=place,
+            diagram=None if diagram is None else DiagramResult(**arrays_of(diagram)),
             **shared,
         )
         posteriors.append(posterior)

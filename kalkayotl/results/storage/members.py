@@ -19,7 +19,7 @@ _MEMBER_UNITS = {
     "zero_point": "mas",
     "error_scale": "",
 }
-_OPTIONAL_UNITS = {"membership": "", "ruwe": "", "g_mag": "mag", "bp_rp": "mag"}
+_OPTIONAL_UNITS = {"membership": "", "ruwe": "", "g_mag": "mag", "bp_rp": "mag", "flux_excess": ""}
 _SELECTION = ("parallax_range", "pmra_range", "pmdec_range", "cone")
 _MOTION_TEXTS = ("notes", "references", "problem")
 

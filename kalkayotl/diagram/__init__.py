@@ -1,0 +1,1 @@
+"""The colour–magnitude diagram: age, extinction, metallicity, distance and masses."""

@@ -1,0 +1,149 @@
+"""One group's diagram, fitted; and what it says of the distance."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy import optimize, special
+
+from .._typing import Floats, Integers
+from ..isochrones.grid import Grid
+from .curves import Curve
+from .likelihood import AGE, MODULUS, evaluate
+from .priors import CONTRACTING, MODULI, DiagramPrior, choose, modulus_errors, to_thetas
+from .sampler import sample
+from .stars import DiagramStars, Points
+
+#: Of the Student t that stands for the diagram's likelihood of distance. Its tails bound the pull
+#: on a parallax that disagrees.
+DEGREES_OF_FREEDOM = 4.0
+#: A list has lost its brightest stars if so few would be this unlikely, going by this many others.
+_BY_CHANCE, _NEXT_BRIGHTEST = 0.005, 30
+
+
+class DistanceTerm(NamedTuple):
+    """That t, in distance modulus."""
+
+    centre: float
+    width: float
+
+    def log_likelihood(self, modulus: Any) -> Any:
+        return t_log_likelihood((modulus - self.centre) / self.width)
+
+
+def t_log_likelihood(score: Any) -> Any:
+    """Of arrays, or of PyTensor's variables."""
+    return -(DEGREES_OF_FREEDOM + 1) / 2 * np.log1p(score**2 / DEGREES_OF_FREEDOM)
+
+
+def modulus_of(distance: Any) -> Any:
+    return 5 * np.log10(distance / 10)
+
+
+def log_likelihood(
+    grid: Grid, stars: Points, points: Floats, by_star: Floats | None = None
+) -> Floats:
+    """At rows of the sampler's coordinates. `by_star` is `evaluate`'s `stars`."""
+    found, by_star = np.empty(len(points)), np.empty((0, 0, 0)) if by_star is None else by_star
+    tables = grid.table, grid.log_ages, grid.metallicities
+    evaluate(tables, stars, to_thetas(points), found, by_star)
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class DiagramFit:
+    grid: Grid
+    stars: DiagramStars
+    prior: DiagramPrior
+    #: Equally weighted draws of what the models prefer, and their log likelihoods.
+    points: Floats
+    heights: Floats
+
+    @classmethod
+    def of(
+        cls, grid: Grid, stars: DiagramStars, prior: DiagramPrior, rng: np.random.Generator
+    ) -> Self:
+        def likelihood(points: Floats) -> Floats:
+            return log_likelihood(grid, stars.thinned, points)
+
+        return cls(grid, stars, prior, *sample(prior.draw, prior.log_density, likelihood, rng))
+
+    @property
+    def best(self) -> Floats:
+        return np.asarray(
+            self.points[np.argmax(self.heights + self.prior.log_density(self.points))]
+        )
+
+    @cached_property
+    def _curves(self) -> list[Curve]:
+        return [Curve.of(self.grid, theta) for theta in to_thetas(self.points[::20])]
+
+    @cached_property
+    def share_on_isochrone(self) -> float:
+        """Of the stars, by their weights."""
+        stars, points = self.stars.thinned, self.points[::40]
+        draws = np.zeros((len(points), len(stars.weight), 3))
+        log_likelihood(self.grid, stars, points, draws)
+        return float(np.average(draws[..., 2].mean(axis=0), weights=stars.weight))
+
+    @property
+    def has_only_giants(self) -> bool:
+        turn_off = np.median([each.turn_off for each in self._curves])
+        return bool(turn_off > self.stars.everyone.g_mag[-1])
+
+    @cached_property
+    def has_only_dwarfs(self) -> bool:
+        """Whether the list was cut below the turn-off, but for a stray star at most.
+
+        The models' errors on the main sequence then outweigh what it says of the age.
+        """
+        if self.prior.is_fixed(AGE) or np.median(self.points[:, AGE]) < CONTRACTING:
+            return False
+        g_mag = self.stars.everyone.g_mag
+        count = min(_NEXT_BRIGHTEST, len(g_mag) - 1)
+        for strays in (0, 1):
+            shares = [
+                each.number_brighter(g_mag[strays]) / each.number_brighter(g_mag[count])
+                for each in self._curves
+                if each.turn_off < g_mag[strays]
+            ]
+            is_below = len(shares) > len(self._curves) / 2
+            if is_below and special.bdtr(strays, count, np.median(shares)) < _BY_CHANCE:
+                return True
+        return False
+
+    def _weights(self, moduli: Floats) -> Floats:
+        """Shape (moduli, points): each point's part of the likelihood of each true modulus."""
+        errors = modulus_errors(self.points)
+        score = (self.points[:, MODULUS] - moduli[:, None]) / errors
+        # The tails are wider than a normal's, so that every modulus has a nearest point.
+        return np.asarray(
+            (1 + score**2 / 100) ** -50.5 / errors / self.prior.of_moduli(self.points)
+        )
+
+    def modulus_posterior(self) -> Floats:
+        """The probability of each of the MODULI, given the parallaxes and the diagram."""
+        weights = self._weights(MODULI).sum(axis=1) * self.prior.distance
+        return np.asarray(weights / weights.sum())
+
+    def distance_term(self) -> DistanceTerm:
+        """The one that brings the parallaxes' posterior closest to that."""
+        wanted, before = self.modulus_posterior(), np.log(self.prior.distance + 1e-300)
+        floor = 0.8 * np.median(modulus_errors(self.points))
+        centre, spread = self.points[:, MODULUS].mean(), self.points[:, MODULUS].std()
+
+        def term(x: Floats) -> DistanceTerm:
+            return DistanceTerm(float(centre + x[0]), float(np.hypot(floor, spread + x[1])))
+
+        def divergence(x: Floats) -> float:
+            found = special.log_softmax(before + term(x).log_likelihood(MODULI))
+            # A precise parallax fixes only the term's slope; the penalty settles the rest.
+            return float(-wanted @ found + 1e-3 * x @ x)
+
+        return term(optimize.minimize(divergence, np.zeros(2), method="BFGS").x)
+
+    def paired(self, moduli: Floats, rng: np.random.Generator) -> Integers:
+        """A point for each draw of the true modulus."""
+        parts = np.array_split(moduli, 1 + len(moduli) // 4000)
+        return np.concatenate([choose(self._weights(part), rng) for part in parts])

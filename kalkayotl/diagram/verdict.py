@@ -1,0 +1,159 @@
+"""What a diagram has measured, and the doubts of it."""
+
+from typing import Any
+
+import numpy as np
+
+from .._typing import Floats
+from ..gaia.extinction import MOST_EXTINCTION
+from .fitting import DiagramFit
+from .likelihood import AGE, BINARIES, DUST, EXTINCTION, METALLICITY, MODULUS
+from .priors import PARAMETERS, model_error, modulus_errors, to_thetas
+from .record import DiagramResult
+from .stars import FEWEST_STARS
+
+TOO_FEW = (
+    f"Fewer than {FEWEST_STARS} members have a good G and BP - RP, so no isochrone was fitted to "
+    "them."
+)
+#: An age is not measured by fewer stars than this, or if its 95% interval spans more dex than this.
+_ENOUGH_STARS, _WIDEST = 15, 1.5
+#: Two ages fit if each has this share of the draws, with a gap of this many dex between them.
+_RIVAL_SHARE, _GAP = 0.1, 0.3
+#: An edge of the grid matters if the median lies within this many of the models' errors of it.
+_NEAR_EDGE = 0.5
+LEAST_ON_ISOCHRONE = 0.7
+_MOST_TENSION = 3.0
+
+
+def describe_models(fit: DiagramFit) -> dict[str, Any]:
+    return {"models": fit.grid.models, "digest": fit.grid.digest}
+
+
+def describe_diagram(
+    fit: DiagramFit, true: dict[int, Floats], result: DiagramResult, parallax: tuple[float, float]
+) -> tuple[dict[str, Any], list[str]]:
+    """An entry for the fit's settings, and the cautions."""
+    medians = np.median(to_thetas(fit.points), axis=0)
+    names = {number: each.name for number, each in PARAMETERS.items()} | {MODULUS: "modulus"}
+    errors = {
+        name: round(
+            float(model_error(number, medians[EXTINCTION if number == MODULUS else number])), 3
+        )
+        for number, name in names.items()
+        if number == MODULUS or not fit.prior.is_fixed(number)
+    }
+    is_fixed = fit.prior.is_fixed(AGE)
+    age_doubt = (
+        _misfit(fit) or _no_turn_off(fit) or (None if is_fixed else _age_doubt(fit, true[AGE]))
+    )
+    described = describe_models(fit) | {
+        "hyperpriors": {
+            names[n]: repr(each) for n, each in fit.prior.given.items() if each is not None
+        },
+        "model_errors": errors,
+        "preferred": {
+            name: [float(medians[number]), float(fit.points[:, number].std())]
+            for number, name in names.items()
+        },
+        "n_stars": len(result.index),
+        "n_rejected": int(np.sum(result.on_isochrone < 0.5)),
+        "age_is_measured": is_fixed or not age_doubt,
+        "describes_diagram": not _misfit(fit),
+        "binary_fraction": round(float(medians[BINARIES]), 3),
+        "extinction_spread": round(float(medians[DUST]), 3),
+    }
+    doubts = (
+        age_doubt,
+        _disagreement(fit, *parallax),
+        *(_at_edge(fit, number, medians[number]) for number in PARAMETERS),
+    )
+    return described, [doubt for doubt in doubts if doubt]
+
+
+def years(log_age: float) -> str:
+    age = float(f"{10**log_age:.2g}")
+    return f"{age / 1e9:g} Gyr" if age >= 1e9 else f"{age / 1e6:g} Myr"
+
+
+def _age_doubt(fit: DiagramFit, true: Floats) -> str | None:
+    remedy = "Add members, the brightest above all, or give `log_age` a hyper-prior."
+    ages = np.sort(fit.points[:, AGE])
+    least = int(_RIVAL_SHARE * len(ages))
+    # A few draws between two solutions do not join them.
+    bridge = least // 5
+    gaps = ages[least + bridge : -least] - ages[least : -least - bridge]
+    if gaps.max() > _GAP:
+        young, old = np.split(ages, [least + gaps.argmax() + bridge // 2])
+        return (
+            f"Two ages fit the diagram, {years(np.median(young))} ({len(young) / len(ages):.0%}) "
+            f"and {years(np.median(old))}, so quote neither alone. {remedy}"
+        )
+    low, high = np.quantile(true, [0.025, 0.975])
+    span = f"any from {years(low)} to {years(high)} fits"
+    if len(fit.stars.index) < _ENOUGH_STARS:
+        return f"{len(fit.stars.index)} stars are too few to tell the age: {span}. {remedy}"
+    if high - low > _WIDEST:
+        return f"The diagram has no clear turn-off to tell the age: {span}. {remedy}"
+    return None
+
+
+def _no_turn_off(fit: DiagramFit) -> str | None:
+    if fit.has_only_giants:
+        return (
+            "The list ends above the turn-off, so the isochrone rests on giants alone, which "
+            "hardly tell the age. A spectroscopic `metallicity`, or a map's `extinction`, would "
+            "check the distance."
+        )
+    if fit.has_only_dwarfs:
+        return (
+            "The list lacks the bright stars of the turn-off, so the age is only an upper limit. "
+            "Add them, or give `log_age` a value."
+        )
+    return None
+
+
+def _misfit(fit: DiagramFit) -> str | None:
+    if fit.share_on_isochrone >= LEAST_ON_ISOCHRONE:
+        return None
+    return (
+        f"The best isochrone describes only {fit.share_on_isochrone:.0%} of the diagram, so it "
+        "gives no age and is left out of the distance. Look at the diagram for field stars, patchy "
+        "dust or several ages."
+    )
+
+
+def _disagreement(fit: DiagramFit, parallax: float, error: float) -> str | None:
+    own = 100 * 10 ** (-fit.points[:, MODULUS] / 5)
+    of_models = np.log(10) / 5 * modulus_errors(fit.points) * np.maximum(own, parallax)
+    tension = np.median((own - parallax) / np.hypot(error, of_models))
+    if abs(tension) < _MOST_TENSION:
+        return None
+    return (
+        f"The diagram and the parallax disagree by {abs(tension):.1f} sigma: the isochrone lies at "
+        f"{1000 / np.median(own):.0f} pc, or {np.median(own):.3f} mas, and the parallax is "
+        f"{parallax:.3f} ± {error:.3f} mas. Check the members, the zero point and the dust."
+    )
+
+
+def _at_edge(fit: DiagramFit, number: int, value: float) -> str | None:
+    name, ends = PARAMETERS[number].name, fit.prior.axes[number].model[[0, -1]]
+    if fit.prior.is_fixed(number):
+        if fit.prior.given[number] is not None:
+            return None
+        return (
+            f"The isochrones have one `{name}`, {value:g}, so the intervals leave out its error. "
+            f"Give a grid with several, or confirm the value with {name}={value:g}."
+        )
+    near = np.abs(value - ends) < _NEAR_EDGE * model_error(number, value)
+    if number == EXTINCTION:
+        beyond = f"The extinction is near {MOST_EXTINCTION:g} mag, beyond which its law fails."
+        return beyond if near[1] else None
+    # No cluster is older than the Universe, wherever the grid ends.
+    near[1] &= number == METALLICITY or ends[1] < PARAMETERS[AGE].upper
+    if not near.any():
+        return None
+    return (
+        f"`{name}` is at the edge of the isochrones' grid, {ends[near][0]:.3g}, and may lie beyond "
+        "it. Give isochrones that reach further."
+    )

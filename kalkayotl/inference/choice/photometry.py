@@ -1,0 +1,102 @@
+"""The diagram of each group, from its members at the posterior's peak.
+
+Membership owes nothing to the colours, so the diagram is fitted first, and the astrometric model
+gains its likelihood of the distance.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._libraries import one_blas_thread
+from ..._typing import Floats
+from ...diagram.fitting import DiagramFit
+from ...diagram.priors import MODULI, DiagramPrior
+from ...diagram.request import DiagramRequest
+from ...diagram.stars import FEWEST_STARS, DiagramStars
+from ...diagram.verdict import LEAST_ON_ISOCHRONE
+from ...exceptions import InputError
+from ...gaia.sky import sin_galactic_latitude
+from ...members.membership import likely_members
+from ...priors import GGD
+from ..errors.mean_parallax import rough_parallax
+from ..sampling.peaks import Peaks, find_peaks, moved_peaks
+from .record import Choice
+
+#: Above this ratio of parallax to error, the peak gives the distance; below, the members' mean.
+_WELL_PEAKED = 10.0
+#: A group is taken to be at most this many times deeper than it is wide.
+_DEEPEST = 2.0
+
+
+@one_blas_thread()
+def with_diagrams(choice: Choice, request: DiagramRequest, seed: int) -> Choice:
+    problem = choice.problem
+    if isinstance(problem.prior, GGD) or len(problem.groups[0].look.locations) > 1:
+        raise InputError(
+            f"An isochrone describes one cluster, which the {problem.prior.name} prior does not. "
+            'Choose another family, with groups="auto" if the list holds several.'
+        )
+    grid = request.isochrones._grid(problem.measurements.release)
+    peaks, rng = choice.peaks or find_peaks(problem), np.random.default_rng([seed, 1])
+    groups, locations, fits = list(peaks.problem.groups), {}, {}
+    for number, group in enumerate(groups):
+        stars, distance = astrometry_of(peaks, number)
+        if stars is None:
+            continue
+        latitude = sin_galactic_latitude(group.look.core.direction)
+        prior = DiagramPrior(grid, request.given, distance, latitude)
+        fits[number] = fit = DiagramFit.of(grid, stars, prior, rng)
+        if not group.is_free("location") or fit.share_on_isochrone < LEAST_ON_ISOCHRONE:
+            continue
+        groups[number] = replace(group, photometric=fit.distance_term())
+        if group.look.is_weak:
+            pc = 10 ** (1 + MODULI[fit.modulus_posterior().argmax()] / 5)
+            location = 1000 / pc if problem.specification.in_parallax else pc
+            ends = group.look.locations[0].quantile(np.array([1e-7, 1 - 1e-7]))
+            locations[number] = float(np.clip(location, *ends))
+    if not fits:
+        raise InputError(
+            f"Isochrones need at least {FEWEST_STARS} members with a good G and BP - RP, and no "
+            "group here has them. Add the archive's photometry, or leave out `isochrones`."
+        )
+    peaks = peaks._replace(problem=replace(peaks.problem, groups=tuple(groups)))
+    if locations:
+        peaks = moved_peaks(peaks.problem, peaks.values[0], locations)
+    return replace(choice, problem=peaks.problem, peaks=peaks, diagrams=fits)
+
+
+def astrometry_of(peaks: Peaks, number: int) -> tuple[DiagramStars | None, Floats]:
+    """A group's stars, and roughly the posterior weight of each of the MODULI."""
+    problem, membership = peaks.problem, peaks.membership[number]
+    group, stars, sky = problem.groups[number], problem.measurements, problem.sky
+    named, members = problem.layout.named(peaks.values[0], number), likely_members(membership)
+    variance = (
+        (named["error_scale"] * stars.parallax_error) ** 2 + sky.at_zero - sky.shared_variance
+    )
+    shared = sky.shared_variance + group.look.own_error**2
+    rough = rough_parallax(stars.corrected_parallax[members], variance[members], shared)
+    (location,), in_parallax = group.look.locations, problem.specification.in_parallax
+    mean = rough.mean
+    if rough.signal_to_noise > _WELL_PEAKED or stars.parallax_limits is not None:
+        mean = named["location"].item() if in_parallax else 1000 / named["location"].item()
+
+    distances = 10 ** (1 + MODULI / 5)
+    if location.is_free:
+        edges = distances * 10 ** (np.diff(MODULI[:2]) * [[-0.1], [0.1]])
+        cumulative = location.source._cdf(1000 / edges if in_parallax else edges)
+        misfit = ((1000 / distances - mean) / np.hypot(rough.error, 0.01 * mean)) ** 2 / 2
+        log_weights = np.log(np.abs(np.diff(cumulative, axis=0)[0]) + 1e-300) - misfit
+    else:
+        fixed = 1000 / location.source if in_parallax else location.source
+        log_weights = -((np.log(distances / fixed) / 0.002) ** 2)
+
+    # Each star's own parallax counts as far as the group's depth exceeds its error.
+    centre = max(mean, rough.error)
+    width = 1.0 if group.look.surroundings else np.radians(group.look.core.spread)
+    depth2 = min(rough.depth, _DEEPEST * width * centre) ** 2
+    share = depth2 / (depth2 + variance)
+    own = np.maximum(1 + share * (stars.corrected_parallax / centre - 1), 0.2)
+    remaining = (5 / np.log(10) / centre / own) ** 2 * share * variance
+    found = DiagramStars.of(stars, membership, 5 * np.log10(own), remaining)
+    return found, np.exp(log_weights - log_weights.max())

@@ -1,0 +1,150 @@
+"""What the isochrones add to a fit's tables and text."""
+
+from typing import Any
+
+import numpy as np
+
+from .._typing import Floats
+from ..diagram.priors import PARAMETERS
+from ..diagram.verdict import years
+from ..inference.posterior.record import Posterior
+from .citations import cite
+from .kinematics import Estimate
+from .parameters import masking_nan
+from .rounding import estimate, two_digits
+from .view import GroupView
+
+#: The names of the parameters that the diagram measures.
+OF_DIAGRAM = tuple(each.name for each in PARAMETERS.values())
+_UNITS = {each.name: str(each._units[0]) for each in PARAMETERS.values()}
+_ERROR_TEXTS = {
+    "log_age": "{:.2f} dex in age",
+    "extinction": "{:.2f} mag in A_V",
+    "metallicity": "{:.2f} in [M/H]",
+    "modulus": "{:.2f} mag in distance modulus",
+}
+
+
+def has_isochrones(posterior: Posterior) -> bool:
+    return "isochrones" in posterior.settings
+
+
+def _has_age(posterior: Posterior) -> bool:
+    return bool(posterior.settings["isochrones"].get("age_is_measured"))
+
+
+def _describes(posterior: Posterior) -> bool:
+    return bool(posterior.settings["isochrones"].get("describes_diagram"))
+
+
+def _draws(posterior: Posterior, name: str) -> Floats:
+    found = (posterior.fixed | posterior.parameters).get(name, 0.0)
+    return np.broadcast_to(np.ravel(found), posterior.stars.n_draws)
+
+
+def diagram_estimates(posterior: Posterior) -> dict[str, Estimate]:
+    if not has_isochrones(posterior):
+        return {}
+    is_fitted = _describes(posterior)
+    return {
+        name: Estimate(
+            _draws(posterior, name), unit, _has_age(posterior) if name == "log_age" else is_fitted
+        )
+        for name, unit in _UNITS.items()
+    }
+
+
+def mass_estimates(view: GroupView) -> dict[str, Estimate]:
+    posterior = view.posterior
+    if not has_isochrones(posterior):
+        return {}
+    observed = total = np.zeros(posterior.stars.n_draws)
+    if diagram := posterior.diagram:
+        inside = 1 - view.sky.share_outside if view.sky else 1.0
+        observed, total = diagram.observed_mass, diagram.footprint_mass / inside
+    is_known = _describes(posterior) and not posterior.distance_is_lower_limit
+    return {
+        "observed_mass": Estimate(observed, "solMass", is_known),
+        "total_mass": Estimate(total, "solMass", is_known),
+    }
+
+
+def mass_columns(view: GroupView, interval: float) -> dict[str, Any]:
+    """Masked for a star that is on the isochrone of none of the groups."""
+    if not has_isochrones(view.posterior):
+        return {}
+    levels = {"mass": 0.5, "mass_lower": (1 - interval) / 2, "mass_upper": (1 + interval) / 2}
+    columns = np.full((len(levels) + 1, view.measurements.n_stars), np.nan)
+    for posterior in view.posteriors:
+        diagram = posterior.diagram
+        if diagram and _describes(posterior) and not posterior.distance_is_lower_limit:
+            on = (diagram.on_isochrone >= 0.5) & (posterior.membership[diagram.index] >= 0.5)
+            values = np.array([*map(diagram.masses, levels.values()), diagram.binary_probability])
+            columns[:, posterior.fitted_index[diagram.index[on]]] = values[:, on]
+    units = dict.fromkeys(levels, "solMass") | {"binary_probability": ""}
+    return {name: masking_nan(each, units[name]) for name, each in zip(units, columns, strict=True)}
+
+
+def age_text(posterior: Posterior) -> str:
+    """In brief."""
+    if posterior.diagram is None or not _has_age(posterior):
+        return "not measured"
+    return years(float(np.median(_draws(posterior, "log_age"))))
+
+
+def diagram_lines(view: GroupView) -> list[tuple[str, str]]:
+    posterior = view.posterior
+    if not has_isochrones(posterior) or posterior.diagram is None:
+        return []
+    said, log_age = posterior.settings["isochrones"], _draws(posterior, "log_age")
+    if not _describes(posterior):
+        return [("Age", f"not measured: no {said['models']} isochrone describes the diagram")]
+    span = " to ".join(map(years, np.quantile(log_age, [0.025, 0.975])))
+    age = f"{age_text(posterior)} (95% interval {span})"
+    if "log_age" in posterior.fixed:
+        age = f"{age_text(posterior)} (fixed)"
+    elif _has_age(posterior):
+        age += f"; log age {estimate(log_age, '')}"
+    lines = [
+        ("Age", age),
+        ("Extinction", f"A_V = {estimate(_draws(posterior, 'extinction'), 'mag')}"),
+        ("Metallicity", f"[M/H] = {estimate(_draws(posterior, 'metallicity'), '')}"),
+    ]
+    observed, total = mass_estimates(view).values()
+    if observed.measured:
+        listed, whole = (_solar_masses(each.draws) for each in (observed, total))
+        lines.append(("Mass", f"{listed} in the list; {whole} in all, for Kroupa's mass function"))
+    stars = f"{said['n_stars']:,} members, of which {said['n_rejected']:,} lie off the isochrone"
+    return [
+        *lines,
+        ("Isochrones", f"{said['models']}, fitted to {stars}"),
+        ("", f"the intervals include the models' errors: {_model_errors(said)}"),
+    ]
+
+
+def _solar_masses(draws: Floats) -> str:
+    low, middle, high = np.quantile(draws, [0.1587, 0.5, 0.8413])
+    error = float(two_digits((high - low) / 2))
+    decimals = 1 - int(np.floor(np.log10(error)))
+    return f"{round(middle, decimals):,.{max(decimals, 0)}f} ± {error:,.{max(decimals, 0)}f} Msun"
+
+
+def _model_errors(said: dict[str, Any]) -> str:
+    return ", ".join(_ERROR_TEXTS[name].format(each) for name, each in said["model_errors"].items())
+
+
+def diagram_methods(posterior: Posterior) -> list[str]:
+    if not has_isochrones(posterior) or posterior.diagram is None:
+        return []
+    said = posterior.settings["isochrones"]
+    sentences = [
+        f"We fitted {said['models']} isochrones{cite(said['models'])} to the colour–magnitude "
+        f"diagram of {said['n_stars']:,} members, with the extinction law of Gaia's "
+        f"passbands{cite('fitzpatrick2019')}, and allowed for unresolved binaries, differential "
+        "reddening and stars off the isochrone.",
+        "The diagram's likelihood of the distance was combined with that of the parallaxes.",
+        f"The intervals include systematic errors of the models of {_model_errors(said)}.",
+    ]
+    if given := [f"{name} = {value}" for name, value in said["hyperpriors"].items()]:
+        sentences.append(f"We assumed {' and '.join(given)}.")
+    return [*sentences, f"The total mass assumes a standard mass function{cite('kroupa2001')}."]
