@@ -21,13 +21,14 @@ def ages(fits: pd.DataFrame) -> Rows:
         if (done := finished(own)).empty:
             continue
         covered = pd.DataFrame(list(done["covered"])).sum() / len(own)
+        errors = done["age_error"][done["age_is_measured"].eq(True)]
         called, right = np.sum(list(done["likely_binaries"]), axis=0)
         yield {
             "ages": label,
             "converged": share(own["converged"]),
             **{str(name).replace("_", " "): percent(each) for name, each in covered.items()},
             "given an age": share(own["age_is_measured"]),
-            "its rms error (dex)": f"{_rms(done['age_error'][done['age_is_measured'].eq(True)]):.2f}",
+            "its rms error (dex)": f"{_rms(errors):.2f}",
             "true among likely binaries": percent(right / max(called, 1), 0),
         }
 

@@ -122,14 +122,19 @@ class DiagramFit:
             (1 + score**2 / 100) ** -50.5 / errors / self.prior.of_moduli(self.points)
         )
 
-    def modulus_posterior(self) -> Floats:
+    @cached_property
+    def _modulus_posterior(self) -> Floats:
         """The probability of each of the MODULI, given the parallaxes and the diagram."""
         weights = self._weights(MODULI).sum(axis=1) * self.prior.distance
         return np.asarray(weights / weights.sum())
 
+    def distance_quantiles(self, levels: list[float]) -> Floats:
+        """Of that, in pc."""
+        return 10 ** (1 + np.interp(levels, np.cumsum(self._modulus_posterior), MODULI) / 5)
+
     def distance_term(self) -> DistanceTerm:
-        """The one that brings the parallaxes' posterior closest to that."""
-        wanted, before = self.modulus_posterior(), np.log(self.prior.distance + 1e-300)
+        """The one that brings the parallaxes' posterior closest to the two together."""
+        wanted, before = self._modulus_posterior, np.log(self.prior.distance + 1e-300)
         floor = 0.8 * np.median(modulus_errors(self.points))
         centre, spread = self.points[:, MODULUS].mean(), self.points[:, MODULUS].std()
 

@@ -20,6 +20,7 @@ from ...gaia.sky import sin_galactic_latitude
 from ...members.membership import likely_members
 from ...priors import GGD
 from ..errors.mean_parallax import rough_parallax
+from ..posterior.parallax import LEAST_SIGNAL_TO_NOISE
 from ..sampling.peaks import Peaks, find_peaks, moved_peaks
 from .record import Choice
 
@@ -49,12 +50,15 @@ def with_diagrams(choice: Choice, request: DiagramRequest, seed: int) -> Choice:
         fits[number] = fit = DiagramFit.of(grid, stars, prior, rng)
         if not group.is_free("location") or fit.share_on_isochrone < LEAST_ON_ISOCHRONE:
             continue
-        groups[number] = replace(group, photometric=fit.distance_term())
         if group.look.is_weak:
-            pc = 10 ** (1 + MODULI[fit.modulus_posterior().argmax()] / 5)
-            location = 1000 / pc if problem.specification.in_parallax else pc
+            near, middle, far = fit.distance_quantiles([0.1587, 0.5, 0.8413])
+            # A diagram that leaves only a limit is too poor to be trusted with moving it.
+            if 1 / middle < LEAST_SIGNAL_TO_NOISE * (1 / near - 1 / far) / 2:
+                continue
+            location = 1000 / middle if problem.specification.in_parallax else middle
             ends = group.look.locations[0].quantile(np.array([1e-7, 1 - 1e-7]))
             locations[number] = float(np.clip(location, *ends))
+        groups[number] = replace(group, photometric=fit.distance_term())
     if not fits:
         raise InputError(
             f"Isochrones need at least {FEWEST_STARS} members with a good G and BP - RP, and no "

@@ -12,7 +12,7 @@ from .record import Posterior
 
 #: A parallax under this many times its error gives only a lower limit on the distance. It is above
 #: 3, as corrected parallaxes are still about 0.01 mas too large (Vasiliev & Baumgardt 2021).
-_LEAST_SIGNAL_TO_NOISE = 3.5
+LEAST_SIGNAL_TO_NOISE = 3.5
 #: Below this many, other reasonable hyper-priors would move the distance by a third of its error.
 _PRIOR_MATTERS = 6.0
 
@@ -23,7 +23,7 @@ def describe_parallax(group: Group, posterior: Posterior) -> dict[str, Any]:
         return {}
     value, error = posterior.parallax_of_draws
     is_weak = group.look.rough.is_weak and not group.look.surroundings
-    is_limit = is_weak and value < _LEAST_SIGNAL_TO_NOISE * error
+    is_limit = is_weak and value < LEAST_SIGNAL_TO_NOISE * error
     strength = value / error
     if not group.photometric:
         strength = min(strength, group.look.rough.signal_to_noise)

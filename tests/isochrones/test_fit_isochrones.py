@@ -1,0 +1,304 @@
+"""Fits with isochrones, as users make them."""
+
+import warnings
+
+import astropy.units as u
+import numpy as np
+import pytest
+import toy_isochrones as toy
+from astropy.coordinates import SkyCoord
+from astropy.table import Table, vstack
+from model_helpers import QUIET, assert_covers
+
+from kalkayotl import ClusterDistance, Fit, fit_catalog, plots, priors, simulate_cluster
+from kalkayotl.cli import main
+from kalkayotl.diagram.fitting import modulus_of
+from kalkayotl.exceptions import InputError, ModelWarning
+from kalkayotl.gaia.extinction import redden
+from kalkayotl.hyperpriors import Normal
+from kalkayotl.inference.sampling import fitting
+from kalkayotl.isochrones import mass_function
+from kalkayotl.velocities import Isotropic
+
+GRID = toy.grid()
+TRUTH = {"log_age": 9.1, "extinction": 0.8, "metallicity": -0.1}
+
+
+def members(distance=900, n_stars=250, seed=1, **changes):
+    options = TRUTH | {"isochrones": GRID, "extinction_spread": 0.05} | changes
+    return simulate_cluster(priors.Gaussian(distance, 3), n_stars, seed=seed, **options)
+
+
+def fitted(table, prior="gaussian", **options):
+    return ClusterDistance(table).fit(prior, **{"isochrones": GRID} | QUIET | options)
+
+
+def doubted(table, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ModelWarning)
+        fit = fitted(table, **options)
+    return fit, " ".join(fit.settings["doubts"])
+
+
+MEMBERS = members(magnitude_limit=18)
+# Blue stragglers.
+MEMBERS["bp_rp"][:3], MEMBERS["phot_g_mean_mag"][:3] = 0.1 * u.mag, [12, 12.5, 13] * u.mag
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return fitted(MEMBERS)
+
+
+def test_the_simulator_draws_from_the_isochrone_with_kroupas_masses():
+    table = members(100, 4000, binary_fraction=0.25, extinction_spread=0.1)
+    mass, dust = table["true_mass"].value, table["true_extinction"].value
+    assert np.mean(table["true_mass_ratio"] > 0) == pytest.approx(0.25, abs=0.025)
+    assert [dust.mean(), dust.std()] == pytest.approx([0.8, 0.1], abs=0.01)
+    counts = np.diff(mass_function.number_below(np.array([0.25, 0.5, 1.0])))
+    found = np.histogram(mass, [0.25, 0.5, 1.0])[0]
+    assert found[1] / found[0] == pytest.approx(counts[1] / counts[0], rel=0.1)
+    single = (table["true_mass_ratio"] == 0) & (mass < 1)
+    g_mag, colour = redden(*toy.dwarf(mass[single], -0.1), dust[single])
+    g_mag += modulus_of(table["true_distance"].value[single])
+    assert table["phot_g_mean_mag"].value[single] == pytest.approx(g_mag, abs=0.03)
+    assert np.std(table["bp_rp"].value[single] - colour) < 0.02
+
+
+def test_the_truth_is_recovered_with_the_models_errors(fit):
+    assert fit.converged
+    for name, truth in TRUTH.items():
+        assert np.median(np.asarray(fit.samples[name])) == pytest.approx(truth, abs=0.12)
+    assert fit.samples["extinction"].unit == u.mag
+    floor = fit.settings["isochrones"]["model_errors"]["log_age"]
+    assert floor <= 1.05 * fit.samples["log_age"].std() <= 1.4 * floor
+    assert fit.to_table()["log_age"][0] == pytest.approx(np.median(fit.samples["log_age"]))
+    assert f"{floor:.2f} dex in age" in str(fit)
+    assert "Bressan et al. 2012" in fit.methods()
+    assert "2001MNRAS.322..231K" in fit.citations()["bibcode"]
+
+
+def test_stars_get_masses_unless_they_are_off_the_isochrone(fit):
+    stars, truth = fit.stars(), MEMBERS[3:]
+    assert stars["mass"].mask[:3].all()
+    stars = stars[3:]
+    is_covered = (stars["mass_lower"] < truth["true_mass"]) & (
+        truth["true_mass"] < stars["mass_upper"]
+    )
+    assert is_covered.filled(False).mean() > 0.93
+    assert np.nanmedian((stars["mass_upper"] / stars["mass_lower"]).unmasked) < 1.35
+    chance, ratio = stars["binary_probability"], truth["true_mass_ratio"]
+    assert chance[ratio > 0.8].mean() > 0.6 > 0.25 > chance[ratio == 0].mean()
+
+
+def test_the_total_mass_counts_the_stars_below_the_limit():
+    whole = members(500, 1500, magnitude_limit=30)
+    masses = (whole["true_mass"] * (1 + whole["true_mass_ratio"])).value
+    listed = whole["phot_g_mean_mag"] < 17 * u.mag
+    table = fitted(whole[listed]).structure()
+    assert table["observed_mass"][1].value == pytest.approx(masses[listed].sum(), rel=0.05)
+    # These models start at 0.2 solar masses.
+    ends = mass_function.mass_below(np.array([0.21, toy.turn_off_mass(9.1)]))
+    assert table["total_mass"][1].value == pytest.approx(
+        masses.sum() / (1 - ends[0] / ends[1]), rel=0.12
+    )
+
+
+def test_a_good_parallax_is_not_spoilt(fit):
+    plain = ClusterDistance(MEMBERS).fit("gaussian", **QUIET).samples["location"]
+    assert abs(fit.distance - np.median(plain)) < 0.3 * plain.std()
+    assert fit.samples["location"].std() < 1.07 * plain.std()
+
+
+@pytest.mark.parametrize(("prior", "space"), [("auto", None), ("gaussian", "parallax")])
+def test_a_lower_limit_becomes_a_distance(prior, space):
+    table = members(40_000, log_age=9.4, extinction=0.1, magnitude_limit=21)
+    plain = ClusterDistance(table).fit(prior, space=space, **QUIET)
+    fit, _ = doubted(table, prior=prior, space=space, metallicity=Normal(-0.1, 0.1))
+    assert plain.distance_is_lower_limit
+    assert fit.converged
+    assert not fit.distance_is_lower_limit
+    assert fit.distance.value == pytest.approx(40_000, rel=0.08)
+    assert np.median(fit.stars()["distance"].value) == pytest.approx(40_000, rel=0.08)
+    assert u.isclose(fit.parallax, plain.parallax, atol=0.002 * u.mas)
+
+
+def test_a_value_fixes_a_parameter_and_a_hyperprior_narrows_it():
+    fit = fitted(MEMBERS, extinction=0.8 * u.mag, metallicity=Normal(-0.1, 0.02))
+    assert "extinction" not in fit.samples.colnames
+    assert "A_V = 0.8 mag (fixed)" in str(fit)
+    assert fit.samples["metallicity"].std() == pytest.approx(0.02, rel=0.15)
+
+
+def test_a_list_without_its_turn_off_gets_no_age():
+    table = members(300, 400)
+    fit, doubts = doubted(table[table["true_mass"] < 0.9 * u.solMass])
+    assert "turn-off" in doubts
+    assert "Age         not measured" in str(fit)
+    assert fit.to_table()["log_age"].mask.all()
+    assert_covers(fit.samples["log_age"], 9.1)
+
+
+def test_a_dozen_stars_get_no_age():
+    fit, doubts = doubted(MEMBERS[np.argsort(MEMBERS["phot_g_mean_mag"])[:48:4]])
+    assert "12 stars are too few" in doubts
+    assert not fit.settings["isochrones"]["age_is_measured"]
+
+
+def test_two_ages_that_fit_are_both_named(fit, monkeypatch):
+    from kalkayotl.diagram import fitting as diagram
+
+    def two_peaks(*arguments):
+        points, heights = sample(*arguments)
+        points[:200, 0] -= 0.6
+        return points, heights
+
+    sample = diagram.sample
+    monkeypatch.setattr(diagram, "sample", two_peaks)
+    assert "Two ages fit the diagram, 320 Myr (33%) and 1.3 Gyr" in doubted(MEMBERS)[1]
+
+
+def test_the_limits_of_a_grid_are_told():
+    _, doubts = doubted(MEMBERS, isochrones=toy.grid((8.6, 8.8, 9.0), (0.0,)))
+    assert "`log_age` is at the edge of the isochrones' grid, 9" in doubts
+    assert "one `metallicity`, 0" in doubts
+
+
+def test_a_diagram_that_contradicts_the_parallax_does_not_move_it():
+    table = MEMBERS.copy()
+    table["parallax"] *= 1.5
+    fit, doubts = doubted(table, extinction=0.8, metallicity=-0.1)
+    plain = ClusterDistance(table).fit("gaussian", **QUIET).samples["location"]
+    assert "The diagram and the parallax disagree" in doubts
+    assert abs(fit.distance - np.median(plain)) < 0.4 * plain.std()
+
+
+def test_a_diagram_of_no_one_age_gives_nothing():
+    table = MEMBERS.copy()
+    table["bp_rp"] = np.random.default_rng(1).uniform(0, 3, len(table)) * u.mag
+    fit, doubts = doubted(table)
+    assert "describes only" in doubts
+    assert fit.stars()["mass"].mask.all()
+    assert fit.to_table()["extinction"].mask.all()
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "message"),
+    [
+        (MEMBERS[[name for name in MEMBERS.colnames if name != "bp_rp"]], {}, "has no bp_rp"),
+        (MEMBERS[:4], {}, "at least 5 stars"),
+        (
+            simulate_cluster(
+                priors.Gaussian(300, 3), 30, release="dr2", velocity=Isotropic([1, 2, 3], 1), seed=1
+            ),
+            {},
+            "stars are of DR2",
+        ),
+        (MEMBERS, {"log_age": 7.0}, "reach only from 8 to 10.2"),
+        (MEMBERS, {"log_age": 1e9}, "below 10.14"),
+        (MEMBERS, {"isochrones": None, "log_age": 9.0}, "needs isochrones"),
+        (MEMBERS, {"prior": "gmm"}, "describes one cluster"),
+    ],
+    ids=range(7),
+)
+def test_what_cannot_be_fitted_is_refused_before_sampling(monkeypatch, table, options, message):
+    monkeypatch.delattr(fitting, "Run")
+    with pytest.raises(InputError, match=message):
+        fitted(table, **options)
+
+
+def test_each_group_gets_its_age_and_is_saved_whole(tmp_path):
+    table = simulate_cluster(
+        [priors.Plummer3D(400, 2), priors.Plummer3D(450, 2)],
+        [150, 100],
+        center=SkyCoord(60, 20, unit="deg"),
+        velocity=[Isotropic([10, -5, 3], 0.4), Isotropic([10, -5, 12], 0.4)],
+        isochrones=GRID,
+        log_age=[9.6, 9.0],
+        extinction=[0.2, 1.0],
+        magnitude_limit=15,
+        seed=1,
+    )
+    fit = fitted(table, "auto", groups=2)
+    assert fit.groups()["log_age"].tolist() == pytest.approx([9.6, 9.0], abs=0.15)
+    assert np.nanmedian((fit.stars()["mass"] / table["true_mass"]).unmasked) == pytest.approx(
+        1, abs=0.05
+    )
+    fit.write(tmp_path / "fit.nc")
+    again = Fit.read(tmp_path / "fit.nc")
+    assert str(again) == str(fit)
+    for tables in zip(*((x.groups(), x.stars(interval=0.5)) for x in (fit, again)), strict=True):
+        assert tables[0].pformat() == tables[1].pformat()
+    assert len(plots.color_magnitude(again).lines) == 2 * 41
+
+
+def test_the_diagram_shows_the_isochrone_and_the_stars_it_rejects(fit):
+    ax = plots.color_magnitude(fit)
+    crosses = next(each for each in ax.collections if each.get_label() == "off the isochrone")
+    assert np.sum(crosses.get_offsets()[:, 0] == 0.1) == 3
+    colour, g_mag = ax.lines[-1].get_data()
+    true_g, true_colour = redden(*toy.dwarf(np.array(1.0), -0.1), 0.8)
+    found = np.interp(true_g + modulus_of(900), g_mag[50::-1], colour[50::-1])
+    assert found == pytest.approx(true_colour, abs=0.03)
+
+
+def test_a_catalogue_has_ages_and_refits_only_for_other_photometry(tmp_path, monkeypatch):
+    parts = {"a": MEMBERS.copy(), "b": members(500, 40, seed=2)}
+    parts["b"]["bp_rp"][:] = np.nan
+    for number, (name, part) in enumerate(parts.items()):
+        part["cluster"], part["source_id"], part.meta = (
+            name,
+            part["source_id"] + 1000 * number,
+            MEMBERS.meta,
+        )
+    table = vstack(list(parts.values()))
+    options = {"isochrones": GRID, "prior": "gaussian", "output": tmp_path, "workers": 1}
+
+    def run():
+        with pytest.warns(Warning, match="1 of 2 clusters failed"):
+            return fit_catalog(table, stars=True, progress=False, **options)
+
+    rows, stars = run()
+    assert rows["log_age_lower"][0] < 9.1 < rows["log_age_upper"][0]
+    assert rows["total_mass"][0] > rows["observed_mass"][0] > 200 * u.solMass
+    assert "good G and BP - RP" in rows["status"][1]
+    assert np.isfinite(stars["mass"]).sum() > 230
+    with monkeypatch.context() as patch:
+        patch.delattr(fitting, "Run")
+        assert run()[0]["log_age"][0] == rows["log_age"][0]
+    table["bp_rp"] += 0.1 * u.mag
+    assert run()[0]["extinction"][0] > rows["extinction"][0] + 0.1 * u.mag
+
+
+def test_the_command_takes_a_downloaded_grid(tmp_path, capsys):
+    (tmp_path / "grid.dat").write_text(toy.parsec_text())
+    MEMBERS.write(tmp_path / "members.ecsv")
+    arguments = [
+        "fit",
+        str(tmp_path / "members.ecsv"),
+        "--seed",
+        "1",
+        "-q",
+        "--metallicity",
+        "-0.1",
+    ]
+    assert main(arguments) != 0
+    assert "--metallicity needs isochrones: add --isochrones parsec" in capsys.readouterr().err
+    assert (
+        main([*arguments, "--isochrones", str(tmp_path / "grid.dat"), "-o", str(tmp_path / "out")])
+        == 0
+    )
+    assert "Age         1.3 Gyr" in capsys.readouterr().out
+    assert "binary_probability" in Table.read(tmp_path / "out" / "stars.ecsv").colnames
+
+
+def test_the_pleiades_are_young_and_praesepes_cut_list_has_no_age(shared):
+    options = {"isochrones": "parsec"}
+    fit, _ = doubted(shared / "data" / "pleiades_dr3_archive.csv", prior="auto", **options)
+    assert 90e6 < 10 ** np.median(fit.samples["log_age"]) < 160e6
+    assert fit.settings["isochrones"]["age_is_measured"]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        fit = fitted(shared / "data" / "praesepe_dr3_floatids.csv", "auto", **options)
+    assert not fit.settings["isochrones"]["age_is_measured"]
+    assert_covers(fit.samples["log_age"], 8.85)
