@@ -13,6 +13,7 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
+import diagrams
 import groups
 import hard_lists
 import motions
@@ -30,7 +31,7 @@ _ON_REAL_LISTS = (
 _SYNTHETIC = (
     *(workloads.dr3, workloads.dr2, workloads.families, workloads.command, workloads.later),
     *(workloads.scaling, workloads.catalog, workloads.compare),
-    *(hard_lists.awkward, hard_lists.raw_scaling, groups.groups),
+    *(hard_lists.awkward, hard_lists.raw_scaling, groups.groups, diagrams.isochrones),
     *(motions.velocities, motions.velocities_baseline, motions.velocities_first_use),
 )
 WORKLOADS = {each.__name__: each for each in (*_SYNTHETIC, *_ON_REAL_LISTS * DATA.is_dir())}

@@ -13,7 +13,7 @@ import kalkayotl
 ROOT = Path(__file__).resolve().parents[1]
 REFERENCE = re.findall(r"automodapi:: (\S+)", (ROOT / "docs/reference.rst").read_text("utf-8"))
 #: Users are handed these, and never construct them.
-RESULTS = {"Fit", "Evidence", "InverseMeanParallax", "PredictiveCheck", "ResultTable"}
+RESULTS = {"Fit", "Evidence", "InverseMeanParallax", "Isochrones", "PredictiveCheck", "ResultTable"}
 
 
 def public_callables():

@@ -32,6 +32,32 @@ class DistanceTerm(NamedTuple):
         return t_log_likelihood((modulus - self.centre) / self.width)
 
 
+class Coupling(NamedTuple):
+    """How the stars' mean distance, which the diagram measures, follows that of the centre.
+
+    Stars whose own parallaxes resolve the depth stay where they are, wherever the centre is.
+    """
+
+    #: In mas: where the stars were moved to.
+    parallax: float
+    #: The share of the centre's variance that is measurement error, and not the stars' scatter.
+    slope: float
+
+    @property
+    def _modulus(self) -> float:
+        return float(modulus_of(1000 / self.parallax))
+
+    def stars_modulus(self, centre: Floats) -> Floats:
+        return self._modulus + self.slope * (centre - self._modulus)
+
+    def stars_parallax(self, centre: float, error: float) -> tuple[float, float]:
+        return self.parallax + self.slope * (centre - self.parallax), error * self.slope**0.5
+
+    def on_centre(self, term: DistanceTerm) -> DistanceTerm:
+        offset = (term.centre - self._modulus) / self.slope
+        return DistanceTerm(self._modulus + offset, term.width / self.slope)
+
+
 def t_log_likelihood(score: Any) -> Any:
     """Of arrays, or of PyTensor's variables."""
     return -(DEGREES_OF_FREEDOM + 1) / 2 * np.log1p(score**2 / DEGREES_OF_FREEDOM)
@@ -59,15 +85,22 @@ class DiagramFit:
     #: Equally weighted draws of what the models prefer, and their log likelihoods.
     points: Floats
     heights: Floats
+    coupling: Coupling
 
     @classmethod
     def of(
-        cls, grid: Grid, stars: DiagramStars, prior: DiagramPrior, rng: np.random.Generator
+        cls,
+        grid: Grid,
+        stars: DiagramStars,
+        prior: DiagramPrior,
+        coupling: Coupling,
+        rng: np.random.Generator,
     ) -> Self:
         def likelihood(points: Floats) -> Floats:
             return log_likelihood(grid, stars.thinned, points)
 
-        return cls(grid, stars, prior, *sample(prior.draw, prior.log_density, likelihood, rng))
+        points, heights = sample(prior.draw, prior.log_density, likelihood, rng)
+        return cls(grid, stars, prior, points, heights, coupling)
 
     @property
     def best(self) -> Floats:
@@ -146,9 +179,10 @@ class DiagramFit:
             # A precise parallax fixes only the term's slope; the penalty settles the rest.
             return float(-wanted @ found + 1e-3 * x @ x)
 
-        return term(optimize.minimize(divergence, np.zeros(2), method="BFGS").x)
+        best = optimize.minimize(divergence, np.zeros(2), method="BFGS").x
+        return self.coupling.on_centre(term(best))
 
     def paired(self, moduli: Floats, rng: np.random.Generator) -> Integers:
-        """A point for each draw of the true modulus."""
+        """A point for each draw of the stars' true modulus."""
         parts = np.array_split(moduli, 1 + len(moduli) // 4000)
         return np.concatenate([choose(self._weights(part), rng) for part in parts])

@@ -65,7 +65,7 @@ def describe_diagram(
     }
     doubts = (
         age_doubt,
-        _disagreement(fit, *parallax),
+        _disagreement(fit, *fit.coupling.stars_parallax(*parallax)),
         *(_at_edge(fit, number, medians[number]) for number in PARAMETERS),
     )
     return described, [doubt for doubt in doubts if doubt]
@@ -84,7 +84,10 @@ def _age_doubt(fit: DiagramFit, true: Floats) -> str | None:
     bridge = least // 5
     gaps = ages[least + bridge : -least] - ages[least : -least - bridge]
     if gaps.max() > _GAP:
-        young, old = np.split(ages, [least + gaps.argmax() + bridge // 2])
+        start = least + gaps.argmax()
+        young, old = np.split(
+            ages, [start + np.diff(ages[start : start + bridge + 1]).argmax() + 1]
+        )
         return (
             f"Two ages fit the diagram, {years(np.median(young))} ({len(young) / len(ages):.0%}) "
             f"and {years(np.median(old))}, so quote neither alone. {remedy}"

@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 from kalkayotl import ClusterDistance, priors, simulate_cluster
 from kalkayotl.diagram import likelihood, sampler
 from kalkayotl.diagram.curves import Curve
-from kalkayotl.diagram.fitting import DiagramFit
+from kalkayotl.diagram.fitting import Coupling, DiagramFit
 from kalkayotl.diagram.likelihood import AGE, EXTINCTION, METALLICITY, MODULUS
 from kalkayotl.diagram.priors import MODULI, DiagramPrior, model_error
 from kalkayotl.diagram.stars import ROW, DiagramStars
@@ -140,7 +140,7 @@ def test_the_term_in_the_distance_gives_the_product_of_two_normals(error):
     prior, rng = DiagramPrior(GRID, FREE, before, 0.5), np.random.default_rng(1)
     points, floor = prior.draw(600, rng), model_error(MODULUS, 0.0)
     points[:, MODULUS], points[:, EXTINCTION] = rng.normal(10.1, 0.001, 600), 0.0
-    term = DiagramFit(GRID, STARS, prior, points, np.zeros(600)).distance_term()
+    term = DiagramFit(GRID, STARS, prior, points, np.zeros(600), Coupling(1, 1)).distance_term()
     after = special.softmax(np.log(before + 1e-300) + term.log_likelihood(MODULI))
     share = error**2 / (error**2 + floor**2)
     low, middle, high = np.interp([0.1587, 0.5, 0.8413], np.cumsum(after) - after / 2, MODULI)

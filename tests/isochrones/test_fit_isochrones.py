@@ -110,6 +110,17 @@ def test_a_good_parallax_is_not_spoilt(fit):
     assert fit.samples["location"].std() < 1.07 * plain.std()
 
 
+def test_the_diagram_does_not_place_the_centre_among_stars_whose_distances_are_known():
+    """Its error is the stars' scatter over the root of their number, with or without colours."""
+    options = TRUTH | {"isochrones": GRID, "magnitude_limit": 11}
+    table = simulate_cluster(priors.Gaussian3D(40, 20), 20, seed=1, **options)
+    fit, doubts = doubted(table, prior="gaussian3d")
+    plain = ClusterDistance(table).fit("gaussian3d", **QUIET).samples["location"]
+    assert u.isclose(fit.samples["location"].std(), plain.std(), rtol=0.08)
+    assert abs(fit.distance - np.median(plain)) < 0.15 * plain.std()
+    assert "disagree" not in doubts
+
+
 @pytest.mark.parametrize(("prior", "space"), [("auto", None), ("gaussian", "parallax")])
 def test_a_lower_limit_becomes_a_distance(prior, space):
     table = members(40_000, log_age=9.4, extinction=0.1, magnitude_limit=21)
@@ -145,12 +156,12 @@ def test_a_dozen_stars_get_no_age():
     assert not fit.settings["isochrones"]["age_is_measured"]
 
 
-def test_two_ages_that_fit_are_both_named(fit, monkeypatch):
+def test_two_ages_that_fit_are_both_named(monkeypatch):
     from kalkayotl.diagram import fitting as diagram
 
     def two_peaks(*arguments):
         points, heights = sample(*arguments)
-        points[:200, 0] -= 0.6
+        points[:200, 0], points[200:, 0] = 8.5, 9.1
         return points, heights
 
     sample = diagram.sample
@@ -166,7 +177,7 @@ def test_the_limits_of_a_grid_are_told():
 
 def test_a_diagram_that_contradicts_the_parallax_does_not_move_it():
     table = MEMBERS.copy()
-    table["parallax"] *= 1.5
+    table["parallax"] += 0.55 * u.mas
     fit, doubts = doubted(table, extinction=0.8, metallicity=-0.1)
     plain = ClusterDistance(table).fit("gaussian", **QUIET).samples["location"]
     assert "The diagram and the parallax disagree" in doubts
@@ -221,9 +232,8 @@ def test_each_group_gets_its_age_and_is_saved_whole(tmp_path):
     )
     fit = fitted(table, "auto", groups=2)
     assert fit.groups()["log_age"].tolist() == pytest.approx([9.6, 9.0], abs=0.15)
-    assert np.nanmedian((fit.stars()["mass"] / table["true_mass"]).unmasked) == pytest.approx(
-        1, abs=0.05
-    )
+    ratios = np.asarray(fit.stars()["mass"] / table["true_mass"])
+    assert np.nanmedian(ratios) == pytest.approx(1, abs=0.05)
     fit.write(tmp_path / "fit.nc")
     again = Fit.read(tmp_path / "fit.nc")
     assert str(again) == str(fit)
@@ -288,7 +298,8 @@ def test_the_command_takes_a_downloaded_grid(tmp_path, capsys):
         main([*arguments, "--isochrones", str(tmp_path / "grid.dat"), "-o", str(tmp_path / "out")])
         == 0
     )
-    assert "Age         1.3 Gyr" in capsys.readouterr().out
+    assert "[M/H] = -0.1 (fixed)" in capsys.readouterr().out
+    assert_covers(Fit.read(tmp_path / "out" / "fit.nc").samples["log_age"], 9.1)
     assert "binary_probability" in Table.read(tmp_path / "out" / "stars.ecsv").colnames
 
 

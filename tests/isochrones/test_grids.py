@@ -69,8 +69,9 @@ def test_interpolation_follows_the_stages_of_evolution(log_age, metallicity):
     mass, g_mag, colour = table[STAGE == DWARF][:, [MASS, MAGNITUDES, MAGNITUDES + 1]].T
     true_mass, labels, true_g, blue, red = toy.isochrone(log_age, metallicity)
     assert mass[-1] == pytest.approx(toy.turn_off_mass(log_age), rel=0.005)
-    assert g_mag == pytest.approx(np.interp(mass, true_mass, true_g), abs=0.03)
-    assert colour == pytest.approx(np.interp(mass, true_mass, blue - red), abs=0.02)
+    for found, true, within in ((g_mag, true_g, 0.03), (colour, blue - red, 0.02)):
+        expected = np.interp(mass, true_mass[labels == 1], true[labels == 1])
+        assert found == pytest.approx(expected, abs=within)
     in_giants = np.diff(mass_function.number_below(true_mass[labels >= 1][[59, -1]]))[0]
     assert table[STAGE > DWARF, NUMBER].sum() == pytest.approx(in_giants, rel=0.06)
 
@@ -147,17 +148,28 @@ def test_parsec_needs_no_download_or_names_its_package(monkeypatch):
 
 
 def test_downloaded_grids_agree_with_one_another(shared):
+    def dwarfs(source, log_age):
+        return Isochrones.read(source)._grid("dr3").at(log_age, 0.0)[STAGE == DWARF]
+
     folder = shared / "isochrones"
-    grids = [
-        Isochrones.read(each)._grid("dr3")
-        for each in ("parsec", folder / "parsec_cmd37.txt.gz", folder / "basti")
-    ]
-    for grid in grids:
-        dwarfs = grid.at(8.5, 0.0)[STAGE == DWARF]
-        assert dwarfs[-1, MASS] == pytest.approx(3.2, abs=0.25)
-        assert np.interp(2.0, dwarfs[:, MASS], dwarfs[:, MAGNITUDES]) == pytest.approx(1.7, abs=0.2)
+    # These BaSTI models have no overshooting, so their turn-off mass is a tenth lower.
+    for name, log_age, ratio in (("parsec_cmd37.txt.gz", 8.3, 1.0), ("basti", 8.5, 0.9)):
+        found, packaged = dwarfs(folder / name, log_age), dwarfs("parsec", log_age)
+        assert found[-1, MASS] / packaged[-1, MASS] == pytest.approx(ratio, abs=0.02)
+        assert np.interp(2.0, found[:, MASS], found[:, MAGNITUDES]) == pytest.approx(1.7, abs=0.2)
     with pytest.raises(InputError, match="lacks the G, BP and RP"):
         Isochrones.read(folder / "mist_panstarrs.iso.cmd.gz")
+
+
+def test_a_real_mist_file_is_staged_by_its_numbered_points(shared, tmp_path):
+    text = gzip.decompress((shared / "isochrones/mist_panstarrs.iso.cmd.gz").read_bytes()).decode()
+    for theirs, gaias in {"PS_r": "G", "PS_g": "BP", "PS_i": "RP"}.items():
+        text = text.replace(theirs, f"Gaia_{gaias}_EDR3")
+    grid, rows = Isochrones.read(written(tmp_path, text)), np.loadtxt(text.splitlines())
+    assert [*grid.log_ages, *grid.metallicities] == pytest.approx([np.log10(12e9), -1.35], abs=1e-4)
+    # The main sequence ends at the point numbered 454.
+    turn_off = table_of(grid)[0, 0, STAGE == DWARF][-1]
+    assert turn_off[[MASS, MAGNITUDES]] == pytest.approx(rows[rows[:, 0] == 454][0, [2, 10]])
 
 
 @pytest.mark.parametrize("mass", [0.3, 0.5, 7.0])

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._libraries import one_blas_thread
 from ..._typing import Floats
-from ...diagram.fitting import DiagramFit
+from ...diagram.fitting import Coupling, DiagramFit
 from ...diagram.priors import MODULI, DiagramPrior
 from ...diagram.request import DiagramRequest
 from ...diagram.stars import FEWEST_STARS, DiagramStars
@@ -28,6 +28,8 @@ from .record import Choice
 _WELL_PEAKED = 10.0
 #: A group is taken to be at most this many times deeper than it is wide.
 _DEEPEST = 2.0
+#: Of a star's parallax to the group's, which keeps a stray one from a negative distance.
+_LEAST_RATIO = 0.1
 
 
 @one_blas_thread()
@@ -42,12 +44,12 @@ def with_diagrams(choice: Choice, request: DiagramRequest, seed: int) -> Choice:
     peaks, rng = choice.peaks or find_peaks(problem), np.random.default_rng([seed, 1])
     groups, locations, fits = list(peaks.problem.groups), {}, {}
     for number, group in enumerate(groups):
-        stars, distance = astrometry_of(peaks, number)
+        stars, distance, coupling = _astrometry_of(peaks, number)
         if stars is None:
             continue
         latitude = sin_galactic_latitude(group.look.core.direction)
         prior = DiagramPrior(grid, request.given, distance, latitude)
-        fits[number] = fit = DiagramFit.of(grid, stars, prior, rng)
+        fits[number] = fit = DiagramFit.of(grid, stars, prior, coupling, rng)
         if not group.is_free("location") or fit.share_on_isochrone < LEAST_ON_ISOCHRONE:
             continue
         if group.look.is_weak:
@@ -70,8 +72,8 @@ def with_diagrams(choice: Choice, request: DiagramRequest, seed: int) -> Choice:
     return replace(choice, problem=peaks.problem, peaks=peaks, diagrams=fits)
 
 
-def astrometry_of(peaks: Peaks, number: int) -> tuple[DiagramStars | None, Floats]:
-    """A group's stars, and roughly the posterior weight of each of the MODULI."""
+def _astrometry_of(peaks: Peaks, number: int) -> tuple[DiagramStars | None, Floats, Coupling]:
+    """A group's stars, and roughly the posterior weight of each of the MODULI as their mean."""
     problem, membership = peaks.problem, peaks.membership[number]
     group, stars, sky = problem.groups[number], problem.measurements, problem.sky
     named, members = problem.layout.named(peaks.values[0], number), likely_members(membership)
@@ -82,25 +84,26 @@ def astrometry_of(peaks: Peaks, number: int) -> tuple[DiagramStars | None, Float
     rough = rough_parallax(stars.corrected_parallax[members], variance[members], shared)
     (location,), in_parallax = group.look.locations, problem.specification.in_parallax
     mean = rough.mean
-    if rough.signal_to_noise > _WELL_PEAKED or stars.parallax_limits is not None:
+    is_peaked = rough.signal_to_noise > _WELL_PEAKED and not group.look.surroundings
+    if is_peaked or stars.parallax_limits is not None or not location.is_free:
         mean = named["location"].item() if in_parallax else 1000 / named["location"].item()
 
-    distances = 10 ** (1 + MODULI / 5)
-    if location.is_free:
-        edges = distances * 10 ** (np.diff(MODULI[:2]) * [[-0.1], [0.1]])
-        cumulative = location.source._cdf(1000 / edges if in_parallax else edges)
-        misfit = ((1000 / distances - mean) / np.hypot(rough.error, 0.01 * mean)) ** 2 / 2
-        log_weights = np.log(np.abs(np.diff(cumulative, axis=0)[0]) + 1e-300) - misfit
-    else:
-        fixed = 1000 / location.source if in_parallax else location.source
-        log_weights = -((np.log(distances / fixed) / 0.002) ** 2)
-
     # Each star's own parallax counts as far as the group's depth exceeds its error.
-    centre = max(mean, rough.error)
+    centre = max(mean, rough.error) if location.is_free else mean
     width = 1.0 if group.look.surroundings else np.radians(group.look.core.spread)
     depth2 = min(rough.depth, _DEEPEST * width * centre) ** 2
     share = depth2 / (depth2 + variance)
-    own = np.maximum(1 + share * (stars.corrected_parallax / centre - 1), 0.2)
+    own = np.maximum(1 + share * (stars.corrected_parallax / centre - 1), _LEAST_RATIO)
     remaining = (5 / np.log(10) / centre / own) ** 2 * share * variance
     found = DiagramStars.of(stars, membership, 5 * np.log10(own), remaining)
-    return found, np.exp(log_weights - log_weights.max())
+
+    distances, slope = 10 ** (1 + MODULI / 5), 1 - depth2 / members.sum() / rough.error**2
+    if location.is_free:
+        edges = distances * 10 ** (np.diff(MODULI[:2]) * [[-0.1], [0.1]])
+        cumulative = location.source._cdf(1000 / edges if in_parallax else edges)
+        misfit = (1000 / distances - mean) ** 2 / (slope * rough.error**2 + (0.01 * mean) ** 2)
+        log_prior = np.log(np.abs(np.diff(cumulative, axis=0)[0]) + 1e-300)
+        log_weights = slope * log_prior - misfit / 2
+    else:
+        log_weights = -((np.log(distances * mean / 1000) / 0.002) ** 2)
+    return found, np.exp(log_weights - log_weights.max()), Coupling(centre, slope)

@@ -7,7 +7,7 @@ import numpy as np
 from ..._libraries import one_blas_thread
 from ...diagram.curves import Curve
 from ...diagram.fitting import DiagramFit, modulus_of
-from ...diagram.likelihood import AGE
+from ...diagram.likelihood import AGE, MODULUS
 from ...diagram.masses import N_DRAWS, group_masses, star_masses
 from ...diagram.priors import PARAMETERS, to_thetas
 from ...diagram.record import DiagramResult
@@ -32,7 +32,8 @@ def with_diagram(
     assert stars.g_mag is not None
     rng = np.random.default_rng([settings["seed"], 2, posterior.group])
     moduli = modulus_of(posterior.distance.ravel())
-    paired = fit.paired(moduli, rng)
+    of_stars = fit.coupling.stars_modulus(moduli)
+    paired = fit.paired(of_stars, rng)
     true = fit.prior.true_values(fit.points[paired], rng, age_is_upper_limit=fit.has_only_dwarfs)
     parameters, fixed, units = {}, {}, {}
     for number, parameter in PARAMETERS.items():
@@ -47,6 +48,7 @@ def with_diagram(
     some = rng.integers(len(paired), size=_N_CURVES)
     drawn = np.vstack([fit.best, fit.points[paired[some]]])
     drawn[1:, AGE] = true[AGE][some]
+    drawn[:, MODULUS] += np.median(moduli - of_stars)
     result = DiagramResult(
         fit.stars.index,
         *star_masses(fit, fit.points[rng.choice(paired, N_DRAWS)], rng),

@@ -19,7 +19,7 @@ from .conversion import as_column, as_labels, as_text, convert, typed
 from .header import is_rule
 from .layout import Layout, NoHeaderError, find_layout
 from .limits import check_column_count
-from .records import GAPS, MARKS, WHITESPACE, Grid, Lines, Record, records
+from .records import GAPS, MARKS, WHITESPACE, CellGrid, Lines, Record, records
 
 _SUMMARY_LABELS = frozenset(("total", "totals", "sum", "mean", "average", "median"))
 _THREE_FIELDS = re.compile(r"[+−-]?\d{1,3} \d\d? \d\d?([.,]\d*)?")
@@ -72,7 +72,7 @@ def read_delimited(
     return table
 
 
-def read_grids(grids: list[Grid], subject: str, labels: str | None) -> list[Table]:
+def read_grids(grids: list[CellGrid], subject: str, labels: str | None) -> list[Table]:
     """The grids of a document that are tables; its other grids hold notes, menus and the like."""
     tables = []
     for grid in grids:
@@ -87,7 +87,7 @@ def read_grids(grids: list[Grid], subject: str, labels: str | None) -> list[Tabl
     return tables
 
 
-def _lines(grid: Grid, columns: list[int]) -> Lines:
+def _lines(grid: CellGrid, columns: list[int]) -> Lines:
     """A grid as tab-separated text, so that titles, units and totals are treated alike."""
     number = 0
     for line, row in filter(itemgetter(1), grid.rows):

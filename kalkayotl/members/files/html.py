@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from html.parser import HTMLParser
 
 from .limits import check_column_count, check_row_count
-from .records import Grid
+from .records import CellGrid
 
 _START = re.compile(
     r"(?:<\?xml[^>]*>\s*|<!--(?:(?!-->).)*-->\s*)*+"
@@ -19,7 +19,7 @@ def is_html(start: str) -> bool:
     return _START.match(start) is not None
 
 
-def html_grids(document: str, subject: str) -> list[Grid]:
+def html_grids(document: str, subject: str) -> list[CellGrid]:
     check_row_count(document.count("<tr") + document.count("<TR") - 1, subject)
     parser = _Tables(subject)
     parser.feed(document)
@@ -31,7 +31,7 @@ def html_grids(document: str, subject: str) -> list[Grid]:
 
 @dataclass
 class _OpenTable:
-    grid: Grid
+    grid: CellGrid
     in_cell: bool = False
     #: By column, the text of a cell from a row above, and how many more rows it spans.
     spanning: dict[int, tuple[str, int]] = field(default_factory=dict)
@@ -54,7 +54,7 @@ class _OpenTable:
 class _Tables(HTMLParser):
     def __init__(self, subject: str) -> None:
         super().__init__()
-        self.grids: list[Grid] = []
+        self.grids: list[CellGrid] = []
         self.open_tables: list[_OpenTable] = []
         self._subject, self._in_code = subject, False
 
@@ -62,7 +62,7 @@ class _Tables(HTMLParser):
         attributes = {name: value or "" for name, value in attrs}
         self._in_code = tag in ("script", "style")
         if tag == "table":
-            self.grids.append(Grid(attributes.get("id", ""), [(0, [])]))
+            self.grids.append(CellGrid(attributes.get("id", ""), [(0, [])]))
             self.open_tables.append(_OpenTable(self.grids[-1]))
         elif tag in ("br", "sup", "p"):
             # A footnote's number must not become a digit of the value before it.

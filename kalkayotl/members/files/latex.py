@@ -8,7 +8,7 @@ import unicodedata
 
 from .content import damaged
 from .limits import check_row_count
-from .records import Grid
+from .records import CellGrid
 
 _GROUP = r"\{(?:[^{}]|\{(?:[^{}]|\{(?:[^{}]|\{[^{}]*+\})*+\})*+\})*+\}"
 _COMMENT = re.compile(r"(?<!\\)((?:\\\\)*)%.*")
@@ -47,7 +47,7 @@ def is_latex(start: str) -> bool:
     return bool(re.search(pattern, start, re.MULTILINE) or len(_BARE_ROW.findall(start)) > 1)
 
 
-def latex_grids(document: str, subject: str) -> list[Grid]:
+def latex_grids(document: str, subject: str) -> list[CellGrid]:
     document = _COMMENT.sub(r"\1", document)
     check_row_count(document.count("\\\\") - 1, subject)
     grids, end = [], 0
@@ -62,9 +62,9 @@ def latex_grids(document: str, subject: str) -> list[Grid]:
             data = re.compile(r"\\startdata(.*?)(?:\\enddata|\Z)", re.S).search(body, begin.end())
             parts = [found.span(1) for found in (head, data) if found]
         rows = [row for start, stop in parts for row in _rows(document, start, stop)]
-        grids.append(Grid("", rows))
+        grids.append(CellGrid("", rows))
     # Rows are often kept in a file of their own, for a paper to include.
-    return grids or [Grid("", _rows(document, 0, len(document)))]
+    return grids or [CellGrid("", _rows(document, 0, len(document)))]
 
 
 def _rows(document: str, start: int, stop: int) -> list[tuple[int, list[str]]]:

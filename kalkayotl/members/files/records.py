@@ -29,7 +29,7 @@ _NEEDS_CARE = re.compile(r"[\"'±]|[aA] [eEdD]|\+/?-")
 _GAP = re.compile(r"\s{2,}|\t")
 
 
-class Grid(NamedTuple):
+class CellGrid(NamedTuple):
     """A table that arrives as cells: each row has the number of its line."""
 
     name: str

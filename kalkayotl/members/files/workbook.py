@@ -15,7 +15,7 @@ from .content import Content
 from .delimited import read_grids
 from .limits import check_document_size, check_row_count
 from .progress import report
-from .records import Grid
+from .records import CellGrid
 
 #: A spreadsheet keeps 15 digits of a number.
 _ROUNDED_FROM = 10**15
@@ -35,7 +35,7 @@ def read_workbook(content: Content, labels: str | None) -> list[Table]:
             # A formula that was never calculated is shown, where its cell would seem empty.
             formulas = load_workbook(stream, **options) if has_bare_formulas else None
             grids = [
-                Grid(sheet.title, list(_rows(sheet, formulas, content.subject, rounded)))
+                CellGrid(sheet.title, list(_rows(sheet, formulas, content.subject, rounded)))
                 for sheet in book.worksheets
             ]
     tables = read_grids(grids, content.subject, labels)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 
 from ..._typing import Floats
@@ -96,7 +97,8 @@ def marker_legend(ax: Axes, place: Any = "upper left") -> None:
     spacing = {"handletextpad": 0.1, "columnspacing": 0.4, "ncols": columns}
     box = ax.legend(loc=place, fontsize="small", edgecolor=LIGHT_GREY, **spacing)
     for handle in box.legend_handles:
-        handle.set(sizes=[20], alpha=1)  # type: ignore[union-attr]
+        if isinstance(handle, PathCollection):
+            handle.set(sizes=[20], alpha=1)
 
 
 def emptiest_corner(ax: Axes, x: Floats, y: Floats, weights: Floats) -> str:

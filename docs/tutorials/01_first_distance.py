@@ -48,8 +48,8 @@ print(fit.stars()["source_id", "distance", "distance_std", "distance_modulus"][:
 # Look at it
 # ----------
 # In the overview, the observed parallaxes should lie within the band of the replicas, and about 95%
-# of the residuals within ±2. If they do not, see :doc:`3_choosing_a_family` and
-# :doc:`4_contamination_and_3d`.
+# of the residuals within ±2. If they do not, see :doc:`03_choosing_a_family` and
+# :doc:`04_contamination_and_3d`.
 
 figure = fit.plot(title="A simulated cluster")
 
