@@ -115,6 +115,8 @@ def diagram_lines(view: GroupView) -> list[tuple[str, str]]:
         listed, whole = (_solar_masses(each.draws) for each in (observed, total))
         lines.append(("Mass", f"{listed} in the list; {whole} in all, for Kroupa's mass function"))
     stars = f"{said['n_stars']:,} members, of which {said['n_rejected']:,} lie off the isochrone"
+    if unused := np.sum(posterior.membership > 0.5) - said["n_stars"]:
+        stars += f"; {unused:,} more have no good colour"
     return [
         *lines,
         ("Isochrones", f"{said['models']}, fitted to {stars}"),
@@ -142,9 +144,12 @@ def diagram_methods(posterior: Posterior) -> list[str]:
         f"diagram of {said['n_stars']:,} members, with the extinction law of Gaia's "
         f"passbands{cite('fitzpatrick2019')}, and allowed for unresolved binaries, differential "
         "reddening and stars off the isochrone.",
-        "The diagram's likelihood of the distance was combined with that of the parallaxes.",
-        f"The intervals include systematic errors of the models of {_model_errors(said)}.",
     ]
+    if not _describes(posterior):
+        return [*sentences, "No isochrone described the diagram, so we took nothing from it."]
+    if said["bears_on_distance"]:
+        sentences.append("The distance combines the diagram's likelihood with the parallaxes'.")
+    sentences.append(f"The intervals include the models' errors: {_model_errors(said)}.")
     if given := [f"{name} = {value}" for name, value in said["hyperpriors"].items()]:
         sentences.append(f"We assumed {' and '.join(given)}.")
     return [*sentences, f"The total mass assumes a standard mass function{cite('kroupa2001')}."]

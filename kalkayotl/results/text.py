@@ -156,7 +156,7 @@ def _parallax_lines(posterior: Posterior) -> list[tuple[str, str]]:
     texts = [with_error(*posterior.parallax, "mas")]
     if posterior.distance_is_lower_limit:
         texts[0] += ", too weak to bound the distance, or the size, from above"
-    elif posterior.settings.get("isochrones", {}).get("describes_diagram"):
+    elif posterior.settings.get("isochrones", {}).get("bears_on_distance"):
         texts[0] += " from the astrometry alone; the distance rests on the isochrone too"
     if posterior.settings.get("location_prior_matters"):
         prior = posterior.settings["hyperpriors"]["location"]

@@ -21,6 +21,9 @@ _STARS_PER_SLICE, _STARS_PER_GAUSSIAN = 300, 15
 #: its parallax; in mas/yr and in km/s.
 _LEAST_PARALLAX_SPREAD, _LEAST_DEPTH = 0.04, 0.15
 _LEAST_MOTION_SPREAD, _LEAST_SPEED = 0.4, 6.0
+#: The far disc can be as cold as this, in mas/yr. Its misfit would pass for a cluster if it had
+#: many stars, so the floor falls towards this value as a Gaussian's stars exceed this number.
+_FAR_DISC_SPREAD, _MANY_STARS = 0.2, 500.0
 #: Fixed Gaussians, as a mean parallax and widths in parallax and motion. They hold the quasars,
 #: and stars from the far disc to the nearest and fastest, so they serve for a handful of stars too.
 _FIXED = np.array([[0, 0.01, 0.025], [0.5, 0.5, 5], [1.5, 1.5, 15], [0, 8, 60], [0, 150, 1500]])
@@ -138,7 +141,7 @@ class FieldDensity:
         shapes = (scatter[free] + _SHAPE_PRIOR * self._first_shapes) / total[free, None]
         shapes -= move[free, None] * move[free, :, None]
         self._means[free] += move[free]
-        self._shapes[free] = _widened(shapes * damping[free], self._means[free])
+        self._shapes[free] = _widened(shapes * damping[free], self._means[free], total[free, 0])
 
 
 def distance_distribution(stars: Stars) -> tuple[float, float]:
@@ -187,10 +190,11 @@ def _first_guess(values: Floats) -> tuple[Floats, Floats]:
     )
 
 
-def _widened(shapes: Floats, means: Floats) -> Floats:
+def _widened(shapes: Floats, means: Floats, n_stars: Floats | float = 0.0) -> Floats:
     parallax = np.maximum(means[:, 0], 0)
     depth = np.maximum(_LEAST_PARALLAX_SPREAD, _LEAST_DEPTH * parallax)
-    motion = np.maximum(_LEAST_MOTION_SPREAD, _LEAST_SPEED * parallax / KM_S)
+    excess = (_LEAST_MOTION_SPREAD - _FAR_DISC_SPREAD) / (1 + (n_stars / _MANY_STARS) ** 2)
+    motion = np.maximum(_FAR_DISC_SPREAD + excess, _LEAST_SPEED * parallax / KM_S)
     least = np.stack([depth, motion, motion], axis=1)
     unit = least[:, None] * least[..., None]
     variances, axes = np.linalg.eigh(shapes / unit)

@@ -191,6 +191,19 @@ def test_a_diagram_of_no_one_age_gives_nothing():
     assert "describes only" in doubts
     assert fit.stars()["mass"].mask.all()
     assert fit.to_table()["extinction"].mask.all()
+    assert "we took nothing from it" in fit.methods()
+    assert "rests on the isochrone" not in str(fit)
+
+
+def test_members_with_bad_colours_are_counted_and_marked():
+    table = MEMBERS[3:]
+    usual = np.polyval([-0.005879, 0.049255, 0.011464, 1.162004], table["bp_rp"].value)
+    table["phot_bp_rp_excess_factor"] = usual + 0.5 * (np.arange(len(table)) < 10)
+    fit = fitted(table)
+    assert "10 more have no good colour" in str(fit)
+    assert fit.stars()["mass"].mask[:10].all()
+    drawn = {each.get_label(): each for each in plots.color_magnitude(fit).collections}
+    assert np.array_equal(drawn["poor colours"].get_offsets()[:, 0], table["bp_rp"].value[:10])
 
 
 @pytest.mark.parametrize(

@@ -219,6 +219,22 @@ def test_no_real_member_list_is_refused_or_loses_its_members(shared):
                 assert kept > 0.5 * stars.n_stars, path.name
 
 
+def test_a_cold_far_disc_is_no_cluster():
+    table, rng = make_field(4000), np.random.default_rng(1)
+    for name, truth in {"parallax": (0.13, 0.03), "pmra": (-1.3, 0.25), "pmdec": (2, 0.25)}.items():
+        table[name][:2000] = rng.normal(rng.normal(*truth, 2000), table[f"{name}_error"][:2000])
+    with pytest.raises(NoClusterError):
+        find_cluster(measure(table))
+
+
+def test_the_cold_far_disc_is_not_taken_for_the_cluster_in_it(shared):
+    """Ruprecht 152 moves with 5000 field stars that fill the list."""
+    found = find_cluster(prepare_noting(shared / "fields/ruprecht152.dat.gz")[0]).cluster
+    assert [found.ra, found.dec] == pytest.approx([118.617, -38.237], abs=0.01)
+    assert found.radius < 0.05
+    assert found.n_members < 500
+
+
 def test_real_fields_and_hints(shared):
     def search(name, hint=None):
         return find_cluster(prepare_noting(shared / name)[0], hint)

@@ -31,8 +31,9 @@ class Choice:
 
     def complete(self, posteriors: tuple[Posterior, ...]) -> tuple[Posterior, ...]:
         if self.diagrams:
-            stars = self.problem.measurements
-            posteriors = tuple(with_diagram(each, self.diagrams, stars) for each in posteriors)
+            posteriors = tuple(
+                with_diagram(each, self.diagrams, self.problem) for each in posteriors
+            )
         return tuple(
             replace(each, settings=each.settings | self._settings(each), outsiders=self.outsiders)
             for each in posteriors

@@ -12,18 +12,15 @@ from ...diagram.masses import N_DRAWS, group_masses, star_masses
 from ...diagram.priors import PARAMETERS, to_thetas
 from ...diagram.record import DiagramResult
 from ...diagram.verdict import TOO_FEW, describe_diagram, describe_models
-from ...members.measurements import Measurements
+from ..model.problem import Problem
 from .record import Posterior
 
 _N_CURVES = 40
 
 
 @one_blas_thread()
-def with_diagram(
-    posterior: Posterior, fits: dict[int, DiagramFit], stars: Measurements
-) -> Posterior:
-    """`stars` are those that were fitted."""
-    settings, fit = posterior.settings, fits.get(posterior.group)
+def with_diagram(posterior: Posterior, fits: dict[int, DiagramFit], problem: Problem) -> Posterior:
+    settings, fit, stars = posterior.settings, fits.get(posterior.group), problem.measurements
     if fit is None:
         models = describe_models(next(iter(fits.values())))
         more = {"isochrones": models, "doubts": [*settings["doubts"], TOO_FEW]}
@@ -57,6 +54,7 @@ def with_diagram(
         np.array([Curve.of(fit.grid, theta).line() for theta in to_thetas(drawn)], np.float32),
     )
     described, doubts = describe_diagram(fit, true, result, posterior.parallax)
+    described["bears_on_distance"] = problem.groups[posterior.group].photometric is not None
     return replace(
         posterior,
         parameters=posterior.parameters | parameters,

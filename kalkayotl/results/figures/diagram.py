@@ -15,8 +15,8 @@ def color_magnitude(fit: FitLike, *, ax: Axes | None = None) -> Axes:
 
     Membership does not use the photometry, so a narrow sequence is independent evidence for it.
     Each member is moved to the cluster's distance, which takes out its depth. A fit with
-    ``isochrones`` adds the best one, a band of others within the age's error, and a cross on each
-    member that it rejects.
+    ``isochrones`` adds the best one, a band of others within the age's error, a cross on each
+    member that it rejects, and a ring round each whose colour was too poor to use.
 
     Parameters
     ----------
@@ -55,11 +55,16 @@ def color_magnitude(fit: FitLike, *, ax: Axes | None = None) -> Axes:
     draw_background(ax, colour[known & ~members], g_mag[known & ~members], members.sum())
     shown = known & members
     views = list(fit._view.every_group()) if fit._view.is_overview else [fit._view]
-    rejected = _rejected(views) & shown
-    draw_members(ax, fit, colour, g_mag, shown & ~rejected, "members" if is_cluster else "stars")
+    rejected, unused = _rejected_and_unused(views) & shown
+    plain = shown & ~rejected & ~unused
+    draw_members(ax, fit, colour, g_mag, plain, "members" if is_cluster else "stars")
+    if unused.any():
+        hollow = {"facecolors": "none", "edgecolors": style.GREY, "linewidths": 0.4}
+        options = style.scatter_options(int(shown.sum())) | hollow
+        ax.scatter(colour[unused], g_mag[unused], label="poor colours", **options)
     if rejected.any():
         options = {"s": 12, "marker": "x", "linewidths": 0.7, "label": "off the isochrone"}
-        ax.scatter(colour[rejected], g_mag[rejected], color=style.VERMILION, **options)  # type: ignore[arg-type]
+        ax.scatter(colour[rejected], g_mag[rejected], color=style.VERMILION, **options)
     for view in views if is_cluster else ():
         nearer = fit.distance.value / np.median(view.draws("distance"))
         _draw_isochrone(ax, view, 0.0 if fit.distance_is_lower_limit else 5 * np.log10(nearer))
@@ -68,9 +73,9 @@ def color_magnitude(fit: FitLike, *, ax: Axes | None = None) -> Axes:
     ax.set_ylim(g_mag[shown].max() + 0.7, g_mag[shown].min() - 0.7)
     ax.set(xlabel="BP − RP (mag)", ylabel=label)
     if fit._posterior.diagram:
-        style.marker_legend(
-            ax, style.emptiest_corner(ax, colour[shown], g_mag[shown], np.ones(shown.sum()))
-        )
+        # The few bright stars tell the age, so the legend avoids them above all.
+        weights = 10 ** (-0.4 * g_mag[shown])
+        style.marker_legend(ax, style.emptiest_corner(ax, colour[shown], g_mag[shown], weights))
     elif (known & ~members).any() or fit._view.is_overview:
         style.marker_legend(ax, "upper right")
     return ax
@@ -92,10 +97,12 @@ def _draw_isochrone(ax: Axes, view: GroupView, shift: float) -> None:
     ax.plot(*best.T[::-1], color="black", linewidth=0.8, zorder=4, label=label)
 
 
-def _rejected(views: list[GroupView]) -> np.ndarray:
-    """The members that lie off their isochrone."""
-    found = np.zeros(views[0].measurements.n_stars, bool)
+def _rejected_and_unused(views: list[GroupView]) -> np.ndarray:
+    """The members that lie off their isochrone, and those that its fit left out."""
+    found = np.zeros((2, views[0].measurements.n_stars), bool)
     for view in views:
         if diagram := view.posterior.diagram:
-            found[view.posterior.fitted_index[diagram.index[diagram.on_isochrone < 0.5]]] = True
+            used = view.posterior.fitted_index[diagram.index]
+            found[0, used[diagram.on_isochrone < 0.5]] = True
+            found[1, np.setdiff1d(np.flatnonzero(view.membership > 0.5), used)] = True
     return found
