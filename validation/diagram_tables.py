@@ -10,6 +10,7 @@ from scipy import optimize
 from kalkayotl._typing import Floats
 from kalkayotl.diagram.fitting import modulus_of
 
+from .iron import IRON
 from .tables import Rows, finished, percent, share
 
 _FAR = 12_000
@@ -73,12 +74,14 @@ def open_clusters(fits: pd.DataFrame) -> Rows:
 
 def globulars(fits: pd.DataFrame) -> Rows:
     fits = fits[fits["kind"] == "globular"]
+    fits = fits.assign(published_metallicity=fits["cluster"].map(IRON))
     is_far = fits["published_distance"] > _FAR
     for label, own in {"within 12 kpc": fits[~is_far], "beyond 12 kpc": fits[is_far]}.items():
         if len(finished(own)):
             offset = _column(own, "distance")[0] / own["published_distance"] - 1
             is_measured = own["is_limit"].eq(False)
             is_near, holds = is_measured & (offset.abs() < 0.25), _holds(own, "distance")
+            with_iron = own[own["published_metallicity"].notna()]
             yield {
                 "globular clusters": label,
                 "converged": share(own["converged"]),
@@ -87,6 +90,7 @@ def globulars(fits: pd.DataFrame) -> Rows:
                 "in the interval": share(holds),
                 "median offset": percent(offset[is_measured].median(), 1, "+"),
                 "misses with no caution": (~(is_near & holds) & own["cautions"].eq(0)).sum(),
+                "[Fe/H] in the interval of [M/H]": share(_holds(with_iron, "metallicity")),
             }
 
 
@@ -145,7 +149,11 @@ def _scatter(fits: pd.DataFrame) -> dict[str, str]:
             return np.sqrt(own**2 + x[0] ** 2 + (x[1] * dust[0]) ** 2)[used]
 
         texts[name] = "{:.2f} ⊕ {:.2f} A_V".format(*_most_likely(offset[used], width))
-    return texts
+    metals, own = _column(preferred, "metallicity", 2)
+    offset = metals - fits["cluster"].map(IRON)
+    used = offset.notna().to_numpy()
+    scatter, _ = _most_likely(offset[used], lambda x: np.hypot(own, x[0])[used])
+    return texts | {"[M/H] of globulars": f"{scatter:.2f}"}
 
 
 def each_age(fits: pd.DataFrame) -> Rows:

@@ -21,6 +21,7 @@ N_SIMULATED = 200
 NEAR = 2000
 _AGE_BINS = {"10 to 100 Myr": (7, 8), "0.1 to 1 Gyr": (8, 9), "1 to 8 Gyr": (9, 9.9)}
 _AGE_BINS["8 to 12 Gyr"] = 9.9, 10.08
+_OF_DIAGRAM = "log_age", "extinction", "metallicity"
 _RUN = {"seed": 1, "cores": 1, "progress": False}
 _PLEIADES = {"cluster": "Pleiades", "distance": 134.8, "kind": "list"}
 
@@ -32,7 +33,7 @@ def _quantiles(draws: Any) -> list[float]:
 
 
 def _estimates(fit: Fit) -> Record:
-    found = {name: _quantiles(fit.samples[name]) for name in ("log_age", "extinction")}
+    found = {name: _quantiles(fit.samples[name]) for name in _OF_DIAGRAM}
     found["distance"] = _quantiles(fit.distribution("distance").distribution)
     return found | {"age_is_measured": fit.settings["isochrones"]["age_is_measured"]}
 

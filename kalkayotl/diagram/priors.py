@@ -56,7 +56,8 @@ def model_error(parameter: int, value: Any) -> Any:
         return np.hypot(0.12, 0.11 * value)
     if parameter == MODULUS:
         return np.hypot(0.12, 0.09 * value)
-    return 0.15 + 0 * value
+    # A globular cluster's horizontal branch draws the models' metallicity away from the true one.
+    return np.interp(value, [-1.0, -0.3], [0.35, 0.15])
 
 
 def _normal(x: Any, mean: Any, width: Any) -> Floats:

@@ -120,16 +120,14 @@ def test_the_sampler_weighs_two_separate_peaks():
 
 
 def test_a_hyperprior_and_the_models_error_combine_as_two_normals():
-    given = FREE | {METALLICITY: Normal(-0.4, 0.1)}
-    prior, rng = (
-        DiagramPrior(GRID, given, stats.norm.pdf(MODULI, 10, 0.1), 0.5),
-        np.random.default_rng(1),
-    )
-    points, floor = prior.draw(8000, rng), model_error(METALLICITY, 0.0)
+    grid, rng = toy.grid(metallicities=(-3.5, -2.0, 0.0))._grid("dr3"), np.random.default_rng(1)
+    given = FREE | {METALLICITY: Normal(-2.0, 0.1)}
+    prior = DiagramPrior(grid, given, stats.norm.pdf(MODULI, 10, 0.1), 0.5)
+    points, floor = prior.draw(8000, rng), model_error(METALLICITY, -2.0)
     assert points[:, METALLICITY].std() == pytest.approx(np.hypot(0.1, floor), rel=0.03)
-    points[:, METALLICITY] = -0.1
+    points[:, METALLICITY] = -1.7
     true, share = prior.true_values(points, rng)[METALLICITY], 0.1**2 / (0.1**2 + floor**2)
-    assert true.mean() == pytest.approx(-0.4 + 0.3 * share, abs=0.005)
+    assert true.mean() == pytest.approx(-2.0 + 0.3 * share, abs=0.005)
     assert true.std() == pytest.approx(floor * share**0.5, rel=0.03)
 
 
