@@ -10,7 +10,7 @@ from ..diagram.verdict import years
 from ..inference.posterior.record import Posterior
 from .citations import cite
 from .kinematics import Estimate
-from .parameters import masking_nan
+from .parameters import masking_nan, measured_by_diagram
 from .rounding import estimate, two_digits
 from .view import GroupView
 
@@ -43,14 +43,9 @@ def _draws(posterior: Posterior, name: str) -> Floats:
 
 
 def diagram_estimates(posterior: Posterior) -> dict[str, Estimate]:
-    if not has_isochrones(posterior):
-        return {}
-    is_fitted = _describes(posterior)
     return {
-        name: Estimate(
-            _draws(posterior, name), unit, _has_age(posterior) if name == "log_age" else is_fitted
-        )
-        for name, unit in _UNITS.items()
+        name: Estimate(_draws(posterior, name), _UNITS[name], is_measured)
+        for name, is_measured in measured_by_diagram(posterior).items()
     }
 
 

@@ -63,7 +63,16 @@ def _measured(posterior: Posterior) -> dict[str, Any]:
     for name in GROWING if posterior.distance_is_lower_limit else ():
         if name in posterior.parameters:
             measured[name] = np.zeros(posterior.parameters[name].shape[2:], bool)
-    return measured
+    by_diagram = measured_by_diagram(posterior).items()
+    return measured | {name: known for name, known in by_diagram if name in posterior.parameters}
+
+
+def measured_by_diagram(posterior: Posterior) -> dict[str, bool]:
+    """Whether the isochrones have measured each of their parameters; empty without them."""
+    if (said := posterior.settings.get("isochrones")) is None:
+        return {}
+    found = dict.fromkeys(("extinction", "metallicity"), bool(said.get("describes_diagram")))
+    return {"log_age": bool(said.get("age_is_measured"))} | found
 
 
 def samples_table(posterior: Posterior) -> ResultTable:

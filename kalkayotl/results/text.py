@@ -117,7 +117,7 @@ def _own_lines(view: GroupView) -> list[tuple[str, str]]:
 
 def _group_lines(view: GroupView) -> list[tuple[str, str]]:
     """A line for each group; ``print(fit.group(i))`` has the rest."""
-    titles = "members", "distance [pc]", "age", "A_V [mag]", "RA, Dec [deg]"
+    titles = "members", "distance [pc]", "age", "log age", "A_V [mag]", "RA, Dec [deg]"
     rows = [(*titles, "proper motion [mas/yr]", "radius [pc]")]
     for each in view.every_group():
         posterior, sky = each.posterior, each.sky
@@ -134,11 +134,10 @@ def _group_lines(view: GroupView) -> list[tuple[str, str]]:
         ra, dec = (np.median(draws) for draws in center_draws(each))
         count = f"{count_members(posterior):,}"
         age = age_text(posterior) if has_isochrones(posterior) else ""
-        dust = diagram_estimates(posterior).get("extinction")
-        extinction = estimate(dust.draws, "") if dust and dust.measured else ""
-        rows.append(
-            (count, distance, age, extinction, f"{ra % 360:.2f}, {dec:+.2f}", motion, radius)
-        )
+        found = map(diagram_estimates(posterior).get, ("log_age", "extinction"))
+        of_diagram = (estimate(one.draws, "") if one and one.measured else "" for one in found)
+        place = f"{ra % 360:.2f}, {dec:+.2f}"
+        rows.append((count, distance, age, *of_diagram, place, motion, radius))
     columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
     cells = [[text.ljust(max(map(len, column))) for text in column] for column in columns]
     labels = ["Group", *map(str, range(len(view.posteriors)))]

@@ -71,7 +71,9 @@ def test_the_truth_is_recovered_with_the_models_errors(fit):
         assert np.median(np.asarray(fit.samples[name])) == pytest.approx(truth, abs=0.12)
     assert fit.samples["extinction"].unit == u.mag
     floor = fit.settings["isochrones"]["model_errors"]["log_age"]
-    assert floor <= 1.05 * fit.samples["log_age"].std() <= 1.4 * floor
+    _, own = fit.settings["isochrones"]["preferred"]["log_age"]
+    low, high = np.quantile(fit.samples["log_age"], [0.1587, 0.8413])
+    assert (high - low) / 2 == pytest.approx(np.hypot(floor, own), rel=0.1)
     assert fit.to_table()["log_age"][0] == pytest.approx(np.median(fit.samples["log_age"]))
     assert f"{floor:.2f} dex in age" in str(fit)
     assert "Bressan et al. 2012" in fit.methods()
@@ -147,6 +149,8 @@ def test_a_list_without_its_turn_off_gets_no_age():
     assert "turn-off" in doubts
     assert "Age         not measured" in str(fit)
     assert fit.to_table()["log_age"].mask.all()
+    assert fit.summary()["log_age"].mask.all()
+    assert np.isfinite(fit.summary()["extinction"]).all()
     assert_covers(fit.samples["log_age"], 9.1)
 
 

@@ -65,9 +65,11 @@ def color_magnitude(fit: FitLike, *, ax: Axes | None = None) -> Axes:
     if rejected.any():
         options = {"s": 12, "marker": "x", "linewidths": 0.7, "label": "off the isochrone"}
         ax.scatter(colour[rejected], g_mag[rejected], color=style.VERMILION, **options)
-    for view in views if is_cluster else ():
+    for number, view in enumerate(views if is_cluster else ()):
         nearer = fit.distance.value / np.median(view.draws("distance"))
-        _draw_isochrone(ax, view, 0.0 if fit.distance_is_lower_limit else 5 * np.log10(nearer))
+        shift = 0.0 if fit.distance_is_lower_limit else 5 * np.log10(nearer)
+        band = style.of_group(number)["color"] if fit._view.is_overview else style.ORANGE
+        _draw_isochrone(ax, view, shift, band)
     shown = shown if shown.any() else known
     ax.set_xlim(colour[shown].min() - 0.3, colour[shown].max() + 0.3)
     ax.set_ylim(g_mag[shown].max() + 0.7, g_mag[shown].min() - 0.7)
@@ -86,12 +88,12 @@ def has_colours(fit: FitLike) -> bool:
     return colour is not None and g_mag is not None and bool(np.isfinite(colour + g_mag).any())
 
 
-def _draw_isochrone(ax: Axes, view: GroupView, shift: float) -> None:
+def _draw_isochrone(ax: Axes, view: GroupView, shift: float, band_colour: str) -> None:
     if (diagram := view.posterior.diagram) is None:
         return
     best, *band = diagram.curves + np.array([shift, 0])
     for curve in band:
-        ax.plot(*curve.T[::-1], color=style.ORANGE, alpha=0.12, linewidth=1.2, zorder=0.95)
+        ax.plot(*curve.T[::-1], color=band_colour, alpha=0.12, linewidth=1.2, zorder=0.95)
     label = f"{view.posterior.settings['isochrones']['models']}, age {age_text(view.posterior)}"
     label = label if len(view.posteriors) == 1 else "_nolegend_"
     ax.plot(*best.T[::-1], color="black", linewidth=0.8, zorder=4, label=label)

@@ -1,5 +1,6 @@
 """What the figures share. Nothing here touches Matplotlib's global settings."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -93,7 +94,7 @@ def of_group(number: int) -> dict[str, Any]:
 
 def marker_legend(ax: Axes, place: Any = "upper left") -> None:
     """A legend whose markers can be seen, however small the points, and are not taken for stars."""
-    columns = 1 + len(ax.get_legend_handles_labels()[0]) // 5
+    columns = max(math.ceil(len(ax.get_legend_handles_labels()[0]) / 5), 1)
     spacing = {"handlelength": 1.2, "handletextpad": 0.4, "columnspacing": 0.6, "ncols": columns}
     box = ax.legend(loc=place, fontsize="small", edgecolor=LIGHT_GREY, **spacing)
     for handle in box.legend_handles:
