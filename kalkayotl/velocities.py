@@ -35,9 +35,10 @@ class _Rate(Parameter):
 _VELOCITY = _Speed("velocity", lower=-math.inf, default=Normal(0.0, 200.0))
 _DISPERSION = _Speed("dispersion", default=Gamma(mean=2.0))
 _GRADIENT = _Rate("gradient", lower=-math.inf)
+_WIDE_SCALE = Factor("wide_scale", lower=1.0, default=LogNormal(2.5, 0.35))
 _OUTLIERS = (
     Parameter("wide_fraction", upper=1.0, includes_lower=True, default=LogitNormal(-2.5, 0.8)),
-    Factor("wide_scale", lower=1.0, default=LogNormal(2.5, 0.35)),
+    _WIDE_SCALE,
     Parameter("binary_fraction", upper=1.0, includes_lower=True, default=LogitNormal(-2.0, 0.8)),
     _Speed("binary_scale", default=LogNormal(4.0, 0.5)),
 )
@@ -51,8 +52,8 @@ _PARAMETERS = """velocity : optional
         ICRS axes.
     wide_fraction, wide_scale : optional
         The share of the members whose dispersion is larger, and by what factor. Defaults:
-        ``LogitNormal(-2.5, 0.8)``, and 1 plus ``LogNormal(2.5, 0.35)``. A share of 0 leaves
-        them out.
+        ``LogitNormal(-2.5, 0.8)``, and 1 plus ``LogNormal(2.5, 0.35)``, whose width is 0.8
+        where the parallax is weak. A share of 0 leaves them out.
     binary_fraction, binary_scale : optional
         The share of the radial velocities that an orbit disturbs, and the scale of their Student's
         t, which has two degrees of freedom. Defaults: ``LogitNormal(-2, 0.8)`` and

@@ -57,6 +57,17 @@ def test_the_posterior_equals_quadrature_on_both_sides_of_each_change(signal_to_
     assert fit.parallax.to_value(u.mas) == pytest.approx(mean, abs=0.25 * error)
 
 
+def test_a_far_clusters_bad_motions_fit_one_peak_of_the_wide_component():
+    motion = Isotropic(VELOCITY, 2, wide_fraction=0.04, wide_scale=40)
+    truth = Gaussian3D(15_000, 15)
+    stars = simulate_cluster(truth, 250, velocity=motion, zero_point=0 * u.mas, seed=1)
+    fit = uncorrected(stars).fit(Gaussian3D(), velocity="isotropic", **QUIET)
+    assert fit.converged
+    angular = fit.samples["dispersion"].value / fit.samples["location"].value
+    assert_covers(np.asarray(angular * fit.samples["wide_scale"]), 2 * 40 / 15_000)
+    assert_covers(angular, 2 / 15_000)
+
+
 def test_a_limit_leaves_the_members_and_the_motion(table, fit):
     assert fit.converged
     assert fit.distance_is_lower_limit

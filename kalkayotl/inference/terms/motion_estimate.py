@@ -10,7 +10,7 @@ from ..._typing import Floats
 from ...exceptions import InputError
 from ...hyperpriors import LogNormal, Normal
 from ...members.measurements import Measurements, Motions
-from ...velocities import _DISPERSION, _OUTLIERS, _VELOCITY, VelocityModel
+from ...velocities import _DISPERSION, _OUTLIERS, _VELOCITY, _WIDE_SCALE, VelocityModel
 from ..parts.axes import log_shape_entries
 from ..parts.entries import Entry, each_entry, unbounded
 from ..parts.observed import ObservedMotions, ObservedStars
@@ -27,6 +27,9 @@ _WIDE = 0.15
 _CLEAR = 4.0
 #: That of the log-normal hyper-prior of the dispersion, where the parallax is weak.
 _DISPERSION_WIDTH = 1.5
+#: Of `wide_scale` there. A far group's wide component may be its members with bad solutions, tens
+#: of times the dispersion, and the usual narrow hyper-prior would make that a separate peak.
+_FAR_WIDE_SCALE = LogNormal(2.5, 0.8)
 #: The stars that a velocity and a dispersion need, if the model has further parameters.
 _FEWEST_FOR_MORE = 4
 
@@ -124,6 +127,8 @@ class MotionEstimate:
             at_fixed_distance = self._angular_entries(
                 model, placement.fixed_distance / self.distance
             )
+            if "wide_scale" in entries and model.parameters["wide_scale"] is None:
+                entries["wide_scale"] = Entry.of(_WIDE_SCALE, _FAR_WIDE_SCALE)
             # The kernel follows the centre's parallax only down to a share of the expected ones.
             # Where it may be near zero, so are they; so far a cluster's depth adds no motion.
             share = float(np.clip(placement.signal_to_noise / _CLEAR - 1, 1e-3, 1))
