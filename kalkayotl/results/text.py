@@ -118,7 +118,7 @@ def _own_lines(view: GroupView) -> list[tuple[str, str]]:
 def _group_lines(view: GroupView) -> list[tuple[str, str]]:
     """A line for each group; ``print(fit.group(i))`` has the rest."""
     titles = "members", "distance [pc]", "age", "log age", "A_V [mag]", "RA, Dec [deg]"
-    rows = [(*titles, "proper motion [mas/yr]", "radius [pc]")]
+    rows: list[tuple[str, ...]] = [(*titles, "proper motion [mas/yr]", "radius [pc]")]
     for each in view.every_group():
         posterior, sky = each.posterior, each.sky
         assert posterior.distance is not None

@@ -1,5 +1,7 @@
 """The colour–magnitude diagram, with any isochrone that was fitted."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -60,10 +62,15 @@ def color_magnitude(fit: FitLike, *, ax: Axes | None = None) -> Axes:
     draw_members(ax, fit, colour, g_mag, plain, "members" if is_cluster else "stars")
     if unused.any():
         hollow = {"facecolors": "none", "edgecolors": style.GREY, "linewidths": 0.4}
-        options = style.scatter_options(int(shown.sum())) | hollow
+        options: dict[str, Any] = style.scatter_options(int(shown.sum())) | hollow
         ax.scatter(colour[unused], g_mag[unused], label="poor colours", **options)
     if rejected.any():
-        options = {"s": 12, "marker": "x", "linewidths": 0.7, "label": "off the isochrone"}
+        options = {
+            "s": 12,
+            "marker": "x",
+            "linewidths": 0.7,
+            "label": "off the isochrone",
+        }
         ax.scatter(colour[rejected], g_mag[rejected], color=style.VERMILION, **options)
     for number, view in enumerate(views if is_cluster else ()):
         nearer = fit.distance.value / np.median(view.draws("distance"))
