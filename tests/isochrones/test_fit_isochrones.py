@@ -320,6 +320,7 @@ def test_the_command_takes_a_downloaded_grid(tmp_path, capsys):
     assert "binary_probability" in Table.read(tmp_path / "out" / "stars.ecsv").colnames
 
 
+@pytest.mark.slow
 def test_the_pleiades_are_young_and_praesepes_cut_list_has_no_age(shared):
     options = {"isochrones": "parsec"}
     fit, _ = doubted(shared / "data" / "pleiades_dr3_archive.csv", prior="auto", **options)

@@ -203,6 +203,7 @@ def test_a_tiny_list_is_not_searched():
         find_cluster(measurements, 135 * u.pc)
 
 
+@pytest.mark.slow
 def test_no_real_member_list_is_refused_or_loses_its_members(shared):
     for path in sorted((shared / "data").iterdir()):
         # NGC 6819's list is mostly field, as its own probabilities say.
