@@ -30,11 +30,11 @@ def has_isochrones(posterior: Posterior) -> bool:
 
 
 def _has_age(posterior: Posterior) -> bool:
-    return bool(posterior.settings["isochrones"].get("age_is_measured"))
+    return measured_by_diagram(posterior)["log_age"]
 
 
 def _describes(posterior: Posterior) -> bool:
-    return bool(posterior.settings["isochrones"].get("describes_diagram"))
+    return measured_by_diagram(posterior)["extinction"]
 
 
 def _draws(posterior: Posterior, name: str) -> Floats:
