@@ -8,6 +8,7 @@ import numpy as np
 
 from ..gaia.covariance import PUBLISHED, AngularCovariance
 from ..members import Measurements
+from ..priors import Family
 
 # Not the identifiers or the row numbers: a change to another cluster would move those.
 _MEASURED = (
@@ -27,6 +28,13 @@ def fingerprint(*values: Any) -> str:
 def derive_seed(seed: int | None, name: str) -> int:
     """A seed for one named job that does not depend on the others."""
     return int(fingerprint(seed, name)[:8], 16) >> 1
+
+
+def family_facts(prior: Any) -> list[Any]:
+    """What tells a user's family from an edited one of the same name."""
+    if not isinstance(prior, Family):
+        return []
+    return [prior.shape_parameters, prior._profile.probe(prior._profile.typical_shape)]
 
 
 def _parts(value: Any) -> Iterator[bytes]:

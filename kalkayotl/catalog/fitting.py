@@ -1,11 +1,11 @@
-"""A table of many clusters in, a row for each cluster out."""
+"""Many clusters in, a row for each cluster out."""
 
 import inspect
 import os
 import warnings
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Mapping
+from functools import cache
 from itertools import chain
 from pathlib import Path
 from typing import Any, Literal, overload
@@ -14,19 +14,17 @@ import numpy as np
 
 from ..diagram.request import DIAGRAM_OPTIONS, DiagramRequest
 from ..exceptions import ConvergenceWarning, DataWarning, InputError, KalkayotlWarning
-from ..hyperpriors import HyperPrior
 from ..inference.choice.request import checked_groups
 from ..inference.parts.specification import ErrorModel
-from ..members import Measurements, MemberList, read_members
-from ..members.measurements import MOTION_ARRAYS
-from ..priors import Family, Gaussian, Prior, Robust
-from ..priors.registry import AUTO, intended_prior, is_auto, resolve_prior
+from ..members import MemberList
+from ..priors import Prior
 from ..results.statistics import check_interval
 from ..results.tables import ResultTable
-from . import records
-from .fingerprint import derive_seed, fingerprint
-from .jobs import Job, Mishap, run_jobs
-from .labels import former_names, split
+from . import records, tables
+from .jobs import Mishap, run_jobs
+from .of_files import Files, plan_files
+from .of_table import plan_table
+from .plan import Order, Plan
 from .store import Record, Store
 
 _DATA_OPTIONS = frozenset(inspect.signature(MemberList).parameters)
@@ -62,10 +60,11 @@ def fit_catalog(
 
     Parameters
     ----------
-    table : `~astropy.table.Table`, ``pandas.DataFrame`` or path
-        The members of all the clusters.
+    table : `~astropy.table.Table`, ``pandas.DataFrame``, path or list of paths
+        The members of all the clusters. Or a folder or a list of files, each of which holds one
+        cluster or its raw field, and gives it its name.
     by : str
-        The column that names each star's cluster.
+        The column that names each star's cluster. For files, the name to give that column.
     prior : str, `~kalkayotl.priors.Prior` or dict
         The prior of every cluster, or a dictionary with the prior of each. ``"auto"`` chooses for
         each cluster, as in `~kalkayotl.ClusterDistance.fit`.
@@ -93,16 +92,14 @@ def fit_catalog(
     Returns
     -------
     clusters : `~kalkayotl.results.ResultTable`
-        A row per cluster, sorted by ``by``: ``n_stars``; the posterior medians of ``distance``,
-        ``depth`` and the inferred parameters, each with ``_lower`` and ``_upper``;
-        ``depth_is_upper_limit``; the ``model`` used; ``converged``;
-        ``status`` ("ok", "not converged", or "doubtful: " or "failed: " and why);
-        ``warnings``; ``seed``. With ``groups``, a row per ``group``, with its ``n_members``, ``ra``
-        and ``dec``. With ``isochrones``, also ``log_age``, ``extinction``, ``metallicity``,
-        ``observed_mass`` and ``total_mass``.
+        A row per cluster, sorted by ``by``: ``n_stars``, the usable rows; the columns of
+        `~kalkayotl.Fit.to_table`; the posterior medians of ``distance``, ``depth`` and the inferred
+        parameters, each with ``_lower`` and ``_upper``; the ``model`` used; ``status`` ("ok", "not
+        converged", or "doubtful: " or "failed: " and why); ``warnings``; ``seed``. A cluster that
+        failed or did not converge has no values. With ``groups``, there is a row per ``group``.
     stars : `~kalkayotl.results.ResultTable`
         Only if asked for, in the order of the input: ``by``, the columns of
-        `~kalkayotl.Fit.stars` with ``row`` counted in the whole table, and ``converged``.
+        `~kalkayotl.Fit.stars` with ``row`` counted in the table or the file, and ``converged``.
 
     Examples
     --------
@@ -130,145 +127,55 @@ def fit_catalog(
     data_options["error_scale"], errors = ErrorModel.split(
         data_options.get("error_scale"), options.pop("error_tails", None)
     )
-    if isinstance(table, str | os.PathLike):
-        table = read_members(table, by=by)
-    listing = MemberList(table, by=by, **data_options)
-    by = str(listing.by)
-    # Such as rows skipped as comments, for which a catalogue has no description to be listed in.
-    for note in listing.table.meta.get("kalkayotl_notes", ()):
-        warnings.warn(note, DataWarning, stacklevel=2)
-    labels, rows = split(listing.table, by)
-    names = [str(label) for label in labels]
-    priors = _priors(prior, names, options)
-    seeds = {name: derive_seed(seed, name) for name in names}
-
-    usable: dict[str, Measurements] = {}
-    notes: dict[str, list[str]] = {name: [] for name in names}
-    results: dict[str, Record] = {}
-    for name, taken in zip(names, rows, strict=True):
-        try:
-            with records.noting_warnings(notes[name]):
-                measured = listing.measurements(taken)
-                if diagram:
-                    diagram.check(measured)
-                usable[name] = measured
-        except InputError as error:
-            results[name] = records.failure(str(error))
-
-    def job(name: str, saved_as: str, **changes: Any) -> Job:
-        settings = options | {"prior": priors[name], "seed": derive_seed(seed, saved_as)} | changes
-        inputs = usable[name], errors, settings, interval
-        work = partial(records.fit_cluster, *inputs, stars=stars)
-        return Job(saved_as, _fingerprint(*inputs), work)
-
-    def completed(name: str, record: Record) -> Record:
-        return records.completed(record, getattr(priors[name], "name", Gaussian.name), interval)
-
-    def saved_job(name: str, saved_as: str, store: Store) -> Job | None:
-        # A saved Gaussian fit, from Python or from the command line, serves if it would be chosen.
-        gaussian: list[dict[str, Any]] = [
-            {"prior": Gaussian()},
-            {"prior": Gaussian(), "field": False, "space": "distance"},
-        ]
-        for changes in [{}, *gaussian * (is_auto(priors[name]) and "groups" not in options)]:
-            found = job(name, saved_as, **changes)
-            if record := store.load(saved_as, found.fingerprint):
-                if records.is_current(record) and not changes:
-                    return found
-                record = completed(name, record)
-                if records.still_holds(record, usable[name], errors, priors[name], options):
-                    return found
-                if not changes:
-                    outdated.add(saved_as)
-        return None
-
-    outdated: set[str] = set()
-    store = None if output is None else Store(Path(output) / "clusters")
-    # The largest first, so that no worker is left alone with one at the end.
-    jobs = {name: job(name, name) for name in sorted(usable, key=lambda n: -usable[n].n_stars)}
-    spelled = former_names(names)
-    for name in jobs if store else ():
-        for saved_as in dict.fromkeys([spelled.get(name, name), name]):
-            if store and (found := saved_job(name, saved_as, store)):
-                jobs[name], seeds[name] = found, derive_seed(seed, saved_as)
-                break
-
+    order = Order(prior, data_options, errors, options, diagram, interval, stars, seed)
+    open_store = cache(lambda: None if output is None else Store(Path(output) / "clusters"))
+    if files := Files.of(table):
+        plan = plan_files(files, by, order, is_saved=output is not None)
+    else:
+        plan = plan_table(table, by, order, open_store)
     outcomes = run_jobs(
-        list(jobs.values()),
-        store=store,
+        list(plan.jobs.values()),
+        store=open_store(),
         reusable=lambda name, record: (
-            name not in outdated and not (stars and record["stars"] is None)
+            name not in plan.outdated and not (stars and record["stars"] is None)
         ),
         workers=workers,
         client=client,
         progress=progress,
     )
-    for name in jobs:
-        outcome = outcomes[jobs[name].name]
+    results: dict[str, Record] = {}
+    for name in map(str, plan.labels):
+        outcome = outcomes[plan.jobs[name].name] if name in plan.jobs else None
         record = records.failure(outcome.reason) if isinstance(outcome, Mishap) else outcome
-        record = completed(name, record)
-        results[name] = record | {"warnings": notes[name] + record["warnings"]}
-    results = {name: results[name] for name in names}
+        results[name] = plan.finish(name, record)
     _warn(results)
+    clusters = _clusters(plan, results, order)
+    return (clusters, _stars(plan, results, interval)) if stars else clusters
 
-    sizes = [usable[name].n_stars if name in usable else 0 for name in names]
+
+def _clusters(plan: Plan, results: dict[str, Record], order: Order) -> ResultTable:
     by_group = list(map(records.each_group, results.values()))
     counts = list(map(len, by_group))
-    clusters = records.clusters_table(list(chain(*by_group)), np.repeat(sizes, counts).tolist())
-    clusters["seed"] = np.repeat(list(seeds.values()), counts)
-    if "groups" in options:
+    clusters = tables.clusters_table(list(chain(*by_group)))
+    clusters["seed"] = np.repeat(list(plan.seeds.values()), counts)
+    if "groups" in order.fit_options:
         clusters.add_column([n for count in counts for n in range(count)], name="group", index=0)
-    _label(clusters, by, labels.repeat(counts), interval)
-    if not stars:
-        return clusters
-    members = records.stars_table([results[name] for name in usable], list(usable.values()))
-    _label(members, by, labels.repeat(sizes), interval)
-    return clusters, members[np.argsort(members["row"])]
+    _label(clusters, plan.by, plan.labels.repeat(counts), order.interval)
+    return clusters
+
+
+def _stars(plan: Plan, results: dict[str, Record], interval: float) -> ResultTable:
+    pairs = [(record, plan.listed(name, record)) for name, record in results.items()]
+    members = tables.stars_table([(record, listed) for record, listed in pairs if listed])
+    sizes = [len(listed.row) if listed else 0 for _, listed in pairs]
+    _label(members, plan.by, plan.labels.repeat(sizes), interval)
+    return members[np.argsort(members["row"])] if plan.shares_rows else members
 
 
 def _label(table: ResultTable, by: str, labels: np.ndarray, interval: float) -> None:
     # Ours keep their names if the user's column is called, say, "status".
     table.add_column(labels, name=by, index=0, rename_duplicate=True)
     table.meta.update(estimate="median", interval=interval)
-
-
-def _fingerprint(
-    measurements: Measurements, errors: ErrorModel, settings: dict[str, Any], interval: float
-) -> str:
-    """What a model does not use is left out, so that folders from earlier releases resume."""
-    prior = settings["prior"]
-    further: list[Any] = []
-    if is_auto(prior) or isinstance(prior, Robust) or errors.tails:
-        further += [errors.scale is None, errors.tails, measurements.ruwe]
-    if (
-        is_auto(prior) or settings.get("velocity") or settings.get("groups")
-    ) and measurements.motions:
-        further += [getattr(measurements.motions, name) for name in (*MOTION_ARRAYS, "covariance")]
-    if isinstance(prior, Family):
-        further += [prior.shape_parameters, prior._profile.probe(prior._profile.typical_shape)]
-    if isochrones := settings.get("isochrones"):
-        settings = settings | {"isochrones": isochrones._digest}
-        further += [measurements.g_mag, measurements.bp_rp, measurements.flux_excess]
-    inferred = errors.scale if isinstance(errors.scale, HyperPrior) else None
-    return fingerprint(measurements, inferred, settings, interval, *further)
-
-
-def _priors(
-    prior: str | Prior | Mapping[Any, str | Prior], names: Sequence[str], options: dict[str, Any]
-) -> dict[str, Prior | str]:
-    def resolve(choice: str | Prior) -> Prior | str:
-        choice = intended_prior(choice, options) if is_auto(choice) else choice
-        return AUTO if is_auto(choice) else resolve_prior(choice)
-
-    if not isinstance(prior, Mapping):
-        return dict.fromkeys(names, resolve(prior))
-    by_name = {str(label).strip(): resolve(choice) for label, choice in prior.items()}
-    if missing := [name for name in names if name not in by_name]:
-        raise InputError(
-            f"`prior` has no entry for {len(missing)} of the clusters, such as {missing[0]!r}. "
-            "Give one for each, or a single prior for all."
-        )
-    return by_name
 
 
 def _warn(results: dict[str, Record]) -> None:

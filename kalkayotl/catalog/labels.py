@@ -35,7 +35,7 @@ def split(table: Table, by: str) -> tuple[np.ndarray, list[Integers]]:
             f"{missing.sum()} of {len(table)} rows have no cluster in column {by!r} and are left "
             f"out; the first is row {missing.argmax()}.",
             DataWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     rows = np.flatnonzero(~missing)
     rows = rows[np.argsort(labels[rows], kind="stable")]

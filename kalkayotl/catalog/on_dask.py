@@ -69,7 +69,7 @@ def _gather(
 
     def submit(count: int) -> None:
         for index, task in islice(waiting, count):
-            future = client.submit(task, pure=False)
+            future = client.submit(task, pure=False, priority=-index)
             submitted[future] = index
             future.add_done_callback(finished.put)
 

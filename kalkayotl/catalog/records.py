@@ -1,16 +1,16 @@
-"""One cluster's fit as JSON values, and many of those as tables."""
+"""One cluster's fit as JSON values."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import astropy.units as u
 import numpy as np
-from astropy.coordinates import Distance
-from astropy.table import MaskedColumn, Table
+from astropy.table import Table
 from scipy.special import ndtri
 
+from .._typing import Floats, Integers
 from ..estimator import ClusterDistance
 from ..exceptions import ConvergenceWarning, InputError, KalkayotlWarning
 from ..inference.choice.request import MODEL_OPTIONS, Chooser, Request
@@ -23,8 +23,7 @@ from ..results.ages import diagram_estimates, has_isochrones, mass_estimates
 from ..results.kinematics import has_motion
 from ..results.limits import lower_limit
 from ..results.parameters import estimates_table
-from ..results.stars import magnitude_columns
-from ..results.tables import ResultTable, flatten_vectors
+from ..results.tables import flatten_vectors
 from ..results.text import first_sentence
 from .store import Record
 
@@ -35,8 +34,36 @@ DOUBTFUL = "doubtful: "
 _METHOD = 2
 #: Above this ratio of parallax to error, the first method's hyper-prior gave the same distance.
 _UNCHANGED_ABOVE = 10.0
-_DISTANCE = ("distance", "distance_lower", "distance_upper")
+DISTANCE = ("distance", "distance_lower", "distance_upper")
+FLAGS = ("distance_is_lower_limit", "depth_is_upper_limit", "radius_reaches_beyond_footprint")
 _SUFFIXES = {"median": "", "lower": "_lower", "upper": "_upper"}
+
+
+class Listed(NamedTuple):
+    """What the table of stars takes from a cluster's input."""
+
+    source_id: np.ndarray
+    row: Integers
+    g_mag: Floats | None
+
+    @classmethod
+    def of(cls, stars: Measurements) -> Self:
+        return cls(stars.source_id, stars.row, stars.g_mag)
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> Self:
+        source_id = np.ma.array(saved["source_id"], mask=saved["is_missing"])
+        g_mag = None if saved["g_mag"] is None else np.array(saved["g_mag"])
+        return cls(source_id, np.array(saved["row"]), g_mag)
+
+    def as_json(self) -> dict[str, Any]:
+        source_id = np.ma.getdata(self.source_id)
+        return {
+            "source_id": source_id.astype(str if source_id.dtype.kind == "S" else object).tolist(),
+            "is_missing": np.ma.getmaskarray(self.source_id).tolist(),
+            "row": self.row.tolist(),
+            "g_mag": None if self.g_mag is None else self.g_mag.tolist(),
+        }
 
 
 def failure(reason: str) -> Record:
@@ -79,16 +106,13 @@ def fit_cluster(
 
 
 def _group_record(fit: Fit, interval: float) -> Record:
-    values = _cluster_values(fit, interval)
-    if "groups" in fit.settings:
-        row = _plain_columns(fit.to_table()["ra", "dec", "n_members"])
-        values = {name: [numbers[0], unit] for name, (numbers, unit) in row.items()} | values
-    return {
-        "status": _status(fit),
-        "depth_is_upper_limit": fit.settings.get("depth_is_upper_limit", False),
-        "distance_is_lower_limit": fit.distance_is_lower_limit,
-        "values": values,
-    }
+    record: Record = {"status": _status(fit), "values": _cluster_values(fit, interval)}
+    if fit._posterior.distance is None:
+        return record
+    row = fit.to_table()
+    numbers = _plain_columns(row, *FLAGS, "converged")
+    record["values"] = {k: [v[0], unit] for k, (v, unit) in numbers.items()} | record["values"]
+    return record | {name: bool(row[name][0]) for name in FLAGS}
 
 
 def each_group(record: Record) -> list[Record]:
@@ -103,7 +127,7 @@ def _status(fit: Fit) -> str:
     return DOUBTFUL + "; ".join(map(first_sentence, doubts)) if doubts else OK
 
 
-def _has_converged(record: Record) -> bool:
+def has_converged(record: Record) -> bool:
     return record["status"].startswith((OK, DOUBTFUL))
 
 
@@ -135,7 +159,7 @@ def completed(record: Record, model: str, interval: float) -> Record:
     """With what earlier releases did not save, from their intervals."""
     values = record["values"]
     if "distance" in values and "parallax" not in values:
-        middle, near, far = (1000 / values[name][0] for name in _DISTANCE)
+        middle, near, far = (1000 / values[name][0] for name in DISTANCE)
         error = (near - far) / (2 * ndtri((1 + interval) / 2))
         values = values | {"parallax": [middle, "mas"], "parallax_error": [error, "mas"]}
     if "model" in record or not values:
@@ -190,66 +214,3 @@ def _star_values(fit: Fit, interval: float) -> dict[str, list[Any]]:
     """Without the columns that `stars_table` makes from the input and the distances."""
     derived = "source_id", "row", "distance_modulus", "absolute_magnitude", "distance_is_"
     return _plain_columns(fit.stars(interval=interval), *derived)
-
-
-def _with_unit(name: str, values: Any, unit: str) -> Any:
-    values = np.asarray(values, dtype=float)
-    if name in ("group", "n_members"):
-        return MaskedColumn(np.nan_to_num(values).astype(int), mask=np.isnan(values), fill_value=-1)
-    if name in _DISTANCE:
-        return Distance(values, unit)
-    return values * u.Unit(unit) if unit else values
-
-
-def _units(columns: Sequence[dict[str, list[Any]]]) -> dict[str, str]:
-    """Every column that any record has, the distance always among them."""
-    found = {name: unit for values in columns for name, (_, unit) in values.items()}
-    return found or dict.fromkeys(_DISTANCE, "pc")
-
-
-def clusters_table(records: Sequence[Record], sizes: Sequence[int]) -> ResultTable:
-    table = ResultTable({"n_stars": sizes})
-    for name, unit in _units([record["values"] for record in records]).items():
-        values = [record["values"].get(name, [np.nan])[0] for record in records]
-        table[name] = _with_unit(name, values, unit)
-    for name in ("distance_is_lower_limit", "depth_is_upper_limit"):
-        table[name] = np.array([record.get(name, False) for record in records], dtype=bool)
-    table["model"] = np.array([record.get("model", "") for record in records], dtype=str)
-    table["converged"] = list(map(_has_converged, records))
-    table["status"] = [record["status"] for record in records]
-    table["warnings"] = [" ".join(record["warnings"]) for record in records]
-    return table
-
-
-def stars_table(records: Sequence[Record], clusters: Sequence[Measurements]) -> ResultTable:
-    """Cluster after cluster; the stars of one that failed have no distances."""
-    sizes = [cluster.n_stars for cluster in clusters]
-    nothing = np.empty(0, dtype=np.int64)
-    identifiers = [cluster.source_id for cluster in clusters]
-    source_id = np.ma.concatenate(identifiers) if clusters else nothing
-    table = ResultTable()
-    table["source_id"] = source_id if np.ma.is_masked(source_id) else np.ma.getdata(source_id)
-    table["row"] = np.concatenate([nothing, *(cluster.row for cluster in clusters)])
-    for name, unit in _units([record["stars"] for record in records]).items():
-        parts = (
-            record["stars"].get(name, [np.full(size, np.nan)])[0]
-            for record, size in zip(records, sizes, strict=True)
-        )
-        table[name] = _with_unit(name, np.concatenate([nothing, *parts]), unit)
-    if any(
-        each.get("distance_is_lower_limit") for record in records for each in each_group(record)
-    ):
-        is_limit = np.isnan(table["distance"]) & np.isfinite(table["distance_lower"])
-        table["distance_is_lower_limit"] = is_limit
-    converged = np.array(list(map(_has_converged, records)), dtype=bool)
-    table["converged"] = converged.repeat(sizes)
-    g_mag = None
-    if any(cluster.g_mag is not None for cluster in clusters):
-        g_mag = np.concatenate(
-            [
-                np.full(each.n_stars, np.nan) if each.g_mag is None else each.g_mag
-                for each in clusters
-            ]
-        )
-    table.update(magnitude_columns(table, g_mag))
-    return table

@@ -3,7 +3,7 @@
 import os
 import warnings
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -138,7 +138,16 @@ def compare(arguments: Namespace, terminal: Console) -> int:
 
 def catalog(arguments: Namespace, terminal: Console) -> int:
     from ..catalog import fit_catalog
+    from ..catalog.of_files import Files
 
+    paths = arguments.file
+    files = Files.of(paths if len(paths) > 1 else paths[0], **options.reading(arguments))
+    arguments.file = None if files else paths[0]
+    if arguments.output and any(_same_folder(path, arguments.output) for path in paths):
+        raise InputError(
+            "--output is the folder of the clusters, so the results would be taken for clusters "
+            "in the next run. Choose another --output."
+        )
     if arguments.stars and arguments.output is None:
         raise InputError("--stars needs --output, the folder to write their table in.")
     stems = ("clusters", "stars")
@@ -147,9 +156,10 @@ def catalog(arguments: Namespace, terminal: Console) -> int:
     resuming = arguments.output and (Path(arguments.output).expanduser() / "clusters").is_dir()
     prior = options.prior(arguments)
     settings = options.data_options(arguments) | options.run_options(arguments, prior)
-    with _folder(arguments, names, resumes=stems if resuming else ()) as folder:
+    inputs = files.paths if files else ()
+    with _folder(arguments, names, stems if resuming else (), inputs) as folder:
         result = fit_catalog(
-            options.members(arguments),
+            files or options.members(arguments),
             arguments.by,
             prior=prior,
             stars=arguments.stars,
@@ -165,6 +175,11 @@ def catalog(arguments: Namespace, terminal: Console) -> int:
         failed = all(status.startswith("failed") for status in tables[0]["status"])
         _save(folder, dict(zip(names, tables, strict=True)), terminal, failed=failed)
     return int(failed)
+
+
+def _same_folder(path: str, output: str) -> bool:
+    path, output = (os.path.realpath(os.path.expanduser(each)) for each in (path, output))
+    return path == output and os.path.isdir(path)
 
 
 def _repeat_warnings(clusters: Any, terminal: Console) -> None:
@@ -189,11 +204,13 @@ def _cluster(members: Any, data: dict[str, Any]) -> "ClusterDistance":
 
 
 def _folder(
-    arguments: Namespace, names: list[str], resumes: tuple[str, ...] = ()
+    arguments: Namespace,
+    names: list[str],
+    resumes: tuple[str, ...] = (),
+    inputs: Sequence[Path] = (),
 ) -> AbstractContextManager[OutputFolder | None]:
     if arguments.output is None:
         return nullcontext()
-    inputs = []
     if file := getattr(arguments, "file", None):
         path = Path(os.path.expanduser(file))
         inputs = [path, *(path.parent / readme for readme in descriptions_beside(path))]

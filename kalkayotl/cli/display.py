@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from astropy.table import Table
 
 from .console import in_flags, printable
@@ -43,12 +44,13 @@ def comparison_text(table: Table) -> str:
 def catalog_text(table: Table) -> str:
     by = table.colnames[0]
     interval = f"{100 * table.meta['interval']:g}% interval"
-    header = [by, "stars", "distance [pc]", interval, "depth [pc]", "model", "status"]
+    header = [by, "stars", "members", "distance [pc]", interval, "depth [pc]", "model", "status"]
     rows = [
         [
             str(row[by])
-            + (f", group {row['group']}" if "n_members" in row.colnames and row["model"] else ""),
-            str(row["n_members" if "n_members" in row.colnames else "n_stars"]),
+            + (f", group {row['group']}" if "group" in row.colnames[1:] and row["model"] else ""),
+            str(row["n_stars"]),
+            _members(row),
             *_estimate(row, "distance"),
             _depth(row),
             str(row["model"]) or "-",
@@ -57,6 +59,11 @@ def catalog_text(table: Table) -> str:
         for row in table
     ]
     return aligned(header, rows)
+
+
+def _members(row: Any) -> str:
+    is_known = "n_members" in row.colnames and not np.ma.is_masked(row["n_members"])
+    return str(row["n_members"]) if is_known else "-"
 
 
 def _depth(row: Any) -> str:

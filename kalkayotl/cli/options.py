@@ -25,10 +25,15 @@ def members(arguments: Namespace) -> Any:
     """The member list, as a path unless reading it needs options."""
     if arguments.table is None and arguments.encoding is None:
         return arguments.file
+    return read_members(arguments.file, by=getattr(arguments, "by", None), **reading(arguments))
+
+
+def reading(arguments: Namespace) -> dict[str, Any]:
+    """Those keywords of `~kalkayotl.read_members` that were given."""
     table = arguments.table
     table = int(table) if table is not None and table.isdecimal() else table
-    by = getattr(arguments, "by", None)
-    return read_members(arguments.file, table=table, encoding=arguments.encoding, by=by)
+    given = {"table": table, "encoding": arguments.encoding}
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def data_options(arguments: Namespace) -> dict[str, Any]:

@@ -47,6 +47,7 @@ _EXAMPLES = {
   kalkayotl compare members.csv --subsample 100 --covariance none --method nested --seed 1""",
     "catalog": """\
   kalkayotl catalog clusters.fits --by Cluster
+  kalkayotl catalog fields/ --output results
   kalkayotl catalog clusters.parquet --by Name --output results --stars --workers 8
   kalkayotl catalog clusters.parquet --by Name --output results --scheduler tcp://head:8786""",
 }
@@ -55,7 +56,7 @@ _SUMMARIES = {
     "check": "say which columns, rows, release and corrections a fit would use",
     "fit": "infer the distance, size and motion of one cluster, and of its stars",
     "compare": "rank prior families by their Bayesian evidence",
-    "catalog": "fit every cluster of a table",
+    "catalog": "fit every cluster of a table, or of a folder of files",
 }
 
 
@@ -120,11 +121,14 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _data(parser: argparse.ArgumentParser) -> None:
+    command = parser.prog.split()[-1]
     parser.add_argument(
         "file",
         metavar="FILE",
-        nargs="?" if parser.prog.endswith("fit") else None,
-        help="the member list: CSV, FITS, VOTable, ...",
+        nargs={"fit": "?", "catalog": "+"}.get(command),
+        help="one table of all the clusters; or a folder or several files, with one cluster in each"
+        if command == "catalog"
+        else "the member list: CSV, FITS, VOTable, ...",
     )
     flag = parser.add_argument_group("data and corrections").add_argument
     flag(
@@ -414,7 +418,7 @@ _UNUSED_WITH = {
 _OPERANDS = {
     "demo": "",
     "fit": "(FILE | --name NAME | --query-cone RA DEC RADIUS) ",
-    "catalog": "FILE --by COLUMN ",
+    "catalog": "(FILE --by COLUMN | FOLDER | FILE FILE ...) ",
 }
 _FLAGS = {
     "demo": (_output,),

@@ -4,14 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._typing import Floats
+from .._typing import Floats, Integers
 from ..inference.posterior.record import Posterior
-from ..inference.posterior.star_motions import motion_blocks
+from ..inference.posterior.star_motions import motion_blocks, predicted_radial_blocks
 from ..members.measurements import Measurements
 from .kinematics import Kinematics
 from .statistics import summarize
 
 _PREDICTED, _CARTESIAN = "predicted_radial_velocity", ("vx", "vy", "vz")
+_NAMES = ("pm_ra_cosdec", "pm_dec", "radial_velocity", *_CARTESIAN, _PREDICTED)
 
 
 def summarize_motions(
@@ -29,15 +30,21 @@ def summarize_motions(
     observed, fitted = measurements.motions, posterior.fitted_index
     assert observed is not None
     ends = {name: ["std"] for name in _CARTESIAN} | {_PREDICTED: ["std", "lower", "upper"]}
-    columns: dict[str, Floats] = {}
-    for block, draws in motion_blocks(posterior.stars):
-        for name, values in draws.items():
-            summary = summarize(values, interval, with_mode=statistic == "mode")
-            labels = {name: statistic} | {f"{name}_{end}": end for end in ends.get(name, ())}
-            for label, row in labels.items():
-                if label not in columns:
-                    columns[label] = np.full(measurements.n_stars, np.nan)
-                columns[label][fitted[block]] = summary[row]
+    columns = {
+        label: np.full(measurements.n_stars, np.nan)
+        for name in _NAMES
+        for label in (name, *(f"{name}_{end}" for end in ends.get(name, ())))
+    }
+
+    def fill(name: str, stars: Integers, draws: Floats) -> None:
+        summary = summarize(draws, interval, with_mode=statistic == "mode")
+        columns[name][stars] = summary[statistic]
+        for end in ends.get(name, ()):
+            columns[f"{name}_{end}"][stars] = summary[end]
+
+    for block, found in motion_blocks(posterior.stars):
+        for name, draws in found.items():
+            fill(name, fitted[block], draws)
 
     is_member = memberships.sum(axis=1) >= 0.5
     knows_radial = {each.group: Kinematics(each).radial_source is not None for each in posteriors}
@@ -45,11 +52,13 @@ def summarize_motions(
         is_member
         & np.array([knows_radial[n] for n in sorted(knows_radial)])[memberships.argmax(axis=1)]
     )
+    members = np.flatnonzero(is_predicted[fitted])
+    for stars, draws in predicted_radial_blocks(posterior.stars, members):
+        fill(_PREDICTED, fitted[stars], draws)
+
     has_motion = is_member | np.isfinite(observed.pmra)
     has_radial = is_predicted | np.isfinite(observed.radial_velocity)
     for label, column in columns.items():
-        if label.startswith(_PREDICTED):
-            column[~is_predicted] = np.nan
         if label.startswith(("pm_", *_CARTESIAN)):
             column[~has_motion] = np.nan
         if label.startswith(("radial", *_CARTESIAN)):

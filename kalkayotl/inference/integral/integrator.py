@@ -7,7 +7,7 @@ import numba
 
 from ..._compiled import Record, as_bool, c_function, clip, exp, larger, log, procedure, routine
 from ...priors.profile import HERMITE, MAX_SHAPES, PLUMMER, SHARED
-from .geometry import DISTANCE, LOGARITHMIC
+from .geometry import DISTANCE, LOGARITHMIC, SOLID
 from .planning import plan_nodes, plan_points, plan_windows
 from .plummer import integrate_plummer, whole_plummer
 from .quadrature import apply_rules, clear
@@ -21,6 +21,7 @@ from .records import (
     WHOLE,
     WORKSPACE,
 )
+from .shallow import integrate_shallow
 from .shared_nodes import integrate_shared
 
 #: An error so large that the noise is flat, and the integral is that of the profile alone.
@@ -104,12 +105,16 @@ def integrator(
     shares_nodes = (shortcut == HERMITE and geometry == LOGARITHMIC) or (
         shortcut == SHARED and geometry == DISTANCE
     )
-    if shortcut == PLUMMER and kind == POINT:
-        pending = integrate_plummer(lines, count, work, term)
+    if shortcut == PLUMMER:
+        pending = integrate_plummer(lines, count, kind, work, term)
+    elif shortcut == HERMITE and geometry in (DISTANCE, SOLID) and kind == POINT:
+        pending = integrate_shallow(lines, count, geometry == SOLID, work, term)
     elif shares_nodes and kind == POINT:
         pending = integrate_shared(lines, count, profile, work, term)
     if pending == 0:
         return
+    if kind == INTERVAL:
+        pending = count
     for i in range(count if pending == count else 0):
         work.pending[i] = i
     load_pending(lines, pending, kind, work)

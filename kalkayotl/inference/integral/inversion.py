@@ -4,9 +4,11 @@ import math
 
 from ..._compiled import Record, as_bool, as_int, clip, exp, larger, log, routine
 from ..._typing import Floats
+from ...priors.profile import PLUMMER
 from .geometry import parallax_at
 from .integrator import load_pending
 from .planning import plan_points
+from .plummer_draws import draw_plummer
 from .quadrature import evaluate_nodes, sort_by_rule
 from .records import LANES, POINT, node_index
 from .rules import FIRST_LEGENDRE, N_RULES, NODES, STARTS, WEIGHTS
@@ -41,6 +43,10 @@ def draw_pending(
 ) -> None:
     """Draw the distances of the first `count` lines in `work.pending`, into their own places."""
     stars, lanes, nodes = work.stars, work.lanes, work.nodes
+    if profile.shortcut == PLUMMER:
+        count = draw_plummer(lines, count, work, uniform, out)
+    if count == 0:
+        return
     load_pending(lines, count, as_int(POINT), work)
     plan_points(work, count, profile)
     hermite_end, end = sort_by_rule(work, count)

@@ -24,7 +24,7 @@ _TAIL = _fit_tail()
 
 
 @inline
-def _scaled_tail(z: float) -> float:
+def scaled_tail(z: float) -> float:
     """The normal tail beyond z ≥ 0, times exp(z²/2)."""
     t = 4 / (4 + z)
     v = 2 * t - 1
@@ -63,9 +63,9 @@ def interval_noise(work: Record, size: int) -> None:
             factored_out = 0.5 * larger(close, 0.0) ** 2
             at_close = exp(factored_out - 0.5 * close * close)
             at_distant = exp(larger(factored_out - 0.5 * distant * distant, -200.0))
-            close_tail = at_close * _scaled_tail(abs(close))
+            close_tail = at_close * scaled_tail(abs(close))
             chance = close_tail if close > 0 else 1 - close_tail
-            chance = larger(chance - at_distant * _scaled_tail(distant), 1e-30)
+            chance = larger(chance - at_distant * scaled_tail(distant), 1e-30)
             nodes.log_noise[n] = log(chance) - factored_out
             scale = _INVERSE_ROOT_2PI * inverse_sigma / chance
             nodes.d_shift[n] = (-scale if mirrored else scale) * (at_close - at_distant)

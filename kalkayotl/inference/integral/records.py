@@ -15,6 +15,8 @@ from ...priors.profile import MAX_SHAPES, SHAPE_STRIDE
 BATCH = 256
 LANES = 16
 MAX_NODES = 256
+#: The length of a working array. Were it a power of two, a loop's arrays would share cache sets.
+ROW = BATCH + 8
 
 #: Stands for the logarithm of zero, and survives arithmetic.
 NOTHING = -1e30
@@ -46,7 +48,7 @@ LINES = doubles(BATCH, "parallax variance low high centre width impact negligibl
 #: The output: the log of each star's integral, and its derivatives. `d_shift` is with respect to a
 #: shift of the true parallax.
 TERM = doubles(
-    BATCH,
+    ROW,
     "value d_shift d_variance d_centre d_width d_impact",
     ("d_shape", np.float64, (MAX_SHAPES, BATCH)),
 )
@@ -84,9 +86,10 @@ _NODES = doubles(
 )
 #: Sums over the nodes that stars share, or over the Gaussians that make up a Plummer sphere.
 _SUMS = doubles(
-    BATCH,
-    "parallax variance sigma inverse_sigma mode spread2 residual threshold plain weighted "
-    "by_shift by_variance by_centre by_width by_shape by_mode by_spread",
+    ROW,
+    "parallax variance sigma inverse_sigma mode spread2 residual threshold thickness plain "
+    "weighted by_shift by_variance by_centre by_width by_shape by_mode by_spread "
+    "centre width inverse_width fitted low high",
 )
 WORKSPACE = np.dtype(
     [

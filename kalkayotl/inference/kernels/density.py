@@ -35,6 +35,7 @@ from .coordinates import (
 )
 from .records import record_at, records_at
 from .variants import inner
+from .warp import N_KNOTS, warp, warp_force
 
 _STEP = 1e-5
 #: nutpie's code for a point where the density is zero.
@@ -52,11 +53,12 @@ TARGET = np.dtype(
 #: A position holds the parameters' coordinates, as `origin + axes @ position`; then a number z for
 #: each mode of the correlated errors, whose amplitude is `offset - (the groups' parallaxes) @
 #: coupling + spread·z + response @ point`; then the user's variables. The arrays are given by their
-#: addresses, and the two large ones transposed too, so that every product vectorises.
+#: addresses, and the two large ones transposed too, so that every product vectorises. With `warps`,
+#: the knots of a map for each parameter, the position is put through those first.
 DENSITY = np.dtype(
     integers(
         "coordinates n_groups target n_parameters origin offset coupling spread "
-        "axes axes_transposed response response_transposed"
+        "axes axes_transposed response response_transposed warps"
     ),
     align=True,
 )
@@ -134,11 +136,16 @@ def _density(size: int, here: Doubles, slope: Doubles, result: Doubles, user_dat
     )
 
     point, values = _vector(frame.origin, n).copy(), np.zeros(target.n_values)
-    _add_rows(position[:n], frame.axes_transposed, point)
+    places, log_jacobian = position[:n].copy(), 0.0
+    warps = carray(as_pointer(frame.warps), (n if frame.warps else 0, N_KNOTS), np.float64)
+    for k in range(len(warps)):
+        places[k], log_slope = warp(warps[k], position[k])
+        log_jacobian += log_slope
+    _add_rows(places, frame.axes_transposed, point)
     for k in range(len(gradient)):
         gradient[k] = 0.0
     result[0] = -np.inf
-    log_jacobian = convert(groups, point, values, as_bool(False))
+    log_jacobian += convert(groups, point, values, as_bool(False))
     if not abs(log_jacobian) < 1e100:
         return _OUTSIDE
 
@@ -169,6 +176,8 @@ def _density(size: int, here: Doubles, slope: Doubles, result: Doubles, user_dat
     for j in range(rank):
         gradient[n + j] *= spread[j]
     _add_rows(d_point, frame.axes, gradient[:n])
+    for k in range(len(warps)):
+        gradient[k] = warp_force(warps[k], position[k], gradient[k])
     for k in range(len(gradient)):
         if not abs(gradient[k]) < 1e100:
             return _OUTSIDE

@@ -65,8 +65,8 @@ def _draw_distances(
             locate(work, j)
             arrays = choices.uniform, choices.distance
             draw_pending(lines, count, population.profile, common.integral, *arrays)
-        for n in range(count):
-            i = common.integral.pending[n]
+    for i in range(work.count):
+        if populations[stars.place[i]] == stars.population:
             out[stars.place[i]] = choices.distance[i]
 
 
@@ -91,7 +91,7 @@ def draw_tile(
     the distance, the component and variant, and the population; with nothing to choose, the first
     row is enough. Either `distances` or `log_likelihood` (draws, stars) may be empty. `drawn`
     (draws, 2, stars) receives the population and the traits, and the last two arrays the sums over
-    the draws of their probabilities.
+    the draws of their probabilities. A tabulated field's distances are left to the caller.
     """
     model, choices, has_choice = models[0], room[0], uniforms.shape[1] > 1
     portions, common = portions_of(model), record_at(np.int64(memory.ctypes.data), COMMON)
@@ -121,9 +121,11 @@ def draw_tile(
                 by_population[stars.population, stars.place[i]] += work.chance[i]
         for q in range(len(portions) if len(distances) else 0):
             work, stars = take_up(model, memory, q), portions[q]
+            if not population_of(work).is_integrated:
+                continue
             for i in range(stars.count):
                 choices.component[i] = choices.variant[i] = 0
-            if has_choice and population_of(work).is_integrated:
+            if has_choice:
                 _choose_variants(work, uniforms[draw, 1], choices, by_traits)
             else:
                 apply_terms(work)

@@ -60,11 +60,18 @@ def _expand(modes: Singles, amplitudes: Floats, errors: Singles) -> None:
 @summing
 def _project(modes: Singles, errors: Singles, amplitudes: Floats) -> None:
     # Backwards, to start with the modes that `_expand` left in the cache.
-    for j in range(len(modes) - 1, -1, -1):
-        total = np.float32(0)
+    whole = len(modes) // 4 * 4
+    for j in range(whole, len(modes)):
+        a = np.float32(0)
         for i in range(modes.shape[1]):
-            total += modes[j, i] * errors[i]
-        amplitudes[j] = total
+            a += modes[j, i] * errors[i]
+        amplitudes[j] = a
+    for j in range(whole - 4, -1, -4):
+        a = b = c = d = np.float32(0)
+        for i in range(modes.shape[1]):
+            a, b = a + modes[j, i] * errors[i], b + modes[j + 1, i] * errors[i]
+            c, d = c + modes[j + 2, i] * errors[i], d + modes[j + 3, i] * errors[i]
+        amplitudes[j], amplitudes[j + 1], amplitudes[j + 2], amplitudes[j + 3] = a, b, c, d
 
 
 @inline

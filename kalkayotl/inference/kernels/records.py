@@ -23,9 +23,9 @@ CHANNELS = 3
 PREPARE, FORWARD, BACKWARD = range(3)
 
 
-def rows(count: int, names: str) -> list[Any]:
+def rows(count: int, names: str, size: int = BATCH) -> list[Any]:
     """Fields that hold `count` numbers for each star of a batch."""
-    return [(name, np.float64, (count, BATCH)) for name in names.split()]
+    return [(name, np.float64, (count, size)) for name in names.split()]
 
 
 #: A population or a term. `values` and `state` are offsets, in doubles, of its block of values and
@@ -102,6 +102,8 @@ WORK = doubles(
     BATCH,
     # The log of the best other population's density, its own, and its share of the star.
     "rival log_density chance "
+    # The log of the largest of its POINT parts so far.
+    "best_part "
     # The limits of an INTERVAL; the log of a component's weight over its mass; room for sums.
     "low high log_factor sum log_sum "
     # A component's derivatives, summed over the variants with their shares.

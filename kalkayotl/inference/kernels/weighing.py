@@ -50,12 +50,15 @@ def _integrate_variant(work: Record, variant: Record, weighed: Record) -> None:
     for i in range(count):
         weighed.log_part[i] = work.log_factor[i] + variant.log_weight[i]
     for i in range(count):
-        # A star that another population explains far better can skip most of its integral.
-        lines.negligible[i] = work.rival[i] - work.log_density[i] - weighed.log_part[i] - DEPTH
+        # A star that something else explains far better can skip most of its integral.
+        best = larger(work.rival[i] - work.log_density[i], work.best_part[i])
+        lines.negligible[i] = best - weighed.log_part[i] - DEPTH
     profile = population_of(work).profile
     integrate(lines, count, profile, variant.kind, common.integral, weighed.term)
     for i in range(count):
         weighed.log_part[i] += weighed.term.value[i]
+    for i in range(count if variant.kind == POINT else 0):
+        work.best_part[i] = larger(work.best_part[i], weighed.log_part[i])
 
 
 @routine
@@ -109,10 +112,13 @@ def weigh(work: Record) -> None:
         whole.kind, work.n_variants = WHOLE, work.n_variants + 1
         for i in range(work.count):
             whole.log_weight[i] = 0.0
+    for i in range(work.count):
+        work.best_part[i] = NOTHING
     for kind in (WHOLE, INTERVAL, POINT):
         is_used = False
         for j in range(population.n_components):
-            for v in range(work.n_variants):
+            # The broadest variant is the last, and explains the outliers most cheaply.
+            for v in range(work.n_variants - 1, -1, -1):
                 if variants[v].kind == kind:
                     if j != located:
                         locate(work, j)

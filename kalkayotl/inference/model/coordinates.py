@@ -75,9 +75,7 @@ class Coordinates:
                 len(group.look.likely) if problem.is_searched else problem.measurements.n_stars
             )
             if n_stars >= (12 if own["n_components"] == 1 else 100):
-                sampled = problem.layout.named(problem.to_fixed_distance(values), number)
-                for name, unit in _linear_above(own, named, sampled).items():
-                    slots["unit"][places[name]] = unit
+                slots["unit"][places["scale"]] = _linear_above(own, named)
             elif own["n_components"] == 1 and not (own["is_solid"] or problem.field):
                 own |= _funnel_options(problem, group, own["noise"])
             options.append(own)
@@ -177,8 +175,8 @@ def _funnel_options(problem: Problem, group: Group, noise: float) -> dict[str, A
     }
 
 
-def _linear_above(options: dict[str, Any], values: Named, sampled: Named) -> dict[str, Any]:
-    """Make the coordinates of the scales and the dispersion linear above the peak.
+def _linear_above(options: dict[str, Any], values: Named) -> Any:
+    """The unit that makes the coordinates of the scales linear above the peak.
 
     The likelihood ends in a wall there, and in the logarithm that wall causes divergences. A
     handful of stars, or of a component's, leaves a long tail, which the logarithm suits.
@@ -187,5 +185,4 @@ def _linear_above(options: dict[str, Any], values: Named, sampled: Named) -> dic
     ridge = (values["shape"][0] - options["ridge_offset"]) ** power if power else 1.0
     ridge /= values["location"] if options["is_solid"] else 1.0
     typical = scale if options.get("is_separated") else np.exp(np.log(scale).mean())
-    units = {"scale": 0.7 * ridge * typical}
-    return units | ({"dispersion": 0.7 * sampled["dispersion"]} if "dispersion" in values else {})
+    return 0.7 * ridge * typical

@@ -15,7 +15,7 @@ from ...priors.parameters import LOCATION, SCALE
 from ...priors.profile import MAX_SHAPES
 from ..integral.calls import integrate
 from ..integral.mass import profile_mass
-from ..integral.records import BATCH, NOTHING, WHOLE, doubles, integers
+from ..integral.records import BATCH, NOTHING, ROW, WHOLE, doubles, integers
 from ..kernels.algebra import (
     Symmetric,
     Vector,
@@ -76,7 +76,7 @@ STATE = doubles(
     "body d_log_mass d_body",
     *((name, np.float64) for name in ("log_factor", "d_log_scale")),
     ("d_shape", np.float64, MAX_SHAPES),
-    ("by_star", np.float64, (_BODY_SIZE, BATCH + 8)),
+    ("by_star", np.float64, (_BODY_SIZE, ROW)),
 )
 
 

@@ -9,17 +9,10 @@ import numpy as np
 from scipy import special
 
 from ..._typing import Floats, Integers
-from ...priors.gaussian import NORMAL
-from ..errors.covariance import CorrelatedErrors
 from ..integral.records import BATCH
-from ..model.star_model import StarModel
-from ..parts.observed import ObservedStars
-from ..populations.line import LineCluster
-from ..terms.noise import Noise
-from .stars import Block, StarPosterior, draw_stars
+from .stars import FIELD_SCORES, Block, StarPosterior, field_log_quantiles
 
-#: Each star's posterior is tabulated at these normal scores, and summarised from even quantiles.
-_SCORES = np.linspace(-4.5, 4.5, 37)
+#: An outsider is summarised from even quantiles.
 _SUMMARY_SCORES = special.ndtri((np.arange(400) + 0.5) / 400)
 
 
@@ -62,7 +55,9 @@ class AllStars:
             table = self._log_quantiles(np.searchsorted(self.outsiders.index, index[part]))
             for row, logs in zip(part, table, strict=True):
                 rng = np.random.default_rng([self.fitted.seed, 1, index[row]])
-                result[row] = np.exp(np.interp(rng.standard_normal(len(result.T)), _SCORES, logs))
+                result[row] = np.exp(
+                    np.interp(rng.standard_normal(len(result.T)), FIELD_SCORES, logs)
+                )
         return result
 
     def blocks(self) -> Iterator[Block]:
@@ -71,7 +66,7 @@ class AllStars:
         for block, distances, chances in self.fitted.blocks():
             yield self.fitted_index[block], distances, chances
         weights = np.array(
-            [np.interp(_SUMMARY_SCORES, _SCORES, unit) for unit in np.eye(len(_SCORES))]
+            [np.interp(_SUMMARY_SCORES, FIELD_SCORES, unit) for unit in np.eye(len(FIELD_SCORES))]
         )
         for start in range(0, len(self.outsiders.index), BATCH):
             block = slice(start, start + BATCH)
@@ -83,22 +78,5 @@ class AllStars:
             )
 
     def _log_quantiles(self, chosen: Any) -> Floats:
-        parallax = self.outsiders.parallax[chosen]
-        count, zeros = len(parallax), np.zeros(len(parallax))
-        stars = ObservedStars(
-            parallax=parallax,
-            variance=self.outsiders.variance[chosen],
-            residual_variance=zeros,
-            direction=np.zeros((3, count)),
-        )
-        field = LineCluster(
-            profile=NORMAL, space="log_distance", log_factor=zeros, terms=(Noise(),)
-        )
-        model = StarModel.of(stars, (field,), None, (CorrelatedErrors.independent(zeros),))
-        values, places = np.ones(model.layout.size), model.layout.places[0]
-        fitted = self.fitted.model.layout.named(self.fitted.values[0])
-        values[places["location"]] = fitted["field_location"]
-        values[places["scale"]] = fitted["field_width"]
-        levels = np.repeat(special.ndtr(_SCORES), count).reshape(-1, 1, count)
-        drawn = draw_stars(model, np.tile(values, (len(_SCORES), 1)), 0 * levels, levels)
-        return np.log(drawn.distances.T)
+        parallax, variance = self.outsiders.parallax[chosen], self.outsiders.variance[chosen]
+        return field_log_quantiles(self.fitted.model, self.fitted.values[0], parallax, variance)

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..._progress import slow_work_bar
-from ..._typing import Floats
+from ..._typing import Floats, Integers
 from ..integral.records import BATCH
 from ..model.star_model import StarModel
 from ..parts.axes import axes_matrix
@@ -57,12 +57,13 @@ class _Velocities:
 
     def observe(self, weights: Floats, value: Floats, variance: Floats, normal: Floats) -> None:
         """Condition on a measurement of the velocity's product with `weights`."""
-        cross = (self.covariance * weights).sum(axis=1)
+        cross = np.einsum("jk...,k...->j...", self.covariance, weights)
         gain = cross / ((cross * weights).sum(axis=0) + variance)
         self.mean += gain * (value - (weights * self.mean).sum(axis=0))
         noise = np.sqrt(variance) * normal
         self.deviation += gain * (noise - (weights * self.deviation).sum(axis=0))
-        self.covariance -= gain[:, None] * cross
+        for row, each in zip(self.covariance, gain, strict=True):
+            row -= each * cross
 
     @property
     def drawn(self) -> Floats:
@@ -70,34 +71,47 @@ class _Velocities:
 
 
 def motion_blocks(stars: StarPosterior) -> Iterator[tuple[slice, dict[str, Floats]]]:
-    """Draws (stars, draws) of the motions, in mas/yr and km/s, a few stars at a time.
-
-    ``predicted_radial_velocity`` takes the star for a member, and uses only its astrometry.
-    """
-    wanted = _DRAWS if stars.n_stars <= _MANY_STARS else _DRAWS_FOR_MANY
-    thinned = slice(None, None, max(1, stars.n_draws // wanted))
-    values, whole = stars.values[thinned], stars.model
-    flows = [Flow.of(whole, values, group) for group in range(len(whole.groups))]
-    # A star's radial velocity bears on its variant and population too, so those are drawn anew.
-    no_radial = replace(_motions(whole), has_radial=np.zeros(whole.n_stars, bool))
-    blind_model = replace(whole.as_members(), stars=replace(whole.stars, motions=no_radial))
-    blind, starts = replace(stars, model=blind_model), range(0, stars.n_stars, BATCH)
+    """Draws (stars, draws) of the motions, in mas/yr and km/s, a few stars at a time."""
+    thinned, values, flows = _thinned(stars)
+    starts = range(0, stars.n_stars, BATCH)
     bar = slow_work_bar(stars.progress, "Drawing the velocities", total=len(starts), unit="block")
     with bar:
         for start in starts:
             rng = np.random.default_rng([stars.seed, 2, start])
-            predicted = _given_astrometry(*blind.draw(start, thinned), values, flows, rng).drawn[2]
             model, shifts, drawn = stars.draw(start, thinned)
             velocities = _given_astrometry(model, shifts, drawn, values, flows, rng)
             if _motions(model).has_radial.any():
                 _add_radial(velocities, model, values, drawn.population == len(flows), rng)
             local = velocities.drawn
-            pmra, pmdec = local[:2] * 1000 / (A * drawn.distances)
+            pmra, pmdec = local[:2] * (1000 / A / drawn.distances)
             vx, vy, vz = np.einsum("jas,jds->ads", _motions(model).axes, local)
             found = {"pm_ra_cosdec": pmra, "pm_dec": pmdec, "radial_velocity": local[2]}
-            found |= {"vx": vx, "vy": vy, "vz": vz, "predicted_radial_velocity": predicted}
+            found |= {"vx": vx, "vy": vy, "vz": vz}
             bar.update(1)
             yield slice(start, start + model.n_stars), {k: v.T for k, v in found.items()}
+
+
+def predicted_radial_blocks(
+    stars: StarPosterior, members: Integers
+) -> Iterator[tuple[Integers, Floats]]:
+    """Draws (stars, draws) of these stars' radial velocities, as members, from their astrometry."""
+    thinned, values, flows = _thinned(stars)
+    model = stars.model.select(members).as_members()
+    # A star's radial velocity bears on its variant and population too, so those are drawn anew.
+    no_radial = replace(_motions(model), has_radial=np.zeros(len(members), bool))
+    blind = replace(stars, model=replace(model, stars=replace(model.stars, motions=no_radial)))
+    for start in range(0, len(members), BATCH):
+        rng = np.random.default_rng([stars.seed, 3, start])
+        velocities = _given_astrometry(*blind.draw(start, thinned), values, flows, rng)
+        yield members[start : start + BATCH], velocities.drawn[2].T
+
+
+def _thinned(stars: StarPosterior) -> tuple[slice, Floats, list[Flow]]:
+    """The draws that are used, their values, and each group's flow in them."""
+    wanted = _DRAWS if stars.n_stars <= _MANY_STARS else _DRAWS_FOR_MANY
+    thinned = slice(None, None, max(1, stars.n_draws // wanted))
+    values, groups = stars.values[thinned], range(len(stars.model.groups))
+    return thinned, values, [Flow.of(stars.model, values, group) for group in groups]
 
 
 def _motions(model: StarModel) -> ObservedMotions:
@@ -108,20 +122,23 @@ def _motions(model: StarModel) -> ObservedMotions:
 def _prior(
     model: StarModel, drawn: Drawn, values: Floats, flows: list[Flow], rng: np.random.Generator
 ) -> _Velocities:
-    axes, draws = _motions(model).axes, np.arange(len(values))[:, None]
-    group = np.minimum(drawn.population, len(flows) - 1)
+    axes, shape = _motions(model).axes, drawn.population.shape
+    mean, root = np.zeros((3, *shape)), np.zeros((3, 3, *shape))
+    wide = np.where(drawn.traits & IS_WIDE, model.layout.named(values)["wide_scale"][:, None], 1.0)
+    outward = (axes[:, :, None] * axes[2]).reshape(3, 9, -1)
+    for group, (centre, velocity, gradient, spread) in enumerate(flows):
+        if not (is_in := drawn.population == group).any():
+            continue
+        at_sun = velocity - (gradient @ centre[..., None])[..., 0]
+        along = at_sun @ axes + drawn.distances * (gradient.reshape(-1, 9) @ outward)
+        np.copyto(mean, along, where=is_in)
+        np.multiply(spread.swapaxes(0, 1) @ axes[:, None], wide, out=root, where=is_in)
     in_field = drawn.population == len(flows)
-    # The axes of these are the draws, the stars, and then those of a vector or a matrix.
-    centre, velocity, gradient, spread = (
-        np.array(each)[group, draws] for each in zip(*flows, strict=True)
-    )
-    offset = drawn.distances[..., None] * axes[2].T - centre
-    mean = velocity + np.einsum("dsab,dsb->dsa", gradient, offset) * ~in_field[..., None]
-    wide = model.layout.named(values)["wide_scale"][:, None]
-    root = np.einsum("dsab,jbs->jads", spread, axes) * np.where(drawn.traits & IS_WIDE, wide, 1.0)
-    root[:, :, in_field] = FIELD_DISPERSION * np.eye(3)[..., None]
+    np.copyto(mean, flows[-1].velocity @ axes, where=in_field)
+    for axis in range(3):
+        root[axis, axis][in_field] = FIELD_DISPERSION
     return _Velocities(
-        np.einsum("jas,dsa->jds", axes, mean),
+        mean,
         np.einsum("jads,kads->jkds", root, root),
         np.einsum("jads,ads->jds", root, rng.standard_normal(root.shape[1:])),
     )

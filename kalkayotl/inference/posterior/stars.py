@@ -8,20 +8,29 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from ..._libraries import one_blas_thread
 from ..._progress import slow_work_bar
 from ..._typing import Floats, Integers
+from ...priors.gaussian import NORMAL
+from ..errors.covariance import CorrelatedErrors
 from ..integral.records import BATCH
 from ..kernels.drawing import CHOICES, N_TRAITS, draw_tile
 from ..kernels.records import MODEL
 from ..model.likelihood import CompiledModel
 from ..model.star_model import StarModel
+from ..parts.observed import ObservedStars
+from ..populations.line import LineCluster
+from ..populations.tabulated_field import TabulatedField
+from ..terms.noise import Noise
 from ..terms.offset import OFFSET
 from ..terms.tails import IN_TAIL, Tails
 
 #: Up to this many draws of stars are kept in memory and in files; more are drawn again.
 MAX_KEPT_DRAWS = 20_000_000
+#: A field star's posterior is tabulated at these normal scores.
+FIELD_SCORES = np.linspace(-4.5, 4.5, 37)
 
 
 class Drawn(NamedTuple):
@@ -46,6 +55,8 @@ def draw_stars(model: StarModel, values: Floats, shifts: Floats, uniforms: Float
     compiled = CompiledModel(model)
     struct, sizes = compiled.struct(), (compiled.n_sources, compiled.memory_size)
     drawn, by_population, by_traits = _draw(struct.array, *sizes, values, shifts, uniforms)
+    if uniforms is not None and isinstance(model.field, TabulatedField):
+        _draw_field_stars(model, values[0], uniforms[:, 0], drawn)
     if len(model.populations) > 1:
         drawn.chances["membership"] = by_population[: len(model.groups)].T
     if model.groups[0].term(Tails):
@@ -53,6 +64,38 @@ def draw_stars(model: StarModel, values: Floats, shifts: Floats, uniforms: Float
     return drawn._replace(
         chances={k: (v / len(values)).clip(0, 1) for k, v in drawn.chances.items()}
     )
+
+
+def field_log_quantiles(
+    model: StarModel, values: Floats, parallax: Floats, variance: Floats
+) -> Floats:
+    """The log distances, shape (stars, FIELD_SCORES), of stars of the model's tabulated field."""
+    count, zeros = len(parallax), np.zeros(len(parallax))
+    stars = ObservedStars(
+        parallax=parallax,
+        variance=variance,
+        residual_variance=zeros,
+        direction=np.zeros((3, count)),
+    )
+    field = LineCluster(profile=NORMAL, space="log_distance", log_factor=zeros, terms=(Noise(),))
+    alone = StarModel.of(stars, (field,), None, (CorrelatedErrors.independent(zeros),))
+    own, places = np.ones((len(FIELD_SCORES), alone.layout.size)), alone.layout.places[0]
+    own[:, places["location"]] = model.layout.named(values)["field_location"]
+    own[:, places["scale"]] = model.layout.named(values)["field_width"]
+    levels = np.repeat(special.ndtr(FIELD_SCORES), count).reshape(-1, 1, count)
+    return np.log(draw_stars(alone, own, 0 * levels, levels).distances.T)
+
+
+def _draw_field_stars(model: StarModel, values: Floats, uniforms: Floats, drawn: Drawn) -> None:
+    """A tabulated field is the same in every draw, so one table of quantiles serves each star."""
+    assert model.field is not None
+    variance = model.stars.variance + model.field.residual_variance(model.stars)
+    table = field_log_quantiles(model, values, model.stars.parallax, variance)
+    draws, stars = np.nonzero(drawn.population == len(model.groups))
+    scores = special.ndtri(uniforms[draws, stars])
+    place = np.interp(scores, FIELD_SCORES[[0, -1]], [0, len(FIELD_SCORES) - 1 - 1e-9])
+    below, above = (table[stars, place.astype(int) + side] for side in (0, 1))
+    drawn.distances[draws, stars] = np.exp(below + place % 1 * (above - below))
 
 
 def parallax_shifts(model: StarModel, values: Floats, shifts: Floats, drawn: Drawn) -> Floats:

@@ -27,6 +27,20 @@ class Draws(NamedTuple):
     #: The user's own variables.
     added: dict[str, Floats]
 
+    def followed_by(self, later: "Draws") -> "Draws":
+        """Every other draw of both, end to end, so that the split R-hat compares all the chains."""
+
+        def joined(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
+            return np.hstack([first, second])[:, 1::2]
+
+        statistics = {k: joined(v, later.statistics[k]) for k, v in self.statistics.items()}
+        # A divergence in a draw that is left out still counts.
+        diverging = np.hstack([self.statistics["diverging"], later.statistics["diverging"]])
+        statistics["diverging"] = diverging[:, ::2] | diverging[:, 1::2]
+        added = {name: joined(each, later.added[name]) for name, each in self.added.items()}
+        values, latent = joined(self.values, later.values), joined(self.latent, later.latent)
+        return Draws(values, latent, statistics, added)
+
 
 def summarise(
     marginal: Marginal, draws: Draws, settings: dict[str, Any], cores: int, progress: bool

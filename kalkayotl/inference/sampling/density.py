@@ -12,8 +12,10 @@ from ..errors.covariance import CorrelatedErrors
 from ..graph.compiled import CompiledGraph
 from ..kernels.density import DENSITY, compiled_density
 from ..kernels.records import Struct
+from ..kernels.warp import warp_draws
 from ..model.likelihood import Likelihood
 from ..model.marginal import Frame, Marginal
+from ..model.star_model import StarModel
 from .first_use import load_kernels
 
 
@@ -50,13 +52,35 @@ class Density:
         density._set(self.marginal.reframed(**changes))
         return density
 
-    def _set(self, marginal: Marginal) -> None:
-        self.marginal, frame = marginal, marginal.frame
+    def with_warps(self, warps: Floats) -> Self:
+        """As a function of scores, which these maps take to the frame's first places."""
+        density = copy.copy(self)
+        density._set(self.marginal, warps)
+        return density
+
+    def with_model(self, model: StarModel) -> Self:
+        """In the same frame, for another likelihood of the same values and modes."""
+        if model is self.marginal.model:
+            return self
+        density = type(self)(replace(self.marginal, model=model), self.target)
+        density._set(density.marginal, self._warps)
+        return density
+
+    def unwarped(self, positions: Floats) -> Floats:
+        """The positions in the marginal model's frame."""
+        if self._warps is None:
+            return positions
+        scores, rest = np.split(positions, [len(self._warps)], axis=-1)
+        return np.concatenate([warp_draws(self._warps, scores), rest], axis=-1)
+
+    def _set(self, marginal: Marginal, warps: Floats | None = None) -> None:
+        self.marginal, self._warps, frame = marginal, warps, marginal.frame
         if self.target.graph is not None:
             # A model that users have seen turns z into the amplitudes itself.
             zeros = np.zeros(len(frame.spread))
             frame = frame._replace(offset=zeros, coupling=0 * frame.coupling, spread=zeros + 1)
-        self._struct = Struct(DENSITY, self._parts | _frame_fields(frame))
+        maps = {} if warps is None else {"warps": warps}
+        self._struct = Struct(DENSITY, self._parts | _frame_fields(frame) | maps)
         self.user_data = self._struct.array
 
     def __call__(self, position: Floats) -> tuple[float, Floats]:

@@ -1,5 +1,6 @@
 """From a problem to its posterior."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,14 @@ from . import pilot
 from .density import Density
 from .open_model import PARAMETRIZATIONS, Blueprint, build_model
 from .peaks import Peaks, find_peaks
-from .runs import Run, check_choice, resolve_seed
+from .runs import USUAL_STEP, Run, check_choice, resolve_seed
 from .samplers import FramedSampler, ModelSampler
 
-_MOST_RUNS = 4
+_MOST_RUNS = 5
 _MANY_GROUPS = 6
+#: The bulk ESS that a distance is given, beyond what convergence asks of every parameter.
+DISTANCE_ESS = 800
+_IS_DISTANCE = re.compile(r"(group_\d+_)?location").fullmatch
 
 
 @one_blas_thread()
@@ -47,7 +51,7 @@ def sample_posterior(
     check_choice("parametrization", parametrization, PARAMETRIZATIONS)
     is_framed = parametrization == "marginal" and sampler == "nutpie"
     tune = 300 if is_framed and model is None else 1000
-    defaults = {"draws": 1000, "tune": tune, "chains": 2, "target_accept": 0.85}
+    defaults = {"draws": 1000, "tune": tune, "chains": 2, "target_accept": USUAL_STEP}
     if len(problem.groups[0].look.locations) > 1:
         defaults |= {"chains": 4, "target_accept": 0.9}
     if len(problem.groups) > _MANY_GROUPS:
@@ -63,6 +67,9 @@ def sample_posterior(
             problem, starts, *_ = peaks or find_peaks(problem)
             density = pilot.prepare(problem, starts[0])
             marginal, draw = density.marginal, FramedSampler(density, starts, [])
+            if draw.is_warped:
+                is_costly = bool(problem.motion_sky) or problem.is_searched
+                run = run.for_normal_posterior(density.size, is_costly=is_costly)
         else:
             model = model or build_model(problem, parametrization, peaks)
             blueprint = Blueprint.of(model)
@@ -71,21 +78,31 @@ def sample_posterior(
 
     discarded: list[dict[str, Any]] = []
     settings["discarded_runs"], is_dense = discarded, parametrization != "marginal"
+    draws = draw(run)
     while True:
-        draws, described = draw(run), settings | _run_settings(run)
-        described |= {"chains": run.chains, "seed": run.seed}
+        described = settings | _run_settings(run) | {"chains": run.chains, "seed": run.seed}
         described["sampler_options"] = {name: repr(value) for name, value in run.options.items()}
         posteriors = summarise(marginal, draws, described, run.cores, run.progress)
-        posterior = posteriors[0]
-        harder = run.harder(posterior.divergences > 0, shortfall(posterior.diagnostics))
-        if posterior.converged or harder is None or len(discarded) + 1 == _MOST_RUNS:
-            break
-        steps = int(np.sum(posterior.sample_stats.get("n_steps", 0)))
-        if not run.can_afford(harder, steps, is_dense=is_dense):
-            break
-        discarded.append(_record_of(run, posterior))
+        harder = _next_run(run, posteriors[0], is_dense=is_dense)
+        if harder is None or len(discarded) + 1 == _MOST_RUNS:
+            return complete(marginal.problem, posteriors, keep_order=is_users)
+        if harder.adds_to_last:
+            draws = draws.followed_by(draw(harder.second_half()))
+        else:
+            discarded.append(_record_of(run, posteriors[0]))
+            draws = draw(harder)
         run = harder
-    return complete(marginal.problem, posteriors, keep_order=is_users)
+
+
+def _next_run(run: Run, posterior: Posterior, *, is_dense: bool) -> Run | None:
+    """None if this run is good enough, or no other that can be afforded would be."""
+    sizes = [row.ess_bulk for label, row in posterior.diagnostics.items() if _IS_DISTANCE(label)]
+    lacking = 0.0 if is_dense else DISTANCE_ESS / max(min(sizes, default=np.inf), 1)
+    if posterior.converged and (lacking <= 1 or "draws" in run.chosen):
+        return None
+    harder = run.harder(posterior.divergences > 0, max(shortfall(posterior.diagnostics), lacking))
+    steps = int(np.sum(posterior.sample_stats.get("n_steps", 0)))
+    return harder if harder and run.can_afford(harder, steps, is_dense=is_dense) else None
 
 
 def _sampler_of(model: Any, blueprint: Blueprint, sampler: str) -> FramedSampler | ModelSampler:

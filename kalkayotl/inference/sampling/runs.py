@@ -1,5 +1,6 @@
 """How long and how carefully the sampler runs, and what to change when that was not enough."""
 
+import math
 from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any, Self
@@ -10,6 +11,15 @@ from numpy.typing import NDArray
 from ..._libraries import usable_cores
 from ...exceptions import InputError
 
+#: Targets for the rate of acceptance.
+_BOLD_STEP, USUAL_STEP = 0.7, 0.85
+#: With more variables than this, three steps fall short of a quarter of an orbit.
+_MOST_FOR_THREE_STEPS = 80
+#: With more than this, a whole trajectory takes fifteen steps.
+_MANY_VARIABLES = 100
+_BRIEF_TUNING, _LONG_TUNING = 120, 600
+#: The largest shortfall that as many draws again are likely to make up.
+_MOST_TO_MAKE_UP = 2.5
 _CAREFUL_STEPS = (0.95, 0.99, 0.998)
 _MOST_THINNING = 16
 _MOST_STEPS = 1_000_000
@@ -40,6 +50,10 @@ class Run:
     options: dict[str, Any]
     #: The sampler takes `thin` steps for each draw that is kept.
     thin: int = 1
+    #: If set, a trajectory ends after so many doublings, even if it has not turned.
+    depth: int | None = None
+    #: Whether the last run is the first half of this one.
+    adds_to_last: bool = False
     #: The settings that the user chose, which stay as they are.
     chosen: frozenset[str] = field(default_factory=frozenset)
 
@@ -81,18 +95,44 @@ class Run:
 
     def harder(self, diverged: bool, shortfall: float) -> Self | None:
         """The next run to try, if `shortfall` times more effective draws are needed."""
-        run = self
         can_lengthen = "draws" not in self.chosen and self.thin < _MOST_THINNING
+        if can_lengthen and shortfall < _MOST_TO_MAKE_UP and not (diverged or self.adds_to_last):
+            return replace(self, thin=2 * self.thin, adds_to_last=True)
+        run = same = replace(self, adds_to_last=False)
+        if self.depth:
+            # How short trajectories failed says little of what whole ones will need.
+            return replace(run, depth=None, target_accept=USUAL_STEP, thin=1)
         if shortfall > 1 and not can_lengthen:
             return None
         # A run that only just passed would as likely fail when it is repeated.
         if shortfall > 0.6 and can_lengthen:
             thin = min(self.thin * int(np.clip(np.ceil(1.6 * shortfall), 2, 4)), _MOST_THINNING)
-            run = replace(run, thin=thin, tune=self.tune if "tune" in self.chosen else 600)
+            run = replace(run, thin=thin, tune=self._kept("tune", _LONG_TUNING))
         if diverged and "target_accept" not in self.chosen:
             more = [step for step in _CAREFUL_STEPS if step > self.target_accept]
             run = replace(run, target_accept=more[0]) if more else run
-        return None if run is self else run
+        return None if run is same else run
+
+    def second_half(self) -> Self:
+        return replace(self, thin=self.thin // 2, seed=self.seed ^ 1)
+
+    def _kept(self, name: str, otherwise: Any) -> Any:
+        return getattr(self, name) if name in self.chosen else otherwise
+
+    def for_normal_posterior(self, n_variables: int, *, is_costly: bool) -> Self:
+        """For a posterior that the frame has made nearly a standard normal.
+
+        A quarter of an orbit then gives an independent draw. A whole trajectory costs twice as
+        much, and is better for means but not for widths and intervals. So a run that would be
+        long, for its costly stars or its many variables, is first tried with short ones.
+        """
+        run = replace(self, tune=self._kept("tune", _BRIEF_TUNING))
+        is_steered = "maxdepth" in self.options or self.chosen & {"draws", "target_accept"}
+        if is_steered or not (is_costly or n_variables > _MANY_VARIABLES):
+            return run
+        # The step falls as the fourth root of the number of variables.
+        depth = 2 + max(math.ceil(math.log(n_variables / _MOST_FOR_THREE_STEPS, 16)), 0)
+        return replace(run, depth=depth, target_accept=_BOLD_STEP)
 
     def can_afford(self, harder: Self, steps: int, *, is_dense: bool) -> bool:
         """Whether to try `harder`, after this run's kept draws took so many steps.
@@ -109,6 +149,7 @@ class Run:
             "draws": self.draws * self.thin,
             "cores": min(self.cores, self.chains),
             **{name: getattr(self, name) for name in names},
+            **({"maxdepth": self.depth} if self.depth else {}),
             **self.options,
         }
 

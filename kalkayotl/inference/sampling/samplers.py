@@ -8,8 +8,10 @@ import numpy as np
 from ..._typing import Floats
 from ..posterior.summary import Draws
 from . import backends
+from .carried import carried_model
 from .density import Density
 from .runs import Run
+from .warps import warped
 
 
 class FramedSampler:
@@ -17,6 +19,8 @@ class FramedSampler:
 
     def __init__(self, density: Density, peaks: list[Floats], added: list[str]) -> None:
         self._density, self._added = density, added
+        #: A slice tells nothing of other peaks, nor of a posterior that a user's terms have moved.
+        self.is_warped = len(peaks) == 1 and density.target.graph is None
         points = density.marginal.coordinates.points_of(np.array(peaks))
         self._peaks = points[np.isfinite(points).all(axis=1)]
         self._last_points: Floats | None = None
@@ -24,8 +28,12 @@ class FramedSampler:
     def __call__(self, run: Run) -> Draws:
         if self._last_points is not None:
             self._reframe(self._last_points)
-        density, marginal = self._density, self._density.marginal
+        density = self._density
         run.check_memory(density.size)
+        if self.is_warped and density.marginal.n_parameters:
+            density = warped(density, self._last_points)
+            density = density.with_model(carried_model(density))
+        marginal = density.marginal
         if density.size == 0:
             positions = np.empty((run.chains, run.draws, 0))
             statistics = {"diverging": np.zeros(positions.shape[:2], bool)}
@@ -34,6 +42,7 @@ class FramedSampler:
                 density, self._initial_position, **run.sampler_arguments()
             )
             positions, statistics = run.thinned(positions), run.thinned_statistics(statistics)
+            positions = density.unwarped(positions)
         self._last_points = marginal.points_at(positions).reshape(run.chains * run.draws, -1)
         values, amplitudes = marginal.decode(positions)
         modes, extras = marginal.standard_modes(positions), positions[..., marginal.size :]
@@ -43,7 +52,7 @@ class FramedSampler:
     def _initial_position(self, seed: int) -> Floats:
         rng, marginal = np.random.default_rng(seed), self._density.marginal
         position, frame = rng.uniform(-1, 1, self._density.size), marginal.frame
-        if len(self._peaks) > 1:
+        if len(self._peaks) > 1 and not self.is_warped:
             peak = rng.choice(self._peaks)
             position[: len(peak)] = 0.3 * position[: len(peak)] + np.linalg.solve(
                 frame.axes, peak - frame.origin

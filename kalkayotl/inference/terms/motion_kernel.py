@@ -18,7 +18,7 @@ import numpy as np
 
 from ..._compiled import Record, inline, larger, routine
 from ...velocities import _DISPERSION, _GRADIENT, _OUTLIERS, _VELOCITY
-from ..integral.records import BATCH, POINT, doubles, integers
+from ..integral.records import BATCH, POINT, ROW, doubles, integers
 from ..kernels.algebra import (
     add_axes_gradient,
     add_centre_gradient,
@@ -89,14 +89,14 @@ COLUMNS = doubles(
     *rows(3, "east north outward"),
 )
 STATE = doubles(
-    BATCH,
+    ROW,
     "pilot prior_parallax is_free depth2 residual motion_residual radial radial_variance "
     "has_radial stretch parallax variance log_weight share moment1 moment2 "
     "d_pilot d_prior_parallax d_radial d_stretch d_kappa2 d_wide2 "
     "d_binary_fraction d_binary_scale2",
-    *rows(2, "slope d_slope"),
-    *rows(3, "data d_data bend"),
-    *rows(6, "formal scatter inverse d_covariance d_scatter"),
+    *rows(2, "slope d_slope", ROW),
+    *rows(3, "data d_data bend", ROW),
+    *rows(6, "formal scatter inverse d_covariance d_scatter", ROW),
     # In ICRS: the gradient, the centre, the flow's velocity at the Sun, the dispersion's shape.
     ("gradient", np.float64, (3, 3)),
     *((name, np.float64, 3) for name in ("centre", "at_sun")),

@@ -110,11 +110,15 @@ def read_described(text: TextFile, labels: str | None) -> Table | None:
     raise _mismatch(subject, "its byte-by-byte description")
 
 
+def readme_files(folder: Path) -> list[Path]:
+    return sorted(folder.glob("*[Rr][Ee][Aa][Dd][Mm][Ee]*"))
+
+
 def descriptions_beside(path: Path) -> dict[str, list[Description]]:
     """The descriptions in each ReadMe of a file's folder. One that cannot be read has none."""
     found = {}
     with suppress(OSError):
-        for readme in sorted(path.parent.glob("*[Rr][Ee][Aa][Dd][Mm][Ee]*")):
+        for readme in readme_files(path.parent):
             if readme == path or not readme.is_file() or readme.stat().st_size > _LARGEST_README:
                 continue
             with suppress(InputError, OSError), open_content(readme, readme.name) as content:

@@ -1,0 +1,173 @@
+"""Maps along the frame's axes that make a skewed or many-peaked posterior nearly normal.
+
+Along each axis the posterior is traced through the frame's origin. The sampler then moves a normal
+score, and the axis takes the matching quantile of that slice. This is only a change of variables,
+so a poor map costs time and never accuracy.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+from scipy.interpolate import CubicHermiteSpline
+
+from ..._typing import Floats
+from ..kernels.warp import SCORES
+from .density import Density
+
+#: A slice is followed until its log density is this far below the highest.
+_DEPTH = 9.0
+_MOST_POINTS = 80
+#: The first points of a slice are this many widths apart.
+_PROBE = 1.5
+_TIED_TO_RADIAL = ("velocity", "location", "gradient", "center_offset")
+#: Beyond this score a map is not compressed further, since the posterior's tails may be heavier
+#: than those of a slice.
+_TRUSTED_SCORE = 2.0
+#: How many of a group's radial velocities are tried as peaks of its own.
+_MOST_LANDMARKS = 12
+
+
+def warped(density: Density, points: Floats | None = None) -> Density:
+    """With axes that follow the parameters, and a map along each; `points` are an earlier run's."""
+    axes = _measured_axes(density) if points is None else density.marginal.frame.axes
+    density = density.reframed(axes=_aligned_axes(density, axes))
+    landmarks, frame = _landmarks(density), density.marginal.frame
+    if points is None:
+        points = np.empty((0, len(frame.origin)))
+    seen = np.linalg.solve(frame.axes, (points - frame.origin).T)
+
+    def quantiles(axis: int) -> Floats:
+        def along(place: float) -> tuple[float, float]:
+            position = np.zeros(density.size)
+            position[axis] = place
+            value, gradient = density(position)
+            return value, gradient[axis]
+
+        return slice_quantiles(along, landmarks.get(axis, np.empty(0)), seen[axis])
+
+    knots = np.array([*map(quantiles, range(density.marginal.n_parameters))])
+    # The unit of each axis becomes the width of its sharpest peak, as `warp_force` expects.
+    slopes = (np.diff(knots) / np.diff(SCORES))[:, np.abs(SCORES[1:]) < _TRUSTED_SCORE]
+    units = np.quantile(slopes, 0.25, axis=1)
+    return density.reframed(axes=frame.axes * units).with_warps(knots / units[:, None])
+
+
+def _velocity_coordinates(density: Density) -> dict[int, np.ndarray]:
+    """Those of each group whose whole velocity is inferred."""
+    problem, slots = density.marginal.problem, density.marginal.coordinates.slots
+    found = {
+        number: slots["coordinate"][problem.layout.places[number]["velocity"]]
+        for number, group in enumerate(problem.groups)
+        if group.motion
+    }
+    return {number: at for number, at in found.items() if (at >= 0).all()}
+
+
+def _measured_axes(density: Density) -> Floats:
+    """Each rescaled by how far the density falls along it, which a flat-topped peak belies."""
+    steps = _PROBE * np.eye(density.marginal.n_parameters, density.size)
+    falls = density(0 * steps[0])[0] - np.array(
+        [(density(step)[0] + density(-step)[0]) / 2 for step in steps]
+    )
+    return density.marginal.frame.axes * _PROBE / np.sqrt(2 * np.clip(falls, _PROBE**2 / 2, 20))
+
+
+def _aligned_axes(density: Density, axes: Floats) -> Floats:
+    """Turned so that each axis is as close as it can be to one coordinate.
+
+    A velocity is taken along east, north and outward, since only the last can be poorly known.
+    """
+    marginal, velocities = density.marginal, _velocity_coordinates(density)
+    basis, coordinate = np.eye(marginal.n_parameters), marginal.coordinates.slots["coordinate"]
+    for number, at in velocities.items():
+        basis[np.ix_(at, at)] = marginal.problem.groups[number].look.sky_frame
+    turned = basis @ axes
+    left, _, right = np.linalg.svd(turned / np.linalg.norm(turned, axis=1, keepdims=True))
+    axes = axes @ (left @ right).T
+    for number, at in velocities.items():
+        # Perspective ties these to the radial velocity however far it strays; nothing else is.
+        places = marginal.problem.layout.places[number]
+        tied = np.concatenate([coordinate[places[name]].ravel() for name in _TIED_TO_RADIAL])
+        axes[np.setdiff1d(np.arange(len(axes)), tied), at[2]] = 0.0
+    return axes
+
+
+def _landmarks(density: Density) -> dict[int, Floats]:
+    """By axis, where a group's radial velocity would be that of one of its likeliest stars."""
+    marginal, found = density.marginal, {}
+    problem, frame = marginal.problem, marginal.frame
+    for number, at in _velocity_coordinates(density).items():
+        group, motions, axis = problem.groups[number], problem.stars.motions, int(at[2])
+        assert group.motion is not None
+        assert motions is not None
+        chance = group.motion.placement.membership * motions.has_radial
+        chosen = np.argsort(-chance)[: min(np.count_nonzero(chance), _MOST_LANDMARKS)]
+        values = marginal.coordinates.values_of(
+            frame.origin + np.outer([0, 1], frame.axes[:, axis])
+        )
+        here, further = (
+            problem.layout.named(values, number)["velocity"] @ motions.axes[2][:, chosen]
+        )
+        found[axis] = (motions.radial_velocity[chosen] - here) / (further - here)
+    return found
+
+
+def slice_quantiles(
+    along: Callable[[float], tuple[float, float]], landmarks: Floats, seen: Floats
+) -> Floats:
+    """The quantiles at SCORES of a density of one variable, which is about 1 wide near 0.
+
+    `along` gives its log and the derivative of that; `landmarks` are places of further peaks.
+    Any draws that were `seen` along the axis count for half, since they know what a slice misses.
+    """
+    places, heights, slopes = _trace(along, landmarks)
+    if len(places) < 3:
+        return SCORES.copy()
+    grid = np.interp(np.arange(32 * len(places) - 31) / 32, np.arange(len(places)), places)
+    # The spline may overshoot beside a wall that the points do not resolve.
+    curve = np.minimum(CubicHermiteSpline(places, heights, slopes)(grid) - heights.max(), 1.0)
+    mass = np.cumsum(np.exp((curve[1:] + curve[:-1]) / 2) * np.diff(grid))
+    below = np.append(0.0, mass) / mass[-1]
+    if len(seen):
+        grid, below = _mixed_with_draws(grid, below, seen)
+    scores = special.ndtri(np.clip(below, 1e-12, 1 - 1e-12))
+    quantiles = np.interp(SCORES, scores, grid)
+    steps, middle = np.diff(quantiles), len(SCORES) // 2
+    low, high = np.searchsorted(SCORES, [-_TRUSTED_SCORE, _TRUSTED_SCORE])
+    steps[:low], steps[high:] = steps[:low].clip(steps[low]), steps[high:].clip(steps[high])
+    quantiles = quantiles[middle] - steps[:middle].sum() + np.append(0.0, np.cumsum(steps))
+    return quantiles if (steps > 0).all() else SCORES.copy()
+
+
+def _mixed_with_draws(grid: Floats, below: Floats, seen: Floats) -> tuple[Floats, Floats]:
+    """A wider grid, and on it the mean of a distribution function and that of the draws."""
+    centres = np.quantile(seen, (np.arange(200) + 0.5) / 200)
+    width = 0.25 * np.ptp(centres[[50, 150]]) + 1e-6
+    wider = np.union1d(grid, np.linspace(centres[0] - 5 * width, centres[-1] + 5 * width, 500))
+    smoothed = special.ndtr((wider[:, None] - centres) / width).mean(axis=1)
+    return wider, (np.interp(wider, grid, below) + smoothed) / 2
+
+
+def _trace(along: Callable[[float], tuple[float, float]], landmarks: Floats) -> Floats:
+    """Rows of places, log densities and slopes, close enough for a cubic to join them."""
+    known: dict[float, tuple[float, float]] = {}
+    wanted = [*_PROBE * np.arange(-2, 3), *landmarks[np.isfinite(landmarks)]]
+    while True:
+        known |= {place: along(place) for place in wanted}
+        table = np.array([(place, *known[place]) for place in sorted(known)]).T
+        places, heights, slopes = table = table[:, np.isfinite(table).all(axis=0)]
+        if len(places) < 2 or len(known) > _MOST_POINTS:
+            return table
+        # In a long tail a low density can still hold much of the mass.
+        floor = heights.max() - _DEPTH - np.log1p(np.abs(places))
+        widths = np.diff(places)
+        # How high the density could be between two points, and how far it is from a parabola.
+        reach = np.maximum(heights[:-1] + widths * slopes[:-1].clip(0) / 2, heights[:-1])
+        reach = np.maximum(reach, heights[1:] - widths * slopes[1:].clip(None, 0) / 2)
+        misfit = np.abs(np.diff(heights) - widths * (slopes[1:] + slopes[:-1]) / 2)
+        is_rough = (misfit > 0.15) | (widths * np.abs(np.diff(slopes)) > 6)
+        wanted = list((places[:-1] + widths / 2)[is_rough & (reach > floor[1:])])
+        wanted += [1.7 * places[end] for end in (0, -1) if heights[end] > floor[end]]
+        if not (wanted := [place for place in wanted if place not in known]):
+            return table
