@@ -18,6 +18,7 @@ from llvmlite import ir
 from numba import types
 
 from ._cache import DiskCache, optional_caching, source_digest
+from ._linking import link_only_options, linking_only
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 #: One element of a structured array, as compiled code sees it.
@@ -42,7 +43,7 @@ def _if_known(option: str) -> dict[str, Any]:
 
 
 _OUTER = _OPTIONS | _if_known("no_cfunc_wrapper")
-_INNER = _OUTER | _if_known("no_cpython_wrapper")
+_INNER = _OUTER | _if_known("no_cpython_wrapper") | link_only_options()
 
 try:
     from numba.core.compiler_lock import global_compiler_lock as _compiler_lock
@@ -57,28 +58,28 @@ as_bool = cast(Callable[[bool], bool], np.bool_)
 _intrinsic: Callable[[Any], Any] = numba.extending.intrinsic
 
 
-def _cache_for(function: Callable[..., Any]) -> DiskCache:
+def _versioned(function: Function) -> Function:
     # The name is part of the machine code's symbols, which must differ between versions too.
     digest = source_digest(Path(function.__code__.co_filename))
     function.__qualname__ = f"{function.__name__}_{digest}"
-    return DiskCache(f"{function.__module__}.{function.__qualname__}")
+    return function
 
 
-def _cached(function: Function, **options: Any) -> Function:
-    cache = _cache_for(function)
-    dispatcher: Any = numba.njit(function, **options)
-    cache.install(dispatcher)
-    return cast(Function, dispatcher)
+def _cache_for(function: Callable[..., Any]) -> DiskCache:
+    return DiskCache(f"{function.__module__}.{_versioned(function).__qualname__}")
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls; it releases the GIL and is cached on disk."""
-    return _cached(function, nogil=True, **_OUTER)
+    cache = _cache_for(function)
+    dispatcher: Any = numba.njit(function, nogil=True, **_OUTER)
+    cache.install(dispatcher)
+    return cast(Function, dispatcher)
 
 
 def routine(function: Function) -> Function:
     """Compile a function that only other compiled code calls."""
-    return _cached(function, **_INNER)
+    return cast(Function, numba.njit(_versioned(function), **_INNER))
 
 
 def summing(function: Function) -> Function:
@@ -105,7 +106,8 @@ def _through_cache(function: Callable[..., Any], signature: Any, cache: DiskCach
 
     compiled: Any = CFunc(function, (signature.args, signature.return_type), {}, _OPTIONS)
     cache.install(compiled)
-    compiled.compile()
+    with linking_only():
+        compiled.compile()
     return compiled
 
 

@@ -118,7 +118,7 @@ compiler.CompileResult._rebuild = lambda: None
 def test_code_is_compiled_afresh_when_numbas_private_api_changes(start, tmp_path, capfd):
     (tmp_path / "breakage").write_text("")
     assert words(start(AFTER_BREAKING)) == ["2.0", "16.0", "24.0", "0"]
-    assert len(list((tmp_path / "home/.cache/kalkayotl").iterdir())) == 4
+    assert len(list((tmp_path / "home/.cache/kalkayotl").iterdir())) == 3
     assert capfd.readouterr().err == ""
     for name, breakage in BREAKAGES.items():
         (tmp_path / "breakage").write_text(breakage)

@@ -93,8 +93,8 @@ def plan_files(files: Files, by: str, order: Order, is_saved: bool) -> Plan:
         work = partial(_fit_file, path, files.reading, order, settings)
         if not is_saved:
             return Job(name, "", work)
-        if isochrones := settings.get("isochrones"):
-            settings = settings | {"isochrones": isochrones._digest}
+        if order.diagram:
+            settings = settings | {"isochrones": order.diagram.isochrones._digest}
         # A table of fixed widths is read by the ReadMe beside it.
         content = _digest(path), descriptions(path.parent), files.reading, order.data_options
         model = order.errors.scale, order.errors.tails, settings, *family_facts(priors[name])

@@ -112,7 +112,8 @@ def _group_record(fit: Fit, interval: float) -> Record:
     row = fit.to_table()
     numbers = _plain_columns(row, *FLAGS, "converged")
     record["values"] = {k: [v[0], unit] for k, (v, unit) in numbers.items()} | record["values"]
-    return record | {name: bool(row[name][0]) for name in FLAGS}
+    flags = {name: bool(fit.settings.get(name, row[name][0])) for name in FLAGS}
+    return record | flags
 
 
 def each_group(record: Record) -> list[Record]:

@@ -15,12 +15,16 @@ _VALLEY = 10.0
 #: Or else their motions differ by this many of the colder one's spreads. Systematic errors give
 #: motions a least spread, in mas/yr.
 _APART, _LEAST_SPREAD = 3.0, 0.05
+_STANDARD_ERRORS = 2.0
 
 
 def contrast(mixture: Mixture, first: int, second: int) -> float:
-    """Above 1 if two groups are distinct."""
+    """Above 1 if two groups are distinct, by more than the lesser one's few stars leave in doubt."""
     depth = valley(mixture, first, second) / np.log(_VALLEY)
-    return float(max(depth, motion_contrast(mixture, first, second)))
+    count = max(min(mixture.membership(place).sum() for place in (first, second)), 1)
+    # Both measures rest on a group's fitted spread, whose relative error is about 1 / √n.
+    margin = 1 + _STANDARD_ERRORS / np.sqrt(count)
+    return float(max(depth, motion_contrast(mixture, first, second)) / margin)
 
 
 def valley(mixture: Mixture, first: int, second: int) -> float:

@@ -167,12 +167,22 @@ def test_options_and_priors_reach_their_clusters(catalog, fitted):
     table = catalog[np.isin(catalog["cluster"], ["../up", "M 67"])]
     priors = {"../up": "edsd", "M 67": Gaussian(Normal(400, 100), scale=5)}
     zero_point = np.where(table["cluster"] == "M 67", 0.483, 0) * u.mas
-    with pytest.warns(ConvergenceWarning, match="2 of 2 clusters did not converge"):
-        clusters = fit_catalog(table, prior=priors, zero_point=zero_point, draws=60, **HERE)
-    assert clusters["status"].tolist() == ["not converged"] * 2
+    clusters = fit_catalog(table, prior=priors, zero_point=zero_point, **HERE)
     assert "scale" not in clusters.colnames
     assert np.isnan(clusters["distance"][0])
     assert u.isclose(clusters["distance"][1], 500 * u.pc, rtol=0.03)
+
+
+def test_chains_that_did_not_converge_give_no_values(catalog):
+    table = catalog[catalog["cluster"] == "M 67"]
+    with pytest.warns(ConvergenceWarning, match="1 of 1 clusters did not converge"):
+        clusters, stars = fit_catalog(table, draws=60, stars=True, **HERE)
+    assert clusters["status"].tolist() == ["not converged"]
+    assert clusters["n_stars"].tolist() == [len(table)]
+    assert clusters["n_members"].mask.all()
+    for name in ("distance", "distance_lower", "distance_error", "parallax", "scale", "ra"):
+        assert np.isnan(clusters[name]).all()
+    assert np.isnan(stars["distance"]).all()
 
 
 def test_a_rerun_fits_only_what_changed(catalog, fits_run, tmp_path):

@@ -18,6 +18,7 @@ def started(monkeypatch):
         return processes[-1]
 
     first_use.load_kernels()
+    monkeypatch.setattr(first_use, "_is_loaded", False)
     monkeypatch.setattr(first_use.subprocess, "Popen", start)
     monkeypatch.setattr(first_use, "usable_cores", lambda: 2)
     return processes
@@ -34,13 +35,13 @@ def compiling(then=lambda: None):
 
 
 def test_loaded_kernels_need_no_assistant(started):
-    first_use.load_kernels.__wrapped__()
+    first_use.load_kernels()
     assert started == []
 
 
 def test_one_assistant_compiles_the_rest(started, monkeypatch):
-    monkeypatch.setattr(first_use, "compiled_likelihood", compiling())
-    first_use.load_kernels.__wrapped__()
+    monkeypatch.setattr(first_use, "compiled_density", compiling())
+    first_use.load_kernels()
     assert [process.returncode for process in started] == [0]
 
 
@@ -48,7 +49,7 @@ def test_an_interruption_stops_the_assistant(started, monkeypatch):
     def interrupt():
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(first_use, "compiled_likelihood", compiling(interrupt))
+    monkeypatch.setattr(first_use, "compiled_density", compiling(interrupt))
     with pytest.raises(KeyboardInterrupt):
-        first_use.load_kernels.__wrapped__()
+        first_use.load_kernels()
     assert started[0].returncode not in (None, 0)

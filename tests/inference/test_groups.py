@@ -206,10 +206,7 @@ def test_the_number_of_real_groups(shared, name, count):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::kalkayotl.exceptions.DataWarning")
-@pytest.mark.parametrize(
-    "zero_point",
-    ["auto", pytest.param(0, marks=pytest.mark.xfail(reason="L1495 and L1551 are split: 0.69"))],
-)
+@pytest.mark.parametrize("zero_point", ["auto", 0])
 def test_taurus_parts_as_luhman_has_it(shared, zero_point):
     path = shared / "data/taurus_dr3_luhman_mrt.txt"
     fit = ClusterDistance(path, zero_point=zero_point).fit(groups="auto", **QUIET)

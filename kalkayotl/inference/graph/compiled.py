@@ -18,6 +18,7 @@ from ..._compiled import (
     DOUBLES,
     Doubles,
     Record,
+    as_int,
     as_pointer,
     generated_c_function,
     inline,
@@ -69,7 +70,8 @@ def _reusable_entry(reusable: Reusable) -> Callable[..., None]:
     evaluate = numba_function(inputs, graph.log_density())
 
     def log_density(target: Record, variables: Doubles, found: Doubles) -> None:
-        flat, n = carray(variables, target.n_free + target.n_amplitudes), np.arange(_N_EDGES)
+        flat = carray(variables, target.n_free + target.n_amplitudes)
+        n = as_int(0), as_int(1), as_int(2), as_int(3), as_int(4), as_int(5)
         cluster = (
             flat[target.n_free :],
             carray(as_pointer(target.template), target.n_values, np.float64),

@@ -3,26 +3,17 @@
 import functools
 import math
 
-import numba
-
-from ..._compiled import Record, as_bool, c_function, clip, exp, larger, log, procedure, routine
-from ...priors.profile import HERMITE, MAX_SHAPES, PLUMMER, SHARED
-from .geometry import DISTANCE, LOGARITHMIC, SOLID
+from ..._compiled import Record, as_bool, call_back, clip, exp, larger, log, routine
+from ...priors.profile import MAX_SHAPES
 from .planning import plan_nodes, plan_points, plan_windows
-from .plummer import integrate_plummer, whole_plummer
 from .quadrature import apply_rules, clear
 from .records import (
     INTERVAL,
-    LINES,
     NOTHING,
     POINT,
-    PROFILE,
-    TERM,
     WHOLE,
-    WORKSPACE,
 )
-from .shallow import integrate_shallow
-from .shared_nodes import integrate_shared
+from .shortcuts import address_of
 
 #: An error so large that the noise is flat, and the integral is that of the profile alone.
 _FLAT_SIGMA = 1e7
@@ -98,19 +89,10 @@ def integrator(
     lines: Record, count: int, profile: Record, kind: int, work: Record, term: Record
 ) -> None:
     """∫ profile(x) · noise(parallax(x)) dx, times d² through a solid body."""
-    shortcut, geometry, pending = profile.shortcut, profile.geometry, count
-    if shortcut == PLUMMER and kind == WHOLE:
-        whole_plummer(lines, count, term)
-        return
-    shares_nodes = (shortcut == HERMITE and geometry == LOGARITHMIC) or (
-        shortcut == SHARED and geometry == DISTANCE
-    )
-    if shortcut == PLUMMER:
-        pending = integrate_plummer(lines, count, kind, work, term)
-    elif shortcut == HERMITE and geometry in (DISTANCE, SOLID) and kind == POINT:
-        pending = integrate_shallow(lines, count, geometry == SOLID, work, term)
-    elif shares_nodes and kind == POINT:
-        pending = integrate_shared(lines, count, profile, work, term)
+    work.n_pending = count
+    if profile.quick:
+        call_back(profile.quick, (lines, count, profile, kind, work, term))
+    pending = work.n_pending
     if pending == 0:
         return
     if kind == INTERVAL:
@@ -138,5 +120,4 @@ def integrator(
 
 @functools.cache
 def integrator_address() -> int:
-    signature = procedure(LINES, numba.int64, PROFILE, numba.int64, WORKSPACE, TERM)
-    return int(c_function(integrator, signature).address)
+    return address_of(integrator)

@@ -37,8 +37,11 @@ def integers(names: str, size: int | tuple[int, ...] = ()) -> list[Any]:
     return [(name, np.int64, size) for name in names.split()]
 
 
-#: The first three are addresses: of the family's two functions, and of `integrator.integrator`.
-PROFILE = np.dtype(integers("log_density extent integrator geometry shortcut n_shapes"), align=True)
+#: The first four are addresses: of the family's two functions, of `integrator.integrator`, and of
+#: one of the `shortcuts` or else zero.
+PROFILE = np.dtype(
+    integers("log_density extent integrator quick geometry shortcut n_shapes"), align=True
+)
 
 _SHAPE = ("shape", np.float64, MAX_SHAPES)
 #: The input. `low` and `high` replace `parallax` for an INTERVAL. `impact` is the squared distance
@@ -100,6 +103,7 @@ WORKSPACE = np.dtype(
         ("panel", TERM),
         *integers("pending", BATCH),
         *integers("counts", 64),
+        *integers("n_pending"),
     ],
     align=True,
 )

@@ -362,3 +362,7 @@ def convert(groups: NDArray[Any], point: Floats, values: Floats, invert: bool) -
 def convert_rows(groups: NDArray[Any], points: Floats, values: Floats, invert: bool) -> None:
     for n in range(len(points)):
         convert(groups, points[n], values[n], as_bool(invert))
+
+
+def compile_conversion() -> None:
+    convert_rows(np.zeros(0, COORDINATES), np.empty((0, 1)), np.empty((0, 1)), False)

@@ -10,6 +10,7 @@ from scipy import special
 from ..._typing import Floats
 from ...priors.profile import CAREFUL, MAX_SHAPES, Profile
 from ..integral.integrator import integrator_address
+from ..integral.shortcuts import shortcut_address
 from ..parts.declaration import Declared
 from ..parts.observed import ObservedStars
 from ..parts.part import Named, Part, per_star
@@ -66,6 +67,16 @@ class Population(Part):
     def select(self, index: Any) -> Self:
         return replace(super().select(index), terms=tuple(t.select(index) for t in self.terms))
 
+    def compile(self) -> None:
+        """All that is its own, ahead of use."""
+        self.profile.compiled()
+        self._shortcut_address()
+        for part in (self, *self.terms):
+            part.kernel_address()
+
+    def _shortcut_address(self) -> int:
+        return shortcut_address(self.profile.shortcut, self.geometry) if self.is_integrated else 0
+
     def profile_record(self) -> dict[str, int]:
         """The fields of a PROFILE, whose addresses hold for this process only."""
         log_density, extent = self.profile.compiled()
@@ -73,6 +84,7 @@ class Population(Part):
             "log_density": log_density.address,
             "extent": extent.address,
             "integrator": integrator_address(),
+            "quick": self._shortcut_address(),
             "geometry": self.geometry,
             "shortcut": self.profile.shortcut,
             "n_shapes": self.profile.n_shapes,

@@ -14,7 +14,7 @@ from .density import Density
 
 #: The stars left out hold at most this many members of a group. To leave them out changes the log
 #: likelihood by their expected number, and only the variation of that can move a parameter.
-LOST_MEMBERS = 0.1
+LOST_MEMBERS = 0.05
 #: That number is averaged over trial points, spread this many times wider than the posterior.
 _TRIALS, _SPREAD = 16, 1.3
 

@@ -23,7 +23,7 @@ class Density:
     """The log posterior and its gradient at a position. Any number of threads may call it."""
 
     def __init__(self, marginal: Marginal, target: CompiledGraph | None = None) -> None:
-        load_kernels()
+        load_kernels(marginal.model)
         self.target = target or CompiledGraph(marginal.problem)
         self.likelihood = Likelihood(marginal.model, marginal.problem.growing)
         self.size = marginal.size + len(self.target.extra_start)

@@ -1,11 +1,10 @@
 """Compiling on two cores when the cache is empty.
 
 Numba compiles one function at a time in a process, so a second process fills the cache with the
-PyMC model and the lesser kernels while this one compiles the likelihood.
+likelihood while this one compiles the PyMC model and the model's own parts.
 """
 
 import contextlib
-import functools
 import multiprocessing
 import os
 import subprocess
@@ -17,7 +16,12 @@ from numba.core import event
 from ..._cache import cache_folder
 from ..._libraries import usable_cores
 from ..integral.integrator import integrator_address
+from ..kernels.coordinates import compile_conversion
+from ..kernels.density import compiled_density
 from ..kernels.likelihood import compiled_likelihood
+from ..model.star_model import StarModel
+
+_is_loaded = False
 
 
 class _Assistant(event.Listener):
@@ -47,30 +51,43 @@ class _Assistant(event.Listener):
         pass
 
 
-@functools.cache
-def load_kernels() -> None:
-    """Load the likelihood's kernels; if they must be compiled, have the others compiled too."""
+def load_kernels(model: StarModel | None = None) -> None:
+    """Load what every fit needs; if that must be compiled, share the work. Once is enough."""
+    global _is_loaded
+    if _is_loaded:
+        return
     assistant = _Assistant()
     try:
         with event.install_listener("numba:compile", assistant):
-            compiled_likelihood()
-            integrator_address()
+            _compile_our_share(model)
         if assistant.process:
             assistant.process.wait()
     finally:
         if assistant.process:
             assistant.process.kill()
             assistant.process.wait()
+    compiled_likelihood()
+    integrator_address()
+    _is_loaded = True
+
+
+def _compile_our_share(model: StarModel | None) -> None:
+    # Not at the top, since the assistant has no use for PyMC.
+    from ..graph.compiled import compile_reusable
+
+    compiled_density()
+    compile_conversion()
+    compile_reusable()
+    for population in model.populations if model else ():
+        population.compile()
 
 
 def _compile_the_rest() -> None:
-    from ..graph.compiled import compile_reusable
-    from ..kernels.density import compiled_density
     from ..posterior.stars import compile_drawing
 
-    compile_reusable()
-    compiled_density()
-    # Last, since it shares routines with the likelihood, and these are in the cache by now.
+    compiled_likelihood()
+    integrator_address()
+    # Here, since it shares most of its routines with those two.
     compile_drawing()
 
 

@@ -24,7 +24,7 @@ _MOST_RUNS = 5
 _MANY_GROUPS = 6
 #: The bulk ESS that a distance is given, beyond what convergence asks of every parameter.
 DISTANCE_ESS = 800
-_IS_DISTANCE = re.compile(r"(group_\d+_)?location").fullmatch
+_IS_DISTANCE = re.compile(r"(group\d+_)?location").fullmatch
 
 
 @one_blas_thread()
