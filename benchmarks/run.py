@@ -1,7 +1,7 @@
 """Time kalkayotl, beside plain PyMC models or an earlier release.
 
 Each workload runs in a process of its own, so that its peak memory is its own. Run it on an
-otherwise idle machine. The workloads on real clusters need the member lists in ../shared/data.
+otherwise idle machine. The workloads on real clusters need the files in ../shared.
 """
 
 import argparse
@@ -17,20 +17,22 @@ import diagrams
 import groups
 import hard_lists
 import motions
+import real_fields
 import workloads
 from timing import DATA, Figures
 
 import kalkayotl
 
 #: These run under every release.
-_COMPARABLE = (workloads.later, workloads.m4, workloads.catalog)
+_COMPARABLE = (real_fields.boxes, workloads.demo, workloads.later, workloads.m4, workloads.catalog)
 _ON_REAL_LISTS = (
+    *(real_fields.boxes, real_fields.cones, real_fields.survey),
     *(workloads.m4, motions.m4_velocities, hard_lists.haloes, hard_lists.real_catalog),
     *(hard_lists.raw_ngc2447, hard_lists.raw_pleiades, groups.taurus),
 )
 _SYNTHETIC = (
     *(workloads.dr3, workloads.dr2, workloads.families, workloads.command, workloads.later),
-    *(workloads.scaling, workloads.catalog, workloads.compare),
+    *(workloads.demo, workloads.scaling, workloads.catalog, workloads.compare),
     *(hard_lists.awkward, hard_lists.raw_scaling, groups.groups, diagrams.isochrones),
     *(motions.velocities, motions.velocities_baseline, motions.velocities_first_use),
 )
@@ -55,7 +57,12 @@ def measure(name: str, checkout: Path | None = None) -> Figures:
 def report(name: str, against: Path | None) -> None:
     print(f"\n{name}: {WORKLOADS[name].__doc__}", flush=True)
     earlier = measure(name, against) if against and WORKLOADS[name] in _COMPARABLE else {}
-    for label, value in measure(name).items():
+    figures = measure(name)
+    if WORKLOADS[name] is real_fields.boxes and earlier:
+        in_both = [label for label in figures if "seconds" in label and label in earlier]
+        for each in (figures, earlier):
+            each[f"the {len(in_both)} that both search, seconds"] = sum(map(each.get, in_both))
+    for label, value in figures.items():
         line = f"  {label:<44}{value:10.5g}"
         if label in earlier:
             line += f"   earlier {earlier[label]:<10.5g}"

@@ -15,7 +15,7 @@ from kalkayotl import ClusterDistance, Fit, priors, simulate_cluster
 from kalkayotl.exceptions import DataWarning, ModelWarning
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
-DATA = SHARED / "data"
+DATA, FIELDS = SHARED / "data", SHARED / "fields"
 SEEDS = (1, 2, 3)
 Figures = dict[str, float]
 
@@ -44,8 +44,8 @@ def outcome(label: str, seconds: float, fit: Fit) -> Figures:
     return {f"{label}, seconds": seconds, f"{label}, converged": int(fit.converged)}
 
 
-def timed_command(*arguments: Any, cache: str | None = None) -> float:
-    """`kalkayotl fit` as a whole process, with its compiled code in `cache` if that is given."""
+def timed_command(*arguments: Any, cache: str | None = None, command: str = "fit") -> float:
+    """The command as a whole process, with its compiled code in `cache` if that is given."""
     environment = dict(os.environ)
     if cache:
         flags = f"{environment.get('PYTENSOR_FLAGS', '')},base_compiledir={cache}/pytensor"
@@ -53,7 +53,7 @@ def timed_command(*arguments: Any, cache: str | None = None) -> float:
     start = time.perf_counter()
     subprocess.run(
         # -P: a checkout in the current folder must not stand in for the one that is being timed.
-        [sys.executable, "-P", "-m", "kalkayotl", "fit", *arguments],
+        [sys.executable, "-P", "-m", "kalkayotl", command, *arguments],
         env=environment,
         capture_output=True,
         check=True,

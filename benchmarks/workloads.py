@@ -81,15 +81,22 @@ def command() -> Figures:
     return figures
 
 
+def demo() -> Figures:
+    """`kalkayotl demo` from an empty cache, and again"""
+    with tempfile.TemporaryDirectory() as folder:
+        first, again = (timed_command(cache=folder, command="demo") for _ in range(2))
+    return {"first use, seconds": first, "warm caches, seconds": again}
+
+
 def later() -> Figures:
-    """Gaussian fits after the first in a process; medians of three DR3 clusters"""
+    """Gaussian fits after the first in a process; medians of three clusters"""
     warm_up()
-    return {
-        f"{n_stars} stars, seconds": np.median(
-            [timed_fit(open_cluster(seed, n_stars), data=_ZERO_POINT)[0] for seed in SEEDS]
-        )
-        for n_stars in (100, 1000)
-    }
+    figures: Figures = {}
+    for n_stars, release in ((100, "dr3"), (1000, "dr3"), (1000, "dr2")):
+        tables = (open_cluster(seed, n_stars, release=release) for seed in SEEDS)
+        times = [timed_fit(table, data=_ZERO_POINT)[0] for table in tables]
+        figures[f"{n_stars} {release.upper()} stars, seconds"] = np.median(times)
+    return figures
 
 
 def m4() -> Figures:

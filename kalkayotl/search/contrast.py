@@ -19,7 +19,7 @@ _STANDARD_ERRORS = 2.0
 
 
 def contrast(mixture: Mixture, first: int, second: int) -> float:
-    """Above 1 if two groups are distinct, by more than the lesser one's few stars leave in doubt."""
+    """Above 1 if two groups are distinct, beyond the doubt that their few stars leave."""
     depth = valley(mixture, first, second) / np.log(_VALLEY)
     count = max(min(mixture.membership(place).sum() for place in (first, second)), 1)
     # Both measures rest on a group's fitted spread, whose relative error is about 1 / √n.
