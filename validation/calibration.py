@@ -5,7 +5,7 @@ fitted under those hyper-priors. If the inference is right, the truth has a unif
 the posterior draws.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import astropy.units as u
@@ -111,6 +111,6 @@ def calibration_case(family: priors.Prior, replicate: int) -> Case:
     )
 
 
-def calibration(fits: Mapping[str, int]) -> Iterator[Case]:
-    for name, count in fits.items():
-        yield from (calibration_case(HYPER_PRIORS[name], replicate) for replicate in range(count))
+def calibration(count: int = FITS) -> Iterator[Case]:
+    for family in HYPER_PRIORS.values():
+        yield from (calibration_case(family, replicate) for replicate in range(count))

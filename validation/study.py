@@ -35,8 +35,6 @@ REAL = (
     "gallery",
 )
 EXPERIMENTS = (*SYNTHETIC, *REAL)
-COVERAGE_LIMITS = (0.91, 0.99)
-_MAX_CALIBRATION_FITS = 8 * calibration.FITS
 
 
 class Results:
@@ -92,15 +90,8 @@ def calibrated_parameters(fits: pd.DataFrame) -> list[str]:
     return [*names, "star"]
 
 
-def strays(fits: pd.DataFrame) -> bool:
-    low, high = COVERAGE_LIMITS
-    coverage = (scores(fits, name)["covered"].mean() for name in calibrated_parameters(fits))
-    return any(not low <= value <= high for value in coverage)
-
-
 def plan(
     experiments: Collection[str],
-    calibration_fits: dict[str, int],
     *,
     count: int | None = None,
     full: bool = False,
@@ -110,7 +101,7 @@ def plan(
     """``count`` is the number of clusters in each setting; a fixed design can only be shortened."""
     size = () if count is None else (count,)
     makers = {
-        "calibration": partial(calibration.calibration, calibration_fits),
+        "calibration": partial(calibration.calibration, *size),
         "robust": partial(robust.robust, *size),
         "velocities": partial(robust.moving, *size),
         "auto": partial(mismatch.mismatches, *size),
@@ -146,28 +137,16 @@ def run(
 ) -> Results:
     """Gather the experiments in ``only``, after running what ``folder`` lacks if ``fit`` is true.
 
-    Without a ``count``, a family whose calibration strays gets twice the fits, its first included.
+    The plan is complete before the first fit, so no result can change the size of an experiment.
     """
-    store = Store(folder)
-    counts = dict.fromkeys(calibration.HYPER_PRIORS, count or calibration.FITS)
-    while True:
-        cases = plan(only, counts, count=count, full=full, data=data, store=folder)
-        jobs = {case.name: case.job for case in cases}
-        outcomes = run_jobs(list(jobs.values()), store=store, **executor) if fit else {}
-        records = {}
-        for name, job in jobs.items():
-            outcome = outcomes.get(name) or store.load(name, job.fingerprint)
-            if isinstance(outcome, Mishap):
-                records[name] = {"converged": False, "error": outcome.reason, "seconds": 0.0}
-            elif outcome:
-                records[name] = outcome
-        results = Results(cases, records)
-        done = results.of("calibration")
-        unsettled = [
-            family
-            for family, fits in (() if done.empty else done.groupby("family"))
-            if len(fits) == counts[family] < _MAX_CALIBRATION_FITS and strays(fits)
-        ]
-        if count or not unsettled:
-            return results
-        counts |= {family: 2 * counts[family] for family in unsettled}
+    store, cases = Store(folder), plan(only, count=count, full=full, data=data, store=folder)
+    jobs = {case.name: case.job for case in cases}
+    outcomes = run_jobs(list(jobs.values()), store=store, **executor) if fit else {}
+    records = {}
+    for name, job in jobs.items():
+        outcome = outcomes.get(name) or store.load(name, job.fingerprint)
+        if isinstance(outcome, Mishap):
+            records[name] = {"converged": False, "error": outcome.reason, "seconds": 0.0}
+        elif outcome:
+            records[name] = outcome
+    return Results(cases, records)

@@ -18,7 +18,7 @@ _OPEN = (-math.inf, math.inf)
 
 
 @dataclass(frozen=True)
-class Plan:
+class DownloadPlan:
     limits: Limits
     #: Sentences on the limits that the user did not give; empty if there are none.
     explanation: str
@@ -57,7 +57,7 @@ class DownloadRequest:
         most = preflight.most_stars(run)
         return cls(release, given, Hint.parse(hint), cuttable, most, radius_flag)
 
-    def plan(self, query: ConeQuery, listed: list[Any], place: str) -> Plan:
+    def plan(self, query: ConeQuery, listed: list[Any], place: str) -> DownloadPlan:
         """Count the stars, and refuse too many or none. `listed` is SIMBAD's hint."""
         own, simbad = self.hint, Hint.parse(listed)
         # A hint may be of another cluster than SIMBAD's, so the two are joined only in need.
@@ -75,7 +75,9 @@ class DownloadRequest:
             f"{self.most_stars:,}. Nothing was downloaded. {self._remedy(joined)}"
         )
 
-    def _counted(self, query: ConeQuery, expected: Expectation, source: str, place: str) -> Plan:
+    def _counted(
+        self, query: ConeQuery, expected: Expectation, source: str, place: str
+    ) -> DownloadPlan:
         limits, n_stars = choose_limits(
             query, lambda width: self._limits(expected, query, width), self.given, self.most_stars
         )
@@ -93,7 +95,7 @@ class DownloadRequest:
             raise InputError(
                 f"The archive has no such star {place}{_having(limits)}. {remedy}. {explanation}"
             )
-        return Plan(limits, explanation)
+        return DownloadPlan(limits, explanation)
 
     def _limits(self, expected: Expectation, query: ConeQuery, width: float) -> Limits:
         limits = expected.limits(query.cone, width)

@@ -117,7 +117,16 @@ def test_a_short_run_is_added_to_once_and_then_gives_way_to_whole_trajectories()
     assert longer.second_half().seed != short.seed
     for whole in (longer.harder(False, 1.3), short.harder(True, 0.5), short.harder(False, 9)):
         assert (whole.adds_to_last, whole.thin, whole.target_accept) == (False, 1, 0.85)
-        assert "maxdepth" not in whole.sampler_arguments()
+        assert whole.sampler_arguments()["maxdepth"] == 4
+
+
+def test_the_maps_are_given_up_when_the_chains_diverge_or_crawl():
+    warped = RUN.for_normal_posterior(3, is_costly=False)
+    assert warped.harder(False, 9, steps=6).is_warped
+    for diverged, steps, step in ((True, 6, 0.95), (False, 15, 0.85)):
+        plain = warped.harder(diverged, 9, steps)
+        assert (plain.is_warped, plain.tune, plain.target_accept) == (False, 300, step)
+        assert "maxdepth" not in plain.sampler_arguments()
 
 
 def test_added_draws_keep_every_divergence():

@@ -32,7 +32,7 @@ def test_the_full_grid_is_the_papers_and_every_family_is_calibrated():
 
 
 def test_a_fit_that_raises_is_saved_and_counts_against_the_coverage(tmp_path):
-    cases = list(calibration.calibration({"gaussian": 4}))
+    cases = [case for case in calibration.calibration(4) if case.labels["family"] == "gaussian"]
     records = {case.name: record(0.5) for case in cases}
     records[cases[0].name] = replace(cases[0], prior="no such family").run()
     report.write(study.Results(cases, records), tmp_path)
@@ -41,24 +41,18 @@ def test_a_fit_that_raises_is_saved_and_counts_against_the_coverage(tmp_path):
     assert "location 75.0%, star 75.0%" in (tmp_path / "calibration.csv").read_text()
 
 
-def test_a_family_that_strays_gets_more_fits_and_keeps_its_first(tmp_path, monkeypatch):
+def test_a_poor_coverage_does_not_change_the_number_of_fits(tmp_path, monkeypatch):
     run = Counter()
 
     def fit(case):
         run[case.labels["family"]] += 1
-        misses = 3 if case.labels["family"] == "king" else 1
-        return record(0.99 if case.replicate < misses else 0.5)
-
-    def plan(only, counts, **options):
-        return list(calibration.calibration({name: counts[name] for name in ("king", "eff")}))
+        return record(0.99 if case.labels["family"] == "king" else 0.5)
 
     monkeypatch.setattr(Case, "run", fit)
-    monkeypatch.setattr(study, "plan", plan)
-    monkeypatch.setattr(calibration, "FITS", 20)
-    options = {"full": False, "data": tmp_path, "workers": 1, "progress": False}
-    for fits in (True, True, False):
-        assert len(study.run(tmp_path, only=["calibration"], fit=fits, **options).fits) == 60
-        assert run == {"king": 40, "eff": 20}
+    families = {name: calibration.HYPER_PRIORS[name] for name in ("king", "eff")}
+    monkeypatch.setattr(calibration, "HYPER_PRIORS", families)
+    study.run(tmp_path, only=["calibration"], data=tmp_path, workers=1, progress=False)
+    assert run == dict.fromkeys(families, calibration.FITS)
 
 
 def test_an_experiment_run_alone_resumes_and_leaves_the_others_tables(tmp_path, monkeypatch):
@@ -116,8 +110,7 @@ def test_a_tilted_ellipsoid_keeps_its_axes():
 
 @pytest.mark.slow
 def test_one_fit_of_each_kind_makes_the_whole_report(tmp_path):
-    families = {"gaussian": 2, "ellipsoid": 2}
-    cases = study.plan(study.SYNTHETIC, families, count=1, data=tmp_path, store=tmp_path)
+    cases = study.plan(study.SYNTHETIC, count=1, data=tmp_path, store=tmp_path)
     cases = [
         case if "setting" in case.labels else replace(case, n_stars=min(case.n_stars, 60))
         for case in cases

@@ -17,10 +17,10 @@ from . import pilot
 from .density import Density
 from .open_model import PARAMETRIZATIONS, Blueprint, build_model
 from .peaks import Peaks, find_peaks
-from .runs import USUAL_STEP, Run, check_choice, resolve_seed
+from .runs import USUAL_STEP, USUAL_TUNING, Run, check_choice, resolve_seed
 from .samplers import FramedSampler, ModelSampler
 
-_MOST_RUNS = 5
+_MOST_RUNS = 6
 _MANY_GROUPS = 6
 #: The bulk ESS that a distance is given, beyond what convergence asks of every parameter.
 DISTANCE_ESS = 800
@@ -50,7 +50,7 @@ def sample_posterior(
     check_choice("sampler", sampler, ("nutpie", "pymc"))
     check_choice("parametrization", parametrization, PARAMETRIZATIONS)
     is_framed = parametrization == "marginal" and sampler == "nutpie"
-    tune = 300 if is_framed and model is None else 1000
+    tune = USUAL_TUNING if is_framed and model is None else 1000
     defaults = {"draws": 1000, "tune": tune, "chains": 2, "target_accept": USUAL_STEP}
     if len(problem.groups[0].look.locations) > 1:
         defaults |= {"chains": 4, "target_accept": 0.9}
@@ -67,7 +67,8 @@ def sample_posterior(
             problem, starts, *_ = peaks or find_peaks(problem)
             density = pilot.prepare(problem, starts[0])
             marginal, draw = density.marginal, FramedSampler(density, starts, [])
-            if draw.is_warped:
+            # The maps come from slices through one peak, which tell nothing of its rivals.
+            if len(starts) == 1:
                 is_costly = bool(problem.motion_sky) or problem.is_searched
                 run = run.for_normal_posterior(density.size, is_costly=is_costly)
         else:
@@ -100,9 +101,10 @@ def _next_run(run: Run, posterior: Posterior, *, is_dense: bool) -> Run | None:
     lacking = 0.0 if is_dense else DISTANCE_ESS / max(min(sizes, default=np.inf), 1)
     if posterior.converged and (lacking <= 1 or "draws" in run.chosen):
         return None
-    harder = run.harder(posterior.divergences > 0, max(shortfall(posterior.diagnostics), lacking))
-    steps = int(np.sum(posterior.sample_stats.get("n_steps", 0)))
-    return harder if harder and run.can_afford(harder, steps, is_dense=is_dense) else None
+    lacking = max(shortfall(posterior.diagnostics), lacking)
+    steps = np.asarray(posterior.sample_stats.get("n_steps", 0))
+    harder = run.harder(posterior.divergences > 0, lacking, steps.mean())
+    return harder if harder and run.can_afford(harder, steps.sum(), is_dense=is_dense) else None
 
 
 def _sampler_of(model: Any, blueprint: Blueprint, sampler: str) -> FramedSampler | ModelSampler:

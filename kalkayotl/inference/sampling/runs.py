@@ -17,7 +17,10 @@ _BOLD_STEP, USUAL_STEP = 0.7, 0.85
 _MOST_FOR_THREE_STEPS = 80
 #: With more than this, a whole trajectory takes fifteen steps.
 _MANY_VARIABLES = 100
-_BRIEF_TUNING, _LONG_TUNING = 120, 600
+_BRIEF_TUNING, USUAL_TUNING, _LONG_TUNING = 120, 300, 600
+#: How many more doublings than a short trajectory a whole one may take under the maps. Where they
+#: are poor, smaller steps do not raise the rate of acceptance, and tuning would shrink them to 0.
+_SPARE_DOUBLINGS = 2
 #: The largest shortfall that as many draws again are likely to make up.
 _MOST_TO_MAKE_UP = 2.5
 _CAREFUL_STEPS = (0.95, 0.99, 0.998)
@@ -50,8 +53,10 @@ class Run:
     options: dict[str, Any]
     #: The sampler takes `thin` steps for each draw that is kept.
     thin: int = 1
-    #: If set, a trajectory ends after so many doublings, even if it has not turned.
-    depth: int | None = None
+    #: If set, the run uses the maps of `warps`, and so many doublings make a quarter of an orbit.
+    quarter_depth: int | None = None
+    #: Whether a trajectory ends there, even if it has not turned.
+    is_short: bool = False
     #: Whether the last run is the first half of this one.
     adds_to_last: bool = False
     #: The settings that the user chose, which stay as they are.
@@ -93,15 +98,33 @@ class Run:
             "`draws`, `tune` or `chains`; a few thousand draws are normally enough."
         )
 
-    def harder(self, diverged: bool, shortfall: float) -> Self | None:
-        """The next run to try, if `shortfall` times more effective draws are needed."""
+    @property
+    def is_warped(self) -> bool:
+        return self.quarter_depth is not None
+
+    @property
+    def most_doublings(self) -> int | None:
+        if self.quarter_depth is None:
+            return None
+        return self.quarter_depth + _SPARE_DOUBLINGS * (not self.is_short)
+
+    def harder(self, diverged: bool, shortfall: float, steps: float = 0.0) -> Self | None:
+        """The next run to try, if `shortfall` times more effective draws are needed.
+
+        `steps` is the mean length of this run's trajectories.
+        """
         can_lengthen = "draws" not in self.chosen and self.thin < _MOST_THINNING
         if can_lengthen and shortfall < _MOST_TO_MAKE_UP and not (diverged or self.adds_to_last):
             return replace(self, thin=2 * self.thin, adds_to_last=True)
         run = same = replace(self, adds_to_last=False)
-        if self.depth:
+        if self.is_short:
             # How short trajectories failed says little of what whole ones will need.
-            return replace(run, depth=None, target_accept=USUAL_STEP, thin=1)
+            return replace(run, is_short=False, target_accept=USUAL_STEP, thin=1)
+        if self.most_doublings and (diverged or steps > 0.75 * 2**self.most_doublings):
+            # The maps do not suit this posterior, so start afresh without them.
+            step = _CAREFUL_STEPS[0] if diverged else USUAL_STEP
+            tune = self._kept("tune", USUAL_TUNING)
+            return replace(run, quarter_depth=None, target_accept=step, thin=1, tune=tune)
         if shortfall > 1 and not can_lengthen:
             return None
         # A run that only just passed would as likely fail when it is repeated.
@@ -120,19 +143,20 @@ class Run:
         return getattr(self, name) if name in self.chosen else otherwise
 
     def for_normal_posterior(self, n_variables: int, *, is_costly: bool) -> Self:
-        """For a posterior that the frame has made nearly a standard normal.
+        """With maps that make the posterior nearly a standard normal.
 
         A quarter of an orbit then gives an independent draw. A whole trajectory costs twice as
         much, and is better for means but not for widths and intervals. So a run that would be
         long, for its costly stars or its many variables, is first tried with short ones.
         """
-        run = replace(self, tune=self._kept("tune", _BRIEF_TUNING))
-        is_steered = "maxdepth" in self.options or self.chosen & {"draws", "target_accept"}
-        if is_steered or not (is_costly or n_variables > _MANY_VARIABLES):
-            return run
+        if "maxdepth" in self.options or "target_accept" in self.chosen:
+            return self
         # The step falls as the fourth root of the number of variables.
-        depth = 2 + max(math.ceil(math.log(n_variables / _MOST_FOR_THREE_STEPS, 16)), 0)
-        return replace(run, depth=depth, target_accept=_BOLD_STEP)
+        depth = 2 + math.ceil(math.log(max(n_variables / _MOST_FOR_THREE_STEPS, 1), 16))
+        run = replace(self, quarter_depth=depth, tune=self._kept("tune", _BRIEF_TUNING))
+        if "draws" in self.chosen or not (is_costly or n_variables > _MANY_VARIABLES):
+            return run
+        return replace(run, is_short=True, target_accept=_BOLD_STEP)
 
     def can_afford(self, harder: Self, steps: int, *, is_dense: bool) -> bool:
         """Whether to try `harder`, after this run's kept draws took so many steps.
@@ -149,7 +173,7 @@ class Run:
             "draws": self.draws * self.thin,
             "cores": min(self.cores, self.chains),
             **{name: getattr(self, name) for name in names},
-            **({"maxdepth": self.depth} if self.depth else {}),
+            **({"maxdepth": self.most_doublings} if self.is_warped else {}),
             **self.options,
         }
 

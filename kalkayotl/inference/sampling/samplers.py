@@ -19,18 +19,21 @@ class FramedSampler:
 
     def __init__(self, density: Density, peaks: list[Floats], added: list[str]) -> None:
         self._density, self._added = density, added
-        #: A slice tells nothing of other peaks, nor of a posterior that a user's terms have moved.
-        self.is_warped = len(peaks) == 1 and density.target.graph is None
         points = density.marginal.coordinates.points_of(np.array(peaks))
         self._peaks = points[np.isfinite(points).all(axis=1)]
         self._last_points: Floats | None = None
+        self._of_pilot, self._is_warped = (density, self._peaks), False
 
     def __call__(self, run: Run) -> Draws:
+        if self._is_warped and not run.is_warped:
+            # Draws from maps that failed would teach a poor frame.
+            (self._density, self._peaks), self._last_points = self._of_pilot, None
+        self._is_warped = run.is_warped
         if self._last_points is not None:
             self._reframe(self._last_points)
         density = self._density
         run.check_memory(density.size)
-        if self.is_warped and density.marginal.n_parameters:
+        if run.is_warped and density.marginal.n_parameters:
             density = warped(density, self._last_points)
             density = density.with_model(carried_model(density))
         marginal = density.marginal
@@ -52,7 +55,7 @@ class FramedSampler:
     def _initial_position(self, seed: int) -> Floats:
         rng, marginal = np.random.default_rng(seed), self._density.marginal
         position, frame = rng.uniform(-1, 1, self._density.size), marginal.frame
-        if len(self._peaks) > 1 and not self.is_warped:
+        if len(self._peaks) > 1 and not self._is_warped:
             peak = rng.choice(self._peaks)
             position[: len(peak)] = 0.3 * position[: len(peak)] + np.linalg.solve(
                 frame.axes, peak - frame.origin
