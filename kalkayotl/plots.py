@@ -8,12 +8,13 @@ from .results.figures.chains import corner, posterior, trace
 from .results.figures.checks import comparison, covariance, predictive, residuals
 from .results.figures.diagram import color_magnitude
 from .results.figures.motions import proper_motions, velocity_field, velocity_position
-from .results.figures.overview import overview
+from .results.figures.overview import checks, overview
 from .results.figures.profile import profile
 from .results.figures.radial import radial_profile
 from .results.figures.stars import distances, sky
 
 __all__ = [
+    "checks",
     "color_magnitude",
     "comparison",
     "corner",

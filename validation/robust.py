@@ -130,7 +130,7 @@ def robust(count: int = 200) -> Iterator[Case]:
         yield _case("robust", "robust", replicate, count, _ANY_DISTANCE)
 
 
-def moving(count: int = 100) -> Iterator[Case]:
+def moving(count: int = 400) -> Iterator[Case]:
     for replicate in range(count):
         for model, location in VELOCITY_SETTINGS.items():
             yield _case("velocities", model, replicate, count, location)

@@ -12,6 +12,7 @@ from typing import Any, Literal, overload
 
 import numpy as np
 
+from .._glossary import OF_CLUSTERS, OF_STARS, described
 from ..diagram.request import DIAGRAM_OPTIONS, DiagramRequest
 from ..exceptions import ConvergenceWarning, DataWarning, InputError, KalkayotlWarning
 from ..inference.choice.request import checked_groups
@@ -20,6 +21,7 @@ from ..members import MemberList
 from ..priors import Prior
 from ..results.statistics import check_interval
 from ..results.tables import ResultTable
+from ..results.text import NOT_CONVERGED
 from . import records, tables
 from .jobs import Mishap, run_jobs
 from .of_files import Files, plan_files
@@ -161,7 +163,7 @@ def _clusters(plan: Plan, results: dict[str, Record], order: Order) -> ResultTab
     if "groups" in order.fit_options:
         clusters.add_column([n for count in counts for n in range(count)], name="group", index=0)
     _label(clusters, plan.by, plan.labels.repeat(counts), order.interval)
-    return clusters
+    return described(clusters, OF_CLUSTERS)
 
 
 def _stars(plan: Plan, results: dict[str, Record], interval: float) -> ResultTable:
@@ -169,12 +171,14 @@ def _stars(plan: Plan, results: dict[str, Record], interval: float) -> ResultTab
     members = tables.stars_table([(record, listed) for record, listed in pairs if listed])
     sizes = [len(listed.row) if listed else 0 for _, listed in pairs]
     _label(members, plan.by, plan.labels.repeat(sizes), interval)
+    described(members, OF_STARS)
     return members[np.argsort(members["row"])] if plan.shares_rows else members
 
 
 def _label(table: ResultTable, by: str, labels: np.ndarray, interval: float) -> None:
     # Ours keep their names if the user's column is called, say, "status".
     table.add_column(labels, name=by, index=0, rename_duplicate=True)
+    table.columns[0].info.description = "Name of the cluster"
     table.meta.update(estimate="median", interval=interval)
 
 
@@ -190,7 +194,7 @@ def _warn(results: dict[str, Record]) -> None:
             KalkayotlWarning,
             stacklevel=3,
         )
-    if stuck := [name for name in names if status[name] == records.NOT_CONVERGED]:
+    if stuck := [name for name in names if status[name] == NOT_CONVERGED]:
         warnings.warn(
             f"{len(stuck)} {total} did not converge, such as {stuck[0]}; see the column "
             "`converged`. Fit each on its own for the diagnostics and what to do.",

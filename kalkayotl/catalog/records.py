@@ -23,13 +23,11 @@ from ..results.ages import diagram_estimates, has_isochrones, mass_estimates
 from ..results.kinematics import has_motion
 from ..results.limits import lower_limit
 from ..results.parameters import estimates_table
+from ..results.stars import OBSERVED_UNITS, observed_values
 from ..results.tables import flatten_vectors
-from ..results.text import first_sentence
+from ..results.text import DOUBTFUL, OK, status
 from .store import Record
 
-OK = "ok"
-NOT_CONVERGED = "not converged"
-DOUBTFUL = "doubtful: "
 #: Counts the changes of method that can change a result. Records of the first have no such entry.
 _METHOD = 2
 #: Above this ratio of parallax to error, the first method's hyper-prior gave the same distance.
@@ -44,17 +42,17 @@ class Listed(NamedTuple):
 
     source_id: np.ndarray
     row: Integers
-    g_mag: Floats | None
+    observed: dict[str, Floats]
 
     @classmethod
     def of(cls, stars: Measurements) -> Self:
-        return cls(stars.source_id, stars.row, stars.g_mag)
+        return cls(stars.source_id, stars.row, observed_values(stars))
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> Self:
         source_id = np.ma.array(saved["source_id"], mask=saved["is_missing"])
-        g_mag = None if saved["g_mag"] is None else np.array(saved["g_mag"])
-        return cls(source_id, np.array(saved["row"]), g_mag)
+        observed = {name: np.array(values) for name, values in saved["observed"].items()}
+        return cls(source_id, np.array(saved["row"]), observed)
 
     def as_json(self) -> dict[str, Any]:
         source_id = np.ma.getdata(self.source_id)
@@ -62,7 +60,7 @@ class Listed(NamedTuple):
             "source_id": source_id.astype(str if source_id.dtype.kind == "S" else object).tolist(),
             "is_missing": np.ma.getmaskarray(self.source_id).tolist(),
             "row": self.row.tolist(),
-            "g_mag": None if self.g_mag is None else self.g_mag.tolist(),
+            "observed": {name: values.tolist() for name, values in self.observed.items()},
         }
 
 
@@ -106,26 +104,18 @@ def fit_cluster(
 
 
 def _group_record(fit: Fit, interval: float) -> Record:
-    record: Record = {"status": _status(fit), "values": _cluster_values(fit, interval)}
+    record: Record = {"status": status(fit._view), "values": _cluster_values(fit, interval)}
     if fit._posterior.distance is None:
         return record
     row = fit.to_table()
-    numbers = _plain_columns(row, *FLAGS, "converged")
+    numbers = _plain_columns(row, *FLAGS, "converged", "status")
     record["values"] = {k: [v[0], unit] for k, (v, unit) in numbers.items()} | record["values"]
-    flags = {name: bool(fit.settings.get(name, row[name][0])) for name in FLAGS}
-    return record | flags
+    return record | {name: bool(fit.settings.get(name, row[name][0])) for name in FLAGS}
 
 
 def each_group(record: Record) -> list[Record]:
     """A record for each row of the table of clusters."""
     return [record, *(record | other for other in record.get("further_groups", ()))]
-
-
-def _status(fit: Fit) -> str:
-    if not fit.converged:
-        return NOT_CONVERGED
-    doubts = fit._view.doubts
-    return DOUBTFUL + "; ".join(map(first_sentence, doubts)) if doubts else OK
 
 
 def has_converged(record: Record) -> bool:
@@ -214,4 +204,6 @@ def _plain_columns(table: Table, *left_out: str) -> dict[str, list[Any]]:
 def _star_values(fit: Fit, interval: float) -> dict[str, list[Any]]:
     """Without the columns that `stars_table` makes from the input and the distances."""
     derived = "source_id", "row", "distance_modulus", "absolute_magnitude", "distance_is_"
-    return _plain_columns(fit.stars(interval=interval), *derived)
+    stars = fit.stars(interval=interval)
+    stars.remove_columns(set(stars.colnames) & set(OBSERVED_UNITS))
+    return _plain_columns(stars, *derived)

@@ -8,7 +8,7 @@ import numpy as np
 from astropy.coordinates import Distance
 from astropy.table import MaskedColumn
 
-from ..results.stars import magnitude_columns
+from ..results.stars import magnitude_columns, observed_columns
 from ..results.tables import ResultTable
 from .records import DISTANCE, FLAGS, Listed, each_group, has_converged
 from .store import Record
@@ -71,13 +71,12 @@ def stars_table(pairs: Sequence[tuple[Record, Listed]]) -> ResultTable:
         table["distance_is_lower_limit"] = is_limit
     converged = np.array(list(map(has_converged, records)), dtype=bool)
     table["converged"] = converged.repeat(sizes)
-    g_mag = None
-    if any(cluster.g_mag is not None for cluster in clusters):
-        g_mag = np.concatenate(
-            [
-                np.full(len(each.row), np.nan) if each.g_mag is None else each.g_mag
-                for each in clusters
-            ]
+    observed = {
+        name: np.concatenate(
+            [each.observed.get(name, np.full(len(each.row), np.nan)) for each in clusters]
         )
-    table.update(magnitude_columns(table, g_mag))
+        for name in {name for each in clusters for name in each.observed}
+    }
+    table.update(magnitude_columns(table, observed.get("phot_g_mean_mag")))
+    table.update(observed_columns(observed))
     return table

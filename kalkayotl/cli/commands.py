@@ -6,6 +6,7 @@ from argparse import Namespace
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,7 @@ from ..members.files.progress import working
 from . import download, options
 from .console import Console, in_flags
 from .display import aligned, catalog_text, comparison_text, fit_text
+from .fit_files import PAPER_TABLE, fit_files, possible_names
 from .output import Contents, OutputFolder
 from .values import is_hyperprior
 
@@ -71,7 +73,7 @@ def fit(arguments: Namespace, terminal: Console) -> int:
             raise NoClusterError(f"{origin}{error}") from None
         terminal.show(fit_text(str(result)))
         if folder:
-            terminal.tell(folder.write(_fit_files(result, arguments, title)))
+            terminal.tell(folder.write(fit_files(result, arguments, title)))
     return 0
 
 
@@ -91,7 +93,7 @@ def demo(arguments: Namespace, terminal: Console) -> int:
         result = _cluster(members, {}).fit("gaussian", seed=seed, progress=not arguments.quiet)
         terminal.show(_beside_the_truth(result, members))
         if folder:
-            files = _fit_files(result, arguments, title="A simulated cluster")
+            files = fit_files(result, arguments, title="A simulated cluster")
             terminal.tell(folder.write(files | {members_name: members}))
     return 0
 
@@ -152,12 +154,15 @@ def catalog(arguments: Namespace, terminal: Console) -> int:
         raise InputError("--stars needs --output, the folder to write their table in.")
     stems = ("clusters", "stars")
     names = [f"{stem}.{arguments.format}" for stem in stems[: 1 + arguments.stars]]
+    for_paper = [f"{PAPER_TABLE}.tex"] * (arguments.format == "tex")
     # Running a catalogue again is how it resumes, so its own tables may be replaced.
     resuming = arguments.output and (Path(arguments.output).expanduser() / "clusters").is_dir()
     prior = options.prior(arguments)
     settings = options.data_options(arguments) | options.run_options(arguments, prior)
     inputs = files.paths if files else ()
-    with _folder(arguments, names, stems if resuming else (), inputs) as folder:
+    with _folder(
+        arguments, names + for_paper, (*stems, PAPER_TABLE) * bool(resuming), inputs
+    ) as folder:
         result = fit_catalog(
             files or options.members(arguments),
             arguments.by,
@@ -173,7 +178,10 @@ def catalog(arguments: Namespace, terminal: Console) -> int:
         _repeat_warnings(tables[0], terminal)
         terminal.show(catalog_text(tables[0]))
         failed = all(status.startswith("failed") for status in tables[0]["status"])
-        _save(folder, dict(zip(names, tables, strict=True)), terminal, failed=failed)
+        contents = dict(zip(names, tables, strict=True))
+        if "distance_error" in tables[0].colnames:
+            contents |= dict.fromkeys(for_paper, partial(tables[0].write, journal=True))
+        _save(folder, contents, terminal, failed=failed)
     return int(failed)
 
 
@@ -223,54 +231,7 @@ def _fit_folder(arguments: Namespace, *more: str) -> AbstractContextManager[Outp
     from ..results.statistics import check_interval
 
     check_interval(arguments.interval)
-    tables = [f"{stem}.{arguments.format}" for stem in ("cluster", "stars", "rejected")]
-    tables += [f"groups.{arguments.format}"] * (getattr(arguments, "groups", None) is not None)
-    # A raw field has a motion without being asked, so the name must always be free.
-    tables.append(f"kinematics.{arguments.format}")
-    plot = [f"overview.{arguments.plot_format}"] * (arguments.plot_format != "none")
-    return _folder(arguments, ["fit.nc", *tables, "methods.txt", "references.bib", *plot, *more])
-
-
-def _fit_files(result: "Fit", arguments: Namespace, title: str) -> dict[str, Any]:
-    """By file name, a table or a function that writes the file."""
-
-    def write_overview(path: Path) -> None:
-        from matplotlib.figure import Figure
-
-        from ..plots import overview
-
-        figure = overview(result, title=title, figure=Figure())
-        for line in figure.axes[0].texts[bool(title) :]:
-            line.set_text(in_flags(line.get_text()))
-        figure.savefig(path, dpi=150)
-
-    summary = result.summary(arguments.interval)
-    # As columns, since not every format keeps a table's metadata.
-    for name in ("model", "depth_is_upper_limit", "distance_is_lower_limit"):
-        summary[name] = summary.meta[name]
-    files = {
-        "fit.nc": result.write,
-        f"cluster.{arguments.format}": summary,
-        f"stars.{arguments.format}": result.stars(arguments.statistic, arguments.interval),
-        f"rejected.{arguments.format}": result.rejected,
-    }
-    if "groups" in result.settings:
-        files[f"groups.{arguments.format}"] = result.groups()
-    if result.settings.get("velocity"):
-        files[f"kinematics.{arguments.format}"] = _kinematics(result, arguments)
-    files["methods.txt"] = lambda path: path.write_text(result.methods() + "\n", "utf-8")
-    files["references.bib"] = lambda path: path.write_text(result.bibtex(), "utf-8")
-    if arguments.plot_format != "none":
-        files[f"overview.{arguments.plot_format}"] = write_overview
-    return files
-
-
-def _kinematics(result: "Fit", arguments: Namespace) -> Any:
-    table = result.kinematics(arguments.frame, arguments.interval)
-    for name, value in table.meta.items():
-        if name != "interval":
-            table[name] = value
-    return table
+    return _folder(arguments, [*possible_names(arguments), *more])
 
 
 COMMANDS: dict[str, Callable[[Namespace, Console], int]] = {

@@ -13,7 +13,7 @@ FAMILIES = (
 )  # fmt: skip
 _VELOCITIES = "isotropic, anisotropic, linear or linear+anisotropic"
 PASSWORD_VARIABLE = "KALKAYOTL_ARCHIVE_PASSWORD"
-TABLE_FORMATS = ("ecsv", "csv", "fits", "vot", "html", "tex")
+TABLE_FORMATS = ("ecsv", "csv", "fits", "vot", "html", "tex", "mrt")
 
 _EXAMPLES = {
     None: """\
@@ -379,7 +379,7 @@ def _output(parser: argparse.ArgumentParser) -> None:
             "--plot-format",
             choices=("png", "pdf", "svg", "none"),
             default="png",
-            help="of the overview (default: png)",
+            help="of the figures (default: png)",
         )
     if not parser.prog.endswith("compare"):
         flag(

@@ -6,6 +6,7 @@ are, and the reverse.
 """
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import astropy.units as u
@@ -27,6 +28,8 @@ from .placeholders import filled_rows
 from .values import typical
 
 _CORRELATIONS = ("parallax_pmra_corr", "parallax_pmdec_corr", "pmra_pmdec_corr")
+NO_RADIAL_VELOCITY = "No radial velocity is known"
+_UNDO = "`motion_corrections=False` keeps them as given."
 _SMALLEST_DETERMINANT = 1e-6
 #: No star is this fast, in km/s and in mas/yr.
 _FASTEST, _FASTEST_ON_SKY = 3000.0, 11000.0
@@ -275,7 +278,7 @@ class MotionList:
         self._values["pmdec"] -= north
         self._note(
             "The spin of Gaia DR3's bright frame is removed from the proper motions of {} "
-            "(Cantat-Gaudin & Brandt 2021); `motion_corrections=False` keeps them as given.",
+            f"(Cantat-Gaudin & Brandt 2021); {_UNDO}",
             known & (g_mag < 13),
             "cantatgaudin2021",
         )
@@ -300,7 +303,7 @@ class MotionList:
         stated = (np.abs(velocity) < _FASTEST) & ((velocity != 0) | (error > 0))
         velocity = np.where(stated, velocity, np.nan)
         known = self._measured(found, "radial_velocity", velocity, error, stars)
-        self._note("No radial velocity is known for {}.", ~stated)
+        self._note(NO_RADIAL_VELOCITY + " for {}.", ~stated)
         self._note(
             "The radial velocities of {} have no error, and are not used.", stated & ~(error > 0)
         )
@@ -316,19 +319,18 @@ class MotionList:
             else np.where(known & (values > low) & (values < high), values, np.nan)
             for role, low, high in (("grvs_mag", 0, 17), ("rv_template_teff", 1000, 60000))
         )
-        undo = "`motion_corrections=False` keeps them as given."
         for recipe, authors in (
             (motion_corrections.katz2023, "Katz et al. 2023"),
             (motion_corrections.blomme2023, "Blomme et al. 2023"),
         ):
             bias = recipe(grvs, teff)
             self._values["radial_velocity"] -= bias
-            text = f"The radial velocities of {{}} are corrected as in {authors}; {undo}"
+            text = f"The radial velocities of {{}} are corrected as in {authors}; {_UNDO}"
             self._note(text, bias != 0, recipe.__name__)
         factor = motion_corrections.babusiaux2023(grvs)
         self._values["radial_velocity_error"] *= factor
         self._note(
-            f"The radial velocity errors of {{}} are scaled as in Babusiaux et al. 2023; {undo}",
+            f"The radial velocity errors of {{}} are scaled as in Babusiaux et al. 2023; {_UNDO}",
             factor != 1,
             "babusiaux2023",
         )
@@ -337,6 +339,18 @@ class MotionList:
             "and rv_template_teff.",
             known & np.isnan(grvs + teff),
         )
+
+
+def stated_once(notes: Sequence[str]) -> list[str]:
+    """The notes, with the way to undo the corrections after the last of them only."""
+    corrections = [number for number, note in enumerate(notes) if note.endswith(_UNDO)]
+    stated = [
+        note.removesuffix(f"; {_UNDO}") + "." if number in corrections else note
+        for number, note in enumerate(notes)
+    ]
+    if corrections:
+        stated.insert(corrections[-1] + 1, "`motion_corrections=False` keeps the motions as given.")
+    return stated
 
 
 def _impossible_scatter(values: Floats, errors: Floats) -> float | None:

@@ -8,8 +8,10 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Column, MaskedColumn, QTable
 
+from .._glossary import OF_STARS, described
 from ..gaia.sky import unit_vectors
 from .measurements import Measurements
+from .motions import stated_once
 from .outliers import harmful_outliers
 from .selection import describe_limits
 
@@ -32,13 +34,13 @@ def members_table(measurements: Measurements) -> QTable:
     table["error_scale"] = measurements.error_scale
     if measurements.membership is not None:
         table["membership"] = measurements.membership
-    return table
+    return described(table, OF_STARS | {"membership": "Probability of being a member, as given"})
 
 
 def rejected_table(measurements: Measurements) -> QTable:
     """The input rows that are not used, each with its reason."""
     reasons = np.array(measurements.rejected_reasons, dtype=str)
-    return QTable({"row": measurements.rejected_rows, "reason": reasons})
+    return described(QTable({"row": measurements.rejected_rows, "reason": reasons}), OF_STARS)
 
 
 def describe(measurements: Measurements) -> str:
@@ -118,4 +120,4 @@ def _motion_entries(measurements: Measurements) -> list[tuple[str, str]]:
     )
     if columns := measurements.provenance.get("motion_columns"):
         summary += f", from {_column_list(columns)}"
-    return [("motions", summary), *(("motion note", note) for note in motions.notes)]
+    return [("motions", summary), *(("motion note", note) for note in stated_once(motions.notes))]

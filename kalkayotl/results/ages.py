@@ -8,10 +8,10 @@ from .._typing import Floats
 from ..diagram.priors import PARAMETERS
 from ..diagram.verdict import years
 from ..inference.posterior.record import Posterior
-from .citations import cite
+from .citations import cite, named
 from .kinematics import Estimate
 from .parameters import masking_nan, measured_by_diagram
-from .rounding import estimate, two_digits
+from .rounding import estimate
 from .view import GroupView
 
 #: The names of the parameters that the diagram measures.
@@ -87,7 +87,7 @@ def age_text(posterior: Posterior) -> str:
     return years(float(np.median(_draws(posterior, "log_age"))))
 
 
-def diagram_lines(view: GroupView) -> list[tuple[str, str]]:
+def age_lines(view: GroupView) -> list[tuple[str, str]]:
     posterior = view.posterior
     if not has_isochrones(posterior) or posterior.diagram is None:
         return []
@@ -107,23 +107,22 @@ def diagram_lines(view: GroupView) -> list[tuple[str, str]]:
     ]
     observed, total = mass_estimates(view).values()
     if observed.measured:
-        listed, whole = (_solar_masses(each.draws) for each in (observed, total))
+        listed, whole = (estimate(each.draws, "Msun", tailed=True) for each in (observed, total))
         lines.append(("Mass", f"{listed} in the list; {whole} in all, for Kroupa's mass function"))
+    return lines
+
+
+def isochrone_lines(posterior: Posterior) -> list[tuple[str, str]]:
+    if not has_isochrones(posterior) or posterior.diagram is None or not _describes(posterior):
+        return []
+    said = posterior.settings["isochrones"]
     stars = f"{said['n_stars']:,} members, of which {said['n_rejected']:,} lie off the isochrone"
     if unused := np.sum(posterior.membership > 0.5) - said["n_stars"]:
         stars += f"; {unused:,} more have no good colour"
     return [
-        *lines,
         ("Isochrones", f"{said['models']}, fitted to {stars}"),
         ("", f"the intervals include the models' errors: {_model_errors(said)}"),
     ]
-
-
-def _solar_masses(draws: Floats) -> str:
-    low, middle, high = np.quantile(draws, [0.1587, 0.5, 0.8413])
-    error = float(two_digits((high - low) / 2))
-    decimals = 1 - int(np.floor(np.log10(error)))
-    return f"{round(middle, decimals):,.{max(decimals, 0)}f} ± {error:,.{max(decimals, 0)}f} Msun"
 
 
 def _model_errors(said: dict[str, Any]) -> str:
@@ -136,15 +135,17 @@ def diagram_methods(posterior: Posterior) -> list[str]:
     said = posterior.settings["isochrones"]
     sentences = [
         f"We fitted {said['models']} isochrones{cite(said['models'])} to the colour–magnitude "
-        f"diagram of {said['n_stars']:,} members, with the extinction law of Gaia's "
-        f"passbands{cite('fitzpatrick2019')}, and allowed for unresolved binaries, differential "
+        f"diagram of the {said['n_stars']:,} members with good colours, using the extinction law "
+        f"of {named('fitzpatrick2019')}, and allowed for unresolved binaries, differential "
         "reddening and stars off the isochrone.",
     ]
     if not _describes(posterior):
         return [*sentences, "No isochrone described the diagram, so we took nothing from it."]
     if said["bears_on_distance"]:
-        sentences.append("The distance combines the diagram's likelihood with the parallaxes'.")
-    sentences.append(f"The intervals include the models' errors: {_model_errors(said)}.")
+        sentences.append("The distance combines the constraints of the diagram and the parallaxes.")
+    sentences.append(
+        f"Our uncertainties include systematic errors of the models of {_model_errors(said)}."
+    )
     if given := [f"{name} = {value}" for name, value in said["hyperpriors"].items()]:
         sentences.append(f"We assumed {' and '.join(given)}.")
-    return [*sentences, f"The total mass assumes a standard mass function{cite('kroupa2001')}."]
+    return [*sentences, f"The total mass assumes the mass function of {named('kroupa2001')}."]

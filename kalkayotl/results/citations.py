@@ -168,12 +168,19 @@ def cite(*names: str) -> str:
     return f" ({listed})" if listed else ""
 
 
+def named(*names: str) -> str:
+    """The works as a sentence names them, with only their years in brackets."""
+    known = [_parts(name) for name in dict.fromkeys(names) if name in _WORKS]
+    return " and ".join(f"{work['authors']} ({work['year']})" for work in known)
+
+
 def citations_table(
     measurements: Measurements, settings: dict[str, Any], evidence: Any = None
 ) -> ResultTable:
     return ResultTable(
         rows=[_WORKS[name] for name in works_used(measurements, settings, evidence)],
         names=("used_for", "reference", "bibcode"),
+        descriptions=("What the work is cited for", "The reference", "Its bibcode in ADS"),
     )
 
 

@@ -7,10 +7,20 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
+from .._glossary import OF_CLUSTERS, described
 from .tables import ResultTable
 
 #: Jeffreys's scale as in Olivares et al. 2020: the least Bayes factor for each word.
 JEFFREYS_SCALE = {"weak": 3.0, "moderate": 12.0, "strong": 150.0}
+_COLUMNS = OF_CLUSTERS | {
+    "prior": "Family that was fitted",
+    "velocity": "Model of the velocities",
+    "log_evidence": "Natural logarithm of the Bayesian evidence",
+    "log_bayes_factor": "That, less the best model's",
+    "probability": "Probability of the model, if all were equally likely beforehand",
+    "strength": "Evidence against the model and for the best, on Jeffreys's scale",
+    "method": "How the evidence was computed",
+}
 
 
 def comparison_table(rows: Sequence[Mapping[str, Any]]) -> ResultTable:
@@ -34,7 +44,7 @@ def comparison_table(rows: Sequence[Mapping[str, Any]]) -> ResultTable:
             strength[i] = _strength(-log_factor[i], math.hypot(error[i], error[0]))
         strength[0] = "best"
     median, lower, upper = np.reshape([_distance(row) for row in rows], (-1, 3)).T
-    return ResultTable(
+    table = ResultTable(
         {
             "prior": [row["prior"] for row in rows],
             **{
@@ -56,6 +66,7 @@ def comparison_table(rows: Sequence[Mapping[str, Any]]) -> ResultTable:
         },
         meta={"interval": 0.95},
     )
+    return described(table, _COLUMNS)
 
 
 def _rank(row: Mapping[str, Any]) -> float:

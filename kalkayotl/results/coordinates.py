@@ -4,7 +4,10 @@ import astropy.units as u
 import numpy as np
 from astropy.coordinates import Distance, SkyCoord
 
+from .._glossary import OF_STARS, described
 from ..exceptions import InputError
+from ..gaia.sky import unit_vectors
+from ..inference.terms.motion_kernel import A
 from .ages import mass_columns
 from .kinematics import PROPER_MOTION, SPEED, Kinematics, center_position, has_motion
 from .limits import unbounded_stars
@@ -14,9 +17,12 @@ from .stars import (
     group_columns,
     magnitude_columns,
     motion_columns,
+    observed_columns,
+    observed_values,
     show_as_limits,
     stars_table,
 )
+from .structure import center_draws
 from .tables import ResultTable
 from .view import GroupView
 
@@ -38,6 +44,26 @@ def center(view: GroupView) -> SkyCoord:
     return SkyCoord(*center_position(posterior) * u.deg, distance, **motion)
 
 
+def center_samples(view: GroupView) -> SkyCoord:
+    posterior, distance, (ra, dec) = view.posterior, view.draws("distance"), center_draws(view)
+    known = {} if posterior.distance_is_lower_limit else {"distance": Distance(distance, u.pc)}
+    if has_motion(posterior):
+        kinematics = Kinematics(posterior)
+        found = {k: each.draws for k, each in kinematics.center_motion().items() if each.measured}
+        if "radial_velocity" in found:
+            # Each draw has its own direction, and so its own axes on the sky.
+            outward, east = unit_vectors(ra, dec), unit_vectors(ra + 90, 0 * dec)
+            axes = np.array([east, np.cross(outward, east), outward])
+            speeds = np.sum(axes * kinematics.flow.velocity, axis=-1)
+            speeds[:2] *= 1000 / (A * distance)
+            found = dict(zip(found, speeds, strict=True))
+        known |= {
+            name: u.Quantity(draws, SPEED if name == "radial_velocity" else PROPER_MOTION)
+            for name, draws in found.items()
+        }
+    return SkyCoord(ra * u.deg, dec * u.deg, **known)
+
+
 def stars(view: GroupView, statistic: str, interval: float) -> ResultTable:
     posterior, summary = view.posterior, view.stars(interval, statistic)
     has_center = "center_ra" in posterior.units
@@ -51,9 +77,12 @@ def stars(view: GroupView, statistic: str, interval: float) -> ResultTable:
         show_as_limits(
             table, unbounded_stars(view.posteriors, view.summaries.memberships, interval)
         )
+    table.update(observed_columns(observed_values(view.measurements)))
     table.meta.update(estimate=statistic, interval=float(interval))
     table.meta.update(model_meta(posterior))
-    return table
+    return described(
+        table, OF_STARS | {"distance": f"Distance of the star, as posterior {statistic}"}
+    )
 
 
 def star_coordinates(view: GroupView, statistic: str) -> SkyCoord:

@@ -12,6 +12,7 @@ import numpy as np
 from astropy.coordinates import Distance, SkyCoord
 from astropy.uncertainty import Distribution
 
+from .._glossary import OF_CLUSTERS, described
 from .._version import __version__
 from ..exceptions import InputError
 from ..inference.posterior.record import Posterior
@@ -21,6 +22,7 @@ from . import coordinates, html, parameters, text
 from .citations import bibtex, citations_table
 from .idata import to_arviz
 from .methods import methods_paragraph
+from .model_text import model_name
 from .predictive import PredictiveCheck, predictive_check
 from .row import rows_table
 from .stars import DEFAULT_INTERVAL, find_stars, star_draws
@@ -59,10 +61,10 @@ class Fit:
 
     def __repr__(self) -> str:
         warning = "" if self.converged else "; NOT CONVERGED"
-        return f"<Fit: {text.headline(self._view)}; {text.model_name(self._posterior)}{warning}>"
+        return f"<Fit: {text.headline(self._view)}; {model_name(self._posterior)}{warning}>"
 
     def _repr_html_(self) -> str:
-        return html.panel(text.headline(self._view), text.details(self._view, self._view.doubts))
+        return html.panel(text.headline(self._view), text.details(self._view))
 
     def group(self, number: int) -> "Fit":
         """One group of a fit with ``groups``, as a fit of its own.
@@ -86,13 +88,14 @@ class Fit:
         """The row of `to_table` for each group, led by its number in ``group``."""
         table = rows_table(list(self._view.every_group()))
         table.add_column(np.arange(len(table)), name="group", index=0)
-        return table
+        return described(table, OF_CLUSTERS)
 
     def to_table(self) -> ResultTable:
         """One row for a paper: the centre, members, parallax, distance, motion, size and shape.
 
-        Each value is a posterior median, and its ``_error`` half the central 68% range. What the
-        fit does not measure is masked, and flags mark the limits.
+        Each value is a posterior median, with the printout's standard ``_error``. What the fit does
+        not measure is masked, and a 95% limit is in a column such as ``distance_lower_limit``.
+        ``status`` has any cautions. Written as LaTeX, it is laid out for a journal.
         """
         return rows_table([self._view])
 
@@ -138,6 +141,15 @@ class Fit:
         A fit with velocities adds the proper motion and, where measured, the radial velocity.
         """
         return coordinates.center(self._view)
+
+    @property
+    def center_samples(self) -> SkyCoord:
+        """Draws of the centre, joint with `samples`, for orbits and Galactic positions with errors.
+
+        A fit with velocities adds the motion. What the fit does not measure is left out, so Astropy
+        refuses a Galactocentric velocity without a radial velocity, or beside a lower limit.
+        """
+        return coordinates.center_samples(self._view)
 
     @property
     def samples(self) -> ResultTable:
@@ -230,6 +242,8 @@ class Fit:
             One with ``groups`` adds the most probable ``group``, masked for a field star, and
             ``group_probability``. One with ``isochrones`` adds the median initial ``mass`` with its
             interval, and ``binary_probability``; they are masked for a star off the isochrone.
+            Last are the data as the fit used them, under the Gaia archive's names: the position,
+            the parallax before its zero point, and any motions, G and BP − RP.
         """
         return coordinates.stars(self._view, check_statistic(statistic), check_interval(interval))
 
@@ -398,10 +412,10 @@ class Fit:
         evidence : `~kalkayotl.estimator.Evidence` or table, optional
             As for `citations`.
         """
-        return methods_paragraph(self._measurements, self._posterior, self._version, evidence)
+        return methods_paragraph(self._view, self._version, evidence)
 
     def plot(self, *, title: str | None = None) -> "Figure":
-        """Draw a one-page overview; `kalkayotl.plots` has each of its panels, and more.
+        """Draw what the fit has measured; `kalkayotl.plots` has each panel, and the ``checks``.
 
         Parameters
         ----------

@@ -1,5 +1,6 @@
 """What a fit did, as a paragraph for a paper."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,105 +10,146 @@ from ..inference.posterior.record import Posterior
 from ..members.measurements import Measurements
 from ..members.selection import describe_limits
 from .ages import diagram_methods
-from .citations import cite, evidence_methods
+from .citations import cite, evidence_methods, named
 from .kinematics import Kinematics, has_motion
 from .limits import limit_text, lower_limit
+from .motion_text import count_radial
 from .rounding import estimate, with_error
-from .text import count_members
+from .view import GroupView
+
+#: What each family takes the stars to follow. A user's own is called by its name.
+_FAMILIES = {
+    "uniform": "a uniform distribution",
+    "gaussian": "a Gaussian distribution",
+    "king": f"the profile of {named('king')}",
+    "eff": f"the profile of {named('eff')}",
+    "cauchy": "a Cauchy distribution",
+    "plummer": f"the profile of {named('plummer')}",
+    "gmm": "a mixture of Gaussians",
+    "gaussian3d": "a spherical Gaussian",
+    "plummer3d": f"a Plummer sphere{cite('plummer')}",
+    "king3d": f"a King sphere{cite('king')}",
+    "ellipsoid": "a triaxial Gaussian",
+    "student3d": "a triaxial Student's t distribution",
+    "concentric": "concentric triaxial Gaussians for a core and a halo",
+    "robust": f"a Plummer sphere{cite('plummer')}, normalised along each star's line of sight",
+    "edsd": f"the exponentially decreasing space density prior of {named('edsd')}",
+    "ggd": f"the generalised gamma prior of {named('ggd')}",
+}
+_ERROR_RECIPES = ("elbadry2021", "maizapellaniz2022")
 
 
-def methods_paragraph(
-    measurements: Measurements, posterior: Posterior, version: str, evidence: Any
-) -> str:
+def methods_paragraph(view: GroupView, version: str, evidence: Any) -> str:
+    measurements, posterior = view.measurements, view.posterior
     release = KNOWN_CATALOGUES[measurements.release]
     papers = cite(*["gaia"] * (release.name != "hipparcos"), release.name)
-    opening = (
-        f"We inferred distances from the {release.label}{papers} astrometry of "
-        f"{measurements.n_stars:,} stars with kalkayotl {version}, an independent implementation "
-        f"of a Bayesian hierarchical model{cite('method')} built on Astropy{cite('astropy')}."
-    )
-    sentences = [opening, *_corrections(measurements, posterior), *_model(measurements, posterior)]
-    sentences += _weak_parallax(posterior)
-    if has_motion(posterior):
-        sentences += _velocities(measurements, posterior)
-    if posterior.distance is not None:
+    stars = f"{measurements.n_stars:,} star{'s' * (measurements.n_stars != 1)}"
+    sentences = [
+        f"We analysed the {release.label} astrometry{papers} of {stars} with kalkayotl {version}, "
+        f"an independent implementation of the Bayesian hierarchical model of {named('method')} "
+        f"that builds on Astropy{cite('astropy')}.",
+        *_zero_point(measurements, posterior),
+        *_errors(measurements, posterior),
+        *_model(view),
+        *(_velocities(measurements, posterior) if has_motion(posterior) else []),
+        *_weak_parallax(posterior),
+    ]
+    if view.sky:
         sentences.append(
-            f"Sizes on the sky are those of an elliptical profile{cite('eff')}, fitted to the "
-            "members within the footprint of the list."
+            "We measured the size and shape on the sky by fitting an elliptical "
+            f"{named('eff')} profile to the members, within the area that the data cover."
         )
     sentences += diagram_methods(posterior) + _sampling(posterior)
     methods = evidence_methods(evidence)
     if "importance" in methods:
-        sentences.append("Evidences were estimated by importance sampling.")
+        sentences.append("We estimated the Bayesian evidence by importance sampling.")
     if "nested" in methods:
         sentences.append(
-            f"Nested sampling with dynesty{cite('dynesty', 'dynesty_code')} gave the evidence."
+            "We computed the Bayesian evidence by nested sampling with "
+            f"dynesty{cite('dynesty', 'dynesty_code')}."
         )
     return " ".join(sentences)
 
 
-def _corrections(measurements: Measurements, posterior: Posterior) -> list[str]:
-    covariance, zero_point = measurements.covariance, 1000 * measurements.zero_point
-    sentences = ["No parallax zero point was subtracted."]
-    if zero_point.any():
-        kind = "for each star, with a median " * bool(np.ptp(zero_point) > 0)
-        value = f"{np.median(zero_point):.0f} µas"
-        sentences = [f"We subtracted a parallax zero point {kind}of {value}."]
-        if "estimated" in str(measurements.provenance.get("zero_point")):
-            sentences.append("Where its inputs were missing it was estimated, with an uncertainty.")
-    if doubt := posterior.settings.get("zero_point_doubt"):
-        sentences.append(f"We allowed it an error of {1000 * doubt:g} µas, shared by all stars.")
-    for cause, error in posterior.settings.get("systematics", {}).items():
-        sentences.append(f"A shared error of {1000 * error:.0f} µas allowed for {cause}.")
-    if (measurements.error_scale != 1).any():
-        varies = "a median of " * bool(np.ptp(measurements.error_scale) > 0)
-        factor = f"{varies}{np.median(measurements.error_scale):.3g}"
-        sentences.append(f"The formal errors were multiplied by {factor}.")
-    name = covariance.name if covariance else None
-    if papers := cite(*(n for n in measurements.provenance.get("references", ()) if n != name)):
-        sentences.append(f"In this we followed published work{papers}.")
+def _listed(phrases: Sequence[str]) -> str:
+    *others, last = phrases
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def _zero_point(measurements: Measurements, posterior: Posterior) -> list[str]:
+    values, said = 1000 * measurements.zero_point, str(measurements.provenance.get("zero_point"))
+    sentences = ["We applied no zero-point correction to the parallaxes."]
+    if values.any():
+        # The zero point's paper is the first of the references, if it has one.
+        paper = next(iter(measurements.provenance.get("references", ())), "")
+        is_published = bool(paper) and ("global value" in said or paper.split("_")[0] in said)
+        source = f" following {named(paper)}" * is_published
+        value = f"{np.median(values):.0f} µas"
+        sentences = [f"We corrected the parallaxes for a global zero point of {value}{source}."]
+        if np.ptp(values) > 0:
+            sentences = [
+                f"We corrected each parallax for its zero point{source}; the median zero point is "
+                f"{value}."
+            ]
+        if "estimated" in said:
+            sentences.append(
+                "Where the catalogue lacks the inputs of that correction, we estimated it from the "
+                "other columns and propagated its uncertainty."
+            )
+    causes = {"the zero point": posterior.settings.get("zero_point_doubt")}
+    causes |= posterior.settings.get("systematics", {})
+    if shared := [f"{1000 * size:.0f} µas for {cause}" for cause, size in causes.items() if size]:
+        sentences.append(f"We included an error of {_listed(shared)}, common to all stars.")
+    return sentences
+
+
+def _errors(measurements: Measurements, posterior: Posterior) -> list[str]:
+    covariance, factors = measurements.covariance, measurements.error_scale
+    sentences = ["We treated the errors of different stars as independent."]
+    if covariance is not None:
+        source = f"the angular covariance function of {named(covariance.name)}"
+        source = source if named(covariance.name) else "an angular covariance function of our own"
+        sentences = [f"We modelled the spatial correlations of the parallax errors with {source}."]
+    if (factors != 1).any():
+        recipes = [n for n in measurements.provenance.get("references", ()) if n in _ERROR_RECIPES]
+        factor = f"a {'median ' * bool(np.ptp(factors) > 0)}factor of {np.median(factors):.3g}"
+        source = f", following {named(*recipes)}" * bool(recipes)
+        sentences.append(f"We multiplied the formal errors by {factor}{source}.")
     if "error_scale" in posterior.parameters:
         factor = estimate(posterior.parameters["error_scale"], "")
-        sentences.append(f"A common factor on the errors was inferred to be {factor}.")
-    if name is None:
-        return [*sentences, "The stars' errors were taken to be independent."]
-    source = cite(name) or ", with a function of our own"
-    return [*sentences, f"We included the angular covariance of the parallax errors{source}."]
+        sentences.append(f"We left a common factor on the errors free, and found {factor}.")
+    return sentences
 
 
-def _model(measurements: Measurements, posterior: Posterior) -> list[str]:
-    settings, sentences = posterior.settings, []
-    if (count := count_members(posterior)) is not None:
-        space = "proper motion, parallax" if has_motion(posterior) else "parallax"
+def _model(view: GroupView) -> list[str]:
+    measurements, posterior = view.measurements, view.posterior
+    settings, sentences, n_groups = posterior.settings, [], len(view.posteriors)
+    space = "position, parallax and proper motion"
+    space = space if has_motion(posterior) else "position and parallax"
+    if n_groups > 1:
+        how = ", a number chosen by penalised likelihood" * (settings["groups"] == "auto")
         sentences.append(
-            f"The cluster was found as an overdensity in {space} and position, and has "
-            f"{count:,} members."
+            f"We identified {n_groups} groups in {space}{how}, and fitted them together, so that "
+            "they share the correlated errors."
         )
-        if (n_groups := len(posterior.stars.model.groups)) > 1:
-            how = (
-                "a number that a penalised likelihood chose"
-                if settings["groups"] == "auto"
-                else "as specified"
-            )
-            sentences[-1] = (
-                f"We fitted {n_groups} groups together ({how}), which were found in {space} and "
-                "position and share the correlated errors."
-            )
-    if settings["prior"] == "robust":
-        family = f"a Plummer sphere{cite('plummer')}, normalised along each star's line of sight"
-    else:
-        family = f"the '{settings['prior']}' family{cite(settings['prior'].removesuffix('3d'))}"
+    elif posterior.outsiders is not None:
+        sentences.append(f"We identified the cluster as an overdensity in {space}.")
+    family = _FAMILIES.get(settings["prior"], f"our '{settings['prior']}' profile")
     what = "positions" if settings.get("three_dimensional") else f"{settings['space']}s"
-    sentences.append(f"The stars' true {what} were taken to follow {family}.")
-    if settings.get("choice") and count is None:
-        sentences.append(f"That model was chosen automatically, because {settings['choice']}.")
-    if settings["field"]:
-        sentences.append("A broad population accounted for field stars.")
-    if settings.get("error_tails"):
-        sentences.append("A share of the members was allowed much larger errors.")
-    if measurements.limits:
-        cut = describe_limits(measurements.limits)
-        sentences.append(f"The likelihood allowed for the selection of stars with {cut}.")
+    sentences.append(f"We assumed that the stars' true {what} follow {family}.")
+    if settings.get("choice") and posterior.outsiders is None and not has_motion(posterior):
+        sentences.append(f"We adopted this model because {settings['choice']}.")
+    allowances = [
+        *["contamination by field stars"] * bool(settings["field"]),
+        *["a fraction of members with underestimated errors"] * bool(settings.get("error_tails")),
+        *[f"the selection of stars with {describe_limits(measurements.limits)}"]
+        * bool(measurements.limits),
+    ]
+    if allowances:
+        sentences.append(f"The likelihood allows for {_listed(allowances)}.")
+    if settings["field"] and not view.is_overview:
+        count = round(posterior.membership.sum())
+        sentences.append(f"The membership probabilities add up to {count:,} members.")
     if added := settings.get("added"):
         sentences.append(f"We added these terms to the model: {', '.join(added)}.")
     return sentences
@@ -117,10 +159,10 @@ def _weak_parallax(posterior: Posterior) -> list[str]:
     if not posterior.settings.get("location_prior_matters"):
         return []
     prior = posterior.settings["hyperpriors"]["location"]
-    sentences = [f"The hyper-prior of the cluster's location was {prior}."]
+    sentences = [f"For the cluster's location we adopted the hyper-prior {prior}."]
     if posterior.distance_is_lower_limit:
         sentences.append(
-            f"Its parallax, {with_error(*posterior.parallax, 'mas')}, only places it "
+            f"The cluster's parallax, {with_error(*posterior.parallax, 'mas')}, only places it "
             f"at {limit_text(lower_limit(posterior))}."
         )
     return sentences
@@ -129,35 +171,61 @@ def _weak_parallax(posterior: Posterior) -> list[str]:
 def _velocities(measurements: Measurements, posterior: Posterior) -> list[str]:
     kinematics, motions = Kinematics(posterior), measurements.motions
     assert motions is not None
-    count = int(np.isfinite(motions.radial_velocity[posterior.fitted_index]).sum())
-    data = "The proper motions" + f" and {count:,} radial velocities" * bool(count)
+    data = "proper motions"
+    if len(posterior.stars.model.groups) > 1:
+        data += " and radial velocities" * bool(np.isfinite(motions.radial_velocity).any())
+    elif kinematics.radial_source == "radial velocities":
+        count = count_radial(posterior)
+        data += f" and {count:,} radial velocit{'ies' if count != 1 else 'y'}"
     parts = ["a mean velocity", *["a linear velocity gradient"] * kinematics.has_gradient]
     parts.append(f"an {'an' * kinematics.is_anisotropic}isotropic dispersion")
-    parts += ["a wider dispersion for some members"] * ("wide_scale" in posterior.units)
-    parts += ["heavy tails in radial velocity"] * ("binary_scale" in posterior.units)
-    sentences = [f"{data} were fitted jointly, with {', '.join(parts[:-1])} and {parts[-1]}."]
+    sentences = [
+        f"We fitted the members' {data} jointly with the parallaxes, using {_listed(parts)}."
+    ]
+    outliers = {
+        "wide_scale": "a broader component for kinematic outliers",
+        "binary_scale": "heavy tails in radial velocity for unresolved binaries",
+    }
+    if included := [text for name, text in outliers.items() if name in posterior.units]:
+        sentences.append(f"We included {_listed(included)}.")
     if kinematics.lacks_depth:
-        sentences.append("The gradient along the unresolved line of sight was fixed at zero.")
-    if papers := cite(*motions.references):
-        sentences.append(f"We allowed for the motions' published systematic errors{papers}.")
+        sentences.append("We fixed the gradient along the unresolved line of sight at zero.")
+    return sentences + _motion_corrections(motions.references)
+
+
+def _motion_corrections(references: Sequence[str]) -> list[str]:
+    templates = {
+        ("cantatgaudin2021",): "removed the spin of the bright reference frame{}",
+        ("katz2023", "blomme2023"): "corrected the radial velocities for their known biases{}",
+        ("babusiaux2023",): "rescaled the radial velocities' errors{}",
+    }
+    done = [
+        template.format(papers)
+        for works, template in templates.items()
+        if (papers := cite(*(name for name in works if name in references)))
+    ]
+    sentences = [f"We {_listed(done)}."] if done else []
+    if source := named(*(n for n in references if not any(n in works for works in templates))):
+        sentences.append(f"The angular covariance of the proper motions is that of {source}.")
     return sentences
 
 
 def _sampling(posterior: Posterior) -> list[str]:
     chains, draws = posterior.sample_stats["diverging"].shape
     is_nutpie = posterior.settings.get("sampler") == "nutpie"
-    sampler = (
-        f"nutpie's No-U-Turn sampler{cite('nutpie')}" if is_nutpie else "its No-U-Turn sampler"
-    )
+    sampler = f"the No-U-Turn sampler of nutpie{cite('nutpie')}"
     sentences = [
-        f"The model was written in PyMC{cite('pymc')} and sampled with {sampler}, in {chains} "
+        f"We wrote the model in PyMC{cite('pymc')} and sampled its posterior with "
+        f"{sampler if is_nutpie else 'the No-U-Turn sampler'}, in {chains} "
         f"chain{'s' * (chains != 1)} of {draws:,} draws."
     ]
     if posterior.diagnostics:
         rhat, *ess = np.array(list(posterior.diagnostics.values())).T
         count = posterior.divergences
         sentences.append(
-            f"ArviZ{cite('arviz')} gave R-hat up to {rhat.max():.3f} and effective sample sizes "
-            f"from {np.min(ess):.0f}, with {count or 'no'} divergence{'s' * (count != 1)}."
+            f"As computed with ArviZ{cite('arviz')}, all parameters have an R-hat of at most "
+            f"{rhat.max():.3f} and an effective sample size of at least {np.min(ess):.0f}, and "
+            f"there {'was' if count == 1 else 'were'} {count or 'no'} "
+            f"divergence{'s' * (count != 1)}."
         )
     return sentences + ["THE CHAINS DID NOT CONVERGE."] * (not posterior.converged)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..inference.posterior.record import Posterior
 from .kinematics import FEWEST_AGREEING, Estimate, Kinematics
 from .rounding import estimate, two_digits
 
@@ -10,9 +11,18 @@ _NO_DEPTH = "the parallaxes do not resolve the depth"
 _SKY_AXES = ("east", "north", "line of sight")
 
 
-def motion_lines(kinematics: Kinematics) -> Lines:
+def count_radial(posterior: Posterior) -> int:
+    """Of the members with a radial velocity, in a fit that has used some."""
+    motions = posterior.stars.model.stars.motions
+    assert motions is not None
+    return max(1, round(posterior.membership[motions.has_radial].sum()))
+
+
+def motion_lines(posterior: Posterior) -> Lines:
+    kinematics = Kinematics(posterior)
     galactic, sky = kinematics.estimates("galactic"), kinematics.estimates("sky")
-    groups = {"Motion": _motion(kinematics, galactic), "Dispersion": _dispersion(kinematics)}
+    groups = {"Motion": _motion(kinematics, galactic, count_radial(posterior))}
+    groups["Dispersion"] = _dispersion(kinematics)
     if kinematics.has_gradient:
         groups["Expansion"] = _expansion(kinematics, galactic)
         groups["Rotation"] = [_rotation(galactic["rotation"], sky["rotation"])]
@@ -28,12 +38,11 @@ def _rate(draws: np.ndarray) -> str:
     return estimate(1000 * draws, "m/s/pc")
 
 
-def _motion(kinematics: Kinematics, galactic: dict[str, Estimate]) -> list[str]:
+def _motion(kinematics: Kinematics, galactic: dict[str, Estimate], count: int) -> list[str]:
     east, north, outward = (each.draws for each in kinematics.center_motion().values())
     lines = [f"proper motion {_vector(np.column_stack([east, north]), 'mas/yr')}"]
     if kinematics.radial_source is None:
         return [*lines, "radial velocity not measured"]
-    count = max(1, round(kinematics.n_radial))
     source = {
         "radial velocities": f"{count:,} star{'s' * (count != 1)}",
         "perspective": "perspective alone: an expansion would bias it",

@@ -10,6 +10,7 @@ from astropy.table import MaskedColumn
 from astropy.utils.masked import Masked
 from scipy.special import ndtri
 
+from .._glossary import OF_CLUSTERS, described
 from .._typing import Floats
 from ..inference.posterior.diagnostics import scalars
 from ..inference.posterior.record import Posterior, is_resolved
@@ -76,12 +77,11 @@ def measured_by_diagram(posterior: Posterior) -> dict[str, bool]:
 
 
 def samples_table(posterior: Posterior) -> ResultTable:
-    return ResultTable(
-        {
-            name: with_unit(pooled(draws), posterior.units[name])
-            for name, draws in posterior.parameters.items()
-        }
-    )
+    columns = {
+        name: with_unit(pooled(draws), posterior.units[name])
+        for name, draws in posterior.parameters.items()
+    }
+    return described(ResultTable(columns), OF_CLUSTERS)
 
 
 def model_meta(posterior: Posterior) -> dict[str, Any]:
@@ -104,7 +104,7 @@ def estimates_table(estimates: dict[str, Estimate], interval: float) -> ResultTa
         summary = summarize(draws.reshape(-1, math.prod(draws.shape[1:])).T, interval)
         values = np.array([summary[row] for row in SUMMARY_ROWS]).reshape(-1, *draws.shape[1:])
         table[name] = masking_nan(np.where(measured, values, np.nan), unit)
-    return table
+    return described(table, OF_CLUSTERS)
 
 
 def summary_table(posterior: Posterior, interval: float) -> ResultTable:
@@ -117,7 +117,7 @@ def summary_table(posterior: Posterior, interval: float) -> ResultTable:
     if posterior.distance_is_lower_limit:
         _add_limit(table, posterior, interval)
     table.meta.update(model_meta(posterior))
-    return table
+    return described(table, OF_CLUSTERS)
 
 
 def _add_limit(table: ResultTable, posterior: Posterior, interval: float) -> None:
@@ -143,7 +143,7 @@ def kinematics_table(posterior: Posterior, frame: str, interval: float) -> Resul
     if kinematics.has_gradient:
         has_age = estimates["expansion_age"].measured
         table.meta["expansion_age_from"] = kinematics.age_rate if has_age else "none"
-    return table
+    return described(table, OF_CLUSTERS)
 
 
 def diagnostics_table(posterior: Posterior) -> ResultTable:
@@ -151,4 +151,10 @@ def diagnostics_table(posterior: Posterior) -> ResultTable:
     return ResultTable(
         [np.array(list(posterior.diagnostics), dtype=str), *values.T],
         names=("parameter", "rhat", "ess_bulk", "ess_tail"),
+        descriptions=(
+            "Name of the parameter",
+            "Rank-normalised split R-hat",
+            "Effective sample size for the bulk of the posterior",
+            "Effective sample size for its tails",
+        ),
     )

@@ -6,6 +6,7 @@ import astropy.units as u
 import numpy as np
 from scipy.special import ndtr
 
+from .._glossary import OF_STARS, described
 from .._typing import Floats
 from ..inference.posterior.record import Posterior
 from ..inference.posterior.replicas import replicate
@@ -18,6 +19,17 @@ from .tables import ResultTable
 SIGNIFICANCE = 0.01
 _MIN_STARS = 10
 _ONE_SIGMA = float(ndtr(1))
+
+_COLUMNS = OF_STARS | {
+    "parallax": "Parallax, corrected for the zero point",
+    "predicted": "Median of the star's replicated parallaxes",
+    "predicted_std": "Half their central 68% range",
+    "residual": "Parallax minus predicted, over predicted_std",
+    "test": "Statistic of the residuals",
+    "observed": "Its value for the data",
+    "expected": "Its median among the replicas",
+    "p_value": "Share of the replicas that are at least as extreme",
+}
 
 #: What a value below, and above, those of the replicas says about the observed parallaxes.
 _FINDINGS = {
@@ -145,6 +157,7 @@ def compare_with_replicas(measurements: Measurements, replicated: Floats) -> Pre
         ],
         names=("test", "observed", "expected", "p_value"),
     )
+    residuals, tests = described(residuals, _COLUMNS), described(tests, _COLUMNS)
     return PredictiveCheck(residuals, replicated << u.mas, tests)
 
 

@@ -7,32 +7,37 @@ import numpy as np
 from .._typing import Floats
 
 
-def estimate(draws: Floats, unit: str, *, with_interval: bool = False, tailed: bool = False) -> str:
-    """The median and standard deviation, rounded to two digits of the latter.
+def error_of(draws: Floats, *, tailed: bool = False) -> float:
+    """The standard deviation.
 
     For `tailed` draws, whose few largest would set that, it is half the central 68% range.
     """
-    suffix = f" {unit}" if unit else ""
-    median, std = float(np.median(draws)), float(np.std(draws))
     if np.ptp(draws) == 0:
+        return 0.0
+    half_range = float(np.ptp(np.quantile(draws, [0.1587, 0.8413]))) / 2 if tailed else 0.0
+    return half_range or float(np.std(draws))
+
+
+def estimate(draws: Floats, unit: str, *, with_interval: bool = False, tailed: bool = False) -> str:
+    """The median and its error, rounded to two digits of the latter."""
+    suffix = f" {unit}" if unit else ""
+    median, error = float(np.median(draws)), error_of(draws, tailed=tailed)
+    if not error:
         return f"{median:.6g}{suffix} (fixed)"
-    if tailed:
-        std = float(np.ptp(np.quantile(draws, [0.1587, 0.8413]))) / 2 or std
-    digits = _decimals(std)
-    text = f"{median:.{digits}f} ± {std:.{digits}f}{suffix}"
+    text = with_error(median, error, unit)
     if with_interval:
-        lower, upper = np.quantile(draws, [0.025, 0.975])
-        text += f" (95% interval {lower:.{digits}f} to {upper:.{digits}f}{suffix})"
+        lower, upper = (_rounded(end, error) for end in np.quantile(draws, [0.025, 0.975]))
+        text += f" (95% interval {lower} to {upper}{suffix})"
     return text
 
 
-def with_error(value: float, error: float, unit: str) -> str:
-    digits = _decimals(error)
-    return f"{value:.{digits}f} ± {error:.{digits}f} {unit}"
+def with_error(value: float, error: float, unit: str = "") -> str:
+    return f"{_rounded(value, error)} ± {_rounded(error, error)} {unit}".rstrip()
 
 
-def _decimals(error: float) -> int:
-    return max(0, 1 - math.floor(math.log10(float(f"{error:.2g}"))))
+def _rounded(value: float, error: float) -> str:
+    decimals = 1 - math.floor(math.log10(float(f"{error:.2g}")))
+    return f"{round(float(value), decimals):z.{max(decimals, 0)}f}"
 
 
 def two_digits(value: float) -> str:

@@ -13,7 +13,7 @@ from .._typing import Floats, Integers
 from ..exceptions import InputError
 from ..gaia.sky import unit_vectors
 from ..inference.posterior.record import Posterior
-from ..members.measurements import Measurements
+from ..members.measurements import MOTION_ARRAYS, Measurements
 from .kinematics import PROPER_MOTION, SPEED, has_motion
 from .parameters import masking_nan
 from .star_motions import summarize_motions
@@ -25,6 +25,14 @@ MAX_STAR_DRAWS = 50_000_000
 DEFAULT_INTERVAL = 0.95
 #: The probabilities that some models give for each star.
 CHANCES = ("membership", "tail_probability")
+
+_ASTROMETRY = {"ra": "deg", "dec": "deg", "parallax": "mas", "parallax_error": "mas"}
+OBSERVED_UNITS = {
+    **_ASTROMETRY,
+    **dict.fromkeys(("pmra", "pmra_error", "pmdec", "pmdec_error"), PROPER_MOTION),
+    **dict.fromkeys(("radial_velocity", "radial_velocity_error"), SPEED),
+    **dict.fromkeys(("phot_g_mean_mag", "bp_rp"), "mag"),
+}
 
 _NEED_A_DISTANCE = (
     "distance", "distance_std", "distance_upper", "x", "y", "z", "vx", "vy", "vz",
@@ -96,6 +104,27 @@ def identifier_columns(measurements: Measurements) -> dict[str, Any]:
     return {
         "source_id": source_id if np.ma.is_masked(source_id) else np.ma.getdata(source_id),
         "row": measurements.row,
+    }
+
+
+def observed_values(measurements: Measurements) -> dict[str, Floats]:
+    """By column, what was measured of each star; a column without any value is left out."""
+    found = {name: getattr(measurements, name) for name in _ASTROMETRY}
+    if (motions := measurements.motions) is not None:
+        found |= {name: getattr(motions, name) for name in OBSERVED_UNITS if name in MOTION_ARRAYS}
+    found |= {"phot_g_mean_mag": measurements.g_mag, "bp_rp": measurements.bp_rp}
+    return {
+        name: values
+        for name, values in found.items()
+        if values is not None and np.isfinite(values).any()
+    }
+
+
+def observed_columns(values: dict[str, Floats]) -> dict[str, Any]:
+    return {
+        name: masking_nan(values[name], unit)
+        for name, unit in OBSERVED_UNITS.items()
+        if name in values
     }
 
 

@@ -1,6 +1,7 @@
 """Users' text, such as clusters' names, in the form that each table format keeps as text."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +14,10 @@ _BREAKS_LINES = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028\u2029]|(?<=\s)\n
 # An apostrophe that was there already gets another, so that no two names become one.
 _FORMULA = re.compile(r"['\s]*[=+\-@]")
 _DELIMITED = {"ecsv": ascii.Ecsv, "csv": ascii.Csv, "tab": ascii.Tab, "basic": ascii.Basic}
+_GREEK = (
+    *("alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta", "iota", "kappa", "mu"),
+    *("nu", "xi", "pi", "rho", "sigma", "tau", "upsilon", "phi", "chi", "psi", "omega"),
+)
 _LATEX_ESCAPES = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
     | {
@@ -29,6 +34,9 @@ _LATEX_ESCAPES = str.maketrans(
         "\n": " ",
         "\r": " ",
     }
+    # pdfLaTeX stops at these, which clusters' names often have.
+    | {unicodedata.lookup(f"greek small letter {name}"): rf"$\{name}$" for name in _GREEK}
+    | {"λ": r"$\lambda$", "ο": "o", "−": "$-$", "′": "$'$", "″": "$''$"}
 )
 
 
@@ -38,7 +46,7 @@ def protect_text(table: Table, kind: str) -> None:
         if table[name].info.dtype.kind in "US" and table[name].ndim == 1:
             table.replace_column(name, _protected(table[name], kind))
         # FITS has only ASCII in its header.
-        spelled = (_as_ascii if kind == "fits" else _ESCAPES.get(kind, str))(name)
+        spelled = (_as_ascii if kind in ("fits", "mrt") else _ESCAPES.get(kind, str))(name)
         if spelled != name:
             table.rename_column(name, spelled)
 
@@ -70,7 +78,7 @@ def _for_spreadsheets(text: str) -> str:
     return "'" * bool(_FORMULA.match(text)) + _on_one_line(text)
 
 
-def _for_latex(text: str) -> str:
+def for_latex(text: str) -> str:
     return text.translate(_LATEX_ESCAPES)
 
 
@@ -80,7 +88,7 @@ def _as_ascii(text: str) -> str:
 
 _ESCAPES: dict[str, Callable[[str], str]] = {
     **dict.fromkeys(("csv", "fast_csv", "tab", "fast_tab"), _for_spreadsheets),
-    **dict.fromkeys(("latex", "aastex"), _for_latex),
+    **dict.fromkeys(("latex", "aastex"), for_latex),
     "html": _on_one_line,
 }
 

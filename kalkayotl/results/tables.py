@@ -2,6 +2,7 @@
 
 import io
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,8 +13,11 @@ from astropy.io import registry
 from astropy.table import MaskedColumn, QTable, Table
 from astropy.table.connect import TableRead, TableWrite
 
+from .._glossary import of_component
 from ..exceptions import InputError
 from .atomic import atomic_path
+from .journal import journal_lines
+from .mrt import mrt_lines
 from .table_text import hides_rows, lines_with_quotes, protect_text
 
 #: The suffixes that `write_table` knows, with Astropy's name for each format.
@@ -25,7 +29,10 @@ TABLE_FORMATS = {
     ".xml": "votable",
     ".html": "ascii.html",
     ".tex": "ascii.latex",
+    ".mrt": "ascii.mrt",
 }
+#: With this as its ``meta["layout"]``, a table's LaTeX is a journal's unless the user declines.
+FOR_JOURNAL = "journal"
 _HOLD_VECTORS = {"ecsv", "fits", "votable", "hdf5", "parquet"}
 #: The metadata without which a result's numbers have no meaning, and how each is read from text.
 _MEANING: dict[str, Any] = {
@@ -49,6 +56,8 @@ class _ResultTableWrite(TableWrite):
 
     def __call__(self, output: Any = None, *args: Any, **kwargs: Any) -> None:
         format_name = kwargs.pop("format", None) or _format_of(output)
+        if output is None and _kind(format_name or "") in ("latex", "mrt"):
+            output = sys.stdout
         if output is None or format_name is None:  # Astropy prints it, or says what is wrong.
             prepared = _prepared(self._instance, format_name or "ecsv")
             prepared.write(*[output][: output is not None], *args, format=format_name, **kwargs)
@@ -78,6 +87,11 @@ class ResultTable(QTable):
     formula. ECSV keeps everything exactly. Numbers are displayed, and written to LaTeX, with
     seven digits unless their column has a format. A summary that holds long vectors is displayed
     on its side, with a row for each number.
+
+    A name that ends in ``.mrt``, or ``format="mrt"``, gives a machine-readable table for a journal
+    or CDS; ``title``, ``authors`` and ``caption`` fill its head. ``journal=True`` makes LaTeX as a
+    journal prints it, from each column that has an ``_error``, and takes a ``caption`` in LaTeX.
+    That is the default for `~kalkayotl.Fit.to_table` and `~kalkayotl.Fit.groups`.
 
     ``meta["interval"]`` and ``meta["estimate"]`` become keywords in FITS, and parameters and the
     description in a VOTable. ``ResultTable.read`` puts them back under those names.
@@ -123,7 +137,10 @@ def flatten_vectors(table: Table) -> ResultTable:
     columns: dict[str, Any] = {}
     for name, column in table.columns.items():
         for index in np.ndindex(column.shape[1:]):
-            columns["_".join([name, *map(str, index)])] = column[:, *index] if index else column
+            part = column[:, *index] if index else column
+            if index and column.info.description:
+                part.info.description = of_component(column.info.description, index)
+            columns["_".join([name, *map(str, index)])] = part
     return ResultTable(columns, meta=table.meta)
 
 
@@ -158,8 +175,8 @@ def _format_of(destination: Any) -> str | None:
     if not isinstance(destination, str | os.PathLike):
         destination = getattr(destination, "name", "")
     path = os.fspath(destination) if isinstance(destination, str | os.PathLike) else ""
-    if TABLE_FORMATS.get(Path(path).suffix.lower()) == "votable":
-        return "votable"  # Astropy knows this format only by a file's content.
+    if (name := TABLE_FORMATS.get(Path(path).suffix.lower())) in ("votable", "ascii.mrt"):
+        return name  # Astropy does not know these by their suffixes.
     formats = registry.identify_format("write", Table, path, None, [path], {})
     return formats[0] if len(formats) == 1 else None
 
@@ -182,7 +199,7 @@ def _prepared(table: Table, format_name: str) -> QTable:
 
 def _write(table: Table, output: Any, format_name: str, *args: Any, **options: Any) -> None:
     prepared, kind = _prepared(table, format_name), _kind(format_name)
-    is_text = format_name == f"ascii.{kind}" or format_name in ("csv", "html", "latex")
+    is_text = format_name == f"ascii.{kind}" or format_name in ("csv", "html", "latex", "mrt")
     if not (is_text or kind == "votable"):
         prepared.write(output, *args, format=format_name, **options)
         return
@@ -194,8 +211,15 @@ def _write(table: Table, output: Any, format_name: str, *args: Any, **options: A
     if kind == "votable":
         _write_votable(prepared, output, *args, **options)
         return
-    if hides_rows(prepared, kind):
-        text = "".join(line + os.linesep for line in lines_with_quotes(prepared, kind, **options))
+    lines = None
+    if kind == "latex" and options.pop("journal", table.meta.get("layout") == FOR_JOURNAL):
+        lines = _journal_lines(table, options)
+    elif kind == "mrt" and options.keys() <= {"title", "authors", "caption"}:
+        lines = mrt_lines(prepared, **options)
+    elif hides_rows(prepared, kind):
+        lines = lines_with_quotes(prepared, kind, **options)
+    if lines is not None:
+        text = "".join(line + os.linesep for line in lines)
     else:
         with io.StringIO(newline="") as stream:
             prepared.write(stream, *args, format=format_name, **options)
@@ -205,6 +229,15 @@ def _write(table: Table, output: Any, format_name: str, *args: Any, **options: A
         Path(output).write_text(text, "utf-8", "backslashreplace", newline="")
     else:
         output.write(text)
+
+
+def _journal_lines(table: Table, options: dict[str, Any]) -> list[str]:
+    if others := sorted(options.keys() - {"caption"}):
+        raise InputError(
+            f"A journal's table takes only `caption`, not `{others[0]}`. Pass journal=False for "
+            "Astropy's LaTeX writer and its options."
+        )
+    return journal_lines(flatten_vectors(table), **options)
 
 
 def _write_votable(

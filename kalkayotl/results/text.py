@@ -1,36 +1,42 @@
-"""A fit in words."""
-
-from collections.abc import Sequence
+"""A fit in words: the answers, the cautions, and then how it was made."""
 
 import numpy as np
 
-from .._typing import Floats
-from ..inference.posterior.diagnostics import MAX_RHAT, MIN_ESS
 from ..inference.posterior.record import Posterior, is_resolved
-from ..members.measurements import Measurements
-from ..members.selection import describe_limits
-from .ages import OF_DIAGRAM, age_text, diagram_estimates, diagram_lines, has_isochrones
-from .kinematics import Kinematics, center_position, has_motion
-from .limits import GROWING, limit_text, lower_limit, rounded_limit
+from .ages import age_lines, age_text, diagram_estimates, has_isochrones
+from .kinematics import Kinematics, has_motion
+from .limits import DEFAULT_LEVEL, limit_text, lower_limit, rounded_limit
+from .model_text import Lines, convergence, labelled, model_lines
 from .motion_text import motion_lines
-from .parameters import scalar_parameters
 from .rounding import estimate, two_digits, with_error
 from .structure import center_draws, half_number_radius, radius_texts
 from .view import GroupView
 
-#: The parameters that have lines of their own, or are told among the outliers.
-_OF_MOTION: tuple[str, ...] = ("velocity", "dispersion", "dispersion_correlation", "gradient")
-_OF_MOTION += ("wide_fraction", "wide_scale", "binary_fraction", "binary_scale")
-_OF_ROBUST: tuple[str, ...] = (
-    "location",
-    "scale",
-    "center_ra",
-    "center_dec",
-    "field_fraction",
-    "field_location",
-)
-_OF_ROBUST += ("field_width", "error_scale", "tail_fraction", "tail_scale", "tail_ruwe_slope")
+OK, NOT_CONVERGED, DOUBTFUL = "ok", "not converged", "doubtful: "
 _MOST_OTHERS = 10
+
+
+def report(view: GroupView) -> str:
+    return "\n".join([headline(view), *(f"  {label:<12}{text}" for label, text in details(view))])
+
+
+def details(view: GroupView) -> Lines:
+    """The lines under the headline, as labels and texts."""
+    sampling = [("Sampling", convergence(view.posterior))] * view.posterior.converged
+    found = answers(view) + _other_overdensities(view.posterior)
+    return found + cautions(view) + model_lines(view) + sampling
+
+
+def cautions(view: GroupView) -> Lines:
+    lines = [("Sampling", convergence(view.posterior))] * (not view.posterior.converged)
+    return lines + [("Caution", first_sentence(doubt)) for doubt in view.doubts]
+
+
+def status(view: GroupView) -> str:
+    """The cautions, as a cell of a table."""
+    if not view.posterior.converged:
+        return NOT_CONVERGED
+    return DOUBTFUL + "; ".join(map(first_sentence, view.doubts)) if view.doubts else OK
 
 
 def headline(view: GroupView) -> str:
@@ -76,46 +82,31 @@ def _components(posterior: Posterior) -> str | None:
     )
 
 
-def details(view: GroupView, doubts: Sequence[str]) -> list[tuple[str, str]]:
-    """The lines under the headline, as labels and texts."""
-    measurements, posterior = view.measurements, view.posterior
-    told: tuple[str, ...] = _OF_ROBUST * (posterior.settings["prior"] == "robust")
-    told += _OF_MOTION * has_motion(posterior) + OF_DIAGRAM * has_isochrones(posterior)
-    if posterior.distance_is_lower_limit:
-        told += tuple(name for name in GROWING if name in posterior.parameters)
-    lines = _group_lines(view) if view.is_overview else _own_lines(view)
-    lines += _other_overdensities(posterior)
-    reason = posterior.settings.get("choice")
-    lines.append(("Model", model_name(posterior) + f", chosen because {reason}" * bool(reason)))
-    parameters = [
-        f"{label} = {estimate(draws, unit)}"
-        for label, (draws, unit) in scalar_parameters(posterior).items()
-        if label.partition("[")[0] not in told
-    ] + [
-        f"{name} = {_fixed_value(value, posterior.units[name])} (fixed)"
-        for name, value in posterior.fixed.items()
-        if name not in told
-    ]
-    lines += _labelled("Parameters", [] if view.is_overview else parameters)
-    lines += _labelled("Outliers", _outliers(posterior, told))
-    lines += [*_data_lines(measurements, posterior), ("Sampling", convergence(posterior))]
-    return lines + [("Caution", first_sentence(doubt)) for doubt in doubts]
-
-
-def _own_lines(view: GroupView) -> list[tuple[str, str]]:
-    posterior = view.posterior
-    lines = _parallax_lines(posterior) + diagram_lines(view)
-    if posterior.settings["prior"] == "robust":
-        ra, dec = center_position(posterior)
-        lines.append(("Centre", f"RA {ra % 360:.3f}, Dec {dec:+.3f} deg"))
-    if not posterior.settings.get("blend_of"):
-        lines += _labelled("Radius", radius_texts(view))
+def answers(view: GroupView) -> Lines:
+    if view.is_overview:
+        return _group_lines(view)
+    posterior, lines = view.posterior, []
+    if posterior.settings["field"] and count_members(posterior) is None:
+        count = round(posterior.membership.sum())
+        lines.append(("Members", f"{count:,}, the sum of the stars' probabilities"))
+    lines += _parallax_lines(posterior)
+    if posterior.distance is not None and not posterior.settings.get("blend_of"):
+        lines += _center_lines(view) + labelled("Radius", radius_texts(view))
     if not posterior.distance_is_lower_limit:
         lines += _size_lines(posterior)
-    return lines + (motion_lines(Kinematics(posterior)) if has_motion(posterior) else [])
+    return lines + (motion_lines(posterior) if has_motion(posterior) else []) + age_lines(view)
 
 
-def _group_lines(view: GroupView) -> list[tuple[str, str]]:
+def _center_lines(view: GroupView) -> Lines:
+    ra, dec = center_draws(view)
+    ra = ra - 360 * np.floor(np.median(ra) / 360)
+    if np.ptp(ra) > 0:
+        return [("Centre", f"RA {estimate(ra, '')}, Dec {estimate(dec, 'deg')}")]
+    is_models = view.posterior.settings["prior"] == "robust"
+    return [("Centre", f"RA {ra[0]:.3f}, Dec {dec[0]:+.3f} deg")] * is_models
+
+
+def _group_lines(view: GroupView) -> Lines:
     """A line for each group; ``print(fit.group(i))`` has the rest."""
     titles = "members", "distance [pc]", "age", "log age", "A_V [mag]", "RA, Dec [deg]"
     rows: list[tuple[str, ...]] = [(*titles, "proper motion [mas/yr]", "radius [pc]")]
@@ -149,7 +140,7 @@ def first_sentence(doubt: str) -> str:
     return doubt.partition(". ")[0].rstrip(".")
 
 
-def _parallax_lines(posterior: Posterior) -> list[tuple[str, str]]:
+def _parallax_lines(posterior: Posterior) -> Lines:
     if "location" not in posterior.parameters or _is_mixture(posterior):
         return []
     texts = [with_error(*posterior.parallax, "mas")]
@@ -160,36 +151,33 @@ def _parallax_lines(posterior: Posterior) -> list[tuple[str, str]]:
     if posterior.settings.get("location_prior_matters"):
         prior = posterior.settings["hyperpriors"]["location"]
         texts.append(f"the result depends on the hyper-prior of location, {prior}")
-    return _labelled("Parallax", texts)
+    return labelled("Parallax", texts)
 
 
 def _is_mixture(posterior: Posterior) -> bool:
     return "weights" in posterior.units and bool(_components(posterior))
 
 
-def _size_lines(posterior: Posterior) -> list[tuple[str, str]]:
+def _size_lines(posterior: Posterior) -> Lines:
     lines = []
     if posterior.distance is not None and (
         _is_mixture(posterior) or posterior.settings.get("blend_of")
     ):
         lines.append(("Mean", estimate(posterior.distance, "pc", with_interval=True)))
-    if posterior.depth is not None:
-        varies = np.ptp(posterior.depth) > 0
-        depth = estimate(posterior.depth, "pc") if varies else f"{posterior.depth.max():.3g} pc"
-        lines.append(("Depth", f"{depth}, half the range of the central 68% of the stars"))
-        if posterior.settings.get("depth_is_from_sky"):
-            lines.append(("", "mostly from the spread on the sky, taking the cluster to be round"))
-        if not is_resolved(posterior.depth):
-            limit = two_digits(np.quantile(posterior.depth, 0.95))
-            lines.append(("", f"not resolved: quote only the upper limit, {limit} pc (95%)"))
-    return lines
+    if posterior.depth is None:
+        return lines
+    varies = np.ptp(posterior.depth) > 0
+    depth = estimate(posterior.depth, "pc") if varies else f"{posterior.depth.max():.3g} pc"
+    texts = [f"{depth}, half the range of the central 68% of the stars"]
+    if not is_resolved(posterior.depth):
+        limit = two_digits(np.quantile(posterior.depth, DEFAULT_LEVEL))
+        texts = [f"not resolved: quote only the upper limit, {limit} pc (95%)"]
+    if posterior.settings.get("depth_is_from_sky"):
+        texts.append("mostly from the spread on the sky, taking the cluster to be round")
+    return lines + labelled("Depth", texts)
 
 
-def _labelled(label: str, texts: list[str]) -> list[tuple[str, str]]:
-    return [("" if number else label, text) for number, text in enumerate(texts)]
-
-
-def _other_overdensities(posterior: Posterior) -> list[tuple[str, str]]:
+def _other_overdensities(posterior: Posterior) -> Lines:
     others = (posterior.settings.get("search") or {}).get("others", [])
     texts = [
         f"{other['n_members']:,} stars ({other['significance']:.0f} sigma): {other['selector']}"
@@ -197,93 +185,4 @@ def _other_overdensities(posterior: Posterior) -> list[tuple[str, str]]:
     ]
     if len(others) > _MOST_OTHERS:
         texts.append(f"and {len(others) - _MOST_OTHERS} weaker ones, in the fit's settings")
-    return _labelled("Also found", texts)
-
-
-def _outliers(posterior: Posterior, told: tuple[str, ...]) -> list[str]:
-    """The medians of the shares that make a model robust; `summary` has their intervals."""
-    values = posterior.fixed | posterior.parameters
-    medians = {name: float(np.median(values[name])) for name in told if name in values}
-    phrases = {
-        "field_fraction": "field stars",
-        "tail_fraction": "with errors × {tail_scale:.1f}",
-        "wide_fraction": "with dispersion × {wide_scale:.1f}",
-        "binary_fraction": "of radial velocities in heavy tails",
-    }
-    parts = [
-        f"{medians[name]:.{int(not 0.01 <= medians[name] <= 0.9)}%} {phrase.format(**medians)}"
-        for name, phrase in phrases.items()
-        if medians.get(name)
-    ]
-    return [", ".join(parts)] * bool(parts)
-
-
-def report(view: GroupView) -> str:
-    lines = [f"  {label:<12}{text}" for label, text in details(view, view.doubts)]
-    return "\n".join([headline(view), *lines])
-
-
-def model_name(posterior: Posterior) -> str:
-    settings = posterior.settings
-    name = f"{settings['prior']} prior"
-    parts = [
-        *["field stars"] * bool(settings["field"]),
-        *["error tails"] * bool(settings.get("error_tails")),
-    ] * (settings["prior"] != "robust" or not (settings["field"] and settings["error_tails"]))
-    parts += [f"{settings.get('velocity')} velocities"] * bool(settings.get("velocity"))
-    if parts:
-        name += f" with {' and '.join(parts)}"
-    if added := settings.get("added"):
-        name += f", plus your {', '.join(added)}"
-    if settings["space"] != "distance":
-        name += f", in {settings['space']} space"
-    return name
-
-
-def convergence(posterior: Posterior) -> str:
-    chains, draws = posterior.sample_stats["diverging"].shape
-    facts = []
-    if posterior.diagnostics:
-        rhat, *ess = np.array(list(posterior.diagnostics.values())).T
-        facts.append(f"R-hat {rhat.max():.3f}" + _unless(rhat.max() <= MAX_RHAT, MAX_RHAT))
-        facts.append(f"ESS {np.min(ess):.0f}" + _unless(np.min(ess) >= MIN_ESS, MIN_ESS))
-    count = posterior.divergences
-    facts.append(f"{count or 'no'} divergence{'s' * (count != 1)}")
-    verdict = "converged" if posterior.converged else "NOT CONVERGED, do not use"
-    return f"{verdict}: {', '.join(facts)}; {chains} × {draws} draws"
-
-
-def _unless(passes: bool | np.bool_, limit: float) -> str:
-    return "" if passes else f" (limit {limit})"
-
-
-def _fixed_value(value: Floats, unit: str) -> str:
-    numbers = ", ".join(f"{number:.6g}" for number in np.ravel(value))
-    return f"{numbers} {unit}".strip()
-
-
-def _data_lines(measurements: Measurements, posterior: Posterior) -> list[tuple[str, str]]:
-    said = dict(measurements.provenance)
-    if "error_scale" in posterior.parameters:
-        said["error_scale"] = f"{estimate(posterior.parameters['error_scale'], '')}, inferred"
-    if doubt := posterior.settings.get("zero_point_doubt"):
-        said["zero_point"] += f"; taken as uncertain by ± {doubt:g} mas"
-    labels = {
-        "release": "Release",
-        "zero_point": "Zero point",
-        "error_scale": "Error scale",
-        "covariance": "Covariance",
-    }
-    lines = [(label, str(said[key])) for key, label in labels.items() if key in said]
-    systematics = posterior.settings.get("systematics", {}).items()
-    lines += _labelled("Systematics", [f"± {size:.2g} mas for {why}" for why, size in systematics])
-    if has_motion(posterior) and measurements.motions is not None:
-        lines += _labelled("Motion data", list(measurements.motions.notes))
-    if measurements.limits:
-        lines.append(("Selection", describe_limits(measurements.limits)))
-    if measurements.cone is not None:
-        ra, dec, radius = measurements.cone
-        lines.append(("Cone", f"{radius:g} deg around RA {ra:g}, Dec {dec:g}"))
-    if count := len(measurements.rejected_rows):
-        lines.append(("Left out", f"{count} row{'s' * (count != 1)} of the input"))
-    return lines
+    return labelled("Also found", texts)

@@ -9,6 +9,7 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import QTable
 
+from .._glossary import OF_STARS, described
 from ..diagram.request import DiagramRequest
 from ..exceptions import InputError
 from ..gaia.covariance import proper_motion_covariance, resolve_covariance
@@ -43,6 +44,26 @@ _UNITS = {
     "ref_epoch": u.yr,
     **dict.fromkeys(_PROPER_MOTIONS, u.mas / u.yr),
     **dict.fromkeys((*_RADIAL_VELOCITIES, "true_vx", "true_vy", "true_vz"), u.km / u.s),
+}
+_COLUMNS = OF_STARS | {
+    "parallax": "Simulated parallax",
+    "parallax_error": "Formal error of parallax",
+    "pmra": "Simulated proper motion in right ascension, times cos(dec)",
+    "pmdec": "Simulated proper motion in declination",
+    "radial_velocity": "Simulated radial velocity",
+    **{
+        f"true_{name}": f"True value of {name}"
+        for name in ("distance", "parallax", "pmra", "pmdec", "radial_velocity")
+    },
+    **{f"true_v{axis}": f"True velocity along the ICRS {axis} axis" for axis in "xyz"},
+    "true_member": "Whether the star is a member",
+    "true_group": "Number of the star's group; -1 for the field",
+    "true_tail": "Whether its errors are far larger than stated",
+    "true_wide": "Whether it has the wider velocity dispersion",
+    "true_binary": "Whether an orbit adds to its radial velocity",
+    "true_mass": "Initial mass; of a binary, the primary's",
+    "true_mass_ratio": "Mass of the companion over that; 0 for a single star",
+    "true_extinction": "Extinction A_V",
 }
 
 
@@ -249,9 +270,9 @@ def simulate_cluster(
         {name: columns[name] for name in names}, units={name: _UNITS.get(name) for name in names}
     )
     ra, dec = sky_position(scenes[0].axis)
-    described = ", ".join(repr(group.prior) for group in groups)
-    table.meta.update(release=release, prior=described, true_ra=float(ra), true_dec=float(dec))
-    return table
+    families = ", ".join(repr(group.prior) for group in groups)
+    table.meta.update(release=release, prior=families, true_ra=float(ra), true_dec=float(dec))
+    return described(table, _COLUMNS)
 
 
 def _populations(

@@ -7,7 +7,7 @@ import sys
 
 import astropy.units as u
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from kalkayotl import ClusterDistance, hyperpriors
@@ -128,8 +128,8 @@ def test_the_examples_in_the_help_are_accepted(command, capsys):
         parser.parse_arguments([*command.split(), "--help"])
     examples = capsys.readouterr().out.split("examples:\n")[1].splitlines()
     assert len(examples) >= 2
-    for example in examples:
-        words = shlex.split(example)
+    for line in examples:
+        words = shlex.split(line)
         assert parser.parse_arguments(words[1:]).command == words[1]
 
 
@@ -156,10 +156,12 @@ def test_the_examples_in_the_help_are_accepted(command, capsys):
         max_size=9,
     ).map("".join)
 )
+@example("Normal(305, 30)")
 def test_any_setting_is_understood_or_refused(text):
     try:
         setting = parse_setting(text, u.pc, "--location")
     except InputError:
+        assert text != "Normal(305, 30)"
         return
     assert isinstance(setting, u.Quantity | hyperpriors.HyperPrior | list)
 

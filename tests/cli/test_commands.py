@@ -63,10 +63,12 @@ def test_fit_writes_what_the_library_gives(run, tmp_path):
     folder = tmp_path / "results/a"
     assert names_in(folder) == [
         ".kalkayotl.json",
+        "checks.png",
         "cluster.ecsv",
         "fit.nc",
         "methods.txt",
         "overview.png",
+        "paper_table.ecsv",
         "references.bib",
         "rejected.ecsv",
         "stars.ecsv",
@@ -80,6 +82,17 @@ def test_fit_writes_what_the_library_gives(run, tmp_path):
     assert (folder / "methods.txt").read_text("utf-8") == f"{expected.methods()}\n"
     assert (folder / "references.bib").read_text("utf-8") == expected.bibtex()
     assert (folder / "overview.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_tables_for_a_journal(run, tmp_path):
+    command = "fit members.csv --seed 4 --zero-point 0 --plot-format none -q --format"
+    status, out, _ = run(f"{command} tex -o tex")
+    distance = out.split(" pc")[0].removeprefix("Distance ").replace("±", r"\pm")
+    assert (status, run(f"{command} mrt -o mrt")[0]) == (0, 0)
+    assert f"${distance}$" in (tmp_path / "tex/paper_table.tex").read_text("utf-8")
+    stars = QTable.read(tmp_path / "mrt/stars.mrt", format="ascii.mrt")
+    assert stars["source_id"].tolist() == STARS["source_id"].tolist()
+    assert u.allclose(stars["dec"], u.Quantity(STARS["dec"], u.deg))
 
 
 def test_velocities_from_a_shell(run, tmp_path):

@@ -28,7 +28,8 @@ IMPOSTOR = RAW_FIELD.copy()
 for name, listed in (("pmra", -11.0), ("pmdec", -2.9)):
     RAW_FIELD[name] += listed - np.median(RAW_FIELD[name][RAW_FIELD["true_member"]])
 RESULTS = ["cluster.ecsv", "fit.nc", "gaia.fits", "kinematics.ecsv", "methods.txt", "overview.png"]
-RESULTS = [".kalkayotl.json", *RESULTS, "references.bib", "rejected.ecsv", "stars.ecsv"]
+RESULTS = [".kalkayotl.json", "checks.png", *RESULTS, "paper_table.ecsv"]
+RESULTS += ["references.bib", "rejected.ecsv", "stars.ecsv"]
 
 
 @pytest.fixture

@@ -69,7 +69,8 @@ def test_a_readme_beside_the_input_is_an_input_too(capsys):
 
 def test_a_fit_from_an_earlier_release_is_set_aside_whole():
     assert run(f"fit members.csv {QUICK} -o out --format tex --plot-format pdf") == 0
-    Path("out/.kalkayotl.json").unlink()
+    for name in (".kalkayotl.json", "paper_table.tex", "checks.pdf"):
+        Path("out", name).unlink()
     earlier = contents("out")
     shutil.copy("members.csv", "out/stars.csv")
     command = "compare members.csv --priors gaussian --seed 1 -q -o out"

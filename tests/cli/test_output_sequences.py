@@ -58,7 +58,8 @@ class StandIn:
         patch.setattr("kalkayotl.catalog.fit_catalog", self.fit_catalog)
         patch.setattr("kalkayotl.simulation.simulate_cluster", lambda *_, **__: self.table())
         figure = SimpleNamespace(axes=[SimpleNamespace(texts=[])], savefig=self.write)
-        patch.setattr("kalkayotl.plots.overview", lambda *_, **__: figure)
+        for name in ("overview", "checks"):
+            patch.setattr(f"kalkayotl.plots.{name}", lambda *_, **__: figure)
         patch.setattr(download, "fetch", self.fetch)
         if self.trouble == "closed stdout":
             patch.setattr(sys, "stdout", BrokenPipe())
@@ -221,7 +222,8 @@ class History:
             names = {f"{stem}.{suffix}" for stem in ["clusters"] + ["stars"] * stars}
             return words + ["--stars"] * stars, source, names
         stems = [*STEMS[:3], *(["members"] if command == "demo" else choose([[], ["kinematics"]]))]
-        names = {"fit.nc", "methods.txt", "references.bib", f"overview.{plot}"} - {"overview.none"}
+        figures = [f"overview.{plot}", f"checks.{plot}"] * (plot != "none")
+        names = {"fit.nc", "methods.txt", "references.bib", *figures}
         return [*words, "--plot-format", plot], source, names | {f"{s}.{suffix}" for s in stems}
 
     def run_command(self):

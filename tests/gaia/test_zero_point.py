@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from kalkayotl.gaia.zero_point import ecliptic_latitude, lindegren2021
@@ -51,9 +51,15 @@ def test_values_are_held_at_the_edge_of_the_calibration(inside, outside):
     assert far == pytest.approx(near, abs=2e-4)
 
 
+@example([FIVE, SIX, (15, np.nan, 1.4, 10, 31)])
 @given(st.lists(st.tuples(*[st.floats()] * 4, st.sampled_from([3, 31, 95])), min_size=1))
 def test_any_input_gives_a_small_value_or_none(rows):
-    assert not (np.abs(zero_points(*rows)) > 0.3).any()
+    for (g_mag, *colours, latitude, solved), value in zip(rows, zero_points(*rows), strict=True):
+        colour = dict(zip((31, 95), colours, strict=True)).get(solved, np.nan)
+        if np.isfinite([g_mag, colour]).all() and abs(latitude) <= 90:
+            assert abs(value) < 0.3
+        else:
+            assert np.isnan(value)
 
 
 def test_ecliptic_latitude_agrees_with_astropy():

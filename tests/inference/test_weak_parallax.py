@@ -204,4 +204,5 @@ def test_no_point_far_from_the_peak_has_a_higher_density(table):
     density = pilot.prepare(problem, values)
     points = np.random.default_rng(1).normal(0, 30, (3000, density.size))
     heights = np.array([density(point)[0] for point in points])
-    assert not (heights > density(np.zeros(density.size))[0]).any()
+    assert np.isfinite(heights).any()
+    assert heights.max() < density(np.zeros(density.size))[0]

@@ -8,7 +8,7 @@ from importlib import metadata
 import numpy as np
 import pytest
 import toy_isochrones as toy
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import integrate
 
@@ -104,6 +104,7 @@ def test_an_unusable_file_is_refused_with_the_remedy(tmp_path, text, message):
         Isochrones.read(written(tmp_path, text))
 
 
+@example(0, "", 0)
 @given(st.integers(0, len(TEXT) - 1), st.text("x-.9 \n#", max_size=2), st.integers(0, 40))
 def test_a_damaged_file_is_refused_or_gives_a_finite_grid(tmp_path_factory, at, new, length):
     path = written(tmp_path_factory.getbasetemp(), TEXT[:at] + new + TEXT[at + length :])
@@ -111,6 +112,7 @@ def test_a_damaged_file_is_refused_or_gives_a_finite_grid(tmp_path_factory, at, 
         table = table_of(Isochrones.read(path))
     except InputError as error:
         message = str(error)
+        assert new or length
         assert "grid.dat" in message or "sochrones" in message
     else:
         assert np.isfinite(table).all()

@@ -8,7 +8,7 @@ import h5py
 import openpyxl
 import pytest
 from astropy.table import MaskedColumn
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from member_lists import PLAIN, assert_same_stars, make_stars, prepare_noting
 
@@ -161,6 +161,7 @@ def test_latex_as_journals_have_it(tmp_path, source):
     assert [*found.parallax, *found.parallax_error] == pytest.approx([2.41, 2.48, 0.021, 0.034])
 
 
+@example(next(iter(PAPERS.values())), 0, 0)
 @given(st.sampled_from(list(PAPERS.values())), st.integers(0, 450), st.integers(1, 30))
 def test_damaged_latex_is_read_or_refused(tmp_path_factory, source, start, length):
     path = tmp_path_factory.getbasetemp() / "damaged.tex"
@@ -168,6 +169,7 @@ def test_damaged_latex_is_read_or_refused(tmp_path_factory, source, start, lengt
     try:
         found, _ = prepare_noting(path, **PLAIN)
     except InputError:
+        assert length
         return
     assert {2.41, 2.48} & set(found.parallax)
 

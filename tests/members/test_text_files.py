@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from hypothesis import assume, given
+from hypothesis import assume, example, given
 from hypothesis import strategies as st
 from member_lists import PLAIN, assert_same_stars, make_stars, prepare_noting
 
@@ -110,12 +110,14 @@ def test_any_combination_of_habits(
     assert_same_stars(prepare_measurements(path, **PLAIN), STARS[:n_rows])
 
 
+@example(start=0, length=0, junk=b"")
 @given(st.integers(0, 400), st.integers(0, 30), st.binary(max_size=8))
 def test_a_damaged_file_is_read_or_refused(save, start, length, junk):
     clean = text().encode()
     try:
         measurements, _ = prepare_noting(save(clean[:start] + junk + clean[start + length :]))
     except InputError:
+        assert junk or length
         return
     assert np.isfinite(measurements.parallax).all()
     # At most the two rows at the edges of the damage can have changed.

@@ -250,12 +250,18 @@ def test_citations_follow_what_was_used(gaussian_fit, galactic_fit, mixture_fit)
 
 def test_the_methods_and_bibtex_name_only_what_was_used(gaussian_fit, unresolved_fit, raw_fit):
     plain, moving = gaussian_fit.methods(), unresolved_fit.methods()
-    for fact in ("120 stars", "zero point of -17 µas", "'gaussian' family", "nutpie", "ArviZ"):
+    for fact in (
+        "120 stars",
+        "zero point of -17 µas",
+        "a Gaussian distribution",
+        "nutpie",
+        "ArviZ",
+    ):
         assert fact in plain
     assert not re.search("velocit|dynesty|field|automatically|Plummer", plain)
-    for fact in ("Plummer", "80 radial velocities", "line of sight was fixed at zero", "automatic"):
+    for fact in ("Plummer", "80 radial velocities", "line of sight at zero"):
         assert fact in moving
-    assert "overdensity in proper motion" in raw_fit.methods()
+    assert "overdensity in position, parallax and proper motion" in raw_fit.methods()
     assert "independent." in raw_fit.methods()
 
     nested = QTable({"method": ["importance", "nested"]})

@@ -67,17 +67,28 @@ def test_the_overview_of_every_kind_of_fit(any_fit):
     assert not pyplot.get_fignums()
     texts = [text.get_text() for text in figure.axes[0].texts]
     assert texts[:2] == [BROKEN_MATHEMATICS, str(any_fit).splitlines()[0]]
-    labels = [ax.get_xlabel() for ax in figure.axes[1:7] if ax.axison]
-    assert all(label.endswith(("(pc)", "(mas)", "(deg)")) for label in labels)
+    labels = [ax.get_xlabel() for ax in figure.axes[1:] if ax.get_label() != "<colorbar>"]
+    assert labels[0] == "right ascension (deg)"
+    assert all(label.endswith("(pc)") for label in labels[1:])
 
 
 @pytest.mark.parametrize("name", ["expanding_fit", "cold_fit", "raw_fit"])
-def test_the_overview_gains_the_motions(request, name):
+def test_the_overview_leads_with_the_data_and_draws_only_what_is_measured(request, name):
     figure = plots.overview(request.getfixturevalue(name), figure=Figure())
     assert overlapping_labels(figure) == []
-    labels = [ax.get_xlabel() for ax in figure.axes]
-    assert {"pmra (mas/yr)", "offset from the centre (pc)", "BP − RP (mag)"} <= set(labels)
-    assert labels.count("right ascension (deg)") == 2
+    labels = list(filter(None, (ax.get_xlabel() for ax in figure.axes)))
+    assert labels[:3] == ["right ascension (deg)", "pmra (mas/yr)", "BP − RP (mag)"]
+    assert ("offset from the centre (pc)" in labels) == (name == "expanding_fit")
+    assert ("1 / parallax (pc)" in labels) == (name == "expanding_fit")
+    assert len(figure.axes[0].texts) <= 11
+
+
+def test_the_checks_have_a_figure_of_their_own(any_fit):
+    figure = plots.checks(any_fit, title=BROKEN_MATHEMATICS, figure=Figure())
+    assert overlapping_labels(figure) == []
+    assert [ax.get_ylabel() for ax in figure.axes[1:3]] == ["stars", "standardised residual"]
+    verdict = "The model fits" if any_fit.predictive_check().passed else "The model does not fit"
+    assert figure.axes[0].texts[3].get_text().startswith(verdict)
 
 
 def test_the_overview_of_a_group_round_the_sun_with_equal_errors():

@@ -1,0 +1,224 @@
+"""What goes into a paper: the row, its LaTeX, machine-readable tables, and the centre's draws."""
+
+import io
+import re
+import shutil
+import subprocess
+
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.coordinates import ConvertError, Galactocentric
+from astropy.table import MaskedColumn, Table, vstack
+from hypothesis import given
+from hypothesis import strategies as st
+
+from kalkayotl import ClusterDistance, fit_catalog
+from kalkayotl.exceptions import InputError
+from kalkayotl.results import ResultTable
+from kalkayotl.results.rounding import with_error
+
+NAMES = ["α Per", "M_67 & 50% #1", r"\input{/etc/passwd}", "[x]*~^"]
+
+
+def written(table, format_name, **options):
+    text = io.StringIO()
+    table.write(text, format=format_name, **options)
+    return text.getvalue()
+
+
+def through_mrt(table, **options):
+    return Table.read(written(table, "mrt", **options).splitlines(), format="ascii.mrt")
+
+
+def filled(column):
+    return np.ma.filled(Table([column], names=["x"])["x"].astype(float), np.nan)
+
+
+@pytest.fixture(scope="module")
+def rows(expanding_fit, cold_fit, unconverged_fit, raw_fit):
+    fits = expanding_fit, cold_fit, unconverged_fit, raw_fit
+    table = vstack([fit.to_table() for fit in fits], metadata_conflicts="silent")
+    table.add_column(NAMES, name="name", index=0)
+    return table
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (134.9712, 0.1934, "134.97 ± 0.19"),
+        (7874.6, 912.3, "7870 ± 910"),
+        (0.32951, 0.00996, "0.330 ± 0.010"),
+        (-0.04, 15.2, "0 ± 15"),
+    ],
+)
+def test_a_value_is_rounded_to_two_digits_of_its_error(value, error, text):
+    assert with_error(value, error) == text
+
+
+def test_the_row_the_latex_and_the_printout_give_the_same_numbers(expanding_fit):
+    row, printout = expanding_fit.to_table(), str(expanding_fit)
+    draws = expanding_fit.samples["location"].value
+    assert row["distance_error"].value == pytest.approx(draws.std())
+    latex = written(row, "latex")
+    for label in ("Distance", "Radial velocity", "Half-number radius", "Velocity dispersion"):
+        cell = re.search(rf"^{label}.* & \$(.*)\$ \\\\", latex, re.MULTILINE)[1]
+        assert cell.replace(r"\pm", "±") in printout
+    assert r"Proper motion in Dec & $\mu_\delta$ & $\mathrm{mas\,yr^{-1}}$" in latex
+    assert r"distance\_error" in written(row, "latex", journal=False)
+
+
+def test_a_limit_is_printed_as_a_limit_and_never_as_a_value(cold_fit):
+    row = cold_fit.to_table()
+    limit = cold_fit.kinematics("sky")["dispersion_upper_limit"][0, 0].unmasked.value
+    assert row["dispersion_east_upper_limit"].value == pytest.approx(limit)
+    assert all(row[name].mask.all() for name in ("dispersion_east", "radial_velocity"))
+    latex = written(row, "latex")
+    assert f" & $<{limit:.2g}$" in latex
+    assert "Radial velocity" not in latex
+    far = ResultTable({"distance": [np.nan], "distance_error": [np.nan]})
+    far["distance_lower_limit"] = [24_567.0]
+    assert "$>24600$" in written(far, "latex", journal=True)
+
+
+def test_a_journals_table_marks_an_unconverged_row_and_refuses_what_it_cannot_show(rows):
+    latex = written(rows, "latex")
+    assert "passwd\\}$^c$" in latex
+    assert "did not converge" in latex
+    with pytest.raises(InputError, match="journal=False"):
+        written(rows["name", "status"], "latex")
+    with pytest.raises(InputError, match="latexdict"):
+        written(rows, "latex", latexdict={})
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_the_latex_compiles_and_fits_the_page(rows, expanding_fit, groups_fit, tmp_path):
+    tables = [rows[:1], rows[np.arange(400) % 4], groups_fit.groups(), expanding_fit.to_table()]
+    body = "\\clearpage\n".join(written(table, "latex") for table in tables)
+    (tmp_path / "paper.tex").write_text(
+        r"\documentclass{article}\textwidth=16cm\textheight=23cm"
+        rf"\begin{{document}}{body}\end{{document}}",
+        "utf-8",
+    )
+    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "paper.tex"]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, check=False)
+    assert run.returncode == 0, run.stdout[-1000:]
+    assert not re.search(rb"Overfull|too large", run.stdout)
+
+
+def test_astropy_reads_the_stars_back_from_a_machine_readable_table(expanding_fit, gaussian_fit):
+    for stars in (expanding_fit.stars(), gaussian_fit.stars()):
+        back = through_mrt(stars)
+        assert back.colnames == stars.colnames
+        assert back["source_id"].tolist() == stars["source_id"].tolist()
+        for name in stars.colnames[1:]:
+            values = filled(stars[name])
+            tolerance = 1e-8 + 1e-5 * np.nanmedian(np.abs(values))
+            np.testing.assert_allclose(filled(back[name]), values, atol=tolerance)
+            assert back[name].unit == stars[name].unit
+            assert back[name].description.lstrip("? ") == stars[name].info.description
+    assert back["source_id"].mask.sum() == 1
+
+
+def test_a_machine_readable_table_holds_flags_vectors_names_and_no_rows(rows, mixture_fit):
+    back = through_mrt(rows, title="Four\nclusters")
+    assert back["converged"].tolist() == [1, 1, 0, 1]
+    assert back["name"].tolist() == [r"\u03b1 Per", *NAMES[1:]]
+    assert through_mrt(mixture_fit.summary())["location_1"].description.endswith("entry 1")
+    assert written(mixture_fit.rejected, "mrt").splitlines()[-1] == "-" * 80
+
+
+@given(
+    st.lists(
+        st.tuples(st.text("-=# aé\n", min_size=1, max_size=8), st.floats(), st.booleans()),
+        min_size=1,
+    )
+)
+def test_any_text_and_number_keep_their_rows_and_columns(cells):
+    texts, numbers, missing = zip(*cells, strict=True)
+    table = ResultTable({"text": texts, "x": MaskedColumn(numbers, mask=missing)})
+    table["n"] = np.arange(len(table))
+    back = through_mrt(table)
+    assert back["n"].tolist() == table["n"].tolist()
+    assert np.ma.getmaskarray(back["x"]).tolist() == (missing | ~np.isfinite(numbers)).tolist()
+
+
+def test_the_stars_carry_their_data(expanding_fit, expanding_members):
+    stars = expanding_fit.stars()
+    for name in ("ra", "dec", "parallax", "pmdec_error", "phot_g_mean_mag", "radial_velocity"):
+        np.testing.assert_allclose(filled(stars[name]), filled(expanding_members[name]))
+    assert 0 < stars["radial_velocity"].mask.sum() < len(stars)
+    # The descriptions must not mislead the reader of member lists.
+    again = ClusterDistance(stars, release="dr3", motion_corrections=False)._measurements
+    assert np.median(again.zero_point) < -0.01
+    np.testing.assert_allclose(again.motions.pmra, stars["pmra"].value)
+
+
+def undescribed(table):
+    said = {name: column.info.description or "" for name, column in table.columns.items()}
+    return [name for name, text in said.items() if not text or "Your parameter" in text]
+
+
+def test_every_column_has_a_description(
+    any_fit, expanding_fit, cold_fit, groups_fit, solid_members
+):
+    check = any_fit.predictive_check()
+    tables = [any_fit.summary(), any_fit.samples, any_fit.stars(), any_fit.members, solid_members]
+    tables += [any_fit.rejected, any_fit.diagnostics, any_fit.citations()]
+    for fit in (expanding_fit, cold_fit, groups_fit):
+        tables += [fit.summary(), fit.kinematics(), fit.structure(), fit.groups(), fit.stars()]
+    assert [
+        name for each in (*tables, check.tests, check.residuals) for name in undescribed(each)
+    ] == []
+    assert "68% interval" in any_fit.stars(interval=0.68)["distance_lower"].info.description
+
+
+def test_so_have_those_of_catalogues_and_comparisons(expanding_members):
+    members = expanding_members[:40].copy()
+    members["name"] = "one"
+    options = {"seed": 1, "progress": False}
+    clusters, stars = fit_catalog(
+        members, "name", prior="ellipsoid", velocity="isotropic", stars=True, workers=1, **options
+    )
+    compared = ClusterDistance(members).compare(["gaussian"], **options)
+    assert [*undescribed(clusters), *undescribed(stars), *undescribed(compared)] == []
+    assert u.allclose(stars["ra"], members["ra"])
+
+
+def test_the_centres_draws_carry_its_velocity_into_the_galaxy(expanding_fit):
+    draws, samples = expanding_fit.center_samples, expanding_fit.samples
+    assert u.allclose(draws.distance, samples["location"])
+    assert u.allclose(draws.velocity.d_xyz.T, samples["velocity"], atol=1e-6 * u.km / u.s)
+    assert np.median(draws.separation(expanding_fit.center)) < 1 * u.deg
+    assert 0 < draws.transform_to(Galactocentric()).v_z.std().value < 0.2
+
+
+def test_an_unmeasured_radial_velocity_gives_no_orbit(cold_fit, gaussian_fit, galactic_fit):
+    draws = cold_fit.center_samples
+    assert u.isclose(np.median(draws.pm_dec), cold_fit.center.pm_dec)
+    with pytest.raises(ConvertError, match="3D velocity"):
+        draws.transform_to(Galactocentric())
+    assert gaussian_fit.center_samples.shape == (len(gaussian_fit.samples),)
+    with pytest.raises(InputError, match="no cluster"):
+        _ = galactic_fit.center_samples
+
+
+def test_the_printout_gives_answers_then_cautions_then_details(expanding_fit, unconverged_fit):
+    labels = [line[2:14].strip() for line in str(unconverged_fit).splitlines()[1:]]
+    assert labels.index("Sampling") < labels.index("Caution") < labels.index("Model")
+    printout = str(expanding_fit)
+    order = [printout.index(f"\n  {label}") for label in ("Members", "Radius", "Motion", "Model")]
+    assert order == sorted(order)
+    assert printout.count("motion_corrections=False") == 1
+
+
+def test_the_counts_agree_everywhere(raw_fit, expanding_fit):
+    for fit in (raw_fit, expanding_fit):
+        count = round(fit.stars()["membership"].sum())
+        assert fit.to_table()["n_members"] == count
+        assert f"{count} members" in fit.methods()
+        assert re.search(rf"from {count} members|Members +{count}\b", str(fit))
+    stars = expanding_fit.stars()
+    count = round(stars["membership"][~stars["radial_velocity"].mask].sum())
+    assert f"from {count} stars" in str(expanding_fit)
+    assert f"{count} radial velocities" in expanding_fit.methods()
