@@ -140,10 +140,11 @@ def catalogue(fits: pd.DataFrame) -> Figure:
 
 
 def front_page(fit: Fit) -> Figure:
-    figure = Figure(figsize=(9.5, 3.8), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    plots.sky(fit, color="membership" if fit.settings["field"] else "distance", ax=left)
-    plots.posterior(fit, ax=right)
+    figure = Figure(figsize=(11, 3.8), layout="constrained")
+    left, middle, right = figure.subplots(1, 3)
+    plots.sky(fit, color="group", ax=left)
+    plots.proper_motions(fit, ax=middle)
+    plots.color_magnitude(fit, ax=right)
     return figure
 
 
@@ -152,6 +153,6 @@ def write_gallery(fits: pd.DataFrame, folder: Path) -> None:
         fit = Fit.read(case.saved)
         page = plots.overview(fit, title=case.cluster, figure=Figure())
         page.savefig(folder / f"real_{case.variant}.png", dpi=100)
-        if case.variant == "near":
+        if case.variant == "raw":
             front_page(fit).savefig(folder / "front_page.png", dpi=100)
             (folder / "front_page.txt").write_text(f"{fit}\n", encoding="utf-8")

@@ -43,7 +43,7 @@ RAW_FIELDS = {
 _SHOWN = {
     "near": ("pleiades_dr3_archive.csv", {}),
     "far": ("ngc188_dr3_upmask.csv", {}),
-    "raw": ("ngc2447_edr3_rawfield.dat", {}),
+    "raw": ("ngc2447_edr3_rawfield.dat", {"isochrones": "parsec"}),
     "expanding": ("lamori_dr2_cantat.txt", {"velocity": "linear"}),
 }
 

@@ -2,7 +2,7 @@
 A first distance
 ================
 
-From a member list to a distance, a figure and a table for a paper.
+From a member list to a distance, a figure and a saved fit.
 
 A member list needs sky positions, parallaxes and parallax errors. We simulate one: 200 stars at
 400 pc, 6 pc deep, with Gaia DR3's errors.
@@ -47,17 +47,17 @@ print(fit.stars()["source_id", "distance", "distance_std", "distance_modulus"][:
 # %%
 # Look at it
 # ----------
-# In the overview, the observed parallaxes should lie within the band of the replicas, and about 95%
-# of the residuals within ±2. If they do not, see :doc:`03_choosing_a_family` and
-# :doc:`04_contamination_and_3d`.
+# The overview draws what the fit has measured.
 
 figure = fit.plot(title="A simulated cluster")
 
 # %%
-# The sampler makes its draws in two independent runs, the chains. They should overlap and look like
-# noise, for the cluster's parameters and for any star.
+# The checks say whether to believe it. The observed parallaxes should lie within the band of the
+# replicas, and about 95% of the residuals within ±2. If they do not, see
+# :doc:`03_choosing_a_family` and :doc:`04_contamination_and_3d`. The sampler's two independent runs,
+# the chains, should overlap and look like noise.
 
-axes = plots.trace(fit, ["location", "scale"], row=0)
+checks = plots.checks(fit)
 
 # %%
 # Keep it
@@ -66,14 +66,9 @@ axes = plots.trace(fit, ["location", "scale"], row=0)
 
 fit.write("cluster.nc", overwrite=True)
 fit.stars().write("stars.ecsv", overwrite=True)
-fit.summary().write("summary.tex", overwrite=True)
 figure.savefig("overview.pdf")
 
 print(repr(Fit.read("cluster.nc")))
 
 # %%
-# Here is a paragraph to adapt for your paper; ``fit.bibtex()`` has its references.
-
-import textwrap
-
-print(textwrap.fill(fit.methods(), 90))
+# :doc:`11_for_a_paper` goes on to the age, the orbit, and a journal's tables.

@@ -42,8 +42,7 @@ clusters["cluster", "model", "distance", "distance_lower", "distance_upper"].ppr
 # Read the status
 # ---------------
 # A cluster that fails gets a row with the reason, and the others go on. The column ``warnings``
-# has what a fit of that cluster alone would have warned about. Read it: ``ok`` means only that the
-# chains converged.
+# has what a fit of that cluster alone would have warned about.
 
 for name, status, warned in clusters["cluster", "status", "warnings"]:
     print(f"{name}: {status}", warned)
@@ -73,5 +72,5 @@ stars.write("stars.ecsv", overwrite=True)
 print(stars["cluster", "source_id", "distance", "distance_std"][:3])
 
 # %%
-# From a shell this is ``kalkayotl catalog FILE --by cluster``. For more than one machine, see
-# :doc:`/guide/catalogs`.
+# From a shell this is ``kalkayotl catalog FILE --by cluster``. For a folder with a file for each
+# cluster, and for more than one machine, see :doc:`/guide/catalogs`.

@@ -27,8 +27,8 @@ members = simulate_cluster(
 )
 
 # %%
-# One argument
-# ------------
+# The fit
+# -------
 
 fit = ClusterDistance(members).fit(isochrones="parsec", seed=1, progress=False)
 print(fit)

@@ -108,7 +108,7 @@ def _locally(jobs: Sequence[Job], workers: int | None) -> _Outcomes:
         yield from ((job, _execute(job)) for job in jobs)
         return
 
-    # A pool for each worker: a crash breaks a whole pool, and must be laid to one job.
+    # A pool for each worker: a crash breaks a whole pool, so only then is its job known.
     queue, attempts = deque(jobs), Counter[str]()
     idle: list[Any] = []
     busy: dict[Future[Outcome], tuple[Job, Any]] = {}
@@ -118,7 +118,7 @@ def _locally(jobs: Sequence[Job], workers: int | None) -> _Outcomes:
                 job, pool = queue.popleft(), idle.pop() if idle else _start_worker()
                 try:
                     busy[pool.submit(_execute, job)] = job, pool
-                except loky.BrokenProcessPool:  # It died while idle.
+                except loky.BrokenProcessPool:  # The worker died between two jobs.
                     queue.appendleft(job)
             for future in wait(busy, return_when=FIRST_COMPLETED).done:
                 job, pool = busy.pop(future)

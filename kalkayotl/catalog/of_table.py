@@ -26,7 +26,7 @@ def plan_table(table: Any, by: str, order: Order, open_store: Callable[[], Store
     if isinstance(table, str | os.PathLike):
         table = read_members(table, by=by)
     listing = MemberList(table, by=by, **order.data_options)
-    # Such as rows skipped as comments, for which a catalogue has no description to be listed in.
+    # A catalogue prints no description, so the reader's notes, as of skipped rows, become warnings.
     for note in listing.table.meta.get("kalkayotl_notes", ()):
         warnings.warn(note, DataWarning, stacklevel=3)
     labels, rows = split(listing.table, str(listing.by))
@@ -58,7 +58,7 @@ def plan_table(table: Any, by: str, order: Order, open_store: Callable[[], Store
         return records.completed(record, model, order.interval)
 
     def saved_job(name: str, saved_as: str, store: Store) -> Job | None:
-        # A saved Gaussian fit, from Python or from the command line, serves if it would be chosen.
+        # A saved Gaussian fit is reused if the automatic choice would be Gaussian too.
         gaussian: list[dict[str, Any]] = [
             {"prior": Gaussian()},
             {"prior": Gaussian(), "field": False, "space": "distance"},

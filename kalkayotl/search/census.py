@@ -34,7 +34,7 @@ class Census:
         self.as_cluster = Mixture.of_field(stars, np.zeros(len(stars))).grown(everyone)
         self.mixture = self._as_field = Mixture.of_field(stars, everyone.astype(float))
         gain = np.sum(self.mixture.log_likelihood - self.as_cluster.log_likelihood)
-        # A slice of a field in parallax is much like a cluster, so gets no benefit of the doubt.
+        # A field that was cut in parallax resembles a cluster, so the cluster gets no head start.
         allowed = 0.0 if stars.is_cut and not stars.has_motion.any() else _FIELD_EVIDENCE
         #: Whether the list may be one of members, should no cluster stand out from a field.
         self.may_be_members = bool(gain < allowed and self.as_cluster.field_weights.mean() < 0.5)

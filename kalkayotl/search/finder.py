@@ -91,7 +91,7 @@ def find_cluster(
             return None
         if not (is_members or uses_motions) and measurements.parallax_range is None:
             # A cut too blurred to be recognised leaves a peak at the edge, which only motions tell
-            # from a cluster. So there must be one even if the list was cut where it ends.
+            # from a cluster. So the cluster must survive taking the list's extremes as a cut.
             ends = measurements.parallax.min(), measurements.parallax.max()
             _census(replace(measurements, parallax_range=ends), False, hint)
         footprint = Footprint.of_list(measurements, mixture.field_weights > 0.5)
@@ -196,7 +196,7 @@ def _is_blend(partition: Partition, found: Mixture, origin: int | None, is_membe
     sizes = {n: partition.mixture.membership(n).sum() for n in parts}
     largest = max(parts, key=lambda n: sizes[n])
     notable = [n for n in parts if n != largest and sizes[n] > _NOTABLE_SHARE * sizes[largest]]
-    # Whoever made a member list has chosen to count such subgroups in.
+    # The subgroups of a member list are kept together, as its authors chose.
     if not is_members and any(motion_contrast(partition.mixture, largest, n) > 1 for n in notable):
         return True
     # A member list's own fit has no field to take a second group, whichever one it describes.

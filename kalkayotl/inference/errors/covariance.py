@@ -118,7 +118,7 @@ class SkyCovariance:
         Modes are dropped while Σλ²/4, the information that they hold, stays under `tolerance`.
         That sum grows as the square of the number of stars, but its effect on a posterior does
         not: `relax` lets a large cluster drop more, gradually, since real errors have more fine
-        structure than the covariance says. With `anchor`, see `_anchored`.
+        structure than the covariance says. With `anchor`, see `_anchor`.
         """
         if self._covariance is None or self.at_zero == 0:
             return CorrelatedErrors.independent(np.zeros(len(weights)))
@@ -132,11 +132,14 @@ class SkyCovariance:
             loss = self._cell_loss(self._covariance, cell, matrix, weights)
             if loss < max(_COARSE_LOSS, _CELLS_SHARE * nats):
                 break
-        total = self.at_zero - np.diag(matrix)
+        # The matrix may take hundreds of MB, so one copy of it is changed in place.
+        total, matrix = self.at_zero - np.diag(matrix), matrix.copy()
         if anchor is not None:
-            matrix = _anchored(matrix, np.bincount(cell, anchor) / anchor.sum())
+            _anchor(matrix, np.bincount(cell, anchor) / anchor.sum())
         total, root = total + np.diag(matrix), np.sqrt(np.bincount(cell, weights))
-        eigenvalues, vectors = _leading_eigenpairs(matrix * root * root[:, None], tolerance)
+        matrix *= root
+        matrix *= root[:, None]
+        eigenvalues, vectors = _leading_eigenpairs(matrix, tolerance)
         modes = np.ascontiguousarray((vectors * np.sqrt(eigenvalues)).T / root, dtype=np.float32)
         explained = np.einsum("jc,jc->c", modes, modes, dtype=float)
         residual = np.maximum(total - explained, 0.0)[cell]
@@ -178,14 +181,16 @@ class SkyCovariance:
         )
 
 
-def _anchored(matrix: Floats, weights: Floats) -> Floats:
-    """The covariance with the weighted mean error made independent of the errors' differences.
+def _anchor(matrix: Floats, weights: Floats) -> None:
+    """Make the weighted mean error independent of the errors' differences, in place.
 
     Each keeps its own covariance, so intervals still cover. What is given up is to correct the
     core's error from how the halo's parallaxes differ from it: real haloes lie nearer or farther.
     """
     with_mean = matrix @ weights
-    return matrix - with_mean - with_mean[:, None] + 2 * (weights @ with_mean)
+    matrix -= with_mean
+    matrix -= with_mean[:, None]
+    matrix += 2 * (weights @ with_mean)
 
 
 def _partition(directions: Floats, weights: Floats, cells: int) -> Integers:

@@ -43,9 +43,9 @@ def rough_parallax(parallax: Floats, variance: Floats, shared_variance: float) -
     depth2 = float(np.median((parallax[precise] - mean) ** 2))
     for _ in range(20):
         total, residual2 = variance + depth2, (parallax - mean) ** 2
-        trust = 4 / (3 + residual2 / total)
-        mean = float(np.average(parallax, weights=trust / total))
-        depth2 = max(float(np.average(trust * residual2 - variance, weights=total**-2)), 0.0)
+        damping = 4 / (3 + residual2 / total)
+        mean = float(np.average(parallax, weights=damping / total))
+        depth2 = max(float(np.average(damping * residual2 - variance, weights=total**-2)), 0.0)
     error = np.sqrt(1 / np.sum(1 / (variance + depth2)) + shared_variance)
     margin = 2 * np.sqrt(variance)
     low, high = np.quantile(parallax + margin, 0.02), np.quantile(parallax - margin, 0.98)

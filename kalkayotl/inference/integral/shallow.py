@@ -50,11 +50,11 @@ def integrate_shallow(lines: Record, count: int, is_solid: bool, work: Record, t
         third = -6 * ratio * (a * a + bent) - 2 * volume * ratio * ratio * ratio
         fourth = 12 * ratio * ratio * (3 * a * a + 2 * bent)
         variance = 1 / larger(1 + excess, 1e-6)
-        step, lean = -first * variance, third * variance * variance
-        skew2, kurtosis = lean * third * variance, fourth * variance * variance
-        mean = step - 0.5 * lean
-        widening = variance * (1.25 * skew2 - 0.5 * kurtosis) - 2 * step * lean + step * step
-        second, cubed = variance + widening, variance * (3 * step - 2.5 * lean)
+        step, skew_shift = -first * variance, third * variance * variance
+        skew2, kurtosis = skew_shift * third * variance, fourth * variance * variance
+        mean = step - 0.5 * skew_shift
+        widening = variance * (1.25 * skew2 - 0.5 * kurtosis) - 2 * step * skew_shift + step * step
+        second, cubed = variance + widening, variance * (3 * step - 2.5 * skew_shift)
         moved = a * (ratio * second - mean - ratio * ratio * cubed)
         scatter = a * a * (second - 2 * ratio * cubed + 9 * (ratio * variance) ** 2)
         area = 1000 / (parallax * parallax) * 1000 if is_solid else 1.0

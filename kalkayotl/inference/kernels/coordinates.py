@@ -36,10 +36,10 @@ COORDINATES = doubles(
     # parallax has a normal likelihood, which is far from normal in the log of the distance.
     "parallax_unit "
     # For a few stars, in the log of the location: the mean and precision of its prior, and the
-    # stars' own estimate and their number. Zero stars leave the coordinate alone.
+    # stars' own estimate and their number. If that is 0, the coordinate is not rescaled.
     "prior_mean prior_precision data_mean few_stars "
     # The same for the field: the prior's mean and precision, the posterior's peak, and the number
-    # of stars in the list. Zero stars leave the field's coordinates alone.
+    # of stars in the list. If that is 0, the field's coordinates are not rescaled.
     "field_prior_mean field_prior_precision field_peak listed_stars",
     ("outward", np.float64, 3),
     # The addresses of a SLOT for each value, and of the directions (stars, 3) of the outermost

@@ -72,7 +72,7 @@ def sample_density(
         compiled = _native_model(density, initial_point)
         compiled._make_model(np.zeros(density.size))
     except (AttributeError, TypeError):
-        # That layout is nutpie's own affair. Its public route gives the same draws, more slowly.
+        # That class is private to nutpie. Its public route gives the same draws, more slowly.
         compiled = _python_model(density, initial_point)
     # Building an ArviZ object of every statistic would take a good part of a small fit.
     positions, found = run_nutpie(compiled, return_raw_trace=True, **options).get_arrow_trace()

@@ -129,8 +129,8 @@ class MotionEstimate:
             )
             if "wide_scale" in entries and model.parameters["wide_scale"] is None:
                 entries["wide_scale"] = Entry.of(_WIDE_SCALE, _FAR_WIDE_SCALE)
-            # The kernel follows the centre's parallax only down to a share of the expected ones.
-            # Where it may be near zero, so are they; so far a cluster's depth adds no motion.
+            # The kernel keeps each star's parallax above a share of the expected one. Where the
+            # centre's may be near zero, the expected ones shrink, so that this floor is no bound.
             share = float(np.clip(placement.signal_to_noise / _CLEAR - 1, 1e-3, 1))
         term = Motion(
             sky_frame=placement.sky_frame,
