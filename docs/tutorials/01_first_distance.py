@@ -54,7 +54,7 @@ figure = fit.plot(title="A simulated cluster")
 # %%
 # The checks say whether to believe it. The observed parallaxes should lie within the band of the
 # replicas, and about 95% of the residuals within ±2. If they do not, see
-# :doc:`03_choosing_a_family` and :doc:`04_contamination_and_3d`. The sampler's two independent runs,
+# :doc:`03_choosing_a_family` and :doc:`04_contamination_and_3d`. The sampler's independent runs,
 # the chains, should overlap and look like noise.
 
 checks = plots.checks(fit)

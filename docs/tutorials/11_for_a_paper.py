@@ -2,7 +2,7 @@
 A cluster's paper
 =================
 
-From a raw field to members, distance, size, age, mass and orbit, and the tables that a journal wants.
+From a raw field to members, distance, size, age, mass and orbit, in a journal's tables.
 
 The field here is simulated: a cluster of 600 Myr at 900 pc, among three times as many field stars.
 For your own, write ``ClusterDistance("cone.fits")``.
@@ -79,14 +79,14 @@ position = draws.cartesian.xyz.to_value(u.kpc)
 velocity = draws.velocity.d_xyz.to_value(u.kpc / u.Myr)
 
 # %%
-# Each draw then gets an orbit. This rough Galaxy is a Miyamoto–Nagai disc in a logarithmic halo; for
+# Each draw gets an orbit. This rough Galaxy is a Miyamoto–Nagai disc in a logarithmic halo. For
 # a paper, give the same draws to gala or galpy, and vary the potential and the Sun's motion too.
 
 DISC = (G * 6.8e10 * u.solMass).to_value(u.kpc**3 / u.Myr**2)
 HALO = (160 * u.km / u.s).to_value(u.kpc / u.Myr) ** 2
 
 
-def rates(_, state):
+def rates(_: float, state: np.ndarray) -> np.ndarray:
     place, speed = state.reshape(2, 3, -1)
     x, y, z = place
     height = np.hypot(z, 0.28)

@@ -116,7 +116,7 @@ def isochrone_lines(posterior: Posterior) -> list[tuple[str, str]]:
     if not has_isochrones(posterior) or posterior.diagram is None or not _describes(posterior):
         return []
     said = posterior.settings["isochrones"]
-    stars = f"{said['n_stars']:,} members, of which {said['n_rejected']:,} lie off the isochrone"
+    stars = f"{said['n_stars']:,} members, with {said['n_rejected']:,} off the isochrone"
     if unused := np.sum(posterior.membership > 0.5) - said["n_stars"]:
         stars += f"; {unused:,} more have no good colour"
     return [

@@ -84,7 +84,8 @@ def color_magnitude(fit: FitLike, *, ax: Axes | None = None) -> Axes:
     if fit._posterior.diagram:
         # The few bright stars tell the age, so the legend avoids them above all.
         weights = 10 ** (-0.4 * g_mag[shown])
-        style.marker_legend(ax, style.emptiest_corner(ax, colour[shown], g_mag[shown], weights))
+        corner = style.emptiest_corner(ax, colour[shown], g_mag[shown], weights)
+        style.marker_legend(ax, corner, size="x-small")
     elif (known & ~members).any() or fit._view.is_overview:
         style.marker_legend(ax, "upper right")
     return ax

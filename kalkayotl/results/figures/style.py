@@ -92,11 +92,11 @@ def of_group(number: int) -> dict[str, Any]:
     return {"color": PALETTE[place], "marker": "o^sD"[turn % 4]}
 
 
-def marker_legend(ax: Axes, place: Any = "upper left") -> None:
+def marker_legend(ax: Axes, place: Any = "upper left", size: str = "small") -> None:
     """A legend whose markers can be seen, however small the points, and are not taken for stars."""
     columns = max(math.ceil(len(ax.get_legend_handles_labels()[0]) / 5), 1)
     spacing = {"handlelength": 1.2, "handletextpad": 0.4, "columnspacing": 0.6, "ncols": columns}
-    box = ax.legend(loc=place, fontsize="small", edgecolor=LIGHT_GREY, **spacing)
+    box = ax.legend(loc=place, fontsize=size, edgecolor=LIGHT_GREY, **spacing)
     for handle in box.legend_handles:
         if isinstance(handle, PathCollection):
             handle.set(sizes=[20], alpha=1)
