@@ -242,8 +242,8 @@ def _several_groups(candidates: Sequence[Candidate], chosen: int) -> str | None:
     if other is None or other.n_members < _NOTABLE_SHARE * own.n_members:
         return None
     return (
-        f"The list holds several groups, and this is the one of {own.n_members} stars near RA "
-        f'{own.ra:.0f}°. Fit them all with groups="auto", that of {other.n_members} stars near RA '
+        f"The list holds several groups, and this is the one near RA {own.ra:.1f}, Dec "
+        f'{own.dec:+.1f}. Fit them all with groups="auto", that of {other.n_members} stars near RA '
         f"{other.ra:.0f}° with {other.selector}, or confirm this one with {own.selector}."
     )
 

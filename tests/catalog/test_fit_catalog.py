@@ -1,7 +1,5 @@
 """Whole catalogues, with real fits."""
 
-import os
-import signal
 import subprocess
 import sys
 import threading
@@ -65,7 +63,9 @@ def assert_same(first, second):
 
 def start_script(catalog, folder, workers, preamble):
     folder.mkdir(exist_ok=True)
-    catalog.write(folder / "members.ecsv")
+    # Astropy would write in the locale's encoding, which on Windows lacks the names' letters.
+    with (folder / "members.ecsv").open("w", encoding="utf-8", newline="") as file:
+        catalog.write(file, format="ascii.ecsv")
     (folder / "script.py").write_text(preamble + SCRIPT)
     command = [sys.executable, folder / "script.py", folder / "members.ecsv", folder, str(workers)]
     return subprocess.Popen(command)
@@ -303,7 +303,7 @@ def test_losing_a_dask_worker_loses_no_cluster(catalog, fitted, dask_cluster):
     def kill_a_busy_worker(client):
         wait_until(lambda: all(client.processing().values()))
         lost.append(dask_cluster.workers[0].pid)
-        os.kill(lost[0], signal.SIGKILL)
+        psutil.Process(lost[0]).kill()
 
     with dask_cluster.get_client() as client:
         killer = threading.Thread(target=kill_a_busy_worker, args=[client], daemon=True)
@@ -319,7 +319,10 @@ def test_losing_a_dask_worker_loses_no_cluster(catalog, fitted, dask_cluster):
 def test_the_seven_clusters_of_a_vizier_catalogue(shared):
     path = shared / "data" / "multi7_dr2_godoyrivera_vizier.fits"
     clusters = fit_catalog(path, by="Cluster", release="dr2", progress=False)
-    assert clusters["status"].tolist() == ["ok"] * 7
+    status = dict(zip(clusters["Cluster"], clusters["status"], strict=True))
+    # Two dozen of its listed stars move together, 5 mas/yr away from the cluster.
+    assert status.pop("NGC2547").startswith("doubtful: The list holds several groups")
+    assert list(status.values()) == ["ok"] * 6
     by_name = dict(zip(clusters["Cluster"], clusters["distance"], strict=True))
     assert u.isclose(by_name["Pleiades"], 134.8 * u.pc, rtol=0.02)
     assert u.isclose(by_name["Praesepe"], 183.5 * u.pc, rtol=0.02)

@@ -1,12 +1,11 @@
 """The job runner, with jobs that cost nothing. Closures reach a worker by value."""
 
-import os
-import signal
 import subprocess
 import sys
 import time
 import warnings
 
+import psutil
 import pytest
 
 from kalkayotl.catalog import on_dask
@@ -26,7 +25,7 @@ def fatal(name, marker=None):
         if marker is None or not marker.exists():
             if marker is not None:
                 marker.touch()
-            os.kill(os.getpid(), signal.SIGKILL)
+            psutil.Process().kill()
         return {"name": name}
 
     return Job(name, "v1", work)

@@ -182,6 +182,10 @@ class History:
                 self.users_contents.add(path.read_bytes())
         elif action == "earlier release":
             (self.folder / ".kalkayotl.json").unlink(missing_ok=True)
+            # No release without a manifest drew the checks.
+            for path, content in files_in(self.folder, "checks.*").items():
+                self.users_contents.discard(content)
+                path.unlink()
             # Without a manifest, a demo's members cannot be told from a list of the user's.
             self.former_inputs |= set(files_in(self.folder, "members.*").values())
 

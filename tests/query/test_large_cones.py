@@ -54,6 +54,8 @@ def sky_of(name, n_field, n_members):
         field[f"{column}_error"][faint] = np.hypot(field[f"{column}_error"][faint], 0.8)
     stars = vstack([Table({key: np.asarray(members[key]) for key in field.colnames}), field])
     stars["source_id"], stars["ref_epoch"] = 2**56 + np.arange(len(stars)), 2016.0
+    places = SkyCoord(members["ra"], members["dec"], members["true_distance"]).cartesian
+    stars.meta["centroid"] = places.mean().norm().to_value(u.pc)
     entry = {"ids": [f"NAME {name}", name], "otype": "OpC", "ra": ra, "dec": dec}
     entry |= {"galdim_majaxis": 60 * radius, "plx_value": 1100 / distance}
     return stars, entry | {"pmra": 0.9 * pmra, "pmdec": 0.9 * pmdec}
@@ -107,7 +109,7 @@ def test_a_near_cluster_in_a_large_cone(serve, fit, tmp_path, name, n_field, n_m
     assert 2 * n_members < len(kept) < n_field / 5
     result = Fit.read(tmp_path / "fit.nc")
     draws = result.samples["location"].to_value(u.pc)
-    assert draws.mean() == pytest.approx(CLUSTERS[name][3], abs=3 * draws.std())
+    assert draws.mean() == pytest.approx(stars.meta["centroid"], abs=3 * draws.std())
     assert draws.std() < 0.01 * draws.mean()
     assert "Going by SIMBAD, members have parallax above" in err
     assert "parallax above" in result.methods()

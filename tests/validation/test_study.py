@@ -112,7 +112,9 @@ def test_a_tilted_ellipsoid_keeps_its_axes():
 def test_one_fit_of_each_kind_makes_the_whole_report(tmp_path):
     cases = study.plan(study.SYNTHETIC, count=1, data=tmp_path, store=tmp_path)
     cases = [
-        case if "setting" in case.labels else replace(case, n_stars=min(case.n_stars, 60))
+        replace(case, n_stars=min(case.n_stars, 60))
+        if isinstance(case, Case) and "setting" not in case.labels
+        else case
         for case in cases
         if case.labels.get("distance", 500) == 500 and case.labels.get("n_stars", 100) == 100
     ]
@@ -122,5 +124,7 @@ def test_one_fit_of_each_kind_makes_the_whole_report(tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == 4
     written = {path.stem for path in tmp_path.glob("*.csv") if len(pd.read_csv(path))}
     manual = Path(__file__).parents[2] / "docs" / "validation"
-    of_real_lists = {"catalogue", "injection", "injection_membership", "real", "real_motions"}
+    of_real_lists = {
+        table.__name__ for name in study.REAL for table in report._TABLES.get(name, ())
+    }
     assert written == {path.stem for path in manual.glob("*.csv")} - of_real_lists
