@@ -1,5 +1,6 @@
 """Running independent jobs in this process, in local processes or on Dask, and resuming them."""
 
+import multiprocessing
 import os
 import threading
 import time
@@ -151,12 +152,17 @@ def _end_with_parent(parent: int) -> None:
     """A parent that is killed cannot stop its workers, which would wait for ever."""
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(1)
+        if os.name == "posix":
+            while os.getppid() == parent:
+                time.sleep(1)
+        elif process := multiprocessing.parent_process():
+            # Windows keeps a dead parent's number.
+            process.join()
+        else:
+            return
         os._exit(1)
 
-    if os.name == "posix":
-        threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=watch, daemon=True).start()
 
 
 class _DaskTask:

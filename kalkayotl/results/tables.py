@@ -69,6 +69,8 @@ class _ResultTableRead(TableRead):
     """Read a table; the arguments are those of `astropy.table.Table.read`."""
 
     def __call__(self, *args: Any, **kwargs: Any) -> "ResultTable":
+        if _is_text(kwargs.get("format") or _format_of(args[0] if args else None) or ""):
+            kwargs.setdefault("encoding", "utf-8")  # As written, whatever the locale.
         table = super().__call__(*args, **kwargs)
         described = _phrases(table.meta.get("description"))
         stated = dict(phrase.partition(" = ")[::2] for phrase in described)
@@ -185,6 +187,10 @@ def _kind(format_name: str) -> str:
     return format_name.removeprefix("ascii.").removeprefix("pandas.")
 
 
+def _is_text(format_name: str) -> bool:
+    return format_name.startswith("ascii.") or format_name in ("csv", "html", "latex", "mrt")
+
+
 def _prepared(table: Table, format_name: str) -> QTable:
     kind = _kind(format_name)
     prepared = QTable(table if kind in _HOLD_VECTORS else flatten_vectors(table), copy=False)
@@ -199,8 +205,7 @@ def _prepared(table: Table, format_name: str) -> QTable:
 
 def _write(table: Table, output: Any, format_name: str, *args: Any, **options: Any) -> None:
     prepared, kind = _prepared(table, format_name), _kind(format_name)
-    is_text = format_name == f"ascii.{kind}" or format_name in ("csv", "html", "latex", "mrt")
-    if not (is_text or kind == "votable"):
+    if not (_is_text(format_name) or kind == "votable"):
         prepared.write(output, *args, format=format_name, **options)
         return
     overwrite = options.pop("overwrite", False)

@@ -192,7 +192,8 @@ def test_import_and_help_open_no_socket_and_load_nothing_heavy():
 import runpy, sys
 
 def refuse_sockets(event, _):
-    assert not event.startswith("socket."), event
+    # On Windows, platform.machine() asks for the host's own name.
+    assert not event.startswith("socket.") or event == "socket.gethostname", event
 
 sys.addaudithook(refuse_sockets)
 import kalkayotl

@@ -37,7 +37,9 @@ def table():
 @pytest.mark.parametrize("write", [write_table, lambda table, path: table.write(path)])
 def test_vectors_units_and_identifiers_come_back(table, tmp_path, suffix, write):
     write(table, tmp_path / f"table{suffix}")
-    back = QTable.read(tmp_path / f"table{suffix}")
+    back = QTable.read(
+        tmp_path / f"table{suffix}", **{"encoding": "utf-8"} if suffix == ".ecsv" else {}
+    )
     assert (back["location"] == table["location"]).all()
     assert back["offset"][0] == -1.5 * u.mas
     assert back["source_id"].tolist() == [4087025832715331841, None, 3]
