@@ -37,7 +37,7 @@ def detect_correction(columns: Columns, parallax: Floats, error: Floats) -> Corr
     relation = f"{ratio!r} × {columns.parallax_error!r}"
     if _is_plausible(shift):
         return Correction(f"{name!r} exceeds {relation} by {shift:.3f} mas", certain=True)
-    # A ratio that still fits proves little, since it may have been computed again.
+    # A consistent parallax_over_error proves little: it may have been recomputed afterwards.
     if reason := _stated_correction(columns) or _compared_with_namesakes(columns, parallax):
         return Correction(reason, certain=True)
     if abs(shift) > 0:

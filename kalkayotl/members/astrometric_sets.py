@@ -65,7 +65,7 @@ def _against(
             votes += left * (place[name] < max(spans[left]))
             votes += right * (place[name] > min(spans[right]))
         if not votes and name in candidates["parallax_error"]:
-            # An error stands next to its value.
+            # Tables put an error next to its value, so it goes with the nearer parallax column.
             votes = abs(place[name] - place[rival[0]]) - abs(place[name] - place[parallax[0]])
         sides.setdefault(name, int(np.sign(votes)))
     return sides
@@ -77,7 +77,7 @@ def _by_name(match: Match, namesakes: list[Match], ours: Match, theirs: Match) -
             return side
         if ours.release and not same_release(match.release, ours.release):
             return THEIRS
-    # A join marks only the names that both tables have, so a lone plain name tells nothing.
+    # A join adds suffixes only to shared names, so a unique plain name may be from either table.
     tags = {each.tag for each in namesakes if each.stem == match.stem}
     marked = match.tag or tags & {ours.tag, theirs.tag} - {""}
     if marked and (side := _vote(match.tag, ours.tag, theirs.tag)):

@@ -35,7 +35,7 @@ _MEANINGS = {
     "phot_g_mean_mag": ("G magnitude", "phot_g_mean_mag, Gmag"),
 }
 _DISTANCE = re.compile(r"distance|dist_?k?pc|r_?(med|est|geo)", re.IGNORECASE)
-# What is left of a name without this is the same for the two coordinates of a pair.
+# Removing this from the names of a pair of coordinates leaves the same prefix and suffix.
 _COORDINATE = re.compile(
     r"right.?ascension|declination|decl|delta|de(?!g)c?|alpha|ra|[αδ]|lon(gitude)?|lat(itude)?"
     r"|[lb](?![a-z])|[lb]ii"

@@ -73,7 +73,7 @@ def _stated_release(
         clue = detect_release(columns)
     except InputError:
         clue = None
-    # The refusal of DR1 offers `release=` as a remedy, so taking it is not warned about.
+    # The error for DR1 suggests `release=`, so overriding DR1 gets no warning.
     contradicted = clue and clue.release is not DR1 and not clue.release.shares_astrometry(release)
     if clue and clue.certain and matters and contradicted:
         cautions.append(
@@ -112,7 +112,7 @@ def choose_covariance(
             )
         return resolve_covariance(release.covariance)
     covariance = resolve_covariance(requested)
-    # DR4 has no function of its own, so its users were told to borrow one.
+    # DR4 has no published covariance, so using another release's gets no warning.
     if covariance and covariance.name in PUBLISHED and not choice.assumed and release is not DR4:
         origin = DR2 if covariance.name in MEASURED_ON_DR2 else DR3
         if not origin.shares_astrometry(release):
@@ -136,7 +136,7 @@ def recipe_input(columns: Columns, role: str, unit: u.UnitBase | None = None) ->
 
 def wavenumbers(columns: Columns, role: str) -> Floats:
     values = recipe_input(columns, role, u.um**-1)
-    # The limits only tell a noisy value from a placeholder.
+    # These limits are wide on purpose: they reject placeholders and keep noisy values.
     known = (values > 0) & (values < 5)
     filled = filled_rows(values, np.where(known, _WAVENUMBER_ERROR, np.nan))
     return np.where(known & ~filled, values, np.nan)

@@ -64,7 +64,7 @@ def sharp_edges(values: Floats, errors: Floats | None = None) -> tuple[float, fl
     extreme = -float(ndtri(1 / (len(values) + 1)))
 
     def is_cut(gaps: Floats) -> bool:
-        # Two groups are together far wider than the one whose tail this is.
+        # With two groups the overall width is too large, so the tail's own width is estimated.
         tail_width = max(np.quantile(gaps, 0.25) / (extreme + ndtri(0.25)), _RESOLUTION * width)
         main, supporting = (width, tail_width) if errors is None else (errors, width)
         return (
@@ -77,7 +77,7 @@ def sharp_edges(values: Floats, errors: Floats | None = None) -> tuple[float, fl
 
 
 def _chance(gaps: Floats, extreme: float) -> float:
-    """Of so many normal values lying so close to the extreme one, with none beyond it."""
+    """The probability that an uncut normal sample crowds this closely against its extreme."""
     gaps = np.clip(np.sort(gaps)[1 : len(gaps) // 2], _RESOLUTION, extreme)
     falls_short = -np.expm1(log_ndtr(-extreme) - log_ndtr(gaps - extreme))
     return float(np.exp(np.min(np.arange(1, len(gaps) + 1) * np.log(falls_short))))

@@ -82,7 +82,7 @@ def _is_of_another_release(
         if match.release and values.dtype == own.dtype:
             count = np.count_nonzero((values != own).filled(False))
             differences[same_release(match.release, release)].append(int(count))
-    # The archive's own name is believed unless the column is seen to be a copy.
+    # A column named source_id is trusted unless it repeats another release's identifiers.
     unmatched = len(own) if every[name].rank == ARCHIVE_NAME else 0
     return min(differences[False], default=unmatched) < min(differences[True], default=0)
 

@@ -21,7 +21,7 @@ _METHOD = (
     r"(?:(?:py)?upmask|gmm|h?dbscan|asteca|ucc|final|cl|clus|clust|cluster|oc|kin|kinematic|pm|rv"
     r"|astrometric|mean|ml|rf)"
 )
-# What else a star may be said to be, with some probability.
+# Names of probabilities of something other than membership.
 _ANOTHER_KIND = (
     r"(?:non|not|bg|bkg|sb\d?|eb|wd|fa|ks|ln|log|gal|star|single)(?:memb?(?:er|ership)?)?prob"
     r"|.*(?:class|field|fld|ground|bin|multipl|companion|var|qso|quasar|galaxy|agn|contam|outlier"

@@ -59,7 +59,7 @@ def _within(values: Floats, role: str) -> Floats:
 
 def _is_suitable(columns: Columns, role: str, name: str, release: str) -> bool:
     if role == "ruwe":
-        # Unlike a magnitude, it describes one astrometric solution.
+        # RUWE belongs to one astrometric solution, so it must come from the parallaxes' set.
         return columns.side(role, name, release) != THEIRS
     if re.search(r"(?<![\d.])0\W*$", name):  # dereddened
         return False

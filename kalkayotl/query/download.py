@@ -16,7 +16,7 @@ from .tap import Answer, TapService
 from .tiles import Tile
 
 IDS_PER_QUERY = 1000
-#: An archive that stops this many ever smaller queries in a row is not short of time, but ill.
+#: After this many timeouts in a row, splitting the query further is unlikely to help.
 _MAX_TIMEOUTS = 10
 _MAX_PARTS = 2000
 #: Stars still together after this many cuts share a position.

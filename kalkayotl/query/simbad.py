@@ -82,7 +82,7 @@ class Simbad(SimbadClass):
         return None
 
     def _cluster_names(self) -> list[str]:
-        with suppress(ArchiveError):  # The name is unknown all the same.
+        with suppress(ArchiveError):  # These are only suggestions for an unknown name.
             query = f"SELECT id FROM {_NAMED_OBJECTS} WHERE {_IN_OUR_GALAXY}"
             return self._ask(query)["id"].tolist()
         return []

@@ -127,7 +127,7 @@ class TapService:
         self.session.allow(_CLEANUP_SECONDS)
         try:
             self.session.delete(url, allow_redirects=False)
-        except ArchiveError:  # The standard's other way, for servers that take only forms.
+        except ArchiveError:  # UWS also allows a POST, for servers that refuse DELETE.
             with suppress(ArchiveError):
                 self.session.post(url, data={"ACTION": "DELETE"}, allow_redirects=False)
 
@@ -138,7 +138,7 @@ class TapService:
                 job.run()
             self.session.pause(pause)
             pause = min(1.5 * pause, longest)
-        if phase == "ABORTED":  # which is how the standard ends a job that is out of time
+        if phase == "ABORTED":  # UWS servers abort a job that runs out of time.
             raise TooSlowError(f"{self.session.subject} aborted the query.")
         if phase == "ERROR":
             raise self.session.refusal(self._reason(job))

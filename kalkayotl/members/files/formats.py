@@ -118,6 +118,6 @@ def _with_astropy(text: TextFile, name: str, header_end: int, **options: Any) ->
         try:
             return [ascii.read(lines, format=name, guess=False, **options)]
         except ValueError:
-            # Only now, since in a column of text these words may be names.
+            # Words such as NA are masked only on this second try, since they may be real names.
             missing = [(word, "0") for word in MISSING]
             return [ascii.read(lines, format=name, guess=False, fill_values=missing)]

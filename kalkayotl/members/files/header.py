@@ -65,7 +65,7 @@ def best_reading(sample: list[Record], delimiter: str, lines: dict[int, str]) ->
     data = [index for index, count in enumerate(counts) if count >= enough]
     widths = Counter(len(sample[index].fields) for index in reversed(data))
     width = widths.most_common(1)[0][0] if data else 0
-    # A title may hold numbers too, so the search runs until the rows have begun for good.
+    # A title may hold numbers too, so the search goes on past the first numeric line.
     full = [index for index in data if len(sample[index].fields) == width]
     rows = [sample[index].fields for index in full]
     best = None
@@ -87,7 +87,7 @@ def best_reading(sample: list[Record], delimiter: str, lines: dict[int, str]) ->
         if known < 2 and (not fits or index > full[0] or is_annotation(fields)):
             continue
         complete = fits and not record.comment and all(fields[1:])
-        # Among equals, the one just above the rows: any later one would hide some of them.
+        # A tie goes to the line just above the data, since a later header would skip rows.
         place = index if not full or index < full[0] else -index
         merit = (fits and known >= 2, complete, known >= 3, fits, known, max(counts), place)
         if best is None or merit > best[0]:

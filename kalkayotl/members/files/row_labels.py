@@ -51,7 +51,7 @@ def has_row_labels(names: list[str], rows: list[list[str]], lines: list[str]) ->
 
 
 def _measured_role(name: str) -> str | None:
-    # A lone "B" is as often a magnitude.
+    # A capital "B" is as likely to be a magnitude as a Galactic latitude.
     roles = match_name(name) if 1 < len(name) < 60 or name.islower() else {}
     return next((role for role in roles if role in _RANGES), None)
 
