@@ -73,13 +73,13 @@ def _depth(row: Any) -> str:
 
 def _estimate(row: Any, name: str) -> tuple[str, str]:
     """A value and its interval in pc, with the digits that the interval's width warrants."""
-    from ..results.limits import rounded_limit
+    from ..results.rounding import rounded_lower_limit
 
     if name not in row.colnames:
         return "-", "-"
     value, lower, upper = (float(row[name + end].value) for end in ("", "_lower", "_upper"))
     if not math.isfinite(value) and math.isfinite(lower):
-        return f"> {rounded_limit(lower)}", "lower limit"
+        return f"> {rounded_lower_limit(lower)}", "lower limit"
     if not math.isfinite(value):
         return "-", "-"
     digits = max(0, 1 - math.floor(math.log10((upper - lower) / 4))) if upper > lower else 1

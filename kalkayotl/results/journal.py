@@ -7,8 +7,7 @@ import numpy as np
 from astropy.table import Table
 
 from ..exceptions import InputError
-from .limits import rounded_limit
-from .rounding import two_digits, with_error
+from .rounding import rounded_lower_limit, rounded_upper_limit, with_error
 from .table_text import for_latex
 
 #: By column: the quantity in words, and its symbol.
@@ -141,9 +140,9 @@ def _value(row: Any, name: str, otherwise: Any = np.nan) -> Any:
 def _cell(row: Any, name: str) -> str:
     value, error = float(_value(row, name)), float(_value(row, f"{name}_error"))
     if np.isfinite(limit := _value(row, f"{name}_lower_limit")):
-        return f"$>{rounded_limit(limit)}$"
+        return f"$>{rounded_lower_limit(limit)}$"
     if np.isfinite(limit := _value(row, f"{name}_upper_limit")):
-        return f"$<{two_digits(limit)}$"
+        return f"$<{rounded_upper_limit(limit)}$"
     if not np.isfinite(value):
         return _MISSING
     if name == "n_members":

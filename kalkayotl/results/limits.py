@@ -6,6 +6,7 @@ import numpy as np
 
 from .._typing import Floats
 from ..inference.posterior.record import Posterior
+from .rounding import rounded_lower_limit
 
 #: The parameters that grow with the distance, or that are the distance.
 GROWING = ("location", "scale", "velocity", "dispersion")
@@ -18,12 +19,8 @@ def lower_limit(posterior: Posterior, level: float = DEFAULT_LEVEL) -> float:
     return float(np.quantile(posterior.distance, 1 - level))
 
 
-def rounded_limit(limit: float) -> str:
-    return f"{float(f'{limit:.3g}'):.0f}"
-
-
 def limit_text(limit: float, level: float = DEFAULT_LEVEL) -> str:
-    return f"over {rounded_limit(limit)} pc ({100 * level:g}% lower limit)"
+    return f"over {rounded_lower_limit(limit)} pc ({100 * level:g}% lower limit)"
 
 
 def unbounded_stars(

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..inference.posterior.record import Posterior
 from .kinematics import FEWEST_AGREEING, Estimate, Kinematics
-from .rounding import estimate, two_digits
+from .rounding import estimate, rounded_upper_limit
 
 Lines = list[tuple[str, str]]
 _NO_DEPTH = "the parallaxes do not resolve the depth"
@@ -64,7 +64,8 @@ def _dispersion(kinematics: Kinematics) -> list[str]:
             return "not measured in km/s, for want of a distance"
         if np.isnan(limit):
             return "not measured, for want of precise radial velocities"
-        return f"below the errors: quote only the upper limit, {two_digits(limit)} km/s (95%)"
+        shown = rounded_upper_limit(limit)
+        return f"below the errors: quote only the upper limit, {shown} km/s (95%)"
 
     draws, _, measured = kinematics.estimates("sky")["dispersion"]
     limit = kinematics.dispersion_limit("sky")

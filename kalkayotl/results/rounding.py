@@ -1,6 +1,7 @@
 """Numbers with the digits that their uncertainty warrants."""
 
 import math
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 import numpy as np
 
@@ -38,6 +39,16 @@ def with_error(value: float, error: float, unit: str = "") -> str:
 def _rounded(value: float, error: float) -> str:
     decimals = 1 - math.floor(math.log10(float(f"{error:.2g}")))
     return f"{round(float(value), decimals):z.{max(decimals, 0)}f}"
+
+
+def rounded_upper_limit(limit: float) -> str:
+    """Rounded up to two digits, so that the printed limit claims no more than the true one."""
+    return f"{Context(2, ROUND_CEILING).create_decimal(str(limit)).normalize():f}"
+
+
+def rounded_lower_limit(limit: float) -> str:
+    """Rounded down to three digits, for the same reason."""
+    return f"{Context(3, ROUND_FLOOR).create_decimal(str(limit)).normalize():f}"
 
 
 def two_digits(value: float) -> str:

@@ -5,10 +5,10 @@ import numpy as np
 from ..inference.posterior.record import Posterior, is_resolved
 from .ages import age_lines, age_text, diagram_estimates, has_isochrones
 from .kinematics import Kinematics, has_motion
-from .limits import DEFAULT_LEVEL, limit_text, lower_limit, rounded_limit
+from .limits import DEFAULT_LEVEL, limit_text, lower_limit
 from .model_text import Lines, convergence, labelled, model_lines
 from .motion_text import motion_lines
-from .rounding import estimate, two_digits, with_error
+from .rounding import estimate, rounded_lower_limit, rounded_upper_limit, with_error
 from .structure import center_draws, half_number_radius, radius_texts
 from .view import GroupView
 
@@ -115,7 +115,7 @@ def _group_lines(view: GroupView) -> Lines:
         assert posterior.distance is not None
         distance, motion, radius = estimate(posterior.distance, ""), "", ""
         if posterior.distance_is_lower_limit:
-            distance = f"over {rounded_limit(lower_limit(posterior))}"
+            distance = f"over {rounded_lower_limit(lower_limit(posterior))}"
         elif sky:
             radius = estimate(half_number_radius(each), "", tailed=True)
             radius += ", extrapolated beyond the footprint" * sky.reaches_beyond_footprint
@@ -170,7 +170,7 @@ def _size_lines(posterior: Posterior) -> Lines:
     depth = estimate(posterior.depth, "pc") if varies else f"{posterior.depth.max():.3g} pc"
     texts = [f"{depth}, half the range of the central 68% of the stars"]
     if not is_resolved(posterior.depth):
-        limit = two_digits(np.quantile(posterior.depth, DEFAULT_LEVEL))
+        limit = rounded_upper_limit(np.quantile(posterior.depth, DEFAULT_LEVEL))
         texts = [f"not resolved: quote only the upper limit, {limit} pc (95%)"]
     if posterior.settings.get("depth_is_from_sky"):
         texts.append("mostly from the spread on the sky, taking the cluster to be round")

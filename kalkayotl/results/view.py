@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -86,10 +85,16 @@ class GroupView:
         found: SkyPosterior | None = self._known[key]
         return found
 
-    @cached_property
+    @property
     def doubts(self) -> list[str]:
         if self.is_overview:
-            return doubts_of_all(self.posteriors)
+            return doubts_of_all([each.doubts for each in self.every_group()])
+        if (key := ("doubts", self.posterior.group)) not in self._known:
+            self._known[key] = self._find_doubts()
+        found: list[str] = self._known[key]
+        return found
+
+    def _find_doubts(self) -> list[str]:
         doubts = list(self.posterior.settings.get("doubts", ()))
         # A saved fit of a user's family must print without the class that the check needs.
         with suppress(InputError):

@@ -142,7 +142,7 @@ def test_a_depth_far_below_the_errors_is_printed_as_an_upper_limit(cluster):
     fit = uncorrected(gaussian_members(distance=3000), covariance=None).fit(**QUIET)
     limit = float(re.search(r"not resolved: .* upper limit, (\d+) pc", str(fit))[1])
     assert limit > 6
-    assert np.mean(fit.samples["scale"].value < limit) == pytest.approx(0.95, abs=0.02)
+    assert limit - 1 < np.quantile(fit.distribution("depth").distribution.value, 0.95) <= limit
 
 
 def test_short_chains_warn_and_say_what_to_do(cluster):

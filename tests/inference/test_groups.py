@@ -101,6 +101,19 @@ def test_more_groups_than_there_are_get_a_warning(cluster):
     assert "finds 2 groups" in survey.doubt
 
 
+def test_the_printout_has_each_groups_failed_predictive_check():
+    members = MEMBERS.copy()
+    second = np.flatnonzero(members["true_group"] == 1)
+    # Parallaxes that agree far better than their errors allow cannot come from the model.
+    members["parallax"][second] = members["parallax"][second].mean()
+    members["parallax"][second] += np.linspace(-1e-3, 1e-3, len(second)) * u.mas
+    fit = ClusterDistance(members, error_scale=1).fit(groups=2, **QUIET)
+    assert [fit.group(number).predictive_check().passed for number in (0, 1)] == [True, False]
+    assert fit.groups()["status"][1].startswith("doubtful: The model does not fit")
+    assert "Group 1: The model does not fit" in str(fit)
+    assert "Group 0:" not in str(fit)
+
+
 @pytest.mark.slow
 def test_a_measurement_of_one_group_moves_the_other_too(cluster, fit):
     with cluster.model("auto", groups=2) as model:

@@ -17,6 +17,7 @@ from kalkayotl.inference.errors.systematics import BELOW_ZERO, _faintness_factor
 from kalkayotl.inference.sampling import pilot
 from kalkayotl.inference.sampling.peaks import find_peaks
 from kalkayotl.priors import Gaussian, Gaussian3D
+from kalkayotl.results.rounding import rounded_lower_limit
 from kalkayotl.velocities import Isotropic
 
 VELOCITY = [120, -80, 60]
@@ -85,7 +86,9 @@ def test_a_limit_leaves_the_members_and_the_motion(table, fit):
 def test_nothing_printed_or_tabulated_shows_a_limit_as_measured(fit):
     limit = np.quantile(fit.samples["location"].value, 0.05)
     assert limit < 90_000
-    phrase = f"over {float(f'{limit:.3g}'):.0f} pc (95% lower limit)"
+    shown = rounded_lower_limit(limit)
+    assert 0.99 * limit < float(shown) <= limit
+    phrase = f"over {shown} pc (95% lower limit)"
     assert str(fit).startswith(f"Distance {phrase}")
     assert phrase in fit.methods()
     assert "hyper-prior of location, LogNormal" in str(fit)

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from kalkayotl import ClusterDistance, fit_catalog
 from kalkayotl.exceptions import InputError
 from kalkayotl.results import ResultTable
-from kalkayotl.results.rounding import with_error
+from kalkayotl.results.rounding import rounded_lower_limit, rounded_upper_limit, with_error
 
 NAMES = ["α Per", "M_67 & 50% #1", r"\input{/etc/passwd}", "[x]*~^"]
 
@@ -56,6 +56,20 @@ def test_a_value_is_rounded_to_two_digits_of_its_error(value, error, text):
     assert with_error(value, error) == text
 
 
+@pytest.mark.parametrize(
+    ("limit", "upper", "lower"),
+    [
+        (11.49, "12", "11.4"),
+        (0.11, "0.11", "0.11"),
+        (99.96, "100", "99.9"),
+        (1e5, "100000", "100000"),
+    ],
+)
+def test_a_limit_is_rounded_outwards(limit, upper, lower):
+    assert rounded_upper_limit(np.float64(limit)) == upper
+    assert rounded_lower_limit(limit) == lower
+
+
 def test_the_row_the_latex_and_the_printout_give_the_same_numbers(expanding_fit):
     row, printout = expanding_fit.to_table(), str(expanding_fit)
     draws = expanding_fit.samples["location"].value
@@ -74,11 +88,11 @@ def test_a_limit_is_printed_as_a_limit_and_never_as_a_value(cold_fit):
     assert row["dispersion_east_upper_limit"].value == pytest.approx(limit)
     assert all(row[name].mask.all() for name in ("dispersion_east", "radial_velocity"))
     latex = written(row, "latex")
-    assert f" & $<{limit:.2g}$" in latex
+    assert f" & $<{rounded_upper_limit(limit)}$" in latex
     assert "Radial velocity" not in latex
     far = ResultTable({"distance": [np.nan], "distance_error": [np.nan]})
     far["distance_lower_limit"] = [24_567.0]
-    assert "$>24600$" in written(far, "latex", journal=True)
+    assert "$>24500$" in written(far, "latex", journal=True)
 
 
 def test_a_journals_table_marks_an_unconverged_row_and_refuses_what_it_cannot_show(rows):

@@ -69,13 +69,12 @@ def warn_about(posteriors: Sequence[Posterior], stacklevel: int) -> None:
     if problems := convergence_problems(posteriors[0]):
         message = " ".join(["The fit has not converged.", *problems])
         warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
-    for doubt in doubts_of_all(posteriors):
+    for doubt in doubts_of_all([each.settings.get("doubts", ()) for each in posteriors]):
         warnings.warn(doubt, ModelWarning, stacklevel=stacklevel)
 
 
-def doubts_of_all(posteriors: Sequence[Posterior]) -> list[str]:
+def doubts_of_all(by_group: Sequence[Sequence[str]]) -> list[str]:
     """Each doubt once; one that not every group has names its group."""
-    by_group = [each.settings.get("doubts", ()) for each in posteriors]
     found = (
         doubt if all(doubt in others for others in by_group) else f"Group {number}: {doubt}"
         for number, doubts in enumerate(by_group)
