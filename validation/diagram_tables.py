@@ -180,7 +180,7 @@ def each_far_distance(fits: pd.DataFrame) -> Rows:
             "cluster": fit.cluster,
             "published (kpc)": f"{fit.published_distance / 1000:.1f}",
             "distance (kpc)": "a limit" if fit.is_limit else f"{middle:.1f}",
-            "95% interval": f"{low:.1f} to {high:.1f}",
+            "95% interval": f"over {low:.1f}" if fit.is_limit else f"{low:.1f} to {high:.1f}",
             "A_V (mag)": f"{fit.extinction[0]:.1f}",
-            "cautions": fit.cautions,
+            "cautions": int(fit.cautions),
         }

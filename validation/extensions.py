@@ -64,6 +64,8 @@ def extensions() -> Iterator[Case]:
                 continue
             yield case
             if case.truth.three_dimensional or replicate % _CONTROL_EVERY == 0:
+                # A fit would find a plain cut by itself, so the control must deny it.
+                data = {"parallax_range": (None, None)} if "parallax_range" in case.data else {}
                 yield replace(
-                    case, variant=UNREMEDIED, prior="gaussian", data={}, fit={}, extras=()
+                    case, variant=UNREMEDIED, prior="gaussian", data=data, fit={}, extras=()
                 )
