@@ -115,6 +115,7 @@ def test_each_cluster_gets_its_own_model_and_says_if_its_depth_is_a_limit():
     assert np.flatnonzero(stars["membership"] < 0.5).tolist() == [80, 81]
 
 
+@pytest.mark.slow
 def test_motions_are_fitted_here_and_on_dask_alike(dask_cluster, tmp_path):
     velocities, parts = np.array([[10, -20, 5], [-5, 8, 30]]), []
     for index, velocity in enumerate(velocities):

@@ -78,7 +78,8 @@ def test_the_groups_share_the_correlated_error_as_least_squares_says():
 
 
 @pytest.mark.parametrize(
-    ("prior", "velocity"), [("king", None), ("plummer3d", None), ("robust", "linear")]
+    ("prior", "velocity"),
+    [("king", None), ("plummer3d", None), pytest.param("robust", "linear", marks=pytest.mark.slow)],
 )
 def test_groups_take_any_family_and_velocity_model(cluster, prior, velocity):
     fit = cluster.fit(prior, groups=2, velocity=velocity, **QUIET)
@@ -208,7 +209,7 @@ def test_a_halo_and_binaries_make_no_second_group(seed):
     ("name", "count"),
     [
         ("inputs/two_groups_one_place.csv", 2),
-        ("fields/ruprecht152.dat.gz", 2),
+        pytest.param("fields/ruprecht152.dat.gz", 2, marks=pytest.mark.slow),
         # The bad solutions in this crowded core form clumps.
         ("fields/box_M2.parquet", 1),
     ],

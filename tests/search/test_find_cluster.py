@@ -228,6 +228,7 @@ def test_a_cold_far_disc_is_no_cluster():
         find_cluster(measure(table))
 
 
+@pytest.mark.slow
 def test_the_cold_far_disc_is_not_taken_for_the_cluster_in_it(shared):
     """Ruprecht 152 moves with 5000 field stars that fill the list."""
     found = find_cluster(prepare_noting(shared / "fields/ruprecht152.dat.gz")[0]).cluster
@@ -236,6 +237,7 @@ def test_the_cold_far_disc_is_not_taken_for_the_cluster_in_it(shared):
     assert found.n_members < 500
 
 
+@pytest.mark.slow
 def test_real_fields_and_hints(shared):
     def search(name, hint=None):
         return find_cluster(prepare_noting(shared / name)[0], hint)
