@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..exceptions import InputError
-from .on_dask import run_on_dask
+from .on_dask import keep_freed_memory, run_on_dask
 from .store import Record, Store
 
 _ATTEMPTS = 2
@@ -172,6 +172,7 @@ class _DaskTask:
         self._job = job
 
     def __call__(self) -> Outcome:
+        keep_freed_memory()
         return _execute(self._job)
 
 

@@ -1,6 +1,9 @@
 """Running tasks on a Dask scheduler that may have no workers, or be lost."""
 
+import ctypes
 import logging
+import os
+import platform
 import time
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -129,3 +132,15 @@ def _without_tracebacks() -> Iterator[None]:
     finally:
         for logger in loggers:
             logger.removeFilter(is_plain)
+
+
+def keep_freed_memory() -> None:
+    """Give a worker the thresholds that glibc's allocator would reach by itself.
+
+    Dask's nanny has memory returned to the system as soon as it is freed. Every large temporary
+    array then costs page faults, which slows the search of a field.
+    """
+    if os.environ.get("MALLOC_TRIM_THRESHOLD_") == "65536" and platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold, libc = -1, -3, ctypes.CDLL(None)
+        libc.mallopt(mmap_threshold, 32 * 2**20)
+        libc.mallopt(trim_threshold, 64 * 2**20)
