@@ -67,8 +67,15 @@ def _members(row: Any) -> str:
 
 
 def _depth(row: Any) -> str:
-    value, interval = _estimate(row, "depth")
-    return f"< {interval.split()[-1]}" if row["depth_is_upper_limit"] else value
+    from ..results.rounding import rounded_upper_limit
+
+    if not row["depth_is_upper_limit"]:
+        return _estimate(row, "depth")[0]
+    # The records of earlier releases have no one-sided limit, only the interval's upper end.
+    ends = (
+        row[name].value for name in ("depth_upper_limit", "depth_upper") if name in row.colnames
+    )
+    return next((f"< {rounded_upper_limit(end)}" for end in ends if math.isfinite(end)), "-")
 
 
 def _estimate(row: Any, name: str) -> tuple[str, str]:

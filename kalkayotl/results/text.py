@@ -41,7 +41,7 @@ def status(view: GroupView) -> str:
 
 def headline(view: GroupView) -> str:
     posterior, n_stars = view.posterior, view.measurements.n_stars
-    stars = f"{n_stars} star{'s' * (n_stars != 1)}"
+    stars = f"{n_stars:,} star{'s' * (n_stars != 1)}"
     if view.is_overview:
         return f"{len(view.posteriors)} groups among {n_stars:,} stars"
     if (count := count_members(posterior)) is not None:

@@ -18,6 +18,7 @@ from raw_fields import inject, make_field
 from kalkayotl import ClusterDistance, Fit, simulate_cluster
 from kalkayotl.cli import main
 from kalkayotl.cli.console import in_flags
+from kalkayotl.cli.display import catalog_text
 from kalkayotl.priors import Gaussian3D
 from kalkayotl.velocities import Isotropic
 
@@ -313,6 +314,24 @@ def test_catalog_goes_on_past_a_failure_and_resumes(run):
     assert len(Table.read("out/stars.csv")) == 49
     assert re.search(r"^void +0 .*failed", out, re.MULTILINE)
     assert run(command)[:2] == (0, out)
+
+
+@pytest.mark.parametrize(
+    ("is_limit", "limit", "shown"),
+    [
+        (True, 3.21, "< 3.3"),
+        (True, float("nan"), "< 4.2"),
+        (True, None, "< 4.2"),
+        (False, 0, "2.00"),
+    ],
+)
+def test_catalog_shows_the_depths_limit_as_the_printout_does(is_limit, limit, shown):
+    row = {"name": "a", "n_stars": 9, "model": "robust", "status": "ok"}
+    row |= {"depth": 2 * u.pc, "depth_lower": 0.5 * u.pc, "depth_upper": 4.11 * u.pc}
+    row |= {"depth_is_upper_limit": is_limit}
+    row |= {} if limit is None else {"depth_upper_limit": limit * u.pc}
+    text = catalog_text(QTable([row], meta={"interval": 0.95}))
+    assert re.split(r" {2,}", text.splitlines()[1])[5] == shown
 
 
 @pytest.mark.slow
