@@ -323,7 +323,10 @@ def test_the_seven_clusters_of_a_vizier_catalogue(shared):
     status = dict(zip(clusters["Cluster"], clusters["status"], strict=True))
     # Two dozen of its listed stars move together, 5 mas/yr away from the cluster.
     assert status.pop("NGC2547").startswith("doubtful: The list holds several groups")
-    assert list(status.values()) == ["ok"] * 6
+    # Its parallaxes scatter beyond their errors, which must not pass for the cluster's depth.
+    assert status.pop("NGC6811").startswith("doubtful: The model does not fit")
+    assert clusters["depth_upper"][clusters["Cluster"] == "NGC6811"] < 10 * u.pc
+    assert list(status.values()) == ["ok"] * 5
     by_name = dict(zip(clusters["Cluster"], clusters["distance"], strict=True))
     assert u.isclose(by_name["Pleiades"], 134.8 * u.pc, rtol=0.02)
     assert u.isclose(by_name["Praesepe"], 183.5 * u.pc, rtol=0.02)

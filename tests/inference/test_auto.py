@@ -6,10 +6,12 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import QTable, vstack
 from model_helpers import QUIET, assert_covers, cluster_of, gaussian_members, uncorrected
+from scipy import integrate, optimize, stats
 
-from kalkayotl import priors
+from kalkayotl import ClusterDistance, priors, simulate_cluster
 from kalkayotl.exceptions import InputError, ModelWarning
 from kalkayotl.inference.choice.request import Request
+from kalkayotl.inference.populations.symptoms import likeliest_scatter
 
 
 def sphere(distance, radius, n_stars, seed=1):
@@ -65,6 +67,37 @@ def test_the_choice_and_its_reason(make, family, reason):
     choice = uncorrected(make())._chooser.choose("auto", Request())
     assert choice.problem.prior.name == family
     assert reason in choice.reason
+
+
+def compact_in_dr2(scatter, n_stars=230):
+    """The correlated error differs between its stars by more than their own errors."""
+    members = simulate_cluster(
+        priors.Gaussian3D(1100, 3), n_stars, release="dr2", parallax_error=0.03 * u.mas, seed=1
+    )
+    members["parallax"] += np.random.default_rng(1).normal(0, scatter, n_stars) * u.mas
+    return ClusterDistance(members)
+
+
+@pytest.mark.parametrize("scatter", [0, 0.025])
+def test_correlated_errors_neither_hide_an_excess_depth_nor_pass_for_one(scatter):
+    choice = compact_in_dr2(scatter)._chooser.choose("auto", Request())
+    assert ("times deeper than it is wide" in choice.reason) == (scatter > 0)
+
+
+def test_the_likeliest_scatter_is_that_of_the_dense_normal():
+    cluster = compact_in_dr2(0.05, 30)
+    look = cluster._chooser.choose("gaussian", Request()).problem.groups[0].look
+    parallax, matrix = look.measurements.corrected_parallax, cluster.covariance_matrix().value
+
+    def height(scatter):
+        normal = stats.multivariate_normal(parallax, matrix + scatter**2 * np.eye(30))
+        means = np.linspace(0.4, 1.4, 501)
+        return np.log(integrate.simpson(normal.pdf(np.outer(means, np.ones(30))), x=means))
+
+    best = optimize.minimize_scalar(lambda each: -height(each), bounds=(0.004, 0.2))
+    scatter, gain = likeliest_scatter(look, 0.004, 1.0)
+    assert scatter == pytest.approx(best.x, rel=0.02)
+    assert gain == pytest.approx(-best.fun - height(0.004), abs=0.01)
 
 
 def test_a_clean_list_gets_the_papers_gaussian_and_its_columns():

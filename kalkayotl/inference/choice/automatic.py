@@ -14,7 +14,7 @@ from ...priors import Ellipsoid, Field, Gaussian, Prior, Robust
 from ...search.stars import has_useful_motions
 from ..model.problem import Problem
 from ..populations.first_look import FirstLook
-from ..populations.symptoms import outliers, projection_bias
+from ..populations.symptoms import likeliest_scatter, outliers, projection_bias
 from ..sampling.peaks import Peaks, find_peaks
 from .record import Choice
 
@@ -83,11 +83,19 @@ def _relative_error(look: FirstLook) -> float:
 def _excess_depth(look: FirstLook, peaks: Peaks, pose: Callable[[Prior], Problem]) -> str | None:
     distance, depth = (peaks.named[name][0] for name in ("location", "scale"))
     width = distance * np.radians(look.core.spread)
-    if look.core.spread < 1e-7 or depth < _ELONGATION * width:
+    if look.core.spread < 1e-7:
         return None
-    # A depth that the parallaxes do not resolve is only its hyper-prior's.
-    shallow = find_peaks(pose(Gaussian(scale=_ELONGATION * width)))
-    if peaks.log_likelihood.sum() - shallow.log_likelihood.sum() < _TOO_DEEP:
+    # A depth that the parallaxes do not resolve is only its hyper-prior's, hence the comparison.
+    allowed, gain = _ELONGATION * width, 0.0
+    if depth > allowed:
+        shallow = find_peaks(pose(Gaussian(scale=allowed)))
+        gain = peaks.log_likelihood.sum() - shallow.log_likelihood.sum()
+    if gain < _TOO_DEEP:
+        # The peaks allow for cuts, but take correlated errors for noise, which can hide a depth.
+        per_pc = 1000 / distance**2
+        scatter, gain = likeliest_scatter(look, allowed * per_pc, peaks.named["error_scale"].item())
+        depth = scatter / per_pc
+    if gain < _TOO_DEEP:
         return None
     ratio = float(f"{depth / width:.2g}")
     return f"a Gaussian would be {ratio:g} times deeper than it is wide on the sky"

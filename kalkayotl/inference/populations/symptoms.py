@@ -1,10 +1,13 @@
-"""What the data alone show against a plain model: outliers, and projection."""
+"""What the data alone show against a plain model: outliers, depth, and projection."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...members.outliers import harmful_outliers
 from .first_look import FirstLook
+
+#: The most precise stars hold nearly all that is known of the depth, and this many are quick.
+_MOST_FOR_DEPTH = 400
 
 
 def outliers(look: FirstLook) -> NDArray[np.bool_]:
@@ -13,6 +16,26 @@ def outliers(look: FirstLook) -> NDArray[np.bool_]:
     if look.surroundings:
         return np.zeros(measurements.n_stars, bool)
     return harmful_outliers(measurements.corrected_parallax, measurements.parallax_error)
+
+
+def likeliest_scatter(look: FirstLook, least: float, error_scale: float) -> tuple[float, float]:
+    """The Gaussian scatter of the true parallaxes, from `least` up, in mas.
+
+    Also how much higher the log likelihood is there than at `least`. It has the whole covariance,
+    and the mean parallax is integrated out.
+    """
+    stars = look.measurements
+    chosen = np.argsort(stars.parallax_error, kind="stable")[:_MOST_FOR_DEPTH]
+    parallax, errors = stars.corrected_parallax[chosen], error_scale * stars.parallax_error[chosen]
+    # A scatter adds to every eigenvalue alike, so one decomposition serves all the trials.
+    variances, axes = np.linalg.eigh(look.sky.between(look.directions[chosen]) + np.diag(errors**2))
+    offsets, ones = (parallax - parallax.mean()) @ axes, axes.sum(axis=0)
+    trials = np.geomspace(least, least + np.ptp(parallax), 200)
+    weights = 1 / (np.maximum(variances, 0) + trials[:, None] ** 2)
+    precision = weights @ ones**2
+    misfit = weights @ offsets**2 - (weights @ (offsets * ones)) ** 2 / precision
+    heights = (np.log(weights).sum(axis=1) - np.log(precision) - misfit) / 2
+    return float(trials[heights.argmax()]), float(heights.max() - heights[0])
 
 
 def projection_bias(look: FirstLook) -> float:
