@@ -96,6 +96,7 @@ def inline(function: Function) -> Function:
     return cast(Function, numba.njit(function, forceinline=True, **_INNER))
 
 
+@functools.cache
 def procedure(*arguments: Any) -> Any:
     """The signature of a `c_function` that returns nothing; a dtype stands for a record."""
     return types.void(*(numba.from_dtype(a) if isinstance(a, np.dtype) else a for a in arguments))
