@@ -55,8 +55,11 @@ def mass_estimates(view: GroupView) -> dict[str, Estimate]:
         return {}
     observed = total = np.zeros(posterior.stars.n_draws)
     if diagram := posterior.diagram:
-        inside = 1 - view.sky.share_outside if view.sky else 1.0
-        observed, total = diagram.observed_mass, diagram.footprint_mass / inside
+        observed, total = diagram.observed_mass, diagram.footprint_mass
+        if view.sky:
+            # The share outside includes the listed members of thinly covered places.
+            counted = view.membership_within_footprint.sum() / view.membership.sum()
+            total = total * counted / (1 - view.sky.share_outside)
     is_known = _describes(posterior) and not posterior.distance_is_lower_limit
     return {
         "observed_mass": Estimate(observed, "solMass", is_known),

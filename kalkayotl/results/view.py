@@ -66,6 +66,14 @@ class GroupView:
         found[self.posterior.fitted_index] = self.posterior.membership
         return found
 
+    @property
+    def membership_within_footprint(self) -> Floats:
+        """Zero in the thinly covered places that the profile on the sky leaves out."""
+        found = self.membership
+        if self.sky:
+            found[self.sky.ellipse.footprint.left_out] = 0
+        return found
+
     def draws(self, name: str) -> Floats:
         """Of the group's "distance" or "depth", in pc."""
         draws = getattr(self.posterior, name)
@@ -110,7 +118,7 @@ class GroupView:
         if "footprint" not in self._known:
             is_field = np.ones(stars.n_stars, bool)
             is_field[posterior.fitted_index] = posterior.stars.membership.sum(axis=1) < 0.5
-            self._known["footprint"] = Footprint.of_list(stars, is_field)
+            self._known["footprint"] = Footprint.of_even_part(stars, is_field)
         directions, size = unit_vectors(stars.ra, stars.dec).T, posterior.stars.n_draws
         return SkyPosterior.of(
             self._known["footprint"], directions, membership, size, posterior.stars.seed

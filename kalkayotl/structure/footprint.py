@@ -6,19 +6,18 @@ from typing import Self
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
-from scipy.spatial import ConvexHull, Delaunay, KDTree, QhullError
 
 from .._typing import Floats, Integers
 from ..gaia.sky import tangent_frame, unit_vectors
 from ..members.measurements import Measurements
+from .chart import Chart
 
 _CONE_SIDES = 180
-#: Stars further than this cosine from their mean direction are taken to cover the whole sky.
-_WIDEST = 0.2
-#: Gaps are sought with at most, and at least, this many field stars.
-_MOST_TRACERS, _FEWEST_TRACERS = 4000, 200
-#: A place is in a gap if no star lies within this many of the field's typical spacings.
-_GAP = 3.0
+#: A smaller share of the area than this is no more than the corners and chance would give.
+_LEAST_THIN_SHARE = 0.05
+#: With a larger share of the members in the thin places, they are not thinned along with the field:
+#: the cluster lies in front of a dark cloud.
+_MOST_LEFT_OUT = 1 / 3
 
 _legendre = cache(leggauss)
 
@@ -33,6 +32,8 @@ class Footprint:
     middle: Floats = field(default_factory=lambda: np.array([0.0, 0.0, 1.0]))
     #: The stars that mark it out. Given those, the others are a fair sample of what lies within.
     corners: Integers = field(default_factory=lambda: np.empty(0, np.int64))
+    #: The listed stars that lie outside it, in thinly covered places.
+    left_out: Integers = field(default_factory=lambda: np.empty(0, np.int64))
 
     @classmethod
     def of_cone(cls, ra: float, dec: float, radius: float) -> Self:
@@ -53,21 +54,23 @@ class Footprint:
         """The declared cone; or else the stars' convex hull, less any gaps in the field."""
         if stars.cone:
             return cls.of_cone(*stars.cone)
-        directions = unit_vectors(stars.ra, stars.dec)
-        frame = tangent_frame(directions.mean(axis=0))
-        local = directions @ frame.T
-        if local[:, 2].min() < _WIDEST:
+        if (chart := Chart.of(stars, is_field)) is None:
             return cls()
-        # On this plane great circles are straight.
-        plane = local[:, :2] / local[:, 2:]
-        try:
-            hull = ConvexHull(plane)
-        except QhullError:  # Too few stars, or all in a row.
-            return cls()
-        sides = hull.simplices
-        if len(tracers := np.flatnonzero(is_field)) >= _FEWEST_TRACERS:
-            sides = _sides_round_gaps(plane, tracers, hull.vertices)
-        return cls(directions[sides.T], frame[2], hull.vertices)
+        sides = chart.sides(~chart.is_gap) if chart.has_field else chart.hull.simplices
+        return cls(chart.directions[sides.T], chart.middle, chart.hull.vertices)
+
+    @classmethod
+    def of_even_part(cls, stars: Measurements, is_field: np.ndarray) -> Self:
+        """Like `of_list`, less the places that a truncated download or dust has thinned."""
+        chart = Chart.of(stars, is_field)
+        if not (chart and chart.has_field and chart.thin_share > _LEAST_THIN_SHARE):
+            return cls.of_list(stars, is_field)
+        is_lost = chart.is_gap | chart.is_near_thin
+        left_out = chart.stars_in(is_lost)
+        if np.sum(~is_field[left_out]) > _MOST_LEFT_OUT * np.sum(~is_field):
+            return cls.of_list(stars, is_field)
+        arcs = chart.directions[chart.sides(~is_lost).T]
+        return cls(arcs, chart.middle, chart.hull.vertices, left_out)
 
     def __bool__(self) -> bool:
         """False for the whole sky."""
@@ -126,15 +129,3 @@ class Footprint:
 
 def _cap(angle: Floats) -> Floats:
     return 4 * np.pi * np.sin(angle / 2) ** 2
-
-
-def _sides_round_gaps(plane: Floats, tracers: Integers, corners: Integers) -> Integers:
-    """The pairs of stars that bound the triangles between field stars, without the empty ones."""
-    tracers = tracers[np.random.default_rng(0).permutation(len(tracers))[:_MOST_TRACERS]]
-    tenth_nearest = KDTree(plane[tracers]).query(plane[tracers], [11])[0]
-    spacing = np.median(tenth_nearest) * np.sqrt(np.pi / 10)
-    stars = np.union1d(tracers, corners)
-    mesh = Delaunay(plane[stars])
-    is_kept = KDTree(plane).query(plane[stars][mesh.simplices].mean(axis=1))[0] <= _GAP * spacing
-    triangle, opposite = np.nonzero(is_kept[:, None] & ~np.append(is_kept, False)[mesh.neighbors])
-    return stars[mesh.simplices[triangle[:, None], (opposite[:, None] + [1, 2]) % 3]]

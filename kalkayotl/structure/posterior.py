@@ -35,7 +35,7 @@ class SkyPosterior:
         """`size` draws, for directions of shape (3, stars); None if the stars show no profile."""
         weights = membership * (membership > _NEGLIGIBLE)
         inside = weights.copy()
-        inside[footprint.corners] = 0
+        inside[footprint.corners] = inside[footprint.left_out] = 0
         if len(footprint.corners) and inside.sum() < _FEWEST_INSIDE:
             footprint, inside = Footprint(), weights
         directions, weights = directions[:, inside > 0], inside[inside > 0]

@@ -1,5 +1,7 @@
 """The footprint and the profile on the sky, against closed forms."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,6 +9,7 @@ from hypothesis import strategies as st
 from model_helpers import cluster_of
 
 from kalkayotl.gaia.sky import unit_vectors
+from kalkayotl.structure.chart import Chart
 from kalkayotl.structure.ellipse import Ellipse
 from kalkayotl.structure.footprint import Footprint
 
@@ -31,6 +34,39 @@ def test_a_gap_in_the_field_is_no_part_of_the_footprint():
     )
     assert hull == pytest.approx(4, rel=0.02)
     assert with_gap == pytest.approx(4 - np.pi / 4, rel=0.04)
+
+
+@pytest.mark.parametrize("is_declared", [False, True])
+@pytest.mark.parametrize(("completeness", "area"), [(0.1, 3), (1, 4)])
+def test_a_thinly_covered_strip_is_left_out_with_its_stars(completeness, area, is_declared):
+    rng = np.random.default_rng(1)
+    ra, dec = rng.uniform(-1, 1, (2, 20_000))
+    kept = (dec < 0.5) | (rng.random(len(dec)) < completeness)
+    stars = cluster_of(2 + ra[kept], 0.1, ra=ra[kept] % 360, dec=dec[kept])._measurements
+    if is_declared:
+        # A cone with the square's area, so that either outline gives the same when nothing is thin.
+        stars = replace(stars, cone=(0, 0, 2 / np.sqrt(np.pi)))
+    even = Footprint.of_even_part(stars, np.ones(stars.n_stars, bool))
+    assert even.area / np.radians(1) ** 2 == pytest.approx(area, rel=0.04)
+    assert np.sum(stars.dec[even.left_out] > 0.5) == pytest.approx(500 * (4 - area), rel=0.2)
+
+
+def test_a_cluster_in_front_of_a_dark_cloud_keeps_its_members():
+    rng = np.random.default_rng(1)
+    field = rng.uniform(-1, 1, (2, 20_000))
+    field = field[:, (np.hypot(*field) > 0.5) | (rng.random(20_000) < 0.1)]
+    ra, dec = np.hstack([rng.normal(0, 0.2, (2, 100)), field])
+    stars = cluster_of(2 + ra, 0.1, ra=ra % 360, dec=dec)._measurements
+    is_field = np.arange(len(ra)) >= 100
+    assert Chart.of(stars, is_field).thin_share > 0.1
+    assert not len(Footprint.of_even_part(stars, is_field).left_out)
+
+
+def test_a_false_field_in_a_clusters_core_does_not_make_the_rest_thin():
+    rng = np.random.default_rng(1)
+    ra, dec = np.hstack([rng.uniform(-1, 1, (2, 400)), rng.normal(0, 0.1, (2, 1000))])
+    stars = cluster_of(2 + ra, 0.1, ra=ra % 360, dec=dec)._measurements
+    assert Chart.of(stars, np.ones(stars.n_stars, bool)).thin_share < 0.02
 
 
 @pytest.mark.parametrize("cut", [0.5, 1, 4])

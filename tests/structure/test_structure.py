@@ -6,7 +6,7 @@ import pytest
 from astropy.coordinates import SkyCoord
 from model_helpers import QUIET, assert_covers, cluster_of
 
-from kalkayotl import ClusterDistance, priors, simulate_cluster
+from kalkayotl import ClusterDistance, priors, read_members, simulate_cluster, velocities
 from kalkayotl.exceptions import ModelWarning
 
 CENTER = SkyCoord(60, 20, unit="deg")
@@ -44,6 +44,39 @@ def test_a_radius_beyond_the_footprint_is_said_to_be():
     fit = ClusterDistance(members, cone=cone).fit("robust", **QUIET)
     assert fit.to_table()["radius_reaches_beyond_footprint"][0]
     assert "reaches beyond the list's footprint" in str(fit)
+
+
+@pytest.mark.slow
+def test_a_thinned_side_changes_neither_the_radius_nor_the_total_mass():
+    whole = simulate_cluster(
+        priors.Plummer3D(400, 2),
+        6000,
+        center=CENTER,
+        cone=(CENTER, 1 * u.deg),
+        field=priors.Field(fraction=0.85),
+        velocity=velocities.Isotropic([-6, 25, 5], 0.5),
+        isochrones="parsec",
+        log_age=8.5,
+        seed=1,
+    )
+    is_kept = (whole["dec"] < 20.15 * u.deg) | (np.random.default_rng(1).random(6000) < 0.1)
+    even, thinned = (
+        ClusterDistance(stars).fit(isochrones="parsec", **QUIET).structure(0.99)
+        for stars in (whole, whole[is_kept])
+    )
+    assert within_interval(thinned, "half_number_radius", 2)
+    assert thinned["observed_mass"][1] < 0.85 * even["observed_mass"][1]
+    assert u.isclose(thinned["total_mass"][1], even["total_mass"][1], rtol=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::kalkayotl.exceptions.DataWarning")
+def test_a_truncated_download_gives_the_radius_of_a_whole_list_in_that_cone(shared):
+    listed = read_members(shared / "data" / "pleiades_dr3_archive.csv")
+    cone = SkyCoord(56.75, 24.12, unit="deg"), 1.5 * u.deg
+    whole = ClusterDistance(listed, cone=cone).fit(**QUIET).structure()["half_number_radius"][1]
+    cut = ClusterDistance(shared / "data" / "pleiades_dr3_rawcone.fits").fit(**QUIET)
+    assert within_interval(cut.structure(), "half_number_radius", whole.value)
 
 
 def test_a_few_stars_have_no_profile():

@@ -46,7 +46,8 @@ def radial_profile(fit: FitLike, *, ax: Axes | None = None) -> Axes:
     if fit.distance_is_lower_limit:
         length, unit = 60 * 180 / np.pi, "arcmin"
     radii = length * ellipse.radii(unit_vectors(view.measurements.ra, view.measurements.dec).T)
-    weights, count = view.membership, view.membership.sum()
+    weights = view.membership_within_footprint
+    count = weights.sum()
     inner, outer = np.quantile(
         radii, [min(5 / count, 0.3), 0.998], weights=weights, method="inverted_cdf"
     )
