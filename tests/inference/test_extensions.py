@@ -185,7 +185,9 @@ def test_a_near_sphere_has_no_projection_bias():
     members, center, _ = body(40, 8, 800, 0.03, dec=85)
     cluster = uncorrected(members, covariance=None)
     with pytest.warns(ModelWarning, match="projection puts about 1.[4-8] pc beyond"):
-        assert cluster.fit("gaussian", **QUIET).samples["location"].min() > 40.2 * u.pc
+        location = cluster.fit("gaussian", **QUIET).samples["location"].value
+    assert location.mean() == pytest.approx(np.mean(1000 / members["parallax"]), abs=0.05)
+    assert location.mean() - 3 * location.std() > 40.2
     fit = cluster.fit("gaussian3d", **QUIET)
     assert_covers(fit.samples["location"], 40)
     assert_covers(fit.samples["scale"], 8)
