@@ -17,7 +17,7 @@ def region(n_groups: int, n_stars: int) -> QTable:
         n_stars,
         center=list(SkyCoord(*rng.normal([60, 20], 1.5, (n_groups, 2)).T, unit="deg")),
         velocity=[
-            kalkayotl.velocities.Isotropic(list(each), 0.5, binary_fraction=0.1)
+            kalkayotl.velocities.Isotropic(list(each), 0.5, rv_tail_fraction=0.1)
             for each in rng.normal([-6, 25, 5], 4, (n_groups, 3))
         ],
         seed=1,

@@ -17,7 +17,7 @@ from kalkayotl.hyperpriors import Gamma, Normal
 
 def moving_cluster(n_stars: int, seed: int = 1) -> QTable:
     """At 300 pc, expanding by 50 m/s/pc, with 10% binaries."""
-    motion = kalkayotl.velocities.Linear([-6, 25, 5], 0.5, 0.05 * np.eye(3), binary_fraction=0.1)
+    motion = kalkayotl.velocities.Linear([-6, 25, 5], 0.5, 0.05 * np.eye(3), rv_tail_fraction=0.1)
     return simulate_cluster(priors.Plummer3D(300, 3), n_stars, velocity=motion, seed=seed)
 
 
@@ -44,7 +44,7 @@ def velocities_baseline() -> Figures:
 
     _warm_up()
     center, location = SkyCoord(60, 20, unit="deg"), (300.0, 30.0)
-    plain = {"wide_fraction": 0, "binary_fraction": 0}
+    plain = {"wide_fraction": 0, "rv_tail_fraction": 0}
     members = simulate_cluster(
         priors.Gaussian3D(300, 3),
         1000,

@@ -1,6 +1,6 @@
 """A moving cluster as a plain PyMC model, with one distance for each star and none of our code.
 
-It is ``Gaussian3D`` at a fixed direction with ``Isotropic(wide_fraction=0, binary_fraction=0)``,
+It is ``Gaussian3D`` at a fixed direction with ``Isotropic(wide_fraction=0, rv_tail_fraction=0)``,
 for stars whose errors are independent of each other's and need no correction.
 """
 

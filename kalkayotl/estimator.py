@@ -63,8 +63,10 @@ class ClusterDistance:
         ``"membership"``.
     release : {"auto", "dr2", "edr3", "dr3", "dr4"}
         Sets the default zero point and covariance.
-    zero_point : "auto", "lindegren2021" or angle
-        Subtracted from the parallaxes; one value, or one for each input row.
+    zero_point : "auto", "raw", "lindegren2021" or angle
+        Subtracted from the parallaxes; one value, or one for each input row. ``0`` says that they
+        are corrected already, and ``"raw"`` that they need the release's correction. Where the
+        table does not show which, ``"auto"`` allows for both.
     covariance : "auto", str, callable or None
         A published function's name, your own from separation to variance (as quantities), or
         None for independent stars.
@@ -222,7 +224,8 @@ class ClusterDistance:
         prior: str | Prior | None = None,
         *,
         field: bool | Field | None = None,
-        velocity: str | VelocityModel | None = None,
+        velocity: str | VelocityModel | bool | None = None,
+        radial_velocity: Any = None,
         groups: int | str | None = None,
         hint: Any = None,
         space: str = "distance",
@@ -236,12 +239,12 @@ class ClusterDistance:
         ----------
         prior : str or `~kalkayotl.priors.Prior`, optional
             By default ``"gaussian"``, or ``"robust"`` with a ``velocity``.
-        field, velocity, groups, hint, space, parametrization : optional
+        field, velocity, radial_velocity, groups, hint, space, parametrization : optional
             As for `fit`.
         """
         from .inference.sampling.open_model import build_model
 
-        request = Request(field, velocity, hint, space, parametrization, groups)
+        request = Request(field, velocity, hint, space, parametrization, groups, radial_velocity)
         choice = self._chooser.choose(prior, request)
         model = build_model(choice.problem, parametrization, choice.peaks)
         model._kalkayotl_origin = self._measurements, choice
@@ -252,7 +255,8 @@ class ClusterDistance:
         prior: "str | Prior | pymc.Model" = "auto",
         *,
         field: bool | Field | None = None,
-        velocity: str | VelocityModel | None = None,
+        velocity: str | VelocityModel | bool | None = None,
+        radial_velocity: Any = None,
         groups: int | str | None = None,
         hint: Any = None,
         isochrones: Any = None,
@@ -277,13 +281,19 @@ class ClusterDistance:
         ----------
         prior : str, `~kalkayotl.priors.Prior` or ``pymc.Model``
             The family that the stars' distances follow, or a model from `model`. ``"auto"`` takes
-            ``"gaussian"`` if the list passes its checks and else ``"robust"``, and in a raw field
-            it finds the cluster first. With ``field``, ``space`` or ``parametrization`` it is
-            ``"gaussian"``; with ``velocity``, ``"robust"``.
+            ``"robust"`` and fits the list's motions too, and in a raw field it finds the cluster
+            first. A list without motions gets ``"gaussian"`` if it passes its checks. With
+            ``field``, ``space`` or ``parametrization`` it is ``"gaussian"``, or with ``velocity``
+            too, ``"robust"``.
         field : bool or `~kalkayotl.priors.Field`, optional
             Whether the list also holds field stars. By default, only with ``"robust"``.
         velocity : {"isotropic", "anisotropic", "linear"} or `~kalkayotl.velocities.VelocityModel`
-            Fit the proper motions and radial velocities too.
+            The model of the proper motions and radial velocities. By default ``"isotropic"``, or
+            with a named family none. False leaves the motions out.
+        radial_velocity : speed or `~kalkayotl.hyperpriors.HyperPrior`, optional
+            The centre's heliocentric radial velocity from elsewhere, in km/s if it has no unit. A
+            value fixes it, and a hyper-prior is combined with the stars' own. It implies a
+            ``velocity``.
         groups : int or "auto", optional
             Search the list, and fit this many groups (at most 20) and a field together. Each has
             the family, by default ``"robust"``, and its own velocity where that has a centre.
@@ -322,7 +332,8 @@ class ClusterDistance:
         )
         if diagram:
             diagram.check(self._measurements)
-        model, request = None, Request(field, velocity, hint, space, parametrization, groups)
+        request = Request(field, velocity, hint, space, parametrization, groups, radial_velocity)
+        model = None
         if not isinstance(prior, str | Prior | type) and hasattr(prior, "free_RVs"):
             model = prior
             if diagram:
@@ -360,7 +371,8 @@ class ClusterDistance:
         *,
         method: str = "importance",
         field: bool | Field | None = None,
-        velocity: str | VelocityModel | None = None,
+        velocity: str | VelocityModel | bool | None = None,
+        radial_velocity: Any = None,
         groups: int | str | None = None,
         hint: Any = None,
         space: str = "distance",
@@ -376,13 +388,13 @@ class ClusterDistance:
             of the default fit.
         method : {"importance", "nested"}
             Importance sampling falls back to nested sampling where its weights are unreliable.
-        field, velocity, groups, hint, space, seed, progress : optional
+        field, velocity, radial_velocity, groups, hint, space, seed, progress : optional
             As for `fit`.
         """
         from .inference.evidence.estimate import estimate_evidence
 
-        choice = self._chooser.choose(prior, Request(field, velocity, hint, space, groups=groups))
-        return estimate_evidence(choice, method, seed, progress)
+        request = Request(field, velocity, hint, space, None, groups, radial_velocity)
+        return estimate_evidence(self._chooser.choose(prior, request), method, seed, progress)
 
     def compare(
         self,
@@ -391,6 +403,7 @@ class ClusterDistance:
         method: str = "importance",
         field: bool | Field | None = None,
         velocity: str | VelocityModel | Iterable[str | VelocityModel] | None = None,
+        radial_velocity: Any = None,
         groups: int | str | None = None,
         hint: Any = None,
         space: str = "distance",
@@ -407,28 +420,36 @@ class ClusterDistance:
             By default the paper's five cluster families, or ``"robust"`` with a ``velocity``.
         velocity : optional
             A velocity model or a list of them; each is tried with each of the priors.
-        method, field, groups, hint, space, seed, progress : optional
+        method, field, radial_velocity, groups, hint, space, seed, progress : optional
             As for `evidence`.
         """
         from .inference.evidence.estimate import Contender, compare_families
 
-        is_one = velocity is None or isinstance(velocity, str | VelocityModel)
+        is_one = velocity is None or isinstance(velocity, str | bool | VelocityModel)
         motions = list(map(resolve_velocity, [velocity] if is_one else velocity))  # type: ignore[arg-type]
         if priors is None:
-            priors = PAPER_FAMILIES if velocity is None else ["robust"]
+            priors = ["robust"] if any(motions) or radial_velocity is not None else PAPER_FAMILIES
         named = [priors] if isinstance(priors, str | Prior) else list(priors)
         refuse_above(MAX_STARS, self.n_stars, "A fit")
         if hint is not None and groups is None and not any(map(is_auto, named)):
             raise InputError(HINT_NEEDS_SEARCH)
+        # Evidences must be of the same data, so "auto" leaves out what the named families do.
+        is_plain = groups is None and radial_velocity is None and not all(map(is_auto, named))
+        unstated = False if is_plain or velocity is False else None
         models: list[Contender] = []
         for prior, motion in product(named, motions):
             own_hint = hint if groups is not None or is_auto(prior) else None
-            request = Request(field, motion, own_hint, space, groups=groups)
+            request = Request(
+                field, motion or unstated, own_hint, space, None, groups, radial_velocity
+            )
             choose = partial(self._chooser.choose, prior, request)
             if is_auto(prior):
                 models.append(Contender.posed(choose()))
             else:
-                models.append(Contender(resolve_prior(prior), motion, choose, groups is not None))
+                family = resolve_prior(prior)
+                models.append(
+                    Contender(family, request.velocity or None, choose, groups is not None)
+                )
         return comparison_table(compare_families(models, method, seed, progress))
 
     @cached_property

@@ -10,7 +10,8 @@ for a gradient. Vectors and tensors are heliocentric, along the ICRS Cartesian a
 """
 
 import math
-from typing import Any, ClassVar
+from copy import copy
+from typing import Any, ClassVar, Self
 
 import astropy.units as u
 import numpy as np
@@ -33,13 +34,14 @@ class _Rate(Parameter):
 
 
 _VELOCITY = _Speed("velocity", lower=-math.inf, default=Normal(0.0, 200.0))
+_RADIAL = _Speed("radial_velocity", lower=-math.inf)
 _DISPERSION = _Speed("dispersion", default=Gamma(mean=2.0))
 _GRADIENT = _Rate("gradient", lower=-math.inf)
 _WIDE_SCALE = Factor("wide_scale", lower=1.0, default=LogNormal(2.5, 0.35))
 _OUTLIERS = (
     Parameter("wide_fraction", upper=1.0, includes_lower=True, default=LogitNormal(-2.5, 0.8)),
     _WIDE_SCALE,
-    Parameter("binary_fraction", upper=1.0, includes_lower=True, default=LogitNormal(-2.0, 0.8)),
+    Parameter("rv_tail_fraction", upper=1.0, includes_lower=True, default=LogitNormal(-2.0, 0.8)),
     _Speed("binary_scale", default=LogNormal(4.0, 0.5)),
 )
 
@@ -54,10 +56,10 @@ _PARAMETERS = """velocity : optional
         The share of the members whose dispersion is larger, and by what factor. Defaults:
         ``LogitNormal(-2.5, 0.8)``, and 1 plus ``LogNormal(2.5, 0.35)``, whose width is 0.8
         where the parallax is weak. A share of 0 leaves them out.
-    binary_fraction, binary_scale : optional
-        The share of the radial velocities that an orbit disturbs, and the scale of their Student's
-        t, which has two degrees of freedom. Defaults: ``LogitNormal(-2, 0.8)`` and
-        ``LogNormal(4, 0.5)``. A share of 0 leaves them out."""
+    rv_tail_fraction, binary_scale : optional
+        The share of the radial velocities in heavy tails, from orbits or from understated errors,
+        and the scale of their Student's t, which has two degrees of freedom. Defaults:
+        ``LogitNormal(-2, 0.8)`` and ``LogNormal(4, 0.5)``. A share of 0 leaves them out."""
 
 
 def _with_parameters_described(model: Any) -> Any:
@@ -85,6 +87,8 @@ class VelocityModel(Parameterised):
 
     _declared = _OUTLIERS
     _is_anisotropic = False
+    #: The `radial_velocity` of a fit, which it hands to its copy of the model.
+    _radial_velocity: Any = None
 
     def __init__(
         self,
@@ -93,13 +97,13 @@ class VelocityModel(Parameterised):
         *,
         wide_fraction: Any = None,
         wide_scale: Any = None,
-        binary_fraction: Any = None,
+        rv_tail_fraction: Any = None,
         binary_scale: Any = None,
     ) -> None:
         super().__init__(
             wide_fraction=wide_fraction,
             wide_scale=wide_scale,
-            binary_fraction=binary_fraction,
+            rv_tail_fraction=rv_tail_fraction,
             binary_scale=binary_scale,
         )
         owner = type(self).__name__
@@ -114,6 +118,16 @@ class VelocityModel(Parameterised):
         if isinstance(value, tuple):
             return f"[{', '.join(self._show(entry) for entry in value)}]"
         return str(value)
+
+    def _with_radial_velocity(self, given: Any) -> Self:
+        if self._values["velocity"] is not None:
+            raise InputError(
+                "The velocity model has its own `velocity`, which includes the part along the line "
+                "of sight. Leave out that, or `radial_velocity`."
+            )
+        model = copy(self)
+        model._radial_velocity = _RADIAL._check(given, "the fit")
+        return model
 
     @property
     def _has_gradient(self) -> bool:
@@ -163,8 +177,8 @@ class Anisotropic(VelocityModel):
     Examples
     --------
     >>> from kalkayotl.velocities import Anisotropic
-    >>> Anisotropic(binary_fraction=0)
-    Anisotropic(binary_fraction=0.0)
+    >>> Anisotropic(rv_tail_fraction=0)
+    Anisotropic(rv_tail_fraction=0.0)
     """
 
     name = "anisotropic"
@@ -255,7 +269,9 @@ VELOCITY_NAMES = tuple(_MODELS)
 
 def resolve_velocity(velocity: Any) -> VelocityModel | None:
     """The model that a name stands for, with its default hyper-priors."""
-    if velocity is None or isinstance(velocity, Isotropic | Anisotropic | Linear):
+    if velocity is None or velocity is False:
+        return None
+    if isinstance(velocity, Isotropic | Anisotropic | Linear):
         return velocity
     if not isinstance(velocity, str) or velocity.strip().lower() not in _MODELS:
         raise InputError(

@@ -94,15 +94,17 @@ def group_density(group, given, stars, shifts):
                 (1 - tail, given["error_scale"]),
                 (tail, given["error_scale"] * given["tail_scale"]),
             ]
-        observed = kept = 0.0
+        observed = kept = in_window = 0.0
         for share, factor in errors:
             variance = factor**2 * star.variance + star.residual_variance
             noise = stats.norm.pdf(star.parallax - shift[0], 1000 / d, np.sqrt(variance))
+            passed = 1.0
             if "motion" in terms:
-                noise = with_motions(
+                noise, passed = with_motions(
                     terms["motion"].select(i), given, star, shift, factor, 1000 / d
                 )
             observed += share * mass @ noise
+            in_window += share * passed
             kept += (
                 share
                 * mass
@@ -114,7 +116,9 @@ def group_density(group, given, stars, shifts):
             )
         # A cut is allowed for on each line of sight, so it leaves the density on the sky alone.
         on_sky = mass.sum() if group.kind == "solid" and not group.is_conditional else 1.0
-        found[i] = np.exp(group.log_factor[i]) * on_sky * observed / kept if kept else 0.0
+        found[i] = (
+            np.exp(group.log_factor[i]) * on_sky * observed / kept / in_window if kept else 0.0
+        )
     return found
 
 
@@ -194,12 +198,19 @@ def solid_law(group, given):
 def with_motions(term, given, star, shift, factor, parallax):
     """The density of a member's parallax, proper motion and radial velocity, by its true parallax.
 
+    Then comes its chance of passing a cut in proper motion, given its parallax.
+
     The dispersion is turned into proper motion at one pilot parallax, and the radial velocity is
     conditioned on the astrometry under a normal stand-in for the group's depth.
     """
     motions, axes = star.motions, star.motions.axes
     gradient = term.sky_frame.T @ given["gradient"] @ term.sky_frame
-    at_sun = axes @ (given["velocity"] - gradient @ centre_of(term.sky_frame, given))
+    velocity, centre = given["velocity"], centre_of(term.sky_frame, given)
+    if term.has_given_radial:
+        rows = [*term.sky_frame[:2], centre / np.linalg.norm(centre)]
+        parts = [*term.sky_frame[:2] @ velocity, given["center_radial_velocity"]]
+        velocity = np.linalg.solve(rows, parts)
+    at_sun = axes @ (velocity - gradient @ centre)
     stretch = axes @ gradient @ star.direction
     shape = linalg.expm(2 * np.tensordot(given["dispersion_log_shape"], SHAPES, 1))
     expected = term.expected_parallax
@@ -220,7 +231,7 @@ def with_motions(term, given, star, shift, factor, parallax):
     to_observed = np.vstack([np.zeros(3), axes * [[pilot / A], [pilot / A], [1]]])
     seen = [0, 1, 2] if motions.has_motion else [0]
 
-    total = 0.0
+    total = passed = 0.0
     for share, wide in (
         (1 - given["wide_fraction"], 1),
         (given["wide_fraction"], given["wide_scale"]),
@@ -239,7 +250,14 @@ def with_motions(term, given, star, shift, factor, parallax):
             single = stats.norm.pdf(offset, scale=np.sqrt(variance))
             binary = stats.t.pdf(offset, 2, scale=np.sqrt(variance + given["binary_scale"] ** 2))
             density = density * (
-                (1 - given["binary_fraction"]) * single + given["binary_fraction"] * binary
+                (1 - given["rv_tail_fraction"]) * single + given["rv_tail_fraction"] * binary
             )
         total = total + share * density
-    return total
+        if term.limits is not None and motions.has_motion:
+            mean = motions.motion - (data - slope * pilot)[1:3]
+            unknown = (1 - term.own_weight) * term.expected_variance
+            width = np.sqrt(np.diag(covariance) + unknown * slope**2)[1:3]
+            passed += share * np.diff(stats.norm.cdf(term.limits, mean, width), axis=0).prod()
+        else:
+            passed += share
+    return total, passed + 1e-4 * (term.limits is not None)

@@ -34,7 +34,7 @@ _TYPES = {
     **dict.fromkeys(("source_id", "oid", "oidref"), "bigint"),
     **dict.fromkeys(("designation", "astrometry_origin", "main_id", "otype", "id", "Name"), "text"),
     "astrometric_params_solved": "smallint",
-    "unreliable_astrometry": "boolean",
+    **dict.fromkeys(("unreliable_astrometry", "unreliable_g_photometry"), "boolean"),
 }
 _VIZIER = {"Name": '"Name"'} | {key: f'"{alias}"' for key, (_, alias) in COLUMNS.items() if alias}
 #: For each table, its own name for each column.

@@ -33,6 +33,7 @@ COLUMNS = {
     "grvs_mag": ("mag", None),
     "phot_g_mean_mag": ("mag", "Gmag"),
     "bp_rp": ("mag", "BP-RP"),
+    "phot_bp_rp_excess_factor": (None, None),
     "ecl_lat": ("deg", "ELAT"),
     "astrometric_params_solved": (None, "Solved"),
     "nu_eff_used_in_astrometry": ("1/um", "nueff"),
@@ -41,18 +42,28 @@ COLUMNS = {
     "tentative_parallax_bias": ("mas", None),
     "astrometry_origin": (None, None),
     "unreliable_astrometry": (None, None),
+    "unreliable_g_photometry": (None, None),
     "membership": (None, "Prob"),
 }
 _RADIAL_VELOCITY = ("radial_velocity", "radial_velocity_error", "rv_template_teff")
 _NEW_IN_DR3 = ("grvs_mag",)
-_NEW_IN_DR4 = ("tentative_parallax_bias", "astrometry_origin", "unreliable_astrometry")
+_NEW_IN_DR4 = (
+    "tentative_parallax_bias",
+    "astrometry_origin",
+    "unreliable_astrometry",
+    "unreliable_g_photometry",
+)
 _NEW_IN_EDR3 = ("nu_eff_used_in_astrometry", "pseudocolour", "ruwe")
 # By release, the columns that it names otherwise, or lacks.
 _DIFFERENCES = {
     "dr2": dict.fromkeys(_NEW_IN_EDR3 + _NEW_IN_DR3 + _NEW_IN_DR4),
     "edr3": dict.fromkeys(_NEW_IN_DR3 + _NEW_IN_DR4) | {n: f"dr2_{n}" for n in _RADIAL_VELOCITY},
     "dr3": dict.fromkeys(_NEW_IN_DR4),
-    "dr4": {"astrometric_params_solved": "astrometric_params", "rv_template_teff": None},
+    "dr4": {
+        "astrometric_params_solved": "astrometric_params",
+        "rv_template_teff": None,
+        "phot_bp_rp_excess_factor": None,
+    },
 }
 RELEASES = tuple(_DIFFERENCES)
 _UNITS = {
@@ -150,7 +161,7 @@ def result_votable(names, rows, overflow):
         cells = [row[index] for row in rows]
         blank = next((type(c)() for c in cells if c is not None), 0 if name in _INTEGERS else 0.0)
         values = [blank if cell is None else cell for cell in cells]
-        if name == "unreliable_astrometry":
+        if name.startswith("unreliable_"):
             arrays.append(np.where(values, b"T", b"F").astype("S1"))
             kind = 'datatype="boolean"'
         elif isinstance(blank, str):

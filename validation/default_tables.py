@@ -30,7 +30,7 @@ def calibration_velocities(fits: pd.DataFrame) -> Rows:
     settings = dict(list(fits.groupby("setting"))) | {"all": fits}
     known = {setting: calibrated_parameters(own) for setting, own in settings.items()}
     # Its truth is fixed, so its intervals need not hold it 95% of the time.
-    for name in (name for name in calibrated_parameters(fits) if name != "binary_fraction"):
+    for name in (name for name in calibrated_parameters(fits) if name != "rv_tail_fraction"):
         yield {"parameter": name} | {
             setting: _coverage(own, name)[0] if name in known[setting] else "–"
             for setting, own in settings.items()

@@ -69,7 +69,7 @@ class GroupTrial(Trial):
             list(rng.normal(0, 20, 3)),
             log_uniform(rng, 0.3, 1.5),
             wide_fraction=0.15,
-            binary_fraction=0.3,
+            rv_tail_fraction=0.3,
         )
         table = simulate_cluster(
             truths[SINGLE_KINDS.index(self.variant)],
@@ -109,7 +109,7 @@ def _fit_groups(
         rng.integers(*sizes, len(places)).tolist(),
         center=list(SkyCoord(ra, dec, unit="deg")),
         velocity=[
-            Isotropic(list(each), log_uniform(rng, 0.3, 0.8), binary_fraction=0.2)
+            Isotropic(list(each), log_uniform(rng, 0.3, 0.8), rv_tail_fraction=0.2)
             for each in velocities
         ],
         seed=rng,

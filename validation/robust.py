@@ -111,7 +111,7 @@ def _case(experiment: str, model: str, replicate: int, count: int, location: Log
 
 def _velocity_models(model: str, center: SkyCoord, rng: np.random.Generator) -> tuple[Any, Any]:
     """The true one, and the one to fit, which is not told the share of binaries."""
-    true = _draw_each(_MOTION, rng, wide_scale=1) | {"binary_fraction": BINARY_FRACTION}
+    true = _draw_each(_MOTION, rng, wide_scale=1) | {"rv_tail_fraction": BINARY_FRACTION}
     true["velocity"] = _VELOCITY.sample(3, seed=rng).value.tolist()
     if model == "isotropic":
         return velocities.Isotropic(**true), velocities.Isotropic(_VELOCITY, **_MOTION)

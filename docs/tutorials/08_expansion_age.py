@@ -22,7 +22,7 @@ motion = Linear(
     velocity=[5, 20, -10] * u.km / u.s,
     dispersion=0.3 * u.km / u.s,
     gradient=0.1 * np.eye(3) * u.km / u.s / u.pc,
-    binary_fraction=0.1,
+    rv_tail_fraction=0.1,
 )
 members = simulate_cluster(shape, 200, velocity=motion, magnitude_limit=18, seed=1)
 

@@ -7,15 +7,19 @@ from typing import Any
 import numpy as np
 
 from ..gaia.covariance import PUBLISHED, AngularCovariance
-from ..members import Measurements
+from ..members.measurements import Measurements, Motions
 from ..priors import Family
 
-# Not the identifiers or the row numbers: a change to another cluster would move those.
-_MEASURED = (
-    *("ra", "dec", "parallax", "parallax_error", "error_scale", "zero_point", "membership"),
-    *("covariance", "parallax_range", "cone"),
-)
+#: The fields, and the entries of a provenance, that only name or describe things. A change to
+#: another cluster would move the row numbers. Everything else counts, whatever is added later.
+_ONLY_LABELS = frozenset(("source_id", "row", "rejected_rows", "rejected_reasons"))
+_ONLY_WORDS = frozenset(("notes", "references", "cautions", "file", "columns", "motion_columns"))
+_PHRASES = frozenset(("release", "zero_point", "error_scale", "covariance"))
 _SEPARATIONS = np.append(0.0, np.geomspace(1e-5, 180, 500))
+
+
+class Joined(list[Any]):
+    """Values that count as one."""
 
 
 def fingerprint(*values: Any) -> str:
@@ -38,13 +42,13 @@ def family_facts(prior: Any) -> list[Any]:
 
 
 def _parts(value: Any) -> Iterator[bytes]:
-    if isinstance(value, Measurements):
-        yield from _parts([getattr(value, name) for name in _MEASURED])
-        # Only where there is such a cut, so that earlier catalogues keep their fingerprints.
-        if value.pmra_range or value.pmdec_range:
-            yield from _parts([value.pmra_range, value.pmdec_range])
-        if value.min_parallax_over_error is not None:
-            yield from _parts(value.min_parallax_over_error)
+    if isinstance(value, Measurements | Motions):
+        given = {k: v for k, v in vars(value).items() if k not in _ONLY_LABELS | _ONLY_WORDS}
+        facts = given.pop("provenance", {}).items()
+        yield from _parts([given, {k: v for k, v in facts if k not in _ONLY_WORDS | _PHRASES}])
+    elif isinstance(value, Joined):
+        for item in value:
+            yield from _parts(item)
     elif isinstance(value, AngularCovariance):
         yield from _parts(value.name if value.name in PUBLISHED else value.variance(_SEPARATIONS))
     elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf":

@@ -4,8 +4,8 @@ import inspect
 import os
 import warnings
 from collections import Counter
-from collections.abc import Mapping
-from functools import cache
+from collections.abc import Mapping, Sequence
+from functools import cache, partial
 from itertools import chain
 from pathlib import Path
 from typing import Any, Literal, overload
@@ -27,7 +27,7 @@ from .jobs import Mishap, run_jobs
 from .of_files import Files, plan_files
 from .of_table import plan_table
 from .plan import Order, Plan
-from .store import Record, Store
+from .store import Record, Store, records_folder
 
 _DATA_OPTIONS = frozenset(inspect.signature(MemberList).parameters)
 
@@ -99,6 +99,7 @@ def fit_catalog(
         parameters, each with ``_lower`` and ``_upper``; the ``model`` used; ``status`` ("ok", "not
         converged", or "doubtful: " or "failed: " and why); ``warnings``; ``seed``. A cluster that
         failed or did not converge has no values. With ``groups``, there is a row per ``group``.
+        Lists that do not say whether their zero point was applied add ``raw_probability``.
     stars : `~kalkayotl.results.ResultTable`
         Only if asked for, in the order of the input: ``by``, the columns of
         `~kalkayotl.Fit.stars` with ``row`` counted in the table or the file, and ``converged``.
@@ -130,20 +131,17 @@ def fit_catalog(
         data_options.get("error_scale"), options.pop("error_tails", None)
     )
     order = Order(prior, data_options, errors, options, diagram, interval, stars, seed)
-    open_store = cache(lambda: None if output is None else Store(Path(output) / "clusters"))
-    if files := Files.of(table):
-        plan = plan_files(files, by, order, is_saved=output is not None)
+    files = Files.of(table)
+    open_store = cache(partial(_open_store, output, files.paths if files else ()))
+    run = partial(run_jobs, workers=workers, client=client, progress=progress)
+    if files:
+        plan = plan_files(files, by, order, open_store, run)
     else:
         plan = plan_table(table, by, order, open_store)
-    outcomes = run_jobs(
+    outcomes = run(
         list(plan.jobs.values()),
         store=open_store(),
-        reusable=lambda name, record: (
-            name not in plan.outdated and not (stars and record["stars"] is None)
-        ),
-        workers=workers,
-        client=client,
-        progress=progress,
+        reusable=lambda record: not (stars and record["stars"] is None),
     )
     results: dict[str, Record] = {}
     for name in map(str, plan.labels):
@@ -153,6 +151,15 @@ def fit_catalog(
     _warn(results)
     clusters = _clusters(plan, results, order)
     return (clusters, _stars(plan, results, interval)) if stars else clusters
+
+
+def _open_store(output: str | os.PathLike[str] | None, inputs: Sequence[Path]) -> Store | None:
+    if output is None:
+        return None
+    store = Store(folder := records_folder(output, inputs))
+    if folder.name != "clusters":
+        store.take_records_from(folder.with_name("clusters"))
+    return store
 
 
 def _clusters(plan: Plan, results: dict[str, Record], order: Order) -> ResultTable:

@@ -51,10 +51,11 @@ def run_jobs(
     jobs: Sequence[Job],
     *,
     store: Store | None = None,
-    reusable: Callable[[str, Record], bool] = lambda name, record: True,
+    reusable: Callable[[Record], bool] = lambda record: True,
     workers: int | None = None,
     client: Any = None,
     progress: bool = True,
+    title: str | None = None,
 ) -> dict[str, Outcome]:
     """Outcomes by name. Jobs start in order, and each result is saved as it arrives."""
     from tqdm import tqdm
@@ -63,13 +64,13 @@ def run_jobs(
     outcomes: dict[str, Outcome] = {}
     if store is not None:
         saved = ((job.name, store.load(job.name, job.fingerprint)) for job in jobs)
-        outcomes = {name: record for name, record in saved if record and reusable(name, record)}
+        outcomes = {name: record for name, record in saved if record and reusable(record)}
     pending = [job for job in jobs if job.name not in outcomes]
     if not pending:
         return outcomes
     resumable = store is not None
     running = _locally(pending, workers) if client is None else _on_dask(pending, client, resumable)
-    bar = tqdm(total=len(jobs), initial=len(outcomes), unit="cluster", disable=not progress)
+    bar = tqdm(None, title, len(jobs), initial=len(outcomes), unit="cluster", disable=not progress)
     with bar, closing(running):
         for job, outcome in running:
             if store is not None and not isinstance(outcome, Mishap):

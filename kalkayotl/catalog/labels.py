@@ -1,15 +1,12 @@
 """Splitting a catalogue by cluster."""
 
 import warnings
-from collections import Counter
-from collections.abc import Sequence
 
 import numpy as np
 from astropy.table import Table
 
 from .._typing import Integers
 from ..exceptions import DataWarning, InputError
-from ..members.cells import parse_number
 
 
 def split(table: Table, by: str) -> tuple[np.ndarray, list[Integers]]:
@@ -41,16 +38,3 @@ def split(table: Table, by: str) -> tuple[np.ndarray, list[Integers]]:
     rows = rows[np.argsort(labels[rows], kind="stable")]
     distinct, starts = np.unique(labels[rows], return_index=True)
     return distinct, np.split(rows, starts[1:])
-
-
-def former_names(names: Sequence[str]) -> dict[str, str]:
-    """What the first release called the clusters whose names it read as decimal numbers.
-
-    Its folders hold ``1.10`` as ``1.1``, and ``2`` beside it as ``2.0``.
-    """
-    numbers = [parse_number(name) for name in names]
-    if None in numbers:
-        return {}
-    spelled = dict(zip(names, map(str, numbers), strict=True))
-    uses = Counter(spelled.values())
-    return {name: old for name, old in spelled.items() if old != name and uses[old] == 1}

@@ -3,7 +3,7 @@
 import hashlib
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache, partial
@@ -12,14 +12,18 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._version import __version__
 from ..exceptions import InputError
-from ..members import prepare_measurements, read_members
+from ..inference.parts.specification import ErrorModel
+from ..members import Measurements, MemberList, read_members
 from ..members.files.cds import readme_files
-from . import records
-from .fingerprint import derive_seed, family_facts, fingerprint
-from .jobs import Job
+from ..priors.registry import is_auto
+from . import earlier, records
+from .fingerprint import derive_seed, fingerprint
+from .jobs import Job, Outcome
 from .plan import Order, Plan
-from .store import Record
+from .pooling import evidence_of, pooled, with_probability
+from .store import Record, Store, is_record
 
 _COMPRESSED = (".gz", ".bz2", ".xz", ".zip", ".z", ".zst")
 
@@ -39,7 +43,7 @@ class Files:
             return cls.of([given], **reading) if _is_folder(given) else None
         if not isinstance(given, Sequence) or not all(map(_is_path, given)):
             return None
-        paths = [path for each in given for path in _contents(each)]
+        paths = [path for each in given for path in _contents(each) if not is_record(path)]
         if not paths:
             where = f"The folder {os.fspath(given[0])!r} holds" if given else "The list holds"
             raise InputError(f"{where} no files. Give the files of the clusters, one for each.")
@@ -78,30 +82,63 @@ def cluster_names(paths: Sequence[Path]) -> list[str]:
     return [os.fsencode(name).decode(errors="backslashreplace") for name in names]
 
 
-def plan_files(files: Files, by: str, order: Order, is_saved: bool) -> Plan:
+def plan_files(
+    files: Files,
+    by: str,
+    order: Order,
+    open_store: Callable[[], Store | None],
+    run: Callable[..., dict[str, Outcome]],
+) -> Plan:
+    """`run` is `run_jobs`, by which the workers first look at the files where that is needed."""
     paths = dict(sorted(zip(cluster_names(files.paths), files.paths, strict=True)))
-    priors = order.priors(list(paths))
-    seeds = {name: derive_seed(order.seed, name) for name in paths}
+    priors, seeds = order.priors(list(paths)), {n: derive_seed(order.seed, n) for n in paths}
+    names, store = sorted(paths, key=lambda name: -_size(paths[name])), open_store()
+    settings = {n: order.fit_options | {"prior": priors[n], "seed": seeds[n]} for n in names}
+    readers = {name: partial(_read, paths[name], files.reading, order) for name in names}
 
     @cache
     def descriptions(folder: Path) -> list[str]:
         return [_digest(readme) for readme in readme_files(folder)]
 
-    def job(name: str) -> Job:
-        path, settings = paths[name], order.fit_options | {"prior": priors[name]}
-        settings["seed"] = seeds[name]
-        work = partial(_fit_file, path, files.reading, order, settings)
-        if not is_saved:
-            return Job(name, "", work)
-        if order.diagram:
-            settings = settings | {"isochrones": order.diagram.isochrones._digest}
+    @cache
+    def content(name: str) -> tuple[Any, ...]:
         # A table of fixed widths is read by the ReadMe beside it.
-        content = _digest(path), descriptions(path.parent), files.reading, order.data_options
-        model = order.errors.scale, order.errors.tails, settings, *family_facts(priors[name])
-        return Job(name, fingerprint(content, model, order.interval), work)
+        path = paths[name]
+        return _digest(path), descriptions(path.parent), files.reading, order.data_options
 
-    jobs = {name: job(name) for name in sorted(paths, key=lambda name: -_size(paths[name]))}
-    return Plan(by, np.array(list(paths)), seeds, jobs, _finish, _listed)
+    def stamp(name: str, given: dict[str, Any], *more: Any) -> str:
+        return fingerprint(content(name), *order.facts(given), *more) if store else ""
+
+    def completed(record: Record) -> Record:
+        return earlier.completed(record, "", order.interval)
+
+    former = {name: stamp(name, earlier.former_settings(settings[name])) for name in names}
+    looks = []
+    for name in names:
+        record = store.load(name, former[name]) if store else None
+        record = record and completed(record)
+        if record or is_auto(order.data_options.get("zero_point", "auto")):
+            work = partial(_look, readers[name], record, order.errors, settings[name])
+            facts = (settings[name], record is not None, __version__)
+            looks.append(Job(name, stamp(name, *facts), work))
+    seen = run(looks, store=store and store.checks, title="Reading")
+    found = {name: each for name, each in seen.items() if isinstance(each, dict)}
+    shares = pooled({name: found[name]["evidence"] for name in paths if name in found})
+
+    jobs = {}
+    for name in names:
+        share = shares.get(name)
+        work = partial(_fit_file, partial(readers[name], share), order, settings[name])
+        if found.get(name, {}).get("still_holds") and share in (None, 1):
+            jobs[name] = Job(name, former[name], work)
+        else:
+            jobs[name] = Job(name, stamp(name, settings[name], share), work)
+
+    def finish(name: str, record: Record | None) -> Record:
+        assert record is not None
+        return with_probability(completed(record), shares.get(name))
+
+    return Plan(by, np.array(list(paths)), seeds, jobs, finish, _listed)
 
 
 def _size(path: Path) -> int:
@@ -119,21 +156,47 @@ def _digest(path: Path) -> str:
     return ""
 
 
-def _fit_file(
-    path: Path, reading: dict[str, Any], order: Order, settings: dict[str, Any]
-) -> Record:
+def _read(
+    path: Path, reading: dict[str, Any], order: Order, raw_probability: float | None
+) -> Measurements:
     # Not an InputError, which would be saved: the next run may reach the file.
     if not (path.is_file() and os.access(path, os.R_OK)):
         raise OSError(
             f"{path} is not a file that can be read. Check the path; on Dask, every worker must "
             "see the files at the same paths."
         )
+    listing = MemberList(read_members(path, **reading), **order.data_options)
+    stars = listing.measurements(raw_probability=raw_probability)
+    if order.diagram:
+        order.diagram.check(stars)
+    return stars
+
+
+def _look(
+    read: Callable[[float], Measurements],
+    former: Record | None,
+    errors: ErrorModel,
+    settings: dict[str, Any],
+) -> Record:
+    """What a file shows of its zero point, and whether its `former` record holds if it is raw."""
+    try:
+        with records.noting_warnings([]):
+            stars = read(1.0)
+    except InputError:
+        return {"evidence": None}
+    holds = bool(
+        former
+        and earlier.was_read_alike(former, stars)
+        and earlier.still_holds(former, stars, errors, settings, knows_magnitudes=True)
+    )
+    return {"evidence": evidence_of(stars), "still_holds": holds}
+
+
+def _fit_file(read: Callable[[], Measurements], order: Order, settings: dict[str, Any]) -> Record:
     notes: list[str] = []
     try:
         with records.noting_warnings(notes):
-            stars = prepare_measurements(read_members(path, **reading), **order.data_options)
-            if order.diagram:
-                order.diagram.check(stars)
+            stars = read()
     except InputError as error:
         return records.failure(str(error))
     record = records.fit_cluster(stars, order.errors, settings, order.interval, stars=order.stars)
@@ -141,11 +204,6 @@ def _fit_file(
     if not order.stars:
         return record | {"stars": None}
     return record | {"listed": records.Listed.of(stars).as_json()}
-
-
-def _finish(_: str, record: Record | None) -> Record:
-    assert record is not None
-    return record
 
 
 def _listed(_: str, record: Record) -> records.Listed | None:

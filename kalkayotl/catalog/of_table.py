@@ -3,21 +3,20 @@
 import os
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from ..exceptions import DataWarning, InputError
-from ..hyperpriors import HyperPrior
-from ..inference.parts.specification import ErrorModel
 from ..members import Measurements, MemberList, read_members
-from ..members.measurements import MOTION_ARRAYS
-from ..priors import Gaussian, Robust
+from ..priors import Gaussian
 from ..priors.registry import is_auto
-from . import records
-from .fingerprint import derive_seed, family_facts, fingerprint
+from . import earlier, records
+from .fingerprint import derive_seed, fingerprint
 from .jobs import Job
-from .labels import former_names, split
+from .labels import split
 from .plan import Order, Plan
+from .pooling import evidence_of, pooled, with_probability
 from .store import Record, Store
 
 
@@ -47,36 +46,50 @@ def plan_table(table: Any, by: str, order: Order, open_store: Callable[[], Store
         except InputError as error:
             refused[name] = records.failure(str(error))
 
-    def job(name: str, saved_as: str, **changes: Any) -> Job:
-        own = {"prior": priors[name], "seed": derive_seed(order.seed, saved_as)}
-        inputs = usable[name], order.errors, options | own | changes, order.interval
+    shares = pooled({name: evidence_of(stars) for name, stars in usable.items()})
+    for name, taken in zip(names, rows, strict=True):
+        if name in shares:
+            usable[name] = listing.measurements(taken, warn=False, raw_probability=shares[name])
+
+    def settings(name: str, saved_as: str) -> dict[str, Any]:
+        return options | {"prior": priors[name], "seed": derive_seed(order.seed, saved_as)}
+
+    def job(name: str, saved_as: str) -> Job:
+        given = settings(name, saved_as)
+        inputs = usable[name], order.errors, given, order.interval
         work = partial(records.fit_cluster, *inputs, stars=order.stars)
-        return Job(saved_as, _fingerprint(*inputs), work)
+        return Job(saved_as, fingerprint(usable[name], *order.facts(given)), work)
 
     def completed(name: str, record: Record) -> Record:
         model = getattr(priors[name], "name", Gaussian.name)
-        return records.completed(record, model, order.interval)
+        return earlier.completed(record, model, order.interval)
 
     def saved_job(name: str, saved_as: str, store: Store) -> Job | None:
-        # A saved Gaussian fit is reused if the automatic choice would be Gaussian too.
+        """The job under the fingerprint of a record that holds, if there is one."""
+        found, given, stars = job(name, saved_as), settings(name, saved_as), usable[name]
+        if store.load(saved_as, found.fingerprint):
+            return found
+        # The first release's default was the Gaussian, which the automatic choice may be too.
         gaussian: list[dict[str, Any]] = [
             {"prior": Gaussian()},
             {"prior": Gaussian(), "field": False, "space": "distance"},
         ]
         for changes in [{}, *gaussian * (is_auto(priors[name]) and "groups" not in options)]:
-            found = job(name, saved_as, **changes)
-            if record := store.load(saved_as, found.fingerprint):
-                if records.is_current(record) and not changes:
-                    return found
-                record = completed(name, record)
-                if records.still_holds(record, usable[name], order.errors, priors[name], options):
-                    return found
-                if not changes:
-                    outdated.add(saved_as)
+            former = earlier.former_fingerprint(
+                stars, order.errors, given | changes, order.interval
+            )
+            if not (record := store.load(saved_as, former)):
+                continue
+            # Once it has been checked, the record is tied to all of the data that it held for.
+            if checked := store.checks.load(saved_as, former):
+                holds = checked["held_for"] == found.fingerprint
+            elif holds := earlier.still_holds(completed(name, record), stars, order.errors, given):
+                store.checks.save(saved_as, former, {"held_for": found.fingerprint})
+            if holds:
+                return replace(found, fingerprint=former)
         return None
 
-    outdated: set[str] = set()
-    store, spelled = open_store(), former_names(names)
+    store, spelled = open_store(), earlier.former_names(names)
     jobs = {name: job(name, name) for name in sorted(usable, key=lambda n: -usable[n].n_stars)}
     for name in jobs if store else ():
         for saved_as in dict.fromkeys([spelled.get(name, name), name]):
@@ -88,29 +101,9 @@ def plan_table(table: Any, by: str, order: Order, open_store: Callable[[], Store
         if record is None:
             return refused[name]
         known = {"warnings": notes[name] + record["warnings"], "n_stars": usable[name].n_stars}
-        return completed(name, record) | known
+        return with_probability(completed(name, record), shares.get(name)) | known
 
     def listed(name: str, _: Record) -> records.Listed | None:
         return records.Listed.of(usable[name]) if name in usable else None
 
-    return Plan(str(listing.by), labels, seeds, jobs, finish, listed, outdated, shares_rows=True)
-
-
-def _fingerprint(
-    measurements: Measurements, errors: ErrorModel, settings: dict[str, Any], interval: float
-) -> str:
-    """What a model does not use is left out, so that folders from earlier releases resume."""
-    prior = settings["prior"]
-    further: list[Any] = []
-    if is_auto(prior) or isinstance(prior, Robust) or errors.tails:
-        further += [errors.scale is None, errors.tails, measurements.ruwe]
-    if (
-        is_auto(prior) or settings.get("velocity") or settings.get("groups")
-    ) and measurements.motions:
-        further += [getattr(measurements.motions, name) for name in (*MOTION_ARRAYS, "covariance")]
-    further += family_facts(prior)
-    if isochrones := settings.get("isochrones"):
-        settings = settings | {"isochrones": isochrones._digest}
-        further += [measurements.g_mag, measurements.bp_rp, measurements.flux_excess]
-    inferred = errors.scale if isinstance(errors.scale, HyperPrior) else None
-    return fingerprint(measurements, inferred, settings, interval, *further)
+    return Plan(str(listing.by), labels, seeds, jobs, finish, listed, shares_rows=True)

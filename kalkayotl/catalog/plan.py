@@ -1,7 +1,7 @@
 """What a catalogue has to fit, whether its clusters come from one table or from many files."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from ..exceptions import InputError
 from ..inference.parts.specification import ErrorModel
 from ..priors import Prior
 from ..priors.registry import AUTO, intended_prior, is_auto, resolve_prior
+from .fingerprint import family_facts
 from .jobs import Job
 from .records import Listed
 from .store import Record
@@ -44,6 +45,13 @@ class Order:
             )
         return by_name
 
+    def facts(self, settings: dict[str, Any]) -> tuple[Any, float]:
+        """For a fingerprint: all but the data that a fit with these settings depends on."""
+        if self.diagram:
+            settings = settings | {"isochrones": self.diagram.isochrones._digest}
+        errors = self.errors.scale, self.errors.tails
+        return (*errors, settings, *family_facts(settings["prior"])), self.interval
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -59,7 +67,5 @@ class Plan:
     finish: Callable[[str, Record | None], Record]
     #: A cluster's stars, from its name and its final record; None if it has no usable ones.
     listed: Callable[[str, Record], Listed | None]
-    #: The saved jobs that must be run again.
-    outdated: set[str] = field(default_factory=set)
     #: Whether the stars' row numbers run through all the clusters.
     shares_rows: bool = False

@@ -8,16 +8,12 @@ from typing import Any, NamedTuple, Self
 import astropy.units as u
 import numpy as np
 from astropy.table import Table
-from scipy.special import ndtri
 
 from .._typing import Floats, Integers
 from ..estimator import ClusterDistance
 from ..exceptions import ConvergenceWarning, InputError, KalkayotlWarning
-from ..inference.choice.request import MODEL_OPTIONS, Chooser, Request
 from ..inference.parts.specification import ErrorModel
-from ..inference.posterior.record import LEAST_RESOLVED
 from ..members import Measurements
-from ..priors import Prior
 from ..results import Fit
 from ..results.ages import diagram_estimates, has_isochrones, mass_estimates
 from ..results.kinematics import has_motion
@@ -29,9 +25,7 @@ from ..results.text import DOUBTFUL, OK, status
 from .store import Record
 
 #: Counts the changes of method that can change a result. Records of the first have no such entry.
-_METHOD = 2
-#: Above this ratio of parallax to error, the first method's hyper-prior gave the same distance.
-_UNCHANGED_ABOVE = 10.0
+_METHOD = 3
 DISTANCE = ("distance", "distance_lower", "distance_upper")
 FLAGS = ("distance_is_lower_limit", "depth_is_upper_limit", "radius_reaches_beyond_footprint")
 _SUFFIXES = {"median": "", "lower": "_lower", "upper": "_upper"}
@@ -126,40 +120,6 @@ def is_current(record: Record) -> bool:
     return record.get("method") == _METHOD
 
 
-def still_holds(
-    record: Record,
-    measurements: Measurements,
-    errors: ErrorModel,
-    prior: Prior | str,
-    options: dict[str, Any],
-) -> bool:
-    """Whether an earlier method's fit, or one of a named family, is what would be fitted today."""
-    try:
-        with noting_warnings([]):
-            request = Request(*map(options.get, MODEL_OPTIONS))
-            choice = Chooser(measurements, errors).choose(prior, request)
-    except InputError:
-        return False
-    problem, look = choice.problem, choice.problem.groups[0].look
-    is_alike = look.rough.signal_to_noise > _UNCHANGED_ABOVE and not look.systematics
-    is_same_model = record.get("model") == problem.prior.name and not problem.is_searched
-    return is_same_model and (is_current(record) or is_alike)
-
-
-def completed(record: Record, model: str, interval: float) -> Record:
-    """With what earlier releases did not save, from their intervals."""
-    values = record["values"]
-    if "distance" in values and "parallax" not in values:
-        middle, near, far = (1000 / values[name][0] for name in DISTANCE)
-        error = (near - far) / (2 * ndtri((1 + interval) / 2))
-        values = values | {"parallax": [middle, "mas"], "parallax_error": [error, "mas"]}
-    if "model" in record or not values:
-        return record | {"values": values}
-    depth, lower = (values.get(name, [0.0])[0] for name in ("depth", "depth_lower"))
-    is_limit = lower < LEAST_RESOLVED * depth
-    return record | {"values": values, "model": model, "depth_is_upper_limit": is_limit}
-
-
 def _cluster_values(fit: Fit, interval: float) -> dict[str, list[Any]]:
     """A pair of value and unit by column."""
     values: dict[str, list[Any]] = {}
@@ -169,10 +129,8 @@ def _cluster_values(fit: Fit, interval: float) -> dict[str, list[Any]]:
         except InputError:  # A Galactic prior has neither.
             continue
         quantiles = np.quantile(draws, [0.5, (1 - interval) / 2, (1 + interval) / 2])
-        if fit.distance_is_lower_limit:
-            quantiles[:] = np.nan
-            if name == "distance":
-                quantiles[1] = lower_limit(fit._posterior, interval)
+        if fit.distance_is_lower_limit and name == "distance":
+            quantiles[1] = lower_limit(fit._posterior, interval)
         for suffix, value in zip(_SUFFIXES.values(), quantiles, strict=True):
             values[name + suffix] = [float(value), "pc"]
     if values:

@@ -4,6 +4,8 @@ import hashlib
 import json
 import os
 import re
+from collections.abc import Iterable
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +26,27 @@ def file_name(name: str) -> str:
     return f"{readable}-{digest[:16]}.json"
 
 
+def is_record(path: Path) -> bool:
+    """Whether a file is one that a store has written."""
+    if not (re.fullmatch(r"\w+-[0-9a-f]{16}\.json", path.name) and path.is_file()):
+        return False
+    with path.open("rb") as file:
+        return re.match(rb'{"format": \d+, "kalkayotl": ', file.read(40)) is not None
+
+
+def records_folder(output: str | os.PathLike[str], inputs: Iterable[Path] = ()) -> Path:
+    """``clusters`` within the output, unless the clusters' own files are there."""
+    usual, other = (Path(output).expanduser() / name for name in ("clusters", "clusters.records"))
+    holds_inputs = usual.resolve() in {path.parent.resolve() for path in inputs}
+    return other if holds_inputs or other.is_dir() else usual
+
+
+def has_records(output: str | os.PathLike[str], inputs: Iterable[Path] = ()) -> bool:
+    """Whether a catalogue has been run with this output."""
+    folder = records_folder(output, inputs)
+    return folder.is_dir() or any(map(is_record, folder.with_name("clusters").glob("*.json")))
+
+
 def _is_failure(result: Record) -> bool:
     return str(result.get("status")).startswith("failed")
 
@@ -36,8 +59,8 @@ def _holds_success(path: Path) -> bool:
 
 
 class Store:
-    def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self._folder = Path(folder).expanduser()
+    def __init__(self, folder: str | os.PathLike[str], suffix: str = ".json") -> None:
+        self._folder, self._suffix = Path(folder).expanduser(), suffix
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -47,9 +70,23 @@ class Store:
         if not os.access(self._folder, os.W_OK):
             raise InputError(f"Cannot write to {self._folder}. Choose another output.")
 
+    @cached_property
+    def checks(self) -> "Store":
+        """For what was found of a cluster before its fit. Losing it only costs time."""
+        return Store(self._folder / ".checks", ".check")
+
+    def take_records_from(self, folder: Path) -> None:
+        """Move in those that an earlier release wrote among the inputs."""
+        for path in filter(is_record, list(folder.glob("*.json"))):
+            if not (self._folder / path.name).exists():
+                path.rename(self._folder / path.name)
+
+    def _path(self, name: str) -> Path:
+        return (self._folder / file_name(name)).with_suffix(self._suffix)
+
     def load(self, name: str, fingerprint: str) -> Record | None:
         """The saved result, unless it is missing, damaged, or from other data or settings."""
-        path = self._folder / file_name(name)
+        path = self._path(name)
         try:
             saved = json.loads(path.read_bytes())
             newer = saved["format"] > FORMAT
@@ -65,7 +102,7 @@ class Store:
 
     def save(self, name: str, fingerprint: str, result: Record) -> None:
         """Save a result. A failure, as from a mistyped setting, never replaces a success."""
-        path = self._folder / file_name(name)
+        path = self._path(name)
         if _is_failure(result) and _holds_success(path):
             return
         saved = {

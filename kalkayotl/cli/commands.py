@@ -47,7 +47,7 @@ def check(arguments: Namespace, terminal: Console) -> int:
     provenance["notes"] = [in_flags(note) for note in provenance["notes"]]
     if inferred:
         provenance["error_scale"] = "inferred"
-    terminal.show(describe(replace(measurements, provenance=provenance)))
+    terminal.show(fit_text(describe(replace(measurements, provenance=provenance))))
     return 0
 
 
@@ -141,6 +141,7 @@ def compare(arguments: Namespace, terminal: Console) -> int:
 def catalog(arguments: Namespace, terminal: Console) -> int:
     from ..catalog import fit_catalog
     from ..catalog.of_files import Files
+    from ..catalog.store import has_records
 
     paths = arguments.file
     files = Files.of(paths if len(paths) > 1 else paths[0], **options.reading(arguments))
@@ -156,10 +157,10 @@ def catalog(arguments: Namespace, terminal: Console) -> int:
     names = [f"{stem}.{arguments.format}" for stem in stems[: 1 + arguments.stars]]
     for_paper = [f"{PAPER_TABLE}.tex"] * (arguments.format == "tex")
     # Running a catalogue again is how it resumes, so its own tables may be replaced.
-    resuming = arguments.output and (Path(arguments.output).expanduser() / "clusters").is_dir()
+    inputs = files.paths if files else ()
+    resuming = arguments.output and has_records(arguments.output, inputs)
     prior = options.prior(arguments)
     settings = options.data_options(arguments) | options.run_options(arguments, prior)
-    inputs = files.paths if files else ()
     with _folder(
         arguments, names + for_paper, (*stems, PAPER_TABLE) * bool(resuming), inputs
     ) as folder:

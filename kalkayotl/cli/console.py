@@ -14,7 +14,7 @@ _OPTIONS = (
     "release|zero_point|covariance|error_scale|min_membership|parallax_range|cone|draws|tune"
     "|chains|cores|target_accept|parametrization|space|method|seed|workers|encoding|interval|by"
     "|groups|components|sampler|field|use_membership|priors|timeout|velocity|pmra_range|pmdec_range"
-    "|isochrones|log_age|extinction|metallicity"
+    "|isochrones|log_age|extinction|metallicity|radial_velocity"
 )
 # The library's messages give remedies in Python; each pair turns one kind into flags.
 _AS_FLAGS: tuple[tuple[str, Any], ...] = (
@@ -36,6 +36,7 @@ _AS_FLAGS: tuple[tuple[str, Any], ...] = (
     ),
     (r"read_members\(path, table=0\)", "--table 0"),
     (r"`encoding=` to read_members", "--encoding"),
+    (r"mirrors as `\w+`", "mirrors as --simbad-url"),
     (r"`url`", "--archive-url or --simbad-url"),
     (r"`name`", "--name"),
     (r"by its position\.", "with --query-cone."),

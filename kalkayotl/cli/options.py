@@ -113,11 +113,17 @@ def prior(arguments: Namespace) -> "Prior | str":
         flags = (*_LENGTHS, *_NUMBERS, "center", "components")
         is_shaped = any(getattr(arguments, flag) is not None for flag in flags)
         given = vars(arguments) | {"field": field(arguments)}
+        if _is_none(arguments.velocity):
+            given["velocity"] = False
         name = intended_prior(None if is_shaped else name, given)
         if is_auto(name) and not is_shaped:
             return AUTO
         name = "robust" if is_auto(name) else name
     return priors([name], arguments)[0]
+
+
+def _is_none(text: str | None) -> bool:
+    return (text or "").strip().lower() == "none"
 
 
 def velocities(texts: list[str]) -> list[Any]:
@@ -199,10 +205,14 @@ def run_options(arguments: Namespace, family: "Prior | str | None" = None) -> di
         given |= {"field": given["field"] or False, "space": given["space"] or "distance"}
     if isinstance(arguments.velocity, list):
         given["velocity"] = velocities(arguments.velocity)
+    elif _is_none(arguments.velocity):
+        given["velocity"] = False
     elif arguments.velocity is not None:
         given["velocity"], *others = velocities([arguments.velocity])
         if others:
             raise InputError("--velocity takes one model; `kalkayotl compare` takes several.")
+    if (text := getattr(arguments, "radial_velocity", None)) is not None:
+        given["radial_velocity"] = parse_setting(text, u.km / u.s, "--radial-velocity")
     if hasattr(arguments, "isochrones"):
         given |= _diagram(arguments)
     given = {name: value for name, value in given.items() if value is not None}

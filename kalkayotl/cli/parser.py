@@ -146,7 +146,8 @@ def _data(parser: argparse.ArgumentParser) -> None:
         default="auto",
         metavar="VALUE",
         help="subtracted from the parallaxes: mas, an angle such as -17uas, lindegren2021 or "
-        "a column; 0 if they are corrected already (default: the release's)",
+        "a column; 0 if they are corrected already, raw if they are not (default: the release's, "
+        "allowing for both where the table does not show which)",
     )
     flag(
         "--covariance",
@@ -229,7 +230,13 @@ def _one_prior(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--velocity",
         metavar="MODEL",
-        help=f"fit the motions too: {_VELOCITIES}",
+        help=f"the model of the motions: none, {_VELOCITIES} (default: isotropic, or none with a "
+        "named family)",
+    )
+    parser.add_argument(
+        "--radial-velocity",
+        metavar="SETTING",
+        help='the cluster\'s, from elsewhere, in km/s: a value, or one such as "Normal(34, 0.5)"',
     )
 
 

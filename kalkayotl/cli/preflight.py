@@ -11,7 +11,7 @@ from astropy.table import Table
 
 from ..exceptions import InputError
 from ..gaia.releases import Release
-from ..inference.choice.request import MAX_STARS
+from ..inference.choice.request import MAX_STARS, MODEL_OPTIONS, Request
 from ..inference.errors.systematics import sky_covariance
 from ..inference.model.posing import pose_list
 from ..inference.parts.specification import ErrorModel, Specification
@@ -55,9 +55,8 @@ def check_fit(
     error_scale, errors = ErrorModel.split(data["error_scale"], data.get("error_tails"))
     # A search is followed by a robust fit.
     family = "robust" if prior == "auto" else prior
-    model = Specification.resolve(
-        family, errors, run.get("field"), run.get("space"), run.get("velocity")
-    )
+    request = Request(*map(run.get, MODEL_OPTIONS))
+    model = Specification.resolve(family, errors, request.field, request.space, request.velocity)
     corrections = {name: data[name] for name in ("columns", "release", "zero_point", "covariance")}
     with warnings.catch_warnings():
         # The real stars will raise those that matter.

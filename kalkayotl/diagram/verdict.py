@@ -60,7 +60,7 @@ def describe_diagram(
         "n_rejected": int(np.sum(result.on_isochrone < 0.5)),
         "age_is_measured": is_fixed or not age_doubt,
         "describes_diagram": not _misfit(fit),
-        "binary_fraction": round(float(medians[BINARIES]), 3),
+        "binary_share": round(float(medians[BINARIES]), 3),
         "extinction_spread": round(float(medians[DUST]), 3),
     }
     doubts = (

@@ -19,6 +19,8 @@ class Basis(IntEnum):
     G_AND_COLOUR = 1
     G_ALONE = 2
     PARALLAX_ERROR = 3
+    #: Of a release that publishes the values themselves, but not for every star.
+    SIMILAR_STARS = 4
 
 
 #: By `Basis`, the standard deviation in mas of the error in a cluster's mean zero point.
@@ -70,11 +72,11 @@ def estimate_zero_point(
     return values, basis
 
 
-def common_error(basis: Integers, parallax_error: Floats) -> float:
+def common_error(errors: Floats, parallax_error: Floats) -> float:
     """The error in mas that the estimates of some stars share, each weighed as a fit weighs it."""
     # The floor stands for the depth and the correlated error, which cap a star's weight.
     weights = np.hypot(parallax_error, 0.01) ** -2
-    return float(np.average(COMMON_ERROR[basis], weights=weights))
+    return float(np.average(errors, weights=weights))
 
 
 def wavenumber(bp_rp: Floats) -> Floats:

@@ -119,11 +119,11 @@ class Isochrones:
         held = sorted(set.intersection(*(set(each.bands) for each in everything)))
         if (passbands := _PASSBANDS.get(release)) not in held:
             offered = f"Gaia {' and '.join(held)}" if held else "several releases"
-            remedy = f"isochrones in the passbands of {passbands}, or " if passbands else ""
+            remedy = f"Give isochrones in the passbands of {passbands}, fit" if passbands else "Fit"
             raise InputError(
                 f"The stars are of {release.upper()}, but these isochrones are in the passbands "
-                f"of {offered}, which differ. Give {remedy}stars of the isochrones' release; "
-                "or correct `release`."
+                f"of {offered}, which differ. {remedy} the same stars as the isochrones' release "
+                "has them, or leave out `isochrones`."
             )
         assert passbands is not None
         if passbands not in self._grids:

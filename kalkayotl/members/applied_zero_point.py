@@ -19,6 +19,8 @@ from .values import last_digit, numbers, numbers_in
 #: The amounts, in mas, by which a correction raises a cluster's typical parallax.
 _PLAUSIBLE_CORRECTION = (0.002, 0.12)
 _RAW_PARALLAX = re.compile(r"(?=.*(plx|parallax))(?!.*err).*(raw|orig|uncor|old|obs).*")
+#: Gaia's source tables, and the distances of Bailer-Jones et al., which repeat their parallaxes.
+_GAIA_AT_VIZIER = re.compile(r"I[/_]3(45|47|50|52|55)[/_]")
 _ZERO_POINT = re.compile(r"((plx|parallax)_?)?(zero_?point|zpt?)(_?(plx|parallax))?")
 
 
@@ -56,6 +58,17 @@ def seems_raw(columns: Columns) -> bool:
         _ratio_column(columns) is not None
         or _said_to_be_raw(columns)
         or is_simulated(columns.table)
+        or _is_from_archive(columns)
+    )
+
+
+def _is_from_archive(columns: Columns) -> bool:
+    """Whether it keeps a query, the archive's own description, or VizieR's name of Gaia's table."""
+    table, name = columns.table, columns.parallax
+    return (
+        any(str(key).lower() in ("query", "query_status") for key in table.meta)
+        or (name, table[name].info.description) == ("parallax", "Parallax")
+        or any(isinstance(v, str) and _GAIA_AT_VIZIER.match(v) for v in table.meta.values())
     )
 
 

@@ -13,7 +13,7 @@ from .columns import Columns
 from .placeholders import filled_rows, without_placeholders
 from .position_checks import in_degrees
 from .positions import degrees, galactic_to_icrs, join_split_columns, split_columns
-from .values import column_unit, numbers_in, texts, typical, unreadable_cells
+from .values import column_unit, numbers_in, typical, unreadable_cells
 
 #: No star is this near, and no Gaia catalogue is this imprecise (mas).
 _LARGEST_PARALLAX, _LARGEST_TYPICAL_ERROR = 800.0, 8.0
@@ -68,8 +68,7 @@ def read_astrometry(columns: Columns, notes: list[str], cautions: list[str]) -> 
     }
     for name in columns.candidates["unreliable_astrometry"]:
         if columns.side("unreliable_astrometry", name) != THEIRS:
-            words = np.isin(np.strings.lower(texts(table, name)), ("true", "t", "yes", "y"))
-            unsound[f"flagged in {name}"] = words | (columns.values(name) > 0)
+            unsound[f"flagged in {name}"] = columns.flags(name)
     return Astrometry(ra, dec, parallax, error, unreadable, unsound)
 
 

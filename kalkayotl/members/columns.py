@@ -24,7 +24,7 @@ from .names import (
     same_release,
 )
 from .positions import degrees
-from .values import cannot_be_angle, numbers
+from .values import cannot_be_angle, numbers, texts
 
 _MEANINGS = {
     "parallax": ("parallax", "parallax, Plx"),
@@ -129,6 +129,11 @@ class Columns:
             table.colnames, self.named, (self.parallax, self.parallax_match), self.rivals
         )
         self.parallax_error = self._choose_error()
+
+    def flags(self, name: str) -> np.ndarray:
+        """Where a column says yes, as a number or in words."""
+        words = np.isin(np.strings.lower(texts(self.table, name)), ("true", "t", "yes", "y"))
+        return np.asarray(words | (self.values(name) > 0))
 
     def values(self, name: str) -> Floats:
         """A column's numbers, read once and not to be changed; NaN where it has none."""

@@ -93,8 +93,7 @@ def _detected_release(columns: Columns, matters: bool, cautions: list[str]) -> R
         basis = f"going by {clue.source}" if clue else f"as nothing in the table names {subject}"
         cautions.append(
             f"Assuming {release.label}, {basis}. That sets the default covariance and zero "
-            "point: pass `release=` to confirm or change it, and `zero_point=0` if the "
-            "parallaxes are corrected already."
+            "point: pass `release=` to confirm or change it."
         )
     return ReleaseChoice(release, f"{release.label} (assumed)", assumed=True)
 

@@ -78,7 +78,7 @@ class Measurements:
     #: ``release``, ``zero_point``, ``error_scale`` and ``covariance`` are short phrases for people;
     #: ``references`` lists the names of the published corrections used; ``notes`` lists sentences.
     #: ``motion_columns`` is like ``columns``, for `motions`. ``zero_point_doubt`` is how far, in
-    #: mas, these stars' zero point may be from a global one.
+    #: mas, these stars' zero point may be from a global one. `readings` adds ``raw_probability``.
     provenance: dict[str, Any] = field(default_factory=dict)
     #: NaN where a star lacks the value, and None if the list has no such column.
     ruwe: Floats | None = None
@@ -95,6 +95,10 @@ class Measurements:
     min_parallax_over_error: float | None = None
     #: Like `g_mag`: the sum of the BP and RP fluxes over the G flux.
     flux_excess: Floats | None = None
+    #: Whether the user has said how the list was cut in proper motion, or that it was not.
+    motion_cut_is_stated: bool = False
+    #: The error that all stars share if it is not known whether their zero point was applied.
+    reading_error: float = 0.0
 
     @property
     def limits(self) -> dict[str, tuple[float, float]]:

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +12,7 @@ from astropy.table import Table
 from .._typing import Integers
 from ..exceptions import DataWarning, InputError
 from ..gaia.covariance import PUBLISHED
-from .applied_zero_point import detect_correction, seems_raw
+from .applied_zero_point import detect_correction, is_our_own_table, seems_raw
 from .astrometry import read_astrometry
 from .columns import Columns, find_column
 from .coordinate_motions import with_coordinate_motions
@@ -31,11 +32,12 @@ from .names import fold
 from .photometry import read_photometry
 from .positions import sign_cautions
 from .query_marks import query_limits, truncation_mark
+from .readings import is_field, with_both_readings
 from .release_clues import epoch_notes
 from .selection import Cuts, Rejections, find_repeats
 from .sources import as_table
-from .values import split_mask, texts, unit_cautions
-from .zero_points import choose_zero_point, summarise
+from .values import numbers, split_mask, texts, unit_cautions
+from .zero_points import choose_zero_point, says_raw, summarise
 
 _CLUSTER_COLUMNS = ("cluster", "cluster_name", "clustername", "cluster_id", "cluster name", "name")
 
@@ -98,7 +100,7 @@ class MemberList:
         self._stars = stars = read_astrometry(found, notes, cautions)
         cautions += unit_cautions(found.table, found.used.values())
         cautions += sign_cautions(table, found.used["dec"]) if "dec" in found.used else []
-        matters = is_auto(zero_point) or is_auto(covariance)
+        matters = is_auto(zero_point) or says_raw(zero_point) or is_auto(covariance)
         chosen = choose_release(found, release, matters, cautions)
         self._release = chosen.release
         notes += epoch_notes(found, chosen.release)
@@ -122,16 +124,14 @@ class MemberList:
         self._membership = read_membership(found, min_membership is not None, notes, cautions)
         identifiers = choose_identifiers(found, self._release.name, (stars.ra, stars.dec), cautions)
         self._source_id = identifiers.values
+        if origin := found.optional("astrometry_origin"):
+            pipelines = Counter(each or "not stated" for each in texts(found.table, origin))
+            mixed = f"The solutions are from several pipelines ({_tally(pipelines)})."
+            notes += [mixed] * (len(pipelines) > 1)
         if found.rivals:
             notes.append(
                 f"The table has other parallaxes too, in {', '.join(map(repr, found.rivals))}. To "
                 f"use that set of astrometry, pass columns={{'parallax': {found.rivals[0]!r}}}."
-            )
-        unsigned = is_auto(zero_point) and not (correction or chosen.assumed or seems_raw(found))
-        if unsigned and self._zero_point.values.any():
-            notes.append(
-                "Nothing in the table says whether its parallaxes are corrected for the zero "
-                "point already. If they are, pass `zero_point=0`."
             )
         has_gaps = bool(np.isnan(stars.parallax).mean() > 0.05)
         if mark := truncation_mark(table, has_gaps, identifiers.look_like_gaia):
@@ -139,6 +139,13 @@ class MemberList:
                 f"The table may be truncated: {mark}. If it came from a query, repeat that "
                 "without a row limit, or use `kalkayotl.query`."
             )
+        has_sign = correction.certain if correction else bool(mark) or seems_raw(found)
+        self._may_be_corrected = is_auto(zero_point) and not has_sign
+        self._reading_error = 0.0
+        if is_auto(zero_point) and is_our_own_table(table):
+            self._may_be_corrected = False
+            if "zero_point_error" in table.colnames:
+                self._reading_error = float(np.nanmax(numbers(table, "zero_point_error")))
         self._astrometry = {"parallax": stars.parallax, **self._motions.as_given}
         self._cuts = self._cuts.with_recorded(query_limits(table), self._astrometry, notes)
 
@@ -159,11 +166,18 @@ class MemberList:
             self._provenance["file"] = os.path.basename(os.fspath(members))
         _warn(cautions)
 
-    def measurements(self, rows: Integers | None = None, *, warn: bool = True) -> Measurements:
+    def measurements(
+        self,
+        rows: Integers | None = None,
+        *,
+        warn: bool = True,
+        raw_probability: float | None = None,
+    ) -> Measurements:
         """The usable stars among `rows`, which are indices in the table; by default all.
 
         What is noticed about these rows is added to ``provenance["notes"]`` and, unless `warn`
-        is false, warned about.
+        is false, warned about. `raw_probability` is what a catalogue knows, if the table does not
+        say whether its zero point was applied.
         """
         rows = np.arange(len(self.table)) if rows is None else np.asarray(rows)
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows.astype(np.int64)
@@ -209,6 +223,7 @@ class MemberList:
             parallax_range=self._cuts.limits.get("parallax"),
             pmra_range=self._cuts.limits.get("pmra"),
             pmdec_range=self._cuts.limits.get("pmdec"),
+            motion_cut_is_stated=not self._stated_ranges.isdisjoint(("pmra", "pmdec")),
             cone=self._cuts.cone,
             provenance={
                 **self._provenance,
@@ -217,9 +232,12 @@ class MemberList:
                 "notes": [*self._provenance["notes"], *cautions],
             },
             zero_point_error=zero_point_error,
+            reading_error=self._reading_error,
             motions=self._motions.of_rows(used, scale),
             **{name: v[used] for name, v in vars(self._photometry).items() if v is not None},
         )
+        if self._may_be_corrected and measurements.zero_point.any() and not is_field(measurements):
+            measurements = with_both_readings(measurements, raw_probability)
         return with_plain_cuts(measurements, self._stated_ranges | set(self._cuts.limits))
 
     def _reject(self, rows: Integers) -> Rejections:

@@ -74,6 +74,8 @@ _SPELLINGS = {
     "solution_id": ["solutionid|solid"],
     "tentative_parallax_bias": ["tentativeparallaxbias"],
     "unreliable_astrometry": ["unreliableastrometry"],
+    "unreliable_g_photometry": ["unreliablegphotometry"],
+    "astrometry_origin": ["astrometryorigin"],
     "bp_rp": ["g?bp(?:mag)?g?rp(?:mag|colou?r)?"],
     "phot_bp_mean_mag": ["photbpmeanmag|g?bp(?:mag)?|magbp"],
     "phot_rp_mean_mag": ["photrpmeanmag|g?rp(?:mag)?|magrp"],

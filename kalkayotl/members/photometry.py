@@ -38,6 +38,8 @@ def read_photometry(columns: Columns, release: str) -> Photometry:
         if blue is not None and red is not None:
             bp_rp = _within(blue - red, "bp_rp")
     ruwe, excess = (_read(columns, role, release) for role in ("ruwe", "phot_bp_rp_excess_factor"))
+    for name in columns.candidates["unreliable_g_photometry"]:
+        g_mag = None if g_mag is None else np.where(columns.flags(name), np.nan, g_mag)
     return Photometry(g_mag, bp_rp, ruwe, excess)
 
 

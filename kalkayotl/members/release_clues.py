@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._typing import Floats
 from ..exceptions import InputError
 from ..gaia.releases import DR2, DR3, DR4, EDR3, HIPPARCOS, KNOWN_CATALOGUES, Release
 from .astrometric_sets import OURS, THEIRS
@@ -33,13 +32,14 @@ _HIPPARCOS_COLUMNS = re.compile(r"hip(?:[\W_]?(?:id|no|number))?|hpmag|hp_mag")
 _ONLY_HIPPARCOS_ERROR, _HIPPARCOS_ERROR = 0.45, 0.2
 #: In mas. In DR3 a tenth of the stars brighter than G = 15 have errors under 0.01 to 0.02.
 _DR2_ERROR_FLOOR = 0.026
-#: Errors of proper motions over those of parallaxes. In DR3 the ratio is at most 1.2.
+#: Errors of proper motions over those of parallaxes. In DR3 the ratio is at most 1.3.
 _DR2_ERROR_RATIO = (1.35, 3.0)
+_RATIO_SOURCE = "the errors of the proper motions, which are {:.1f} times the parallaxes'"
 # The member lists of 170 globular clusters; their parallaxes include Lindegren's correction.
 _VASILIEV_BAUMGARDT_COLUMNS = {"plx", "plxe", "pmrae", "pmdece", "pmcorr"}
 # Columns of one release's astrometric solution, and of its other products.
 _SOLUTION_COLUMNS = {
-    "dr4": "astrometric_params|tentative_parallax_bias|unreliable_astrometry",
+    "dr4": "astrometric_params|tentative_parallax_bias|unreliable_astrometry|astrometry_origin",
     "dr2": "astrometric_pseudo_colour(_error)?|mean_varpi_factor_al|frame_rotator_object_type"
     "|astrometric_matched_observations",
     "dr1": "astrometric_delta_q",
@@ -65,7 +65,13 @@ def detect_release(columns: Columns) -> Clue | None:
     epochs = set().union(*_epoch_columns(columns).values())
     if clue and clue.certain and (clue.release is DR2 or DR2.name not in epochs):
         return clue
-    return _motion_error_clue(columns) or clue
+    ratio = _motion_error_ratio(columns)
+    if _DR2_ERROR_RATIO[0] < ratio < _DR2_ERROR_RATIO[1]:
+        return Clue(DR2, _RATIO_SOURCE.format(ratio), certain=False)
+    if clue is None and 0 < ratio <= _DR2_ERROR_RATIO[0]:
+        # Crowding raises the floor of the errors, but leaves their ratio alone.
+        return Clue(DR3, _RATIO_SOURCE.format(ratio), certain=False)
+    return clue or _later_than_dr2(columns) or _error_floor_clue(columns)
 
 
 def epoch_notes(columns: Columns, release: Release) -> list[str]:
@@ -108,29 +114,33 @@ def _named_release(columns: Columns) -> Clue | None:
         return replace(products[0], certain=len(products) == 1)
     if _HIPPARCOS_ERROR < typical_error < 10 and not identifier_columns(columns):
         return not_gaia
-    return _guess(columns) or _error_floor_clue(columns, error)
+    return _guess(columns)
 
 
-def _motion_error_clue(columns: Columns) -> Clue | None:
+def _motion_error_ratio(columns: Columns) -> float:
     """DR2 spans a shorter time, so its proper motions are less precise beside its parallaxes."""
     found, parallax_error = MotionColumns(columns, None), columns.values(columns.parallax_error)
     try:
         east, north = (found.measurement(role, MAS_PER_YEAR)[1] for role in ("pmra", "pmdec"))
     except InputError:
-        return None
+        return np.nan
     if east is None or north is None or columns.is_constant(east):
-        return None
+        return np.nan
     with np.errstate(all="ignore"):
-        ratio = typical(np.sqrt(east * north) / parallax_error)
-    if not _DR2_ERROR_RATIO[0] < ratio < _DR2_ERROR_RATIO[1]:
-        return None
-    source = f"the errors of the proper motions, which are {ratio:.1f} times the parallaxes'"
-    return Clue(DR2, source, certain=False)
+        return typical(np.sqrt(east * north) / parallax_error)
 
 
-def _error_floor_clue(columns: Columns, error: Floats) -> Clue | None:
+def _later_than_dr2(columns: Columns) -> Clue | None:
+    """EDR3 has no radial velocities of its own, and labels those that it takes from DR2."""
+    for name, match in columns.named["radial_velocity"].items():
+        if match.release == DR2.name and not columns.rivals:
+            return Clue(EDR3, f"column {name!r}, which EDR3 has", certain=False)
+    return None
+
+
+def _error_floor_clue(columns: Columns) -> Clue | None:
     """The errors of bright stars level off about twice as high in DR2 as in DR3."""
-    g_mag = read_photometry(columns, DR2.name).g_mag
+    g_mag, error = read_photometry(columns, DR2.name).g_mag, columns.values(columns.parallax_error)
     if g_mag is None:
         return None
     bright, faint = (error[(error > 0) & chosen] for chosen in (g_mag < 15, g_mag > 16.5))

@@ -13,6 +13,7 @@ from ..gaia.sky import unit_vectors
 from .measurements import Measurements
 from .motions import stated_once
 from .outliers import harmful_outliers
+from .readings import reading_sentences
 from .selection import describe_limits
 
 _LABEL_WIDTH = 13
@@ -31,6 +32,8 @@ def members_table(measurements: Measurements) -> QTable:
     table["parallax"] = measurements.parallax * u.mas
     table["parallax_error"] = measurements.parallax_error * u.mas
     table["zero_point"] = measurements.zero_point * u.mas
+    if measurements.reading_error:
+        table["zero_point_error"] = np.full(len(table), measurements.reading_error) * u.mas
     table["error_scale"] = measurements.error_scale
     if measurements.membership is not None:
         table["membership"] = measurements.membership
@@ -59,6 +62,7 @@ def describe(measurements: Measurements) -> str:
         ("columns", _column_list(provenance.get("columns", {}))),
         ("release", provenance.get("release", measurements.release)),
         ("zero point", zero_point),
+        *(("", sentence) for sentence in reading_sentences(measurements)),
         ("error scale", provenance.get("error_scale", "")),
         ("covariance", provenance.get("covariance", "")),
         (

@@ -10,7 +10,7 @@ from .._typing import Floats, Integers
 from ..exceptions import InputError
 from ..gaia.releases import DR2, Release
 from ..gaia.zero_point import ecliptic_latitude
-from ..gaia.zero_point_estimate import Basis, common_error, estimate_zero_point
+from ..gaia.zero_point_estimate import COMMON_ERROR, Basis, common_error, estimate_zero_point
 from .applied_zero_point import Correction, is_our_own_table, is_simulated
 from .astrometry import Astrometry
 from .columns import Columns
@@ -23,7 +23,8 @@ from .corrections import (
     wavenumbers,
 )
 from .photometry import Photometry
-from .values import numbers_in, per_row
+from .readings import REMEDY
+from .values import numbers_in, per_row, texts
 
 _INPUTS = "phot_g_mean_mag and nu_eff_used_in_astrometry or pseudocolour"
 #: DR2's -0.029 mas is the quasars'. Schönrich, McMillan & Eyer 2019 find -0.054 for bright stars.
@@ -32,22 +33,29 @@ _ESTIMATED_FROM = {
     Basis.G_AND_COLOUR: "G and colour",
     Basis.G_ALONE: "G",
     Basis.PARALLAX_ERROR: "the parallax error",
+    Basis.SIMILAR_STARS: "stars of like precision",
 }
+_STARS_IN_BIN, _MOST_BINS = 50, 20
+#: In mas: the least error of a bias that is taken from other stars; and the error where none of
+#: them is from the same pipeline, which is the size of the earlier releases' whole zero point.
+_LEAST_ERROR, _UNCALIBRATED = 0.004, 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
 class PerStar(AppliedValues):
-    """Lindegren's values, of which some may be estimates."""
+    """Published values, of which some may be estimates."""
 
     #: What each row's value was computed from.
     basis: Integers
+    #: The error of each estimate, which all the estimates share.
+    errors: Floats
 
 
 def summarise(choice: AppliedValues, rows: Integers, parallax_error: Floats) -> tuple[str, float]:
     """A phrase for the zero points of some rows, and the error in mas that they share."""
     if not isinstance(choice, PerStar) or not (basis := choice.basis[rows]).any():
         return choice.phrase, 0.0
-    error = common_error(basis, parallax_error)
+    error = common_error(choice.errors[rows], parallax_error)
     counts = {words: int((basis == each).sum()) for each, words in _ESTIMATED_FROM.items()}
     sources = " and ".join(f"from {words} for {count}" for words, count in counts.items() if count)
     shared = f" to ±{error:.2g} mas" if error >= 1e-4 else ""
@@ -65,7 +73,9 @@ def choose_zero_point(
 ) -> AppliedValues:
     table = columns.table
     if not is_auto(requested):
-        if isinstance(requested, str) and requested.strip().lower() == "lindegren2021":
+        if says_raw(requested):
+            choice = _of_release(columns, release, stars, photometry, cautions)
+        elif isinstance(requested, str) and requested.strip().lower() == "lindegren2021":
             choice = _lindegren_on_request(columns, stars, photometry)
             caution_unless_dr3("zero point", "lindegren2021", release, cautions)
         else:
@@ -85,12 +95,24 @@ def choose_zero_point(
     if is_our_own_table(table):
         return _requested_zero_point(columns, "zero_point")
     if correction:
-        cautions.append(
-            f"Subtracting the zero point of {release.label}, but {correction.reason}. Pass "
-            "`zero_point=0` if the parallaxes are corrected already."
-        )
+        cautions.append(f"The parallaxes may be corrected already: {correction.reason}. {REMEDY}")
+    return _of_release(columns, release, stars, photometry, cautions)
+
+
+def says_raw(requested: Any) -> bool:
+    return isinstance(requested, str) and requested.strip().lower() == "raw"
+
+
+def _of_release(
+    columns: Columns,
+    release: Release,
+    stars: Astrometry,
+    photometry: Photometry,
+    cautions: list[str],
+) -> AppliedValues:
+    table = columns.table
     if release.zero_point is None:
-        return _unconfirmed_zero_point(columns, release, cautions)
+        return _unconfirmed_zero_point(columns, release, stars, cautions)
     values = np.full(len(table), release.zero_point)
     phrase = f"{release.zero_point:g} mas, the global value of {release.label}"
     if release is DR2:
@@ -109,7 +131,7 @@ def _requested_zero_point(columns: Columns, requested: Any) -> AppliedValues:
         phrase = f"per star, from column {requested!r}"
     elif requested is None or isinstance(requested, str | bool):
         raise InputError(
-            f"Unknown zero_point {requested!r}. Use 'auto', 'lindegren2021', the name of a "
+            f"Unknown zero_point {requested!r}. Use 'auto', 'raw', 'lindegren2021', the name of a "
             "column, an angle such as -0.017 * u.mas, or 0 for none."
         )
     else:
@@ -127,7 +149,7 @@ def _requested_zero_point(columns: Columns, requested: Any) -> AppliedValues:
 
 
 def _unconfirmed_zero_point(
-    columns: Columns, release: Release, cautions: list[str]
+    columns: Columns, release: Release, stars: Astrometry, cautions: list[str]
 ) -> AppliedValues:
     name = columns.optional("tentative_parallax_bias")
     if name is None:
@@ -141,7 +163,28 @@ def _unconfirmed_zero_point(
         f"{release.label} and is unconfirmed: check its meaning and sign, or pass `zero_point=`."
     )
     values = numbers_in(columns.table, name, u.mas, "a zero point")
-    return AppliedValues(values, f"per star, from column {name!r} (unconfirmed)")
+    is_lacking, errors = ~np.isfinite(values), np.zeros(len(values))
+    if is_lacking.all():
+        return AppliedValues(np.zeros(len(values)), f"none (column {name!r} is empty)")
+    # DR4 mixes the solutions of several pipelines, and each has a bias of its own.
+    origin = columns.optional("astrometry_origin")
+    pipelines = np.array(texts(columns.table, origin)) if origin else np.zeros(len(values))
+    filled = values.copy()
+    for pipeline in np.unique(pipelines[is_lacking]):
+        gaps, known = (is_lacking & (pipelines == pipeline)), ~is_lacking & (pipelines == pipeline)
+        errors[gaps] = max(np.std(values[known]), _LEAST_ERROR) if known.any() else _UNCALIBRATED
+        known = known if known.any() else ~is_lacking
+        filled[gaps] = _typical(values[known], *(stars.parallax_error[i] for i in (known, gaps)))
+    phrase = f"per star, from column {name!r} (unconfirmed)"
+    return PerStar(filled, phrase, basis=is_lacking * Basis.SIMILAR_STARS, errors=errors)
+
+
+def _typical(values: Floats, parallax_error: Floats, wanted: Floats) -> Floats:
+    """The median of the values of the stars whose errors are about those that are `wanted`."""
+    order = np.argsort(parallax_error, kind="stable")
+    bins = np.array_split(order, min(len(order) // _STARS_IN_BIN + 1, _MOST_BINS))
+    place = np.searchsorted([parallax_error[each[0]] for each in bins[1:]], wanted, side="right")
+    return np.array([np.median(values[each]) for each in bins])[place]
 
 
 def _has_colours(columns: Columns) -> bool:
@@ -180,4 +223,5 @@ def _lindegren(columns: Columns, stars: Astrometry, photometry: Photometry) -> A
         pseudocolour=wavenumbers(columns, "pseudocolour"),
         solved=solution_codes(columns),
     )
-    return PerStar(values, "per star (lindegren2021)", "lindegren2021_zero_point", basis=basis)
+    phrase, paper = "per star (lindegren2021)", "lindegren2021_zero_point"
+    return PerStar(values, phrase, paper, basis=basis, errors=COMMON_ERROR[basis])

@@ -46,5 +46,5 @@ def intended_prior(prior: Any, options: Mapping[str, Any]) -> Any:
     has_groups = options.get("groups") is not None
     if (prior is not None or has_groups) and not any(shapes):
         return AUTO
-    has_centre = options.get("velocity") is not None or has_groups
+    has_centre = has_groups or options.get("velocity") or options.get("radial_velocity") is not None
     return "robust" if has_centre and options.get("space") != "parallax" else "gaussian"

@@ -24,15 +24,17 @@ _IN_EVERY_RELEASE = (
     "parallax_pmdec_corr", "pmra_pmdec_corr", "phot_g_mean_mag", "bp_rp", "ecl_lat",
 )  # fmt: skip
 _RADIAL_VELOCITY = ("radial_velocity", "radial_velocity_error", "rv_template_teff")
+_BEFORE_DR4 = ("astrometric_params_solved", "phot_bp_rp_excess_factor")
 _SINCE_EDR3 = (*_IN_EVERY_RELEASE, "nu_eff_used_in_astrometry", "pseudocolour", "ruwe")
 #: By release, the columns of ``gaia_source`` to fetch. DR4's are those of its draft data model.
 COLUMNS = {
-    "dr2": (*_IN_EVERY_RELEASE, "astrometric_params_solved", *_RADIAL_VELOCITY),
-    "edr3": (*_SINCE_EDR3, "astrometric_params_solved", *(f"dr2_{n}" for n in _RADIAL_VELOCITY)),
-    "dr3": (*_SINCE_EDR3, "astrometric_params_solved", *_RADIAL_VELOCITY, "grvs_mag"),
+    "dr2": (*_IN_EVERY_RELEASE, *_BEFORE_DR4, *_RADIAL_VELOCITY),
+    "edr3": (*_SINCE_EDR3, *_BEFORE_DR4, *(f"dr2_{n}" for n in _RADIAL_VELOCITY)),
+    "dr3": (*_SINCE_EDR3, *_BEFORE_DR4, *_RADIAL_VELOCITY, "grvs_mag"),
     "dr4": (
         *_SINCE_EDR3, "astrometric_params", "astrometry_origin", "unreliable_astrometry",
-        "tentative_parallax_bias", "radial_velocity", "radial_velocity_error", "grvs_mag",
+        "unreliable_g_photometry", "tentative_parallax_bias", "radial_velocity",
+        "radial_velocity_error", "grvs_mag",
     ),
 }  # fmt: skip
 

@@ -41,7 +41,7 @@ def resolve_name(name: str, *, url: str = SIMBAD_URL, timeout: float = 60) -> Ta
     ~kalkayotl.exceptions.InputError
         If SIMBAD does not know the name. The message lists similar names.
     ~kalkayotl.exceptions.ArchiveError
-        If SIMBAD fails or does not answer in time.
+        If SIMBAD fails or does not answer in time. The message names its mirrors.
 
     Examples
     --------
@@ -49,10 +49,10 @@ def resolve_name(name: str, *, url: str = SIMBAD_URL, timeout: float = 60) -> Ta
     >>> m67 = query.resolve_name("M67")  # doctest: +SKIP
     >>> stars = query.by_cone(m67.center, m67.radius)  # doctest: +SKIP
     """
-    from .simbad import CLUSTER_KINDS, Simbad
+    from .simbad import CLUSTER_KINDS, asking_simbad
 
-    with TapService(url, timeout) as service:
-        target = Simbad(service).target(name)
+    with asking_simbad(url, timeout, "url") as simbad:
+        target = simbad.target(name)
     if target.kind not in CLUSTER_KINDS:
         warnings.warn(
             f"SIMBAD takes {name!r} for {target.name}, whose type is {target.kind!r} and not a "
@@ -135,10 +135,10 @@ def _listed_name(name: str, listed: list[str], simbad_url: str | None, timeout: 
     by_key = {names.key(each): each for each in listed}
     keys = {names.key(names.designation(name))}
     if simbad_url is not None and keys.isdisjoint(by_key):
-        from .simbad import Simbad
+        from .simbad import asking_simbad
 
-        with TapService(simbad_url, timeout) as service:
-            keys = set(map(names.key, Simbad(service).other_names(name)))
+        with asking_simbad(simbad_url, timeout, "simbad_url") as simbad:
+            keys = set(map(names.key, simbad.other_names(name)))
     matches = sorted(by_key[key] for key in keys if key in by_key)
     if len(matches) > 1:
         raise InputError(

@@ -1,6 +1,7 @@
 """Looking a cluster's name up in SIMBAD, through astroquery's client."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import astropy.units as u
@@ -17,6 +18,7 @@ from .target import Target
 
 #: Open and globular clusters, associations, moving groups and streams, with their candidates.
 CLUSTER_KINDS = ("OpC", "GlC", "Gl?", "Cl*", "Cl?", "As*", "As?", "MGr", "St*")
+MIRRORS = ("https://simbad.harvard.edu/simbad/sim-tap", "https://simbad.idia.ac.za/simbad/sim-tap")
 _MAX_NAMES = 200_000
 _MEASURED = {
     "diameter": ("galdim_majaxis", u.arcmin),
@@ -92,6 +94,19 @@ class Simbad(SimbadClass):
             table = self.query_tap(query, maxrec=_MAX_NAMES).copy()
         table.rename_columns(table.colnames, [name.lower() for name in table.colnames])
         return table
+
+
+@contextmanager
+def asking_simbad(url: str, timeout: Any, argument: str) -> Iterator[Simbad]:
+    """A failure names the mirrors, and the `argument` that takes one. None is asked unbidden."""
+    try:
+        with TapService(url, timeout) as service:
+            yield Simbad(service)
+    except ArchiveError as error:
+        others = " or ".join(each for each in MIRRORS if each != url.rstrip("/"))
+        raise ArchiveError(
+            f"{error} If SIMBAD is down, pass one of its mirrors as `{argument}`: {others}"
+        ) from None
 
 
 def _is_known(value: Any) -> bool:

@@ -60,7 +60,7 @@ def mass_estimates(view: GroupView) -> dict[str, Estimate]:
             # The share outside includes the listed members of thinly covered places.
             counted = view.membership_within_footprint.sum() / view.membership.sum()
             total = total * counted / (1 - view.sky.share_outside)
-    is_known = _describes(posterior) and not posterior.distance_is_lower_limit
+    is_known = _describes(posterior) and not posterior.is_unbounded
     return {
         "observed_mass": Estimate(observed, "solMass", is_known),
         "total_mass": Estimate(total, "solMass", is_known),
@@ -75,7 +75,7 @@ def mass_columns(view: GroupView, interval: float) -> dict[str, Any]:
     columns = np.full((len(levels) + 1, view.measurements.n_stars), np.nan)
     for posterior in view.posteriors:
         diagram = posterior.diagram
-        if diagram and _describes(posterior) and not posterior.distance_is_lower_limit:
+        if diagram and _describes(posterior) and not posterior.is_unbounded:
             on = (diagram.on_isochrone >= 0.5) & (posterior.membership[diagram.index] >= 0.5)
             values = np.array([*map(diagram.masses, levels.values()), diagram.binary_probability])
             columns[:, posterior.fitted_index[diagram.index[on]]] = values[:, on]

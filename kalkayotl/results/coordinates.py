@@ -10,7 +10,6 @@ from ..gaia.sky import unit_vectors
 from ..inference.terms.motion_kernel import A
 from .ages import mass_columns
 from .kinematics import PROPER_MOTION, SPEED, Kinematics, center_position, has_motion
-from .limits import unbounded_stars
 from .parameters import model_meta
 from .stars import (
     DEFAULT_INTERVAL,
@@ -41,12 +40,13 @@ def center(view: GroupView) -> SkyCoord:
         if measured
     }
     distance = Distance(np.median(view.draws("distance")), u.pc)
-    return SkyCoord(*center_position(posterior) * u.deg, distance, **motion)
+    known = {} if posterior.is_unbounded else {"distance": distance}
+    return SkyCoord(*center_position(posterior) * u.deg, **known, **motion)
 
 
 def center_samples(view: GroupView) -> SkyCoord:
     posterior, distance, (ra, dec) = view.posterior, view.draws("distance"), center_draws(view)
-    known = {} if posterior.distance_is_lower_limit else {"distance": Distance(distance, u.pc)}
+    known = {} if posterior.is_unbounded else {"distance": Distance(distance, u.pc)}
     if has_motion(posterior):
         kinematics = Kinematics(posterior)
         found = {k: each.draws for k, each in kinematics.center_motion().items() if each.measured}
@@ -73,10 +73,8 @@ def stars(view: GroupView, statistic: str, interval: float) -> ResultTable:
     table.update(magnitude_columns(table, view.measurements.g_mag))
     table.update(motion_columns(view.summaries.motions(interval, statistic)))
     table.update(mass_columns(view, interval))
-    if any(each.distance_is_lower_limit for each in view.posteriors):
-        show_as_limits(
-            table, unbounded_stars(view.posteriors, view.summaries.memberships, interval)
-        )
+    if any(each.is_unbounded for each in view.posteriors):
+        show_as_limits(table, *view.unbounded_stars(interval))
     table.update(observed_columns(observed_values(view.measurements)))
     table.meta.update(estimate=statistic, interval=float(interval))
     table.meta.update(model_meta(posterior))
@@ -86,11 +84,14 @@ def stars(view: GroupView, statistic: str, interval: float) -> ResultTable:
 
 
 def star_coordinates(view: GroupView, statistic: str) -> SkyCoord:
-    distance = Distance(view.stars(statistic=statistic)[statistic], u.pc)
+    distances = view.stars(statistic=statistic)[statistic]
+    is_unbounded = view.unbounded_stars()[0]
+    distance = Distance(np.where(is_unbounded, np.nan, distances), u.pc)
     found, units = view.summaries.motions(DEFAULT_INTERVAL, statistic), {}
     if found:
         units = dict.fromkeys(("pm_ra_cosdec", "pm_dec"), PROPER_MOTION)
         if any(Kinematics(each).radial_source for each in view.posteriors):
             units["radial_velocity"] = SPEED
     motion = {name: u.Quantity(found[name], unit) for name, unit in units.items()}
-    return SkyCoord(view.measurements.ra * u.deg, view.measurements.dec * u.deg, distance, **motion)
+    known = {} if is_unbounded.all() else {"distance": distance}
+    return SkyCoord(view.measurements.ra * u.deg, view.measurements.dec * u.deg, **known, **motion)

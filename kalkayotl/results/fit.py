@@ -21,6 +21,7 @@ from ..members.measurements import Measurements
 from . import coordinates, html, parameters, text
 from .citations import bibtex, citations_table
 from .idata import to_arviz
+from .limits import GROWING, lower_limit
 from .methods import methods_paragraph
 from .model_text import model_name
 from .predictive import PredictiveCheck, predictive_check
@@ -103,16 +104,23 @@ class Fit:
     def distance(self) -> Distance:
         """The posterior median of the cluster's distance.
 
-        That is ``location``, or for a mixture the weighted mean of its locations.
+        That is ``location``, or for a mixture the weighted mean of its locations. It is NaN where
+        the data give only `distance_lower_limit`, or nothing.
         """
-        return Distance(np.median(self._view.draws("distance")), u.pc)
+        return Distance(np.median(self._view.measured_draws("distance")), u.pc)
+
+    @property
+    def distance_lower_limit(self) -> Distance:
+        """The 95% lower limit, where that is all that the data give; otherwise NaN."""
+        is_limit = self.distance_is_lower_limit
+        return Distance(lower_limit(self._posterior) if is_limit else np.nan, u.pc)
 
     @property
     def distance_is_lower_limit(self) -> bool:
         """Whether the parallax is too weak to bound the distance from above.
 
-        `distance` and `depth` are then set by the hyper-prior. Quote `parallax` and the limit,
-        which `summary` has as the ``lower`` value of ``location``.
+        `distance` and `depth` are then NaN: quote `parallax` and `distance_lower_limit`. A clearly
+        negative parallax gives no limit either, and this is then false.
         """
         return self._posterior.distance_is_lower_limit
 
@@ -130,15 +138,16 @@ class Fit:
     def depth(self) -> u.Quantity:
         """Half the range of distances that holds the central 68% of the stars (posterior median).
 
-        Unlike ``scale``, it means the same for every family.
+        Unlike ``scale``, it means the same for every family. It is NaN where `distance` is.
         """
-        return np.median(self._view.draws("depth")) * u.pc
+        return np.median(self._view.measured_draws("depth")) * u.pc
 
     @property
     def center(self) -> SkyCoord:
         """The centre in space (posterior medians), for ``robust`` and the 3D families.
 
-        A fit with velocities adds the proper motion and, where measured, the radial velocity.
+        A fit with velocities adds the proper motion and, where measured, the radial velocity. It
+        has no distance where `distance` is NaN.
         """
         return coordinates.center(self._view)
 
@@ -276,6 +285,7 @@ class Fit:
         """Draws as an `astropy.uncertainty.Distribution`, to propagate their uncertainty.
 
         All distributions of one fit share their draws, so arithmetic keeps their correlations.
+        Where `distance` is NaN, so are the draws of whatever needs it; `samples` keeps them.
 
         Parameters
         ----------
@@ -283,20 +293,25 @@ class Fit:
             ``"distance"``, ``"depth"``, a column of `samples`, or ``"stars"`` for `star_samples`.
         """
         if name == "stars":
-            return Distribution(self.star_samples)
+            draws = self.star_samples
+            draws[self._view.unbounded_stars()[0]] = np.nan
+            return Distribution(draws)
         if name in ("distance", "depth"):
-            return Distribution(Distance(self._view.draws(name), u.pc))
+            return Distribution(Distance(self._view.measured_draws(name), u.pc))
         if name not in self._posterior.parameters:
             known = ", ".join(["distance", "depth", "stars", *self._posterior.parameters])
             raise InputError(f"This fit has no draws of {name!r}. Use one of {known}.")
         draws = np.moveaxis(parameters.pooled(self._posterior.parameters[name]), 0, -1).copy()
+        if self._posterior.is_unbounded and name in GROWING:
+            draws[...] = np.nan
         return Distribution(parameters.with_unit(draws, self._posterior.units[name]))
 
     def star_coordinates(self, statistic: str = "median") -> SkyCoord:
         """The stars as an ICRS `~astropy.coordinates.SkyCoord` with their inferred distances.
 
         A fit with velocities adds their inferred proper motions and, if the cluster's is measured,
-        their radial velocities. Those are NaN for a field star that has none of its own.
+        their radial velocities. Those are NaN for a field star that has none of its own. So is
+        the distance of a star that has at most a lower limit.
 
         Parameters
         ----------

@@ -1,6 +1,6 @@
 """Clusters' values as a journal prints them, in LaTeX that needs no package."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,7 @@ _QUANTITIES = {
     "total_mass": ("Total mass", r"M_\mathrm{tot}"),
 }
 _REMARKS = ("model", "status", "warnings")
+_MAY_BE_EXTRAPOLATED = ("half_number", "total_mass")
 _MISSING, _EXTRAPOLATED, _DOUBTFUL, _UNCONVERGED = "--", "$^a$", "$^b$", "$^c$"
 _NOTES = {
     "$<": "Upper limits are at 95\\%.",
@@ -59,7 +60,7 @@ def journal_lines(table: Table, *, caption: str | None = None) -> list[str]:
     table = Table(table, copy=False)
     names = _quantities(table)
     cells = {name: [_cell(row, name) for row in table] for name in names}
-    cells = {name: texts for name, texts in cells.items() if set(texts) - {_MISSING}}
+    cells = {name: texts for name, texts in cells.items() if set(texts) - {_MISSING}} or cells
     labels = _labels(table)
     if len(table) == 1:
         rows = [
@@ -67,7 +68,7 @@ def journal_lines(table: Table, *, caption: str | None = None) -> list[str]:
         ]
         header = [["Quantity", "", "Unit", " ".join(texts[0] for texts in labels.values())]]
         header[0][3] = header[0][3] if len(labels) > ("" in labels) else "Value" + header[0][3]
-        return _float("table", caption or _caption("the cluster", header + rows), header, rows, 3)
+        return _float("table", _caption(caption, "the cluster", header + rows), header, rows, 3)
     lead = [[title, "", *texts] for title, texts in labels.items()]
     columns = [
         [_heading(name)[1] or _heading(name)[0], _unit(table[name].unit, "({})"), *texts]
@@ -78,7 +79,9 @@ def journal_lines(table: Table, *, caption: str | None = None) -> list[str]:
         for words, symbol in map(_heading, cells)
         if symbol
     )
-    caption = caption or _caption("the clusters", lead + columns) + f" Columns: {symbols}."
+    caption = _caption(caption, "the clusters", lead + columns) + f" Columns: {symbols}." * (
+        not caption
+    )
     lines: list[str] = []
     for number, part in enumerate(_parts(lead, columns)):
         lines += [r"\addtocounter{table}{-1}"] * bool(number)
@@ -87,6 +90,24 @@ def journal_lines(table: Table, *, caption: str | None = None) -> list[str]:
         )
         lines += [r"\clearpage"] * ((number + 1) % _MOST_FLOATS == 0)
     return lines
+
+
+def qualifiers(table: Table, chosen: Sequence[str]) -> list[str]:
+    """The other columns without which these values and errors would mislead.
+
+    They hold the values' limits, or a doubt of some row.
+    """
+    values = [name for name in chosen if f"{name}_error" in chosen]
+    limits = [f"{name}_{side}_limit" for name in values for side in ("lower", "upper")]
+    is_needed: dict[str, Callable[[Any], Any]] = {
+        **dict.fromkeys(limits, lambda column: np.isfinite(column).any()),
+        "converged": lambda column: not np.all(column),
+        "status": lambda column: any(map(_is_doubt, column)),
+    }
+    if any(name.startswith(_MAY_BE_EXTRAPOLATED) for name in values):
+        is_needed["radius_reaches_beyond_footprint"] = np.any
+    others = [name for name in table.colnames if name in is_needed and name not in chosen]
+    return [name for name in others if values and is_needed[name](table[name])]
 
 
 def _quantities(table: Table) -> list[str]:
@@ -119,7 +140,9 @@ def _labels(table: Table) -> dict[str, list[str]]:
         or (number == 0 and name not in _QUANTITIES and f"{name}_error" not in table.colnames)
     }
     marks = [
-        _UNCONVERGED if not _value(row, "converged", True) else _DOUBTFUL * _is_doubtful(row)
+        _DOUBTFUL * _is_doubt(_value(row, "status"))
+        if _value(row, "converged", True)
+        else _UNCONVERGED
         for row in table
     ]
     if any(marks):
@@ -129,8 +152,8 @@ def _labels(table: Table) -> dict[str, list[str]]:
     return labels
 
 
-def _is_doubtful(row: Any) -> bool:
-    return str(_value(row, "status", "")).startswith("doubtful")
+def _is_doubt(status: Any) -> bool:
+    return str(status).startswith("doubtful")
 
 
 def _value(row: Any, name: str, otherwise: Any = np.nan) -> Any:
@@ -150,7 +173,7 @@ def _cell(row: Any, name: str) -> str:
     else:
         text = with_error(value, error) if error > 0 else f"{value:z.6g}"
     is_extrapolated = _value(row, "radius_reaches_beyond_footprint", False)
-    mark = _EXTRAPOLATED * bool(is_extrapolated and name.startswith(("half_number", "total_mass")))
+    mark = _EXTRAPOLATED * bool(is_extrapolated and name.startswith(_MAY_BE_EXTRAPOLATED))
     return "${}${}".format(text.replace("±", r"\pm"), mark)
 
 
@@ -160,11 +183,12 @@ def _unit(unit: Any, form: str = "{}") -> str:
     return form.format(name if name in ("deg", "arcmin") else unit.to_string("latex_inline"))
 
 
-def _caption(subject: str, cells: list[list[str]]) -> str:
+def _caption(given: str | None, subject: str, cells: list[list[str]]) -> str:
+    """The user's or ours, and then the notes that explain the cells' marks."""
     text = " ".join(cell for line in cells for cell in line)
     notes = [note for mark, note in _NOTES.items() if mark in text]
     opening = f"Properties of {subject}, as posterior medians with $1\\sigma$ uncertainties."
-    return " ".join([opening, *notes])
+    return " ".join([given or opening, *notes])
 
 
 def _parts(lead: list[list[str]], columns: list[list[str]]) -> Iterator[list[list[str]]]:

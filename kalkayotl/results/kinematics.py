@@ -15,16 +15,15 @@ from ..inference.posterior.record import Posterior, is_resolved
 from ..inference.posterior.star_motions import Flow
 from ..inference.terms.motion import Motion
 from ..inference.terms.motion_kernel import A
+from .expansion_age import ExpansionAge, age_in_space, age_on_sky
 
 SPEED, RATE, PROPER_MOTION = "km / s", "km / (pc s)", "mas / yr"
 FRAMES = ("icrs", "galactic", "sky")
 
-#: A speed of 1 km/s, in pc/Myr.
-_PC_PER_MYR = 1.022712
 #: An axis that leans less than this towards something unmeasured does not depend on it.
 _LEANING = 0.01
-#: Without radial velocities, the motion along the line of sight must be known this well, in km/s.
-_USEFUL_SPEED = 10.0
+#: The motion along the line of sight is measured if it is known this well, in km/s.
+USEFUL_SPEED = 10.0
 #: A mean and three slopes, or a dispersion, need at least this many radial velocities.
 _SEVERAL_RADIAL = 5
 #: An expansion needs this many radial velocities to agree, since one or two may be binaries'.
@@ -34,8 +33,6 @@ FEWEST_AGREEING = 3
 _PRIOR_SHARE = 0.7
 #: Proper motions see the dispersion along every axis in a group this wide, in radians.
 _WIDE = 0.3
-#: An age needs a rate whose 99% interval is positive.
-_DOUBT = 0.005
 #: The age comes from the sky if the rate in three dimensions is this many times less certain.
 _LESS_CERTAIN = 3.0
 
@@ -74,7 +71,7 @@ class Kinematics:
         self._term, self._stars = posterior.population.term(Motion), posterior.stars.model.stars
         self._could_belong = np.isfinite(posterior.population.log_factor)
         #: Whether the distance is only a limit, so that no motion on the sky is known in km/s.
-        self.is_unbounded = posterior.distance_is_lower_limit
+        self.is_unbounded = posterior.is_unbounded
         self.has_gradient = "gradient" in posterior.units
         self.is_anisotropic = "dispersion_correlation" in posterior.units
         self.n_radial: float = self._facts["n_radial_velocities"]
@@ -97,13 +94,17 @@ class Kinematics:
     @cached_property
     def radial_source(self) -> str | None:
         """What tells the motion along the line of sight, if anything does."""
+        if self._term.has_given_radial:
+            return "your prior"
+        low, high = np.quantile(self.flow.velocity @ self._sky[2], [0.025, 0.975])
+        if high - low > 4 * USEFUL_SPEED and not self._prior_gives_radial:
+            return None
         if self.n_radial >= 0.5:
             return "radial velocities"
         if self._prior_gives_radial:
             return "your prior"
         # With a free gradient, receding and contracting look the same.
-        is_narrow = np.std(self.flow.velocity @ self._sky[2]) < _USEFUL_SPEED
-        return "perspective" if is_narrow and not self._gradient_is_free else None
+        return None if self._gradient_is_free else "perspective"
 
     @cached_property
     def radial_is_secure(self) -> bool:
@@ -112,8 +113,10 @@ class Kinematics:
 
     @property
     def _prior_gives_radial(self) -> bool:
+        if self._term.has_given_radial:
+            return bool(np.std(self._posterior.values["center_radial_velocity"]) < USEFUL_SPEED)
         widths = self._facts.get("velocity_prior_widths", np.inf)
-        return bool(np.linalg.norm(widths * self._sky[2]) < _USEFUL_SPEED)
+        return bool(np.linalg.norm(widths * self._sky[2]) < USEFUL_SPEED)
 
     @cached_property
     def _motions(self) -> ObservedMotions:
@@ -137,13 +140,15 @@ class Kinematics:
         variance = motions.radial_variance + np.sum((spread @ outward) ** 2, axis=0)
         variance += depth2 * np.sum(outward * (gradient @ outward), axis=0) ** 2
         agrees = (motions.radial_velocity - expected) ** 2 < 9 * variance
-        is_useful = motions.has_radial * (motions.radial_variance < _USEFUL_SPEED**2)
+        is_useful = motions.has_radial * (motions.radial_variance < USEFUL_SPEED**2)
         return min(int(np.count_nonzero(agrees * is_useful)), round(self.n_radial))
 
     def center_motion(self) -> dict[str, Estimate]:
         """Under the names that a ``SkyCoord`` takes."""
         east, north, outward = self._at_center @ self.flow.velocity.T
         rate = 1000 / (A * np.linalg.norm(self.flow.centre, axis=1))
+        if self._term.has_given_radial:
+            outward = self._posterior.values["center_radial_velocity"]
         return {
             "pm_ra_cosdec": Estimate(east * rate, PROPER_MOTION),
             "pm_dec": Estimate(north * rate, PROPER_MOTION),
@@ -164,7 +169,7 @@ class Kinematics:
                 "gradient": self._of_gradient(np.einsum("ia,jb->ijab", axes, axes)),
                 **self._expansions,
                 "rotation": self._of_gradient(axes.T @ _CURL @ axes),
-                "expansion_age": self._age(),
+                "expansion_age": self._age_estimate(),
             }
         return found
 
@@ -174,10 +179,11 @@ class Kinematics:
 
     @property
     def age_rate(self) -> str | None:
-        """The name of the rate from which an age would come."""
+        """Whether an age would come from the expansion in space or on the sky, by their names."""
         if not self.has_gradient:
             return None
-        on_sky, in_space = self._expansions["sky_expansion"], self._expansions["expansion"]
+        level = self.axes("galactic")[:2]
+        on_sky, in_space = self._expansions["sky_expansion"], self._of_gradient(level.T @ level / 2)
         # By their errors and not their values, since picking the clearer rate would bias the age.
         is_rough = in_space.draws.std() > _LESS_CERTAIN * on_sky.draws.std() and not self.is_wide
         if in_space.measured and not (on_sky.measured and is_rough):
@@ -248,8 +254,18 @@ class Kinematics:
             "expansion": self._of_gradient(np.eye(3) / 3),
         }
 
-    def _age(self) -> Estimate:
-        rate = self._expansions[self.age_rate or "expansion"].draws
-        if self.age_rate is None or np.quantile(rate, _DOUBT) <= 0:
-            return Estimate(np.zeros(len(rate)), "Myr", False)
-        return Estimate(1 / (_PC_PER_MYR * rate[rate > 0]), "Myr")
+    @cached_property
+    def age(self) -> ExpansionAge | None:
+        """None if no rate is measured."""
+        galactic = self.axes("galactic")
+        if self.age_rate == "sky_expansion":
+            return age_on_sky(self.flow.gradient, self._sky[:2], galactic[2])
+        vertical = self._of_gradient(np.outer(galactic[2], galactic[2]))
+        return (
+            age_in_space(self.flow.gradient, galactic, vertical.measured) if self.age_rate else None
+        )
+
+    def _age_estimate(self) -> Estimate:
+        if self.age is None or self.age.draws is None:
+            return Estimate(np.zeros(len(self.flow.gradient)), "Myr", False)
+        return Estimate(self.age.draws, "Myr")

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..gaia.releases import KNOWN_CATALOGUES
 from ..inference.posterior.record import Posterior
+from ..inference.terms.motion import Motion
 from ..members.measurements import Measurements
 from ..members.selection import describe_limits
 from .ages import diagram_methods
@@ -79,12 +80,13 @@ def _listed(phrases: Sequence[str]) -> str:
 def _zero_point(measurements: Measurements, posterior: Posterior) -> list[str]:
     values, said = 1000 * measurements.zero_point, str(measurements.provenance.get("zero_point"))
     sentences = ["We applied no zero-point correction to the parallaxes."]
+    share = measurements.provenance.get("raw_probability", 1.0)
     if values.any():
         # The zero point's paper is the first of the references, if it has one.
         paper = next(iter(measurements.provenance.get("references", ())), "")
         is_published = bool(paper) and ("global value" in said or paper.split("_")[0] in said)
         source = f" following {named(paper)}" * is_published
-        value = f"{np.median(values):.0f} µas"
+        value = f"{np.median(values) / share:.0f} µas"
         sentences = [f"We corrected the parallaxes for a global zero point of {value}{source}."]
         if np.ptp(values) > 0:
             sentences = [
@@ -96,7 +98,13 @@ def _zero_point(measurements: Measurements, posterior: Posterior) -> list[str]:
                 "Where the catalogue lacks the inputs of that correction, we estimated it from the "
                 "other columns and propagated its uncertainty."
             )
+    if 0 < share < 1:
+        sentences.append(
+            "The list does not say whether it was corrected already, which we found to be "
+            f"{1 - share:.0%} likely, so we applied {share:.0%} of that correction."
+        )
     causes = {"the zero point": posterior.settings.get("zero_point_doubt")}
+    causes["an earlier correction"] = measurements.reading_error
     causes |= posterior.settings.get("systematics", {})
     if shared := [f"{1000 * size:.0f} µas for {cause}" for cause, size in causes.items() if size]:
         sentences.append(f"We included an error of {_listed(shared)}, common to all stars.")
@@ -156,6 +164,11 @@ def _model(view: GroupView) -> list[str]:
 
 
 def _weak_parallax(posterior: Posterior) -> list[str]:
+    if posterior.distance_is_unmeasured:
+        return [
+            f"The cluster's mean parallax, {posterior.parallax[0]:.3f} mas, is significantly "
+            "negative, which shows a systematic error of unknown size, so we derive no distance."
+        ]
     if not posterior.settings.get("location_prior_matters"):
         return []
     prior = posterior.settings["hyperpriors"]["location"]
@@ -174,7 +187,7 @@ def _velocities(measurements: Measurements, posterior: Posterior) -> list[str]:
     data = "proper motions"
     if len(posterior.stars.model.groups) > 1:
         data += " and radial velocities" * bool(np.isfinite(motions.radial_velocity).any())
-    elif kinematics.radial_source == "radial velocities":
+    elif kinematics.n_radial >= 0.5:
         count = count_radial(posterior)
         data += f" and {count:,} radial velocit{'ies' if count != 1 else 'y'}"
     parts = ["a mean velocity", *["a linear velocity gradient"] * kinematics.has_gradient]
@@ -188,6 +201,17 @@ def _velocities(measurements: Measurements, posterior: Posterior) -> list[str]:
     }
     if included := [text for name, text in outliers.items() if name in posterior.units]:
         sentences.append(f"We included {_listed(included)}.")
+    if cut := posterior.settings["kinematics"].get("inferred_cut"):
+        sentences.append(f"We allowed for the list's apparent selection of stars with {cut}.")
+    if posterior.population.term(Motion).has_given_radial:
+        prior = posterior.settings["hyperpriors"].get("center_radial_velocity")
+        given = prior or f"{posterior.values['center_radial_velocity'][0]:g} km/s"
+        sentences.append(f"For the cluster's radial velocity we adopted {given}.")
+    if kinematics.age and kinematics.age.draws is not None:
+        sentences.append(
+            f"The expansion age is the inverse of the rate {kinematics.age.directions}, and its "
+            "error includes any disagreement between directions."
+        )
     if kinematics.lacks_depth:
         sentences.append("We fixed the gradient along the unresolved line of sight at zero.")
     return sentences + _motion_corrections(motions.references)

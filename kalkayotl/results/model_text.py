@@ -7,6 +7,7 @@ from ..inference.posterior.diagnostics import MAX_RHAT, MIN_ESS
 from ..inference.posterior.record import Posterior
 from ..members.measurements import Measurements
 from ..members.motions import NO_RADIAL_VELOCITY, stated_once
+from ..members.readings import reading_sentences
 from ..members.selection import describe_limits
 from .ages import OF_DIAGRAM, has_isochrones, isochrone_lines
 from .kinematics import has_motion
@@ -20,7 +21,7 @@ Lines = list[tuple[str, str]]
 #: The parameters that have lines of their own, or are told among the outliers.
 _OF_MOTION = (
     *("velocity", "dispersion", "dispersion_correlation", "gradient"),
-    *("wide_fraction", "wide_scale", "binary_fraction", "binary_scale"),
+    *("wide_fraction", "wide_scale", "rv_tail_fraction", "binary_scale"),
 )
 _OF_ROBUST = (
     *("location", "scale", "center_ra", "center_dec", "error_scale"),
@@ -49,7 +50,7 @@ def _told_elsewhere(posterior: Posterior) -> set[str]:
     told |= {*_OF_MOTION * has_motion(posterior), *OF_DIAGRAM * has_isochrones(posterior)}
     inferred = posterior.parameters
     told |= inferred.keys() & {"center_ra", "center_dec", "error_scale"}
-    if posterior.distance_is_lower_limit:
+    if posterior.is_unbounded:
         told |= inferred.keys() & GROWING
     if "location" in inferred and inferred["location"].ndim == 2:
         told |= {"location"} if posterior.units["location"] == "pc" else set()
@@ -76,7 +77,7 @@ def _outliers(posterior: Posterior, told: set[str]) -> list[str]:
         "field_fraction": "field stars",
         "tail_fraction": "with errors × {tail_scale:.1f}",
         "wide_fraction": "with dispersion × {wide_scale:.1f}",
-        "binary_fraction": "of radial velocities in heavy tails",
+        "rv_tail_fraction": "of radial velocities in heavy tails",
     }
     parts = [
         f"{medians[name]:.{int(not 0.01 <= medians[name] <= 0.9)}%} {phrase.format(**medians)}"
@@ -137,15 +138,25 @@ def _data_lines(measurements: Measurements, posterior: Posterior) -> Lines:
         "error_scale": "Error scale",
         "covariance": "Covariance",
     }
-    lines = [(label, str(said[key])) for key, label in labels.items() if key in said]
+    more = {"zero_point": reading_sentences(measurements)}
+    lines = [
+        line
+        for key, label in labels.items()
+        if key in said
+        for line in labelled(label, [str(said[key]), *more.get(key, ())])
+    ]
     systematics = posterior.settings.get("systematics", {}).items()
     lines += labelled("Systematics", [f"± {size:.2g} mas for {why}" for why, size in systematics])
     if has_motion(posterior) and measurements.motions is not None:
         # The line on the motion counts the members that have a radial velocity.
         notes = [n for n in measurements.motions.notes if not n.startswith(NO_RADIAL_VELOCITY)]
         lines += labelled("Motion data", stated_once(notes))
+    elif posterior.settings.get("choice") and measurements.motions and measurements.motions.problem:
+        lines.append(("Motion data", f"not used. {measurements.motions.problem}"))
     if measurements.limits:
         lines.append(("Selection", describe_limits(measurements.limits)))
+    if cut := posterior.settings.get("kinematics", {}).get("inferred_cut"):
+        lines.append(("" if measurements.limits else "Selection", f"{cut}, as the stars show"))
     if measurements.cone is not None:
         ra, dec, radius = measurements.cone
         lines.append(("Cone", f"{radius:g} deg around RA {ra:g}, Dec {dec:g}"))

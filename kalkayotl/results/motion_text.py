@@ -42,11 +42,13 @@ def _motion(kinematics: Kinematics, galactic: dict[str, Estimate], count: int) -
     east, north, outward = (each.draws for each in kinematics.center_motion().values())
     lines = [f"proper motion {_vector(np.column_stack([east, north]), 'mas/yr')}"]
     if kinematics.radial_source is None:
-        return [*lines, "radial velocity not measured"]
+        why = ": the members' are too few or too uncertain" * (kinematics.n_radial >= 0.5)
+        return [*lines, f"radial velocity not measured{why}; give one with `radial_velocity=`"]
+    stars = f"{count:,} star{'s' * (count != 1)}"
     source = {
-        "radial velocities": f"{count:,} star{'s' * (count != 1)}",
+        "radial velocities": stars,
         "perspective": "perspective alone: an expansion would bias it",
-        "your prior": "your prior",
+        "your prior": "your prior" + f" and {stars}" * (kinematics.n_radial >= 0.5),
     }[kinematics.radial_source]
     return [
         *lines,
@@ -83,7 +85,7 @@ def _expansion(kinematics: Kinematics, galactic: dict[str, Estimate]) -> list[st
             "not measured, so no age: approaching looks like expanding, and fewer than "
             f"{FEWEST_AGREEING} radial velocities agree"
         ]
-    on_sky, in_space, age = (galactic[n] for n in ("sky_expansion", "expansion", "expansion_age"))
+    on_sky, in_space = galactic["sky_expansion"], galactic["expansion"]
     why = _NO_DEPTH if kinematics.lacks_depth else "too few precise radial velocities"
     lines = [
         f"{_rate(on_sky.draws)} on the sky" if on_sky.measured else "not measured on the sky",
@@ -96,12 +98,12 @@ def _expansion(kinematics: Kinematics, galactic: dict[str, Estimate]) -> list[st
     if np.diagonal(galactic["gradient"].measured).all():
         diagonal = 1000 * np.diagonal(galactic["gradient"].draws, axis1=1, axis2=2)
         lines.append(f"{_vector(diagonal, 'm/s/pc')} along Galactic X, Y, Z")
-    where = "in three dimensions" if kinematics.age_rate == "expansion" else "on the sky"
-    if age.measured:
+    if (age := kinematics.age) and age.draws is not None:
         years = estimate(age.draws, "Myr", with_interval=True, tailed=True)
-        lines.append(f"age {years}, from the rate {where}")
-    elif kinematics.age_rate:
-        lines.append(f"no age: the rate {where} is not clearly above zero")
+        lines.append(f"age {years}, from the expansion {age.directions}")
+        lines += ["most of that error is the disagreement between the directions"] * age.is_widened
+    elif age:
+        lines.append(f"no age: the rate {age.directions} is not clearly above zero")
     return lines
 
 

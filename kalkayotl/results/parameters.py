@@ -61,7 +61,7 @@ def unmeasured_labels(posterior: Posterior) -> set[str]:
 
 def _measured(posterior: Posterior) -> dict[str, Any]:
     measured = Kinematics(posterior).measured_parameters() if has_motion(posterior) else {}
-    for name in GROWING if posterior.distance_is_lower_limit else ():
+    for name in GROWING if posterior.is_unbounded else ():
         if name in posterior.parameters:
             measured[name] = np.zeros(posterior.parameters[name].shape[2:], bool)
     by_diagram = measured_by_diagram(posterior).items()
@@ -86,12 +86,12 @@ def samples_table(posterior: Posterior) -> ResultTable:
 
 def model_meta(posterior: Posterior) -> dict[str, Any]:
     """What a saved table must say for its numbers to be read rightly."""
-    is_bounded = not posterior.distance_is_lower_limit
+    is_bounded = not posterior.is_unbounded
     is_thin = posterior.depth is not None and not is_resolved(posterior.depth)
     meta = {
         "model": posterior.settings["prior"],
         "depth_is_upper_limit": is_thin and is_bounded,
-        "distance_is_lower_limit": not is_bounded,
+        "distance_is_lower_limit": posterior.distance_is_lower_limit,
     }
     if posterior.distance is not None:
         meta["parallax"], meta["parallax_error"] = posterior.parallax
@@ -114,17 +114,19 @@ def summary_table(posterior: Posterior, interval: float) -> ResultTable:
         for name, draws in posterior.parameters.items()
     }
     table = estimates_table(estimates, interval)
-    if posterior.distance_is_lower_limit:
+    if posterior.is_unbounded:
         _add_limit(table, posterior, interval)
     table.meta.update(model_meta(posterior))
     return described(table, OF_CLUSTERS)
 
 
 def _add_limit(table: ResultTable, posterior: Posterior, interval: float) -> None:
-    """Give `location` its one bound, and add the parallax, which is measured."""
+    """Give `location` its one bound, if it has that, and add the parallax, which is measured."""
     draws, unit = pooled(posterior.parameters["location"]), posterior.units["location"]
     row, level = ("lower", 1 - interval) if unit == "pc" else ("upper", interval)
-    table["location"][SUMMARY_ROWS.index(row)] = np.quantile(draws, level, axis=0) * u.Unit(unit)
+    if posterior.distance_is_lower_limit:
+        bound = np.quantile(draws, level, axis=0) * u.Unit(unit)
+        table["location"][SUMMARY_ROWS.index(row)] = bound
     value, error = posterior.parallax
     reach = error * ndtri((1 + interval) / 2)
     rows = {"std": error, "lower": value - reach, "upper": value + reach}

@@ -49,7 +49,3 @@ def rounded_upper_limit(limit: float) -> str:
 def rounded_lower_limit(limit: float) -> str:
     """Rounded down to three digits, for the same reason."""
     return f"{Context(3, ROUND_FLOOR).create_decimal(str(limit)).normalize():f}"
-
-
-def two_digits(value: float) -> str:
-    return f"{float(f'{value:.2g}'):g}"

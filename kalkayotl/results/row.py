@@ -53,7 +53,7 @@ def rows_table(views: Sequence[GroupView]) -> ResultTable:
 
 def _numbers(view: GroupView) -> dict[str, _Number]:
     posterior, structure = view.posterior, structure_estimates(view)
-    is_bounded, (ra, dec) = not posterior.distance_is_lower_limit, center_draws(view)
+    is_bounded, (ra, dec) = not posterior.is_unbounded, center_draws(view)
     has_depth = is_bounded and not model_meta(posterior)["depth_is_upper_limit"]
     motions = [Estimate(np.zeros(1), unit, False) for unit in _MOTIONS.values()]
     if has_motion(posterior):

@@ -36,8 +36,10 @@ OBSERVED_UNITS = {
 
 _NEED_A_DISTANCE = (
     "distance", "distance_std", "distance_upper", "x", "y", "z", "vx", "vy", "vz",
+    "vx_std", "vy_std", "vz_std",
     "distance_modulus", "absolute_magnitude", "absolute_magnitude_lower",
 )  # fmt: skip
+_LIMITS = ("distance_lower", "absolute_magnitude_upper")
 
 StarSummary = dict[str, Floats]
 
@@ -146,14 +148,15 @@ def stars_table(
     return table
 
 
-def show_as_limits(stars: ResultTable, is_limit: np.ndarray) -> None:
-    """Mask whatever these stars' lower limits do not give, and flag them."""
-    for name in _NEED_A_DISTANCE:
-        if name in stars.colnames:
+def show_as_limits(stars: ResultTable, is_unbounded: np.ndarray, has_no_limit: np.ndarray) -> None:
+    """Mask whatever these stars' lower limits do not give, and flag those that have one."""
+    masks = dict.fromkeys(_NEED_A_DISTANCE, is_unbounded) | dict.fromkeys(_LIMITS, has_no_limit)
+    for name, mask in masks.items():
+        if name in stars.colnames and mask.any():
             column = Masked(stars[name])
-            values = np.where(column.mask | is_limit, np.nan, column.unmasked.value)
+            values = np.where(column.mask | mask, np.nan, column.unmasked.value)
             stars[name] = masking_nan(values, str(column.unit))
-    stars["distance_is_lower_limit"] = is_limit
+    stars["distance_is_lower_limit"] = is_unbounded & ~has_no_limit
 
 
 def magnitude_columns(stars: ResultTable, g_mag: Floats | None) -> dict[str, Any]:

@@ -42,7 +42,7 @@ def center_draws(view: GroupView) -> tuple[Floats, Floats]:
 
 def structure_estimates(view: GroupView) -> dict[str, Estimate]:
     distance, sky, membership = view.draws("distance"), view.sky, view.membership
-    is_bounded = not view.posterior.distance_is_lower_limit
+    is_bounded = not view.posterior.is_unbounded
     if sky is None:
         noise = np.random.default_rng(0).standard_normal(len(distance))
         count = membership.sum() + np.sqrt(membership @ (1 - membership)) * noise
@@ -85,7 +85,7 @@ def _median_angle(view: GroupView) -> float:
 
 
 def radius_texts(view: GroupView) -> list[str]:
-    texts, is_bounded = [], not view.posterior.distance_is_lower_limit
+    texts, is_bounded = [], not view.posterior.is_unbounded
     if sky := view.sky:
         radius = structure_estimates(view)[
             "half_number_radius" if is_bounded else "half_number_angle"

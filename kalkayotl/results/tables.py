@@ -16,7 +16,7 @@ from astropy.table.connect import TableRead, TableWrite
 from .._glossary import of_component
 from ..exceptions import InputError
 from .atomic import atomic_path
-from .journal import journal_lines
+from .journal import journal_lines, qualifiers
 from .mrt import mrt_lines
 from .table_text import hides_rows, lines_with_quotes, protect_text
 
@@ -93,7 +93,8 @@ class ResultTable(QTable):
     A name that ends in ``.mrt``, or ``format="mrt"``, gives a machine-readable table for a journal
     or CDS; ``title``, ``authors`` and ``caption`` fill its head. ``journal=True`` makes LaTeX as a
     journal prints it, from each column that has an ``_error``, and takes a ``caption`` in LaTeX.
-    That is the default for `~kalkayotl.Fit.to_table` and `~kalkayotl.Fit.groups`.
+    That is the default for `~kalkayotl.Fit.to_table` and `~kalkayotl.Fit.groups`. Selecting a
+    value with its error also keeps any column that holds its limit, or a doubt of some row.
 
     ``meta["interval"]`` and ``meta["estimate"]`` become keywords in FITS, and parameters and the
     description in a VOTable. ``ResultTable.read`` puts them back under those names.
@@ -115,6 +116,22 @@ class ResultTable(QTable):
 
     read = registry.UnifiedReadWriteMethod(_ResultTableRead)
     write = registry.UnifiedReadWriteMethod(_ResultTableWrite)
+
+    def __getitem__(self, item: Any) -> Any:
+        if isinstance(item, tuple | list) and item and all(isinstance(n, str) for n in item):
+            item = [*item, *qualifiers(self, item)]
+        return super().__getitem__(item)
+
+    def keep_columns(self, names: Any) -> None:
+        """Remove all but these columns, and those that hold their limits and doubts.
+
+        Parameters
+        ----------
+        names : str or iterable of str
+            The columns to keep.
+        """
+        names = [names] if isinstance(names, str) else list(names)
+        super().keep_columns([*names, *qualifiers(self, names)])
 
     # Only the display is rounded: a format on the columns would round written files too.
     def __repr__(self) -> str:

@@ -51,7 +51,7 @@ def headline(view: GroupView) -> str:
     if parts := posterior.settings.get("blend_of"):
         places = " and ".join(f"{count:,} near {distance:.3g} pc" for count, distance in parts)
         return f"No one distance: several groups among {stars}, {places}"
-    if posterior.distance_is_lower_limit:
+    if posterior.is_unbounded:
         return f"Distance {limit_text(lower_limit(posterior))} from {stars}"
     if "weights" in posterior.units and (groups := _components(posterior)):
         return f"Groups at {groups} from {stars}"
@@ -92,7 +92,7 @@ def answers(view: GroupView) -> Lines:
     lines += _parallax_lines(posterior)
     if posterior.distance is not None and not posterior.settings.get("blend_of"):
         lines += _center_lines(view) + labelled("Radius", radius_texts(view))
-    if not posterior.distance_is_lower_limit:
+    if not posterior.is_unbounded:
         lines += _size_lines(posterior)
     return lines + (motion_lines(posterior) if has_motion(posterior) else []) + age_lines(view)
 
@@ -114,7 +114,9 @@ def _group_lines(view: GroupView) -> Lines:
         posterior, sky = each.posterior, each.sky
         assert posterior.distance is not None
         distance, motion, radius = estimate(posterior.distance, ""), "", ""
-        if posterior.distance_is_lower_limit:
+        if posterior.distance_is_unmeasured:
+            distance = "not measured"
+        elif posterior.distance_is_lower_limit:
             distance = f"over {rounded_lower_limit(lower_limit(posterior))}"
         elif sky:
             radius = estimate(half_number_radius(each), "", tailed=True)
@@ -144,7 +146,9 @@ def _parallax_lines(posterior: Posterior) -> Lines:
     if "location" not in posterior.parameters or _is_mixture(posterior):
         return []
     texts = [with_error(*posterior.parallax, "mas")]
-    if posterior.distance_is_lower_limit:
+    if posterior.distance_is_unmeasured:
+        texts[0] += ": no true parallax is negative, so this bounds neither distance nor size"
+    elif posterior.distance_is_lower_limit:
         texts[0] += ", too weak to bound the distance, or the size, from above"
     elif posterior.settings.get("isochrones", {}).get("bears_on_distance"):
         texts[0] += " from the astrometry alone; the distance rests on the isochrone too"

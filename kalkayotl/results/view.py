@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, Self
 
 import numpy as np
-from astropy.coordinates import Distance
 
 from .._libraries import one_blas_thread
 from .._typing import Floats
@@ -19,6 +18,7 @@ from ..members.membership import likely_members
 from ..structure.footprint import Footprint
 from ..structure.posterior import SkyPosterior
 from ..structure.sky_layout import find_surroundings
+from .limits import unbounded_stars
 from .parameters import pooled
 from .predictive import PredictiveCheck, predictive_check
 from .stars import DEFAULT_INTERVAL, StarSummaries, StarSummary
@@ -85,6 +85,16 @@ class GroupView:
             )
         return pooled(draws)
 
+    def measured_draws(self, name: str) -> Floats:
+        """The same, but NaN where they would only follow the hyper-prior."""
+        return self.draws(name) * (np.nan if self.posterior.is_unbounded else 1.0)
+
+    def unbounded_stars(self, interval: float = DEFAULT_INTERVAL) -> tuple[np.ndarray, np.ndarray]:
+        """Which stars have no distance, and which have not even a lower limit."""
+        if not any(each.is_unbounded for each in self.posteriors):
+            return (nobody := np.zeros(self.measurements.n_stars, bool)), nobody
+        return unbounded_stars(self.posteriors, self.summaries.memberships, interval)
+
     @property
     def sky(self) -> SkyPosterior | None:
         """The group's profile on the sky; None if it has none that the list could show."""
@@ -134,9 +144,5 @@ class FitLike(Protocol):
     def _measurements(self) -> Measurements: ...
     @property
     def _posterior(self) -> Posterior: ...
-    @property
-    def distance(self) -> Distance: ...
-    @property
-    def distance_is_lower_limit(self) -> bool: ...
     def predictive_check(self) -> PredictiveCheck: ...
     def group(self, number: int) -> "FitLike": ...

@@ -149,7 +149,7 @@ def simulate_cluster(
         Keep the stars within a radius (second) of a `~astropy.coordinates.SkyCoord` (first).
     velocity : `~kalkayotl.velocities.VelocityModel`, optional
         Sets the stars in motion. It needs values for ``velocity``, ``dispersion`` and any
-        ``gradient``. Unless given, ``wide_fraction`` and ``binary_fraction`` are 0,
+        ``gradient``. Unless given, ``wide_fraction`` and ``rv_tail_fraction`` are 0,
         ``wide_scale`` is 3.5 and ``binary_scale`` is 4 km/s.
     radial_velocity_limit : float, optional
         The faintest G with a radial velocity: ``np.inf`` for every star, ``-np.inf`` for none. By

@@ -26,7 +26,7 @@ class TrueMotion:
     gradient: Floats | None = None
     wide_fraction: float = 0.0
     wide_scale: float = 3.5
-    binary_fraction: float = 0.0
+    rv_tail_fraction: float = 0.0
     binary_scale: float = 4.0
 
     def draw(
@@ -46,7 +46,7 @@ class TrueMotion:
         self, member: np.ndarray, rng: np.random.Generator
     ) -> tuple[Floats, np.ndarray]:
         """What an orbit adds to each radial velocity, and which stars are binaries."""
-        binary = member & (rng.random(len(member)) < self.binary_fraction)
+        binary = member & (rng.random(len(member)) < self.rv_tail_fraction)
         return binary * self.binary_scale * rng.standard_t(2, len(member)), binary
 
 

@@ -200,7 +200,7 @@ def test_parallaxes_alone_part_two_groups_in_one_direction(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_halo_and_binaries_make_no_second_group(seed):
     shape = priors.Concentric(300, 2, 0.35, 4, axis_ratios=(1, 0.6, 0.5))
-    motion = Isotropic([10, -5, 3], 0.5, wide_fraction=0.15, binary_fraction=0.3)
+    motion = Isotropic([10, -5, 3], 0.5, wide_fraction=0.15, rv_tail_fraction=0.3)
     assert n_found(simulate_cluster(shape, 400, velocity=motion, error_tails=True, seed=seed)) == 1
 
 

@@ -11,6 +11,7 @@ from astropy.coordinates import SkyCoord
 from plain_likelihood import log_likelihoods
 
 from kalkayotl import ClusterDistance, priors, simulate_cluster
+from kalkayotl.hyperpriors import Normal
 from kalkayotl.inference.errors.covariance import CorrelatedErrors, Modes
 from kalkayotl.inference.model.likelihood import Likelihood
 from kalkayotl.inference.model.posing import PARTS, FoundGroup, pose_found, pose_list, with_motions
@@ -34,11 +35,14 @@ COMBINATIONS = [
     )
     if family in SOLIDS or not motion
 ]
+#: As `motion`: with a cut in proper motion, and a radial velocity from elsewhere.
+CUT_AND_GIVEN = 2
+COMBINATIONS += itertools.product(["robust"], COMPANY, (0, 1), (0, 1), [CUT_AND_GIVEN])
 
 
 @functools.cache
 def stars(is_cut, has_cone, n_stars=N_STARS):
-    motion = Isotropic([-6, 30, -12], 0.5, binary_fraction=0.2)
+    motion = Isotropic([-6, 30, -12], 0.5, rv_tail_fraction=0.2)
     options = {"magnitude_limit": 18, "radial_velocity_limit": 16.5, "seed": 4}
     table = simulate_cluster(
         priors.Gaussian3D(200, 3, center=CENTER), n_stars, velocity=motion, **options
@@ -60,9 +64,8 @@ def posed(family, company, tails, cut, motion, n_stars=N_STARS):
     errors = ErrorModel.split("infer", bool(tails))[1]
     field = company.endswith("field") and priors.Field(use_membership=company == "field" and cut)
     space = "parallax" if family.endswith("parallax") else None
-    specification = Specification.resolve(
-        family.split()[0], errors, field, space, "isotropic" if motion else None
-    )
+    velocity = [None, Isotropic(), Isotropic()._with_radial_velocity(Normal(20, 0.3))][motion]
+    specification = Specification.resolve(family.split()[0], errors, field, space, velocity)
     if company.startswith("two"):
         found = []
         for left_out, own_errors in ((0, {}), (3, {"crowding": 0.02})):
@@ -103,12 +106,14 @@ def posed(family, company, tails, cut, motion, n_stars=N_STARS):
             values[places["weights"]] /= values[places["weights"]].sum()
     modes = Modes(rng.normal(0, 0.01, (2, n_stars)).astype(np.float32), np.arange(n_stars))
     model = problem.star_model(
-        (CorrelatedErrors(modes, np.full(n_stars, 1e-4), np.ones(2)),) * (1 + motion)
+        (CorrelatedErrors(modes, np.full(n_stars, 1e-4), np.ones(2)),) * (1 + bool(motion))
     )
     if motion:
+        moving = model.stars.motions.motion[:, model.stars.motions.has_motion]
+        box = np.array([moving.min(axis=1) - 0.05, [moving[0].max() + 0.1, np.inf]])
+        changes = {"is_anisotropic": True, "limits": box if motion == CUT_AND_GIVEN else None}
         groups = (
-            replace(g, terms=(*g.terms[:-1], replace(g.terms[-1], is_anisotropic=True)))
-            for g in model.groups
+            replace(g, terms=(*g.terms[:-1], replace(g.terms[-1], **changes))) for g in model.groups
         )
         model = replace(model, groups=tuple(groups))
     return model, values, rng.normal(size=model.rank), free

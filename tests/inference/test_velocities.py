@@ -29,8 +29,8 @@ A = (1 * u.au / u.yr).to_value(u.km / u.s)
 CENTER = SkyCoord(65, 20, unit="deg")
 VELOCITY, RADIUS = np.array([-6.0, 30.0, -12.0]), 3.0
 GRADIENT = np.array([[0.1, -0.08, 0.02], [0.06, 0.12, -0.03], [0.0, 0.05, 0.07]])
-PLAIN = {"wide_fraction": 0, "binary_fraction": 0}
-OUTLIERS = {"wide_fraction": 0.1, "wide_scale": 3, "binary_fraction": 0.15, "binary_scale": 4}
+PLAIN = {"wide_fraction": 0, "rv_tail_fraction": 0}
+OUTLIERS = {"wide_fraction": 0.1, "wide_scale": 3, "rv_tail_fraction": 0.15, "binary_scale": 4}
 MODELS = {
     "isotropic": Isotropic(VELOCITY, 0.4, **PLAIN),
     "anisotropic": Anisotropic(VELOCITY, [0.2, 0.7, 0.4], **PLAIN),
@@ -89,7 +89,7 @@ def exact_star(star, distance, model, has_tails):
     widths, orbits = [(1, 1)], [(1, 0)]
     if share := given["wide_fraction"]:
         widths = [(1 - share, 1), (share, given["wide_scale"])]
-    if (share := given["binary_fraction"]) and 3 in known:
+    if (share := given["rv_tail_fraction"]) and 3 in known:
         # Student's t with two degrees of freedom is a normal whose precision is exponential.
         precision = np.exp(np.arange(-12.0, 3.0))
         weights = share * precision * np.exp(-precision)

@@ -116,7 +116,7 @@ def true_motion():
 @pytest.fixture(scope="session")
 def expanding_members(true_motion):
     """At 60 pc, with a resolved depth, and radial velocities for about half of the stars."""
-    motion = Linear(true_motion[0], 0.3, true_motion[1], binary_fraction=0.1)
+    motion = Linear(true_motion[0], 0.3, true_motion[1], rv_tail_fraction=0.1)
     return moving_members_at(60, 120, motion, magnitude_limit=16, radial_velocity_limit=13, seed=1)
 
 

@@ -73,7 +73,7 @@ def test_the_centre_moves_with_the_velocity(expanding_fit):
 def test_the_stars_velocities_are_as_uncertain_as_they_say(true_motion, distance):
     """With the true parameters and independent errors, so that the stars' pulls are independent."""
     shape = Gaussian3D(distance, 5, center=SkyCoord(0, 20, unit="deg"))
-    outliers = {"binary_fraction": 0.1, "binary_scale": 4, "wide_fraction": 0}
+    outliers = {"rv_tail_fraction": 0.1, "binary_scale": 4, "wide_fraction": 0}
     motion = Linear(true_motion[0], 0.3, true_motion[1], **outliers)
     members = simulate_cluster(
         shape, 400, velocity=motion, covariance=None, magnitude_limit=16, seed=1

@@ -94,7 +94,7 @@ def test_a_gradient_expands_and_rotates_the_cluster_about_its_centre(prior):
     [({}, 3.5, 4), ({"wide_scale": 6, "binary_scale": 9000 * u.m / u.s}, 6, 9)],
 )
 def test_wide_members_binaries_and_field_stars(scales, wide_scale, binary_scale):
-    model = Isotropic(VELOCITY, 0.4, wide_fraction=0.2, binary_fraction=0.3, **scales)
+    model = Isotropic(VELOCITY, 0.4, wide_fraction=0.2, rv_tail_fraction=0.3, **scales)
     table = moving(model, 8000, field=True, magnitude_limit=9)
     member, wide, binary = (table[f"true_{name}"] for name in ("member", "wide", "binary"))
     assert not (wide | binary)[~member].any()

@@ -11,7 +11,6 @@ import numpy as np
 from ..._libraries import one_blas_thread
 from ...hyperpriors import Beta
 from ...priors import Ellipsoid, Field, Gaussian, Prior, Robust
-from ...search.stars import has_useful_motions
 from ..model.problem import Problem
 from ..populations.first_look import FirstLook
 from ..populations.symptoms import likeliest_scatter, outliers, projection_bias
@@ -26,8 +25,6 @@ _PROJECTION, _SHIFT = 0.5, 1.0
 _MISFIT, _TOO_DEEP = 3.5, 2.0
 #: How many times deeper than wide a Gaussian cluster may be.
 _ELONGATION = 1.5
-#: Below this ratio of parallax to error, one foreground star can set a Gaussian's distance.
-_HARDLY_MEASURED = 4.0
 #: The field's share beside a weak parallax, where it could pass for the whole cluster. The search
 #: has found that it is small.
 _MINORITY = Beta(1, 15)
@@ -35,7 +32,7 @@ _MINORITY = Beta(1, 15)
 
 @one_blas_thread()
 def choose_family(pose: Callable[..., Problem], has_velocity: bool) -> Choice:
-    """`pose` makes a problem of a prior, and of `field` and `velocity` if given."""
+    """`pose` makes a problem of a prior, and of `field` if given."""
     plain = pose(Robust() if has_velocity else Gaussian())
     look = plain.groups[0].look
     if surroundings := look.surroundings:
@@ -49,10 +46,7 @@ def choose_family(pose: Callable[..., Problem], has_velocity: bool) -> Choice:
     field = Field(fraction=_MINORITY) if look.rough.is_weak else None
     pose_robust = partial(pose, Robust(), field=field)
     if has_velocity:
-        return Choice(pose_robust() if field else plain, "velocities need a centre")
-    if look.rough.signal_to_noise < _HARDLY_MEASURED and has_useful_motions(plain.measurements):
-        moving = pose_robust(velocity="isotropic")
-        return Choice(moving, "the parallaxes are weak, and motions help to tell the members")
+        return Choice(pose_robust() if field else plain, "the list's motions are fitted too")
     if reason := _evident_fault(look):
         return Choice(pose_robust(), reason)
     peaks = find_peaks(plain)

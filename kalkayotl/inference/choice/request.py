@@ -12,11 +12,13 @@ from ...members.edges import without_plain_cuts
 from ...priors import Prior, Robust
 from ...priors.registry import intended_prior, is_auto
 from ...search import MOST_GROUPS
+from ...velocities import Isotropic, resolve_velocity
 from ..errors.covariance import SkyCovariance
 from ..errors.systematics import covariance_with_systematics, sky_covariance
 from ..model.posing import pose_list
 from ..model.problem import Problem
 from ..parts.specification import ErrorModel, Specification
+from ..terms.motion_estimate import can_fit_motions
 from .record import Choice
 from .searched import choose_found, search_list
 
@@ -39,9 +41,15 @@ class Request:
     space: str | None = None
     parametrization: str | None = None
     groups: Any = None
+    radial_velocity: Any = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "groups", checked_groups(self.groups))
+        if self.radial_velocity is not None:
+            if self.velocity is False:
+                raise InputError("`radial_velocity` needs a model of the motions; give `velocity`.")
+            model = resolve_velocity(self.velocity) or Isotropic()
+            object.__setattr__(self, "velocity", model._with_radial_velocity(self.radial_velocity))
 
 
 MODEL_OPTIONS = tuple(each.name for each in fields(Request))
@@ -115,15 +123,19 @@ class Chooser:
             model = Specification.resolve(
                 "robust", self.errors, True, None, request.velocity, is_searched=True
             )
-            found = choose_found(self.measurements, survey, model)
+            found = choose_found(self.measurements, survey, model, request.velocity is None)
             has_groups = len(survey.chosen) + len(survey.others) > 1
             held = "a field" if survey.has_field else "several groups" if has_groups else None
             return replace(found, reason=held and f"the list holds {held}")
 
-        def pose(prior: Prior, field: Any = None, velocity: Any = request.velocity) -> Problem:
+        velocity = request.velocity
+        if velocity is None and can_fit_motions(self.measurements):
+            velocity = Isotropic()
+
+        def pose(prior: Prior, field: Any = None) -> Problem:
             return self.problem(prior, field, None, velocity, chosen=True)
 
-        return choose_family(pose, has_velocity=request.velocity is not None)
+        return choose_family(pose, has_velocity=bool(velocity))
 
     def _in_groups(self, prior: Any, request: Request) -> Choice:
         if request.parametrization not in (None, "marginal"):
@@ -135,7 +147,7 @@ class Chooser:
         options = True if request.field is None else request.field, request.space, request.velocity
         model = Specification.resolve(prior, self.errors, *options, is_searched=True)
         if survey := search_list(self.measurements, request.hint, request.groups):
-            return choose_found(self.measurements, survey, model)
+            return choose_found(self.measurements, survey, model, request.velocity is None)
         return Choice(self.problem(prior, *options))
 
     def _without_plain_cuts(self) -> "Chooser":

@@ -45,12 +45,14 @@ def search_list(measurements: Measurements, hint: Any, groups: Any) -> Survey | 
 
 
 @one_blas_thread()
-def choose_found(whole: Measurements, survey: Survey, specification: Specification) -> Choice:
+def choose_found(
+    whole: Measurements, survey: Survey, specification: Specification, may_add_motions: bool
+) -> Choice:
     """The model of a survey's groups and field."""
     prior, count = specification.prior, len(survey.chosen)
     if count > 1 and prior.parameters.get("center") is not None:
         raise InputError(f"One `center` cannot be that of {count} groups. Leave it out.")
-    if survey.uses_motions and specification.velocity is None and isinstance(prior, Solid):
+    if may_add_motions and survey.uses_motions and isinstance(prior, Solid):
         specification = replace(specification, velocity=Isotropic())
     possible = _possible(survey, has_field=specification.field is not None)
     kept = np.asarray(possible.any(axis=0))
@@ -77,8 +79,9 @@ def choose_found(whole: Measurements, survey: Survey, specification: Specificati
         )
         entries = field.entries(specification.field, survey.field_location, survey.field_width)
     variance = whole.parallax_error[outside] ** 2 + sky.at_zero
+    problem = pose_found(stars, sky, specification, found, survey.footprint, field, entries)
     return Choice(
-        pose_found(stars, sky, specification, found, survey.footprint, field, entries),
+        replace(problem, whole_list=whole),
         outsiders=Outsiders(outside, whole.corrected_parallax[outside], variance),
         outsiders_log_density=float(density[outside].sum()),
         survey=survey,

@@ -67,8 +67,9 @@ def with_common_error(
     covariance: AngularCovariance | None, error: float
 ) -> AngularCovariance | None:
     """Add an error that every star shares, such as that of an estimated zero point."""
-    if covariance is None or error == 0:
+    if error == 0:
         return covariance
+    covariance = covariance or AngularCovariance("none", np.zeros_like)
     return AngularCovariance(covariance.name, partial(_plus, covariance.variance, error**2))
 
 

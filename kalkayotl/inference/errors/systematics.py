@@ -13,6 +13,8 @@ from .covariance import SkyCovariance, with_common_error
 from .mean_parallax import rough_parallax
 
 BELOW_ZERO = "a mean parallax below zero"
+#: A mean parallax is clearly negative from this many times its error.
+CLEARLY_BELOW = 2.0
 _FAINT_STARS = "faint stars"
 #: An allowance that would add less than this share to the variance of the mean is left out.
 _NEGLIGIBLE = 0.1
@@ -36,6 +38,8 @@ def sky_covariance(
     """
     doubt, systematics = measurements.zero_point_doubt * doubts_zero_point, systematics or {}
     common = math.hypot(measurements.zero_point_error, doubt, *systematics.values())
+    # Independent stars share none of Gaia's errors, but they do share their list's history.
+    common = math.hypot(common if measurements.covariance else 0.0, measurements.reading_error)
     angular = with_common_error(measurements.covariance, common)
     directions = unit_vectors(measurements.ra, measurements.dec)
     return SkyCovariance(directions, measurements.parallax_error, angular, doubt, systematics)
@@ -91,7 +95,7 @@ def _shared_errors(
         variances[_FAINT_STARS] = (factor - 1) * sky.shared_variance
     # No parallax is truly negative, so one that plainly is has a larger error than we knew of.
     known = mean.error**2 + sum(variances.values())
-    variances[BELOW_ZERO] = min(mean.mean, 0.0) ** 2 - 4 * known
+    variances[BELOW_ZERO] = min(mean.mean, 0.0) ** 2 - CLEARLY_BELOW**2 * known
     least = _NEGLIGIBLE * mean.error**2
     return {cause: float(f"{v**0.5:.2g}") for cause, v in variances.items() if v > least}
 

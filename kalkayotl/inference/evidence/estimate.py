@@ -174,7 +174,7 @@ def _measure(choice: Choice, method: str, seed: int) -> dict[str, Any]:
         "log_evidence": evidence.log_evidence,
         "log_evidence_error": evidence.log_evidence_error,
         "method": evidence.method,
-        "distance": posterior.distance,
+        "distance": None if posterior.distance_is_unmeasured else posterior.distance,
         "distance_is_lower_limit": posterior.distance_is_lower_limit,
         "doubts": posterior.settings["doubts"],
         "status": " ".join(doubts) or "ok",

@@ -83,6 +83,10 @@ def _name_parameters(problem: Problem, number: int, values: Any) -> None:
         value = values[places.ravel()].reshape(places.shape) if places.ndim else values[int(places)]
         if name == "gradient":
             value = group.population.term(Motion).icrs_gradient(value)
+        elif name == "velocity":
+            at = problem.layout.places[number]
+            named = {each: values[at[each]] for each in at}
+            value = group.population.term(Motion).icrs_velocity(named)
         elif name in ("location", "scale", "weights") and places.ndim:
             value = value[pt.argsort(nearness)]
         pm.Deterministic(label, value)

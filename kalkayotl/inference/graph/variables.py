@@ -111,6 +111,8 @@ def find_variables(problem: Problem) -> list[Variable]:
         for declared, places in problem.layout.own(number):
             # The parameter's own name is left for its value at the group's distance.
             suffix = "_at_fixed_distance" * (declared.name in group.at_fixed_distance)
+            if declared.name == "velocity" and "center_radial_velocity" in group.entries:
+                suffix += "_on_sky"
             for each in _variables_of(group, declared, places):
                 variables.append(replace(each, name=group_label(each.name + suffix, number)))
     return sorted(variables, key=lambda variable: DISTRIBUTIONS.index(variable.distribution))

@@ -114,9 +114,9 @@ def with_motions(problem: Problem, placements: Sequence[Placement]) -> Problem:
     model, stars = problem.specification.velocity, problem.stars
     assert model is not None
     assert stars.motions is not None
-    groups = []
+    groups, listed = [], problem.whole_list or problem.measurements
     for group, placement in zip(problem.groups, placements, strict=True):
-        estimate = MotionEstimate.of(stars, placement)
+        estimate = MotionEstimate.of(stars, placement).within_window(listed)
         term, entries, at_fixed_distance = estimate.pose(model)
         population = replace(group.population, terms=(*group.population.terms, term))
         names = group.at_fixed_distance | at_fixed_distance

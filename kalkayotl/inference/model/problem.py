@@ -59,6 +59,8 @@ class Problem:
     field: FieldPopulation | None
     #: Of the proper motions, once the groups have their motions.
     motion_sky: SkyCovariance | None = None
+    #: Every star of a list that was searched; `measurements` has only the possible members.
+    whole_list: Measurements | None = None
 
     @property
     def prior(self) -> Prior:

@@ -23,6 +23,7 @@ from ..parts.observed import ObservedMotions, ObservedStars
 from ..parts.part import per_star
 from ..terms.motion_estimate import MotionEstimate
 from ..terms.motion_kernel import A
+from ..terms.motion_window import chance_within
 from .base import Population
 from .defaults import least_field_width
 from .first_look import FirstLook
@@ -103,7 +104,12 @@ class FieldPopulation(Population):
         ) ** 2
         offset = stars.motion - expected[:2] / A * cluster.expected_parallax
         each = _log_normal(offset[:, None], own[:, None] + spread2).sum(axis=0)
-        across = special.logsumexp(each, axis=0, b=share / share.sum()) * stars.has_motion
+        kept = np.ones(each.shape)
+        if cluster.window:
+            mean = (stars.motion - offset)[:, None]
+            kept = chance_within(cluster.window.limits, mean, own[:, None] + spread2)
+        weights = share / np.sum(share * kept, axis=0)
+        across = special.logsumexp(each, axis=0, b=weights) * stars.has_motion
         along = radial_log_density(
             stars, expected[2], {3 * cluster.scatter: 0.3, 40: 0.6, 200: 0.1}
         )

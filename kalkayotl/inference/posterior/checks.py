@@ -19,8 +19,6 @@ from .record import Posterior, is_resolved
 #: How many times deeper than wide a cluster may seem before we doubt it.
 _MOST_ELONGATION = 3.0
 _MOST_DEPTH_VARIANCE_LOSS = 0.1
-#: In standard deviations. A cut this far out narrows a normal distribution by 5%.
-_CLEAR_OF_CUT = 2.5
 
 
 def convergence_problems(posterior: Posterior) -> list[str]:
@@ -57,10 +55,9 @@ def model_doubts(group: Group, posterior: Posterior) -> list[str]:
         _projected(look, posterior),
         _all_field(look, posterior),
         _clipped(look, posterior),
-        _cut_in_motion(look, posterior),
         beyond_footprint(look, posterior),
         _too_coarse(posterior),
-        _below_zero(look),
+        _below_zero(look, posterior),
     )
     return [doubt for doubt in doubts if doubt]
 
@@ -237,33 +234,19 @@ def _clipped(look: FirstLook, posterior: Posterior) -> str | None:
     )
 
 
-def _cut_in_motion(look: FirstLook, posterior: Posterior) -> str | None:
-    stars = look.measurements
-    for name in ("pmra", "pmdec") if look.specification.velocity else ():
-        if name not in stars.limits:
-            continue
-        values = getattr(stars.motions, name)[posterior.likely_members()]
-        low, middle, high = np.nanquantile(values, [0.16, 0.5, 0.84])
-        if np.abs(np.subtract(stars.limits[name], middle)).min() < _CLEAR_OF_CUT * (high - low) / 2:
-            return (
-                f"The list's cut in {name} reaches the members, so their dispersion is too low and "
-                "their mean motion may be biased. Fetch the stars again with a wider cut."
-            )
-    return None
-
-
-def _below_zero(look: FirstLook) -> str | None:
-    if BELOW_ZERO in look.systematics:
-        outcome = "The error that the stars share was widened to match"
-    elif look.rough.signal_to_noise < -3:
-        outcome = "Do not quote this limit: the default fit widens the error to match"
-    else:
-        return None
+def below_zero_doubt(parallax: float) -> str:
     return (
-        f"The mean parallax, {look.rough.mean:.3f} mas, is clearly below zero, so the "
-        f"parallaxes have an unknown systematic error. {outcome}. Check the zero point, and for "
-        "crowding."
+        f"The mean parallax, {parallax:.3f} mas, is clearly below zero, so the parallaxes have an "
+        "error of unknown size and do not bound the distance. The members and their proper motion "
+        "still hold. Check the zero point, and for crowding; `isochrones` can give a distance."
     )
+
+
+def _below_zero(look: FirstLook, posterior: Posterior) -> str | None:
+    if posterior.distance_is_unmeasured:
+        return below_zero_doubt(posterior.parallax[0])
+    is_negative = BELOW_ZERO in look.systematics or look.rough.signal_to_noise < -3
+    return below_zero_doubt(look.rough.mean) if is_negative else None
 
 
 def _too_coarse(posterior: Posterior) -> str | None:

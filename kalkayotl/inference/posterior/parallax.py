@@ -1,5 +1,6 @@
 """The cluster's parallax, and whether it bounds the distance from above."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from ..._typing import Floats
 from ...diagram.fitting import DistanceTerm, modulus_of
 from ..errors.mean_parallax import rough_parallax
+from ..errors.systematics import BELOW_ZERO, CLEARLY_BELOW
 from ..model.problem import Group
 from .record import Posterior
 
@@ -15,6 +17,11 @@ from .record import Posterior
 LEAST_SIGNAL_TO_NOISE = 3.5
 #: Below this many, other reasonable hyper-priors would move the distance by a third of its error.
 _PRIOR_MATTERS = 6.0
+
+
+def is_below_zero(parallax: float, error: float, systematics: Collection[str]) -> bool:
+    """Whether a mean parallax is clearly negative, or was before its error was widened to match."""
+    return BELOW_ZERO in systematics or parallax < -CLEARLY_BELOW * error
 
 
 def describe_parallax(group: Group, posterior: Posterior) -> dict[str, Any]:
@@ -35,10 +42,15 @@ def describe_parallax(group: Group, posterior: Posterior) -> dict[str, Any]:
         value, error = _mean_of_members(group, posterior)
     elif group.photometric:
         value, error = _without_diagram(group.photometric, posterior.distance.ravel())
+    look, is_cut = group.look, group.look.measurements.parallax_limits is not None
+    measured = (look.rough.mean, look.rough.error) if is_cut else (value, error)
+    # That shows an error of unknown size, which could as well hide a large parallax.
+    is_unmeasured = is_limit and is_below_zero(*measured, look.systematics)
     return {
-        "parallax": [value, error],
-        "distance_is_lower_limit": bool(is_limit),
-        "location_prior_matters": bool(prior_matters),
+        "parallax": list(measured) if is_unmeasured else [value, error],
+        "distance_is_lower_limit": bool(is_limit and not is_unmeasured),
+        **({"distance_is_unmeasured": True} if is_unmeasured else {}),
+        "location_prior_matters": bool(prior_matters and not is_unmeasured),
     }
 
 

@@ -105,6 +105,16 @@ class Posterior:
         return bool(self.settings.get("distance_is_lower_limit"))
 
     @property
+    def distance_is_unmeasured(self) -> bool:
+        """Whether the parallax is so clearly negative that it does not even give a limit."""
+        return bool(self.settings.get("distance_is_unmeasured"))
+
+    @property
+    def is_unbounded(self) -> bool:
+        """Whether the draws of the distance, and of all that grows with it, follow the prior."""
+        return self.distance_is_lower_limit or self.distance_is_unmeasured
+
+    @property
     def divergences(self) -> int:
         return int(self.sample_stats["diverging"].sum())
 

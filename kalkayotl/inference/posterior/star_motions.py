@@ -14,7 +14,7 @@ from ..model.star_model import StarModel
 from ..parts.axes import axes_matrix
 from ..parts.observed import ObservedMotions
 from ..populations.solid import SolidCluster
-from ..terms.motion import UNKNOWN
+from ..terms.motion import UNKNOWN, Motion
 from ..terms.motion_kernel import IS_WIDE, A
 from .stars import Drawn, StarPosterior, error_factor, parallax_shifts
 
@@ -38,7 +38,7 @@ class Flow(NamedTuple):
         assert isinstance(population, SolidCluster)
         return cls(
             named["location"][:, None] * population.center_direction(named),
-            named["velocity"],
+            population.term(Motion).icrs_velocity(named),
             population.sky_frame.T @ named["gradient"] @ population.sky_frame,
             named["dispersion"][:, None, None] * axes_matrix(named["dispersion_log_shape"], 1.0),
         )
@@ -189,9 +189,8 @@ def _add_radial(
 ) -> None:
     """A binary's Student's t is a normal whose variance is drawn first."""
     observed, noise = _motions(model).radial_velocity, _motions(model).radial_variance
-    share, scale = (
-        model.layout.named(values)[f"binary_{end}"][:, None] for end in ("fraction", "scale")
-    )
+    named = model.layout.named(values)
+    share, scale = named["rv_tail_fraction"][:, None], named["binary_scale"][:, None]
     offset2, intrinsic = (observed - velocities.mean[2]) ** 2, velocities.covariance[2, 2]
     total = intrinsic + noise
     width2 = total + scale**2

@@ -18,7 +18,9 @@ def describe_measurement(group: Group, posterior: Posterior) -> dict[str, Any]:
     """Entries for the fit's settings."""
     found = describe_parallax(group, posterior)
     if posterior.depth is not None:
-        is_bounded = not found.get("distance_is_lower_limit")
+        is_bounded = not (
+            found.get("distance_is_lower_limit") or found.get("distance_is_unmeasured")
+        )
         found["depth_is_upper_limit"] = is_bounded and not is_resolved(posterior.depth)
         found["depth_is_from_sky"] = _depth_is_from_sky(group, posterior, posterior.depth)
     if group.look.clumps and len(group.look.locations) == 1 and posterior.distance is not None:
@@ -37,6 +39,8 @@ def describe_measurement(group: Group, posterior: Posterior) -> dict[str, Any]:
             "velocity_prior_widths": _prior_widths(group, "velocity"),
             "gradient_prior_widths": _prior_widths(group, "gradient"),
         }
+        if motion.window and motion.window.description:
+            found["kinematics"]["inferred_cut"] = motion.window.description
     return found
 
 

@@ -25,6 +25,12 @@ def motion_guess(problem: Problem, at_rest: Problem, values: Floats) -> Floats:
     for number, group in enumerate(problem.groups):
         assert group.motion is not None
         motion = {"velocity": group.motion.velocity, "dispersion": group.motion.scatter}
+        if "center_radial_velocity" in group.entries:
+            outward = group.look.sky_frame[2]
+            motion["center_radial_velocity"] = radial = group.motion.velocity @ outward
+            motion["velocity"] = group.motion.velocity - radial * outward
+            if group.motion.n_radial < 0.5:
+                del motion["center_radial_velocity"]
         _put(problem, wanted, number, at_rest.layout.named(values, number) | motion)
     return _within_priors(problem, wanted)
 

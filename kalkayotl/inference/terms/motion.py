@@ -15,6 +15,8 @@ from .motion_kernel import COLUMNS, DECLARED, SETTINGS, STATE, motion_kernel
 
 #: The variance that stands for a missing proper motion.
 UNKNOWN = 1e10
+#: In mas/yr: how far away the limit of an open side lies.
+_OPEN = 1e9
 _UNITS = {each.name: each.unit for each in DECLARED}
 
 
@@ -37,11 +39,19 @@ class Motion(Part):
     has_wide: bool
     has_gradient: bool
     is_anisotropic: bool
+    #: Whether `center_radial_velocity` is used.
+    has_given_radial: bool = False
+    #: If the list was cut: the lower limits of the proper motion east and north, then the upper.
+    limits: Floats | None = None
 
     def columns(self, stars: ObservedStars) -> dict[str, Floats]:
         motions = stars.motions
         assert motions is not None
         observed = {name: value for name, value in vars(motions).items() if name in COLUMNS.fields}  # type: ignore[operator]
+        if self.limits is not None:
+            open_ends = np.array([-_OPEN, _OPEN])[:, None, None]
+            reach = np.clip(self.limits[..., None] - motions.motion, -_OPEN, _OPEN)
+            observed["to_low"], observed["to_high"] = np.where(motions.has_motion, reach, open_ends)
         return observed | {
             **dict(zip(("east", "north", "outward"), motions.axes, strict=True)),
             "residual_variance": np.where(motions.has_motion, motions.residual_variance, UNKNOWN),
@@ -53,7 +63,19 @@ class Motion(Part):
 
     def settings(self) -> dict[str, Any]:
         flags = {"has_wide": self.has_wide, "is_anisotropic": self.is_anisotropic}
+        flags |= {"has_given_radial": self.has_given_radial, "is_cut": self.limits is not None}
         return {"anchor_parallax": self.center_parallax, "frame": self.sky_frame, **flags}
+
+    def icrs_velocity(self, values: Named) -> Any:
+        """The centre's, for NumPy or PyTensor values."""
+        velocity = values["velocity"]
+        if not self.has_given_radial:
+            return velocity
+        towards = (values["center_offset"] * math.radians(1)) @ self.sky_frame[:2]
+        towards = towards + self.sky_frame[2]
+        radial = values["center_radial_velocity"] * (towards**2).sum(axis=-1) ** 0.5
+        missing = radial - (velocity * towards).sum(axis=-1)
+        return velocity + missing[..., None] * self.sky_frame[2]
 
     def icrs_gradient(self, local: Any) -> Any:
         """For NumPy or PyTensor values."""
@@ -62,6 +84,8 @@ class Motion(Part):
 
     def derived(self, values: Named, is_free: Callable[[str], bool]) -> dict[str, Reported]:
         found = {}
+        if self.has_given_radial:
+            found["velocity"] = Reported(self.icrs_velocity(values), _UNITS["velocity"], True)
         if self.has_gradient:
             tensor = self.icrs_gradient(values["gradient"])
             found["gradient"] = Reported(tensor, _UNITS["gradient"], is_free("gradient"))

@@ -136,7 +136,7 @@ def add_radial_gradient(
         d_width2 = binary * (1 / width2 - 3 / base)
         d_mean = single * pull + 3 * binary * offset / base
         d_variance = 0.5 * single * (pull * pull - 1 / variance) + d_width2
-        state.d_binary_fraction[i] += binary * per_binary - single * per_single
+        state.d_rv_tail_fraction[i] += binary * per_binary - single * per_single
         state.d_binary_scale2[i] += d_width2
 
         slope, depth2 = _slope(state, i), state.depth2[i]

@@ -1,7 +1,7 @@
 """A first estimate of one group's motion, and the hyper-priors that follow from it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,12 +10,13 @@ from ..._typing import Floats
 from ...exceptions import InputError
 from ...hyperpriors import LogNormal, Normal
 from ...members.measurements import Measurements, Motions
-from ...velocities import _DISPERSION, _OUTLIERS, _VELOCITY, _WIDE_SCALE, VelocityModel
+from ...velocities import _DISPERSION, _OUTLIERS, _RADIAL, _VELOCITY, _WIDE_SCALE, VelocityModel
 from ..parts.axes import log_shape_entries
 from ..parts.entries import Entry, each_entry, unbounded
 from ..parts.observed import ObservedMotions, ObservedStars
 from .motion import UNKNOWN, Motion
 from .motion_kernel import A
+from .motion_window import Members, Window, find_window
 
 #: The standard deviation of each of the five log-shape values of an anisotropic dispersion.
 DISPERSION_STRETCH_WIDTH = 0.5
@@ -32,13 +33,22 @@ _DISPERSION_WIDTH = 1.5
 _FAR_WIDE_SCALE = LogNormal(2.5, 0.8)
 #: The stars that a velocity and a dispersion need, if the model has further parameters.
 _FEWEST_FOR_MORE = 4
+_FEWEST_STARS = 3
+
+
+def can_fit_motions(measurements: Measurements) -> bool:
+    """Whether enough stars have proper motions of their own."""
+    motions = measurements.motions
+    if motions is None or motions.problem:
+        return False
+    return len(np.unique(motions.pmra[np.isfinite(motions.pmra)])) >= _FEWEST_STARS
 
 
 def checked_motions(measurements: Measurements) -> Motions:
     motions = measurements.motions
     if motions is not None and motions.problem:
         raise InputError(motions.problem)
-    if motions is None or np.isfinite(motions.pmra).sum() < 3:
+    if motions is None or np.isfinite(motions.pmra).sum() < _FEWEST_STARS:
         raise InputError(
             "A fit of velocities needs the proper motions of at least three stars. Name their "
             'columns with columns={"pmra": ..., "pmdec": ...}, or leave out `velocity`.'
@@ -78,6 +88,8 @@ class MotionEstimate:
     #: The members' median angle from the centre in radians, and that as a length in pc.
     width: float
     radius: float
+    #: The cut in proper motion that the list has had, if any.
+    window: Window | None = None
 
     @classmethod
     def of(cls, stars: ObservedStars, placement: Placement) -> Self:
@@ -97,6 +109,19 @@ class MotionEstimate:
         return cls(
             placement, stars.motions, expected, depth2, own_weight, pilot, *motion, width, radius
         )
+
+    def within_window(self, measurements: Measurements) -> Self:
+        """With the cut that the whole list has had."""
+        rate, stars = self.pilot_parallax / A, self.stars
+        slope = np.einsum("j,ijn->in", self.velocity, stars.axes[:2]) / A
+        members = Members(
+            stars.motion,
+            slope * self.pilot_parallax,
+            stars.motion_variance + slope**2 * (1 - self.own_weight) * self.expected_variance,
+            np.tile((self.scatter * rate) ** 2, (2, 1)),
+            self.placement.membership * stars.has_motion,
+        )
+        return replace(self, window=find_window(measurements, members))
 
     @property
     def distance(self) -> float:
@@ -141,6 +166,8 @@ class MotionEstimate:
             has_wide="wide_fraction" in entries,
             has_gradient=model._has_gradient,
             is_anisotropic=model._is_anisotropic,
+            has_given_radial="center_radial_velocity" in entries,
+            limits=self.window and self.window.limits,
         )
         return term, entries | at_fixed_distance, set(at_fixed_distance)
 
@@ -156,9 +183,12 @@ class MotionEstimate:
             "dispersion_log_shape": log_shape_entries(axes, DISPERSION_STRETCH_WIDTH),
             **{p.name: Entry.of(p, model._plain(p.name)) for p in _OUTLIERS},
         }
-        for kind, is_seen in (("wide", True), ("binary", self.stars.has_radial.any())):
-            if not is_seen or entries[f"{kind}_fraction"].source == 0:
-                del entries[f"{kind}_fraction"], entries[f"{kind}_scale"]
+        if entries["wide_fraction"].source == 0:
+            del entries["wide_fraction"], entries["wide_scale"]
+        if entries["rv_tail_fraction"].source == 0 or not self.stars.has_radial.any():
+            del entries["rv_tail_fraction"], entries["binary_scale"]
+        if model._radial_velocity is not None:
+            entries["center_radial_velocity"] = Entry.of(_RADIAL, model._radial_velocity)
         if model._has_gradient:
             entries["gradient"] = self._gradient_entries(model._plain("gradient"))
         return entries

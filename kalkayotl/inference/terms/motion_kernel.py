@@ -7,7 +7,7 @@ In ω that density is a constant times N(parallax | ω, variance), which the int
 
 The radial velocity, less the flow's at the Sun, is `radial` = `stretch`·d plus noise. It is a
 further factor, conditional on the astrometry under a normal stand-in for the cluster's depth,
-N(`prior_parallax`, `depth2`).
+N(`prior_parallax`, `depth2`). `motion_cut` has the normalisation for a cut in proper motion.
 
 Names that start with d_ hold the derivatives of the log likelihood.
 """
@@ -16,10 +16,11 @@ import math
 
 import numpy as np
 
-from ..._compiled import Record, inline, larger, routine
+from ..._compiled import Record, as_int, exp, inline, larger, log, routine
 from ...velocities import _DISPERSION, _GRADIENT, _OUTLIERS, _VELOCITY
 from ..integral.records import BATCH, POINT, ROW, doubles, integers
 from ..kernels.algebra import (
+    Vector,
     add_axes_gradient,
     add_centre_gradient,
     add_form,
@@ -48,6 +49,7 @@ from ..kernels.records import (
 )
 from ..kernels.variants import add_variant, drop_variant, total
 from ..parts.declaration import Declared, record_type
+from .motion_cut import LEAST_CHANCE, add_chance_gradient, set_chances
 from .motion_density import (
     add_radial,
     add_radial_gradient,
@@ -62,6 +64,8 @@ A = 4.740470446
 IS_WIDE = 1
 #: The pilot parallax is held above this share of the expected one.
 _LEAST_PILOT = 0.2
+#: The most observed variants: the core and the tail of the errors, each with either dispersion.
+_VARIANTS = 4
 
 DECLARED = (
     # The population's own.
@@ -69,6 +73,8 @@ DECLARED = (
     Declared("center_offset", shape=(2,), is_reported=False),
     # Along the ICRS axes, as is the dispersion's shape.
     Declared.of(_VELOCITY, shape=(3,), variables="velocity"),
+    # If it is given, it replaces the velocity's part along the line of sight.
+    Declared("center_radial_velocity", unit="km / s", is_reported=False),
     Declared.of(_DISPERSION),
     Declared(
         "dispersion_log_shape", shape=(5,), is_reported=False, variables="dispersion_log_shape"
@@ -79,13 +85,17 @@ DECLARED = (
 )
 _VALUES = record_type(*DECLARED)
 SETTINGS = doubles(
-    (), "anchor_parallax", ("frame", np.float64, (3, 3)), *integers("has_wide is_anisotropic")
+    (),
+    "anchor_parallax",
+    ("frame", np.float64, (3, 3)),
+    *integers("has_wide is_anisotropic has_given_radial is_cut"),
 )
 COLUMNS = doubles(
     BATCH,
     "motion_covariance residual_variance radial_velocity radial_variance has_radial "
     "anchor depth2 own_weight log_factor",
-    *rows(2, "motion motion_variance parallax_covariance"),
+    # The last two lead from the star's proper motion to the limits of a cut.
+    *rows(2, "motion motion_variance parallax_covariance to_low to_high"),
     *rows(3, "east north outward"),
 )
 STATE = doubles(
@@ -93,21 +103,35 @@ STATE = doubles(
     "pilot prior_parallax is_free depth2 residual motion_residual radial radial_variance "
     "has_radial stretch parallax variance log_weight share moment1 moment2 "
     "d_pilot d_prior_parallax d_radial d_stretch d_kappa2 d_wide2 "
-    "d_binary_fraction d_binary_scale2",
-    *rows(2, "slope d_slope", ROW),
+    "d_rv_tail_fraction d_binary_scale2 "
+    # Under a cut: the variance of the true parallax about the pilot, and the chance of passing.
+    "pilot_variance kept d_kept",
+    *rows(2, "slope d_slope to_low to_high", ROW),
+    *rows(_VARIANTS, "prior_share", ROW),
+    *rows(2 * _VARIANTS, "chance by_residual by_variance", ROW),
     *rows(3, "data d_data bend", ROW),
     *rows(6, "formal scatter inverse d_covariance d_scatter", ROW),
-    # In ICRS: the gradient, the centre, the flow's velocity at the Sun, the dispersion's shape.
+    # In ICRS: the gradient, the centre, the flow there and at the Sun, the dispersion's shape.
     ("gradient", np.float64, (3, 3)),
-    *((name, np.float64, 3) for name in ("centre", "at_sun")),
+    *((name, np.float64, 3) for name in ("centre", "velocity", "at_sun")),
     ("shape", np.float64, (6, 1)),
 )
 
 
+@inline
+def _local(frame: Record, vector: Vector) -> Vector:
+    """From the ICRS axes to east, north and outward."""
+    east, north, outward = vector_at(frame.T, 0), vector_at(frame.T, 1), vector_at(frame.T, 2)
+    return dot(east, vector), dot(north, vector), dot(outward, vector)
+
+
 @routine
-def _set_flow(given: Record, frame: Record, state: Record) -> None:
-    direction = centre_direction(given.center_offset)
+def _set_flow(given: Record, settings: Record, state: Record) -> None:
+    direction, frame = centre_direction(given.center_offset), settings.frame
+    local = _local(frame, (given.velocity[0], given.velocity[1], given.velocity[2]))
+    missing = (given.center_radial_velocity - dot(local, direction)) / direction[2]
     for a in range(3):
+        state.velocity[a] = given.velocity[a] + settings.has_given_radial * missing * frame[2, a]
         state.centre[a] = given.location * dot(vector_at(frame, a), direction)
         for b in range(3):
             state.gradient[a, b] = 0.0
@@ -115,7 +139,7 @@ def _set_flow(given: Record, frame: Record, state: Record) -> None:
                 for k in range(3):
                     state.gradient[a, b] += frame[j, a] * given.gradient[j, k] * frame[k, b]
     for a in range(3):
-        state.at_sun[a] = given.velocity[a]
+        state.at_sun[a] = state.velocity[a]
         for b in range(3):
             state.at_sun[a] -= state.gradient[a, b] * state.centre[b]
     put_symmetric(state.shape, 0, axes_power(given.dispersion_log_shape, 2.0))
@@ -176,6 +200,30 @@ def _count_radial(state: Record, count: int) -> int:
 
 
 @routine
+def _set_kept(given: Record, motions: Record, state: Record, work: Record) -> None:
+    """Each star's chance of passing the cut, summed over the observed variants."""
+    count, wide, number = work.count, given.wide_fraction, as_int(0)
+    for axis in range(2):
+        for i in range(count):
+            state.to_low[axis, i] = motions.to_low[axis, i]
+            state.to_high[axis, i] = motions.to_high[axis, i]
+    for i in range(count):
+        state.pilot_variance[i] = (1 - motions.own_weight[i]) * motions.depth2[i]
+        state.kept[i] = LEAST_CHANCE
+    for variant in variants_of(work)[: work.n_variants]:
+        if variant.kind != POINT:
+            continue
+        is_wide = variant.traits & IS_WIDE > 0
+        wide2, share = (given.wide_scale**2, wide) if is_wide else (1.0, 1 - wide)
+        set_chances(state, count, number, variant.error_factor2, wide2)
+        for i in range(count):
+            state.prior_share[number, i] = share * exp(variant.log_weight[i])
+            both = state.chance[2 * number, i] * state.chance[2 * number + 1, i]
+            state.kept[i] += state.prior_share[number, i] * both
+        number += 1
+
+
+@routine
 def _forward(given: Record, settings: Record, motions: Record, state: Record, work: Record) -> None:
     """Fold the motions into the parallax, variance and weight of each observed variant."""
     variants, count, wide = variants_of(work), work.count, given.wide_fraction
@@ -183,24 +231,28 @@ def _forward(given: Record, settings: Record, motions: Record, state: Record, wo
     for v in range(work.n_variants if settings.has_wide else 0):
         if variants[v].kind == POINT:
             variants[add_variant(work, v, 1.0)].traits |= IS_WIDE
+    if settings.is_cut:
+        _set_kept(given, motions, state, work)
     n_radial = _count_radial(state, count)
     for variant in variants[: work.n_variants]:
         if variant.kind != POINT:
             continue
         wide2 = given.wide_scale**2 if variant.traits & IS_WIDE else 1.0
         combine_astrometry(state, count, variant.error_factor2, wide2)
-        add_radial(state, n_radial, wide2, given.binary_fraction, given.binary_scale)
+        add_radial(state, n_radial, wide2, given.rv_tail_fraction, given.binary_scale)
         log_share = math.log(wide if variant.traits & IS_WIDE else 1 - wide)
         for i in range(count):
             variant.parallax[i], variant.variance[i] = state.parallax[i], state.variance[i]
             variant.log_weight[i] += state.log_weight[i] + log_share + motions.log_factor[i]
+        for i in range(count if settings.is_cut else 0):
+            variant.log_weight[i] -= log(state.kept[i])
 
 
 @routine
 def _clear_gradient(state: Record, count: int) -> None:
     for i in range(count):
         state.d_pilot[i] = state.d_prior_parallax[i] = state.d_radial[i] = state.d_stretch[i] = 0.0
-        state.d_binary_fraction[i] = state.d_binary_scale2[i] = 0.0
+        state.d_rv_tail_fraction[i] = state.d_binary_scale2[i] = 0.0
         state.d_slope[0, i] = state.d_slope[1, i] = 0.0
         put_vector(state.d_data, i, (0.0, 0.0, 0.0))
         put_vector(state.bend, i, (0.0, 0.0, 0.0))
@@ -233,9 +285,9 @@ def _add_flow_gradient(
             d_tensor = add_form(d_tensor, p, combine(d[1] / A**2, p, d[5] / A**2, q))
             d_tensor = add_form(d_tensor, q, combine(d[2] / A**2, q, 0.0, q))
         d_moved += state.d_prior_parallax[i]
-        d_fraction += state.d_binary_fraction[i]
+        d_fraction += state.d_rv_tail_fraction[i]
         d_scale2 += state.d_binary_scale2[i]
-    gradient.binary_fraction += d_fraction
+    gradient.rv_tail_fraction += d_fraction
     gradient.binary_scale += 2 * given.binary_scale * d_scale2
     gradient.dispersion += 2 * d_log_size2 / given.dispersion
     if settings.is_anisotropic:
@@ -245,7 +297,6 @@ def _add_flow_gradient(
         gradient.location -= 1000 * d_moved / given.location**2
     frame, d_rows, d_centre = settings.frame, (d_x, d_y, d_z), zero
     for a in range(3):
-        gradient.velocity[a] += d_flow[a]
         for b in range(3):
             d_entry = d_rows[a][b] - d_flow[a] * state.centre[b]
             d_centre = combine(
@@ -254,6 +305,15 @@ def _add_flow_gradient(
             for j in range(3):
                 for k in range(3):
                     gradient.gradient[j, k] += frame[j, a] * d_entry * frame[k, b]
+    direction, d_radial = centre_direction(given.center_offset), 0.0
+    if settings.has_given_radial:
+        d_radial = _local(frame, d_flow)[2] / direction[2]
+        velocity = _local(frame, (state.velocity[0], state.velocity[1], state.velocity[2]))
+        across = combine(1.0, velocity, -given.center_radial_velocity, direction)
+        d_centre = combine(1.0, d_centre, -d_radial / given.location, across)
+    gradient.center_radial_velocity += d_radial
+    for a in range(3):
+        gradient.velocity[a] += d_flow[a] - d_radial * dot(vector_at(frame, a), direction)
     gradient.location += add_centre_gradient(
         given.center_offset, given.location, d_centre, gradient.center_offset
     )
@@ -265,7 +325,9 @@ def _backward(
 ) -> None:
     variants, count, wide = variants_of(work), work.count, given.wide_fraction
     _clear_gradient(state, count)
-    n_radial, n_wide = _count_radial(state, count), 0
+    n_radial, n_wide, number = _count_radial(state, count), 0, as_int(0)
+    for i in range(count if settings.is_cut else 0):
+        state.d_kept[i] = -work.chance[i] / state.kept[i]
     for variant in variants[: work.n_variants]:
         if variant.kind != POINT:
             continue
@@ -278,7 +340,15 @@ def _backward(
             state.moment1[i] = -variance * variant.d_shift[i]
             state.moment2[i] = variance * (variant.share[i] + 2 * variance * variant.d_variance[i])
         set_astrometry_gradient(state, count)
-        add_radial_gradient(state, n_radial, wide2, given.binary_fraction, given.binary_scale)
+        add_radial_gradient(state, n_radial, wide2, given.rv_tail_fraction, given.binary_scale)
+        if settings.is_cut:
+            add_chance_gradient(state, count, number)
+            # The variant's prior share is in the chance of passing too.
+            for i in range(count):
+                both = state.chance[2 * number, i] * state.chance[2 * number + 1, i]
+                state.share[i] += state.d_kept[i] * state.prior_share[number, i] * both
+                variant.share[i] = state.share[i]
+        number += 1
         gather_covariance_gradient(state, count, wide2)
         variant.d_error_factor2, variant.is_settled = total(count, state.d_kappa2), 1
         gradient.wide_fraction += total(count, state.share) / (wide if is_wide else wide - 1)
@@ -301,7 +371,7 @@ def motion_kernel(stage: int, part: Record, work: Record) -> None:
     given, state = values_of(part, work, _VALUES), state_of(part, work, STATE)
     settings = record_at(part.settings, SETTINGS)
     if stage == PREPARE:
-        _set_flow(given, settings.frame, state)
+        _set_flow(given, settings, state)
     elif stage == FORWARD:
         _forward(given, settings, columns_of(part, work, COLUMNS), state, work)
     else:

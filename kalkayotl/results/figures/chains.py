@@ -101,12 +101,12 @@ def posterior(
     >>> plots.posterior(fit, "scale").get_xlabel()
     'scale (pc)'
     """
-    if parameter in (None, "distance") and source_id is None and row is None:
-        if fit._view.is_overview:
+    if source_id is None and row is None:
+        if parameter in (None, "distance") and fit._view.is_overview:
             return _draw_groups(style.axes_or_new(ax), fit)
-        if fit.distance_is_lower_limit:
+        if parameter in (None, "distance", "location") and fit._posterior.is_unbounded:
             return _draw_limit(style.axes_or_new(ax), fit)
-        parameter = "distance"
+        parameter = parameter or "distance"
     series = _choose(fit, parameter, source_id, row)
     units = {unit for _, unit in series.values()}
     if len(units) > 1:
@@ -229,8 +229,12 @@ def _choose(fit: FitLike, names: str | Sequence[str] | None, source_id: Any, row
 def _caption(fit: FitLike, name: str, draws: Floats, unit: str) -> str:
     if name in unmeasured_labels(fit._posterior):
         return "not measured"
-    if fit.distance_is_lower_limit and name not in scalar_parameters(fit._posterior):
-        return "not measured" if name == "depth" else limit_text(np.quantile(draws, 0.05))
+    if name not in scalar_parameters(fit._posterior):
+        is_star = name not in ("distance", "depth")
+        groups = fit._view.posteriors if is_star else [fit._posterior]
+        if any(each.is_unbounded for each in groups):
+            has_limit = name != "depth" and not any(e.distance_is_unmeasured for e in groups)
+            return limit_text(np.quantile(draws, 0.05) if has_limit else np.nan)
     return estimate(draws, unit)
 
 
@@ -239,7 +243,7 @@ def _draw_groups(ax: Axes, fit: FitLike) -> Axes:
     for number, view in enumerate(fit._view.every_group()):
         low, middle, high = np.quantile(view.draws("distance"), [0.025, 0.5, 0.975])
         options = style.of_group(number)
-        if view.posterior.distance_is_lower_limit:
+        if view.posterior.is_unbounded:
             ax.plot(lower_limit(view.posterior), number, marker=">", color=options["color"])
         else:
             ax.errorbar(
@@ -253,6 +257,8 @@ def _draw_groups(ax: Axes, fit: FitLike) -> Axes:
 
 def _draw_limit(ax: Axes, fit: FitLike) -> Axes:
     """The cumulative posterior: a density would have a peak, which only the hyper-prior sets."""
+    if fit._posterior.distance_is_unmeasured:
+        return style.without_distance(ax)
     distance, limit = np.sort(fit._view.draws("distance")), lower_limit(fit._posterior)
     ax.plot(distance, np.linspace(0, 1, len(distance)), color=style.BLUE)
     ax.axvspan(limit, 4 * limit, color=style.BLUE, alpha=0.15, linewidth=0, label=limit_text(limit))

@@ -50,8 +50,9 @@ def color_magnitude(fit: FitLike, *, ax: Axes | None = None) -> Axes:
     colour, g_mag = np.array([fit._measurements.bp_rp, fit._measurements.g_mag])
     known, members = np.isfinite(colour + g_mag), likely_members(fit)
     is_cluster, label = fit._posterior.distance is not None, "G (mag)"
-    if not fit.distance_is_lower_limit:
-        reference = fit.distance.value if is_cluster else 10.0
+    is_bounded = not any(each.is_unbounded for each in fit._view.posteriors)
+    reference = float(np.median(fit._view.draws("distance"))) if is_cluster else 10.0
+    if is_bounded:
         g_mag[members] -= 5 * np.log10(fit._view.stars()["median"][members] / reference)
         label = f"G at {reference:.0f} pc (mag)"
     draw_background(ax, colour[known & ~members], g_mag[known & ~members], members.sum())
@@ -73,8 +74,7 @@ def color_magnitude(fit: FitLike, *, ax: Axes | None = None) -> Axes:
         }
         ax.scatter(colour[rejected], g_mag[rejected], color=style.VERMILION, **options)
     for number, view in enumerate(views if is_cluster else ()):
-        nearer = fit.distance.value / np.median(view.draws("distance"))
-        shift = 0.0 if fit.distance_is_lower_limit else 5 * np.log10(nearer)
+        shift = 5 * np.log10(reference / np.median(view.draws("distance"))) if is_bounded else 0.0
         band = style.of_group(number)["color"] if fit._view.is_overview else style.ORANGE
         _draw_isochrone(ax, view, shift, band)
     shown = shown if shown.any() else known

@@ -8,7 +8,7 @@ from ...exceptions import InputError
 from ...gaia.sky import unit_vectors
 from ...inference.terms.motion_kernel import A
 from ..kinematics import Kinematics
-from ..rounding import estimate, two_digits
+from ..rounding import estimate
 from ..view import FitLike
 from . import style
 from .selection import draw_background, draw_members, first_group, likely_members
@@ -124,7 +124,7 @@ def velocity_field(fit: FitLike, *, ax: Axes | None = None) -> Axes:
     ax.margins(0.12)
     key = f"{float(f'{2 * typical:.1g}'):g}"
     label = {"labelpos": "E", "fontproperties": {"size": "small"}, "color": "black"}
-    scale = ax.quiverkey(arrows, 0.17, 0.04, float(key), f"{key} km/s", **label)
+    scale = ax.quiverkey(arrows, 0.17, 0.04, float(key), f"{key} {stars.speed_unit}", **label)
     scale.text.set_bbox({"facecolor": "white", "edgecolor": "none", "pad": 1})
     notes = [stars.caveat, f"{is_wild.sum()} too fast to draw" * bool(is_wild.any())]
     style.note(ax, "\n".join(filter(None, notes)))
@@ -169,12 +169,15 @@ def velocity_position(fit: FitLike, *, frame: str | None = None, ax: Axes | None
     axes, position, velocity = kinematics.axes(frame), stars.position, stars.tangential
     names = ["east", "north"]
     if frame.lower() != "sky":
+        if kinematics.is_unbounded:
+            raise InputError("Without a distance, only frame='sky' can be drawn.")
         if not has_radial.any():
             raise InputError("No member has a radial velocity. Use frame='sky'.")
         velocity = (velocity + stars.radial[:, None] * stars.outward)[has_radial]
         position, names = position[has_radial], [f"{frame.title()} {axis}" for axis in "XYZ"]
     ax = style.axes_or_new(ax)
-    ax.set(xlabel="offset from the centre (pc)", ylabel="relative velocity (km/s)")
+    ax.set_xlabel(f"offset from the centre ({stars.length_unit})")
+    ax.set_ylabel(f"relative velocity ({stars.speed_unit})")
     if not len(position):
         return ax
     x, y = (axes[: len(names)] @ each.T for each in (position, velocity))
@@ -183,9 +186,9 @@ def velocity_position(fit: FitLike, *, frame: str | None = None, ax: Axes | None
         label = name.replace("Icrs", "ICRS")
         if gradient is not None and gradient.measured[n, n]:
             slopes, ends = gradient.draws[:, n, n], np.linspace(x[n].min(), x[n].max(), 50)
-            band = np.quantile(slopes, [0.025, 0.975])[:, None] * ends
+            band = np.quantile(slopes, [0.025, 0.975])[:, None] * ends * stars.per_rate
             ax.fill_between(ends, *band, color=colour, alpha=0.2, linewidth=0)
-            ax.plot(ends, np.median(slopes) * ends, color=colour, linewidth=1.2)
+            ax.plot(ends, np.median(slopes) * ends * stars.per_rate, color=colour, linewidth=1.2)
             label += f": {estimate(1000 * slopes, 'm/s/pc')}"
         style.scatter(ax, x[n], y[n], colour, label)
     x_limits, (low, high) = style.main_range(x.ravel()), style.main_range(y.ravel(), reach=3)
@@ -215,12 +218,24 @@ class _Relative:
         local = np.median(kinematics.flow.velocity @ self.frame.T, axis=0)
         self.caveat = "" if kinematics.radial_source else "perspective not removed"
         local[2] *= not self.caveat
+        centre = np.median(kinematics.flow.centre, axis=0)
+        length = speed = 1.0
+        self.length_unit, self.speed_unit = "pc", "km/s"
         if kinematics.is_unbounded:
-            self.caveat = f"were the cluster at {two_digits(fit.distance.value)} pc"
+            # Any one distance serves, since it cancels in the angles.
+            assumed = float(np.linalg.norm(centre))
+            distance, length = np.full_like(distance, assumed), 60 * np.degrees(1 / assumed)
+            speed, self.length_unit, self.speed_unit = 1000 / (A * assumed), "arcmin", "mas/yr"
+            local[:2] = [
+                np.median(each.draws) / speed for each in kinematics.center_motion().values()
+            ][:2]
+        #: From km/s/pc to the units that are drawn.
+        self.per_rate = speed / length
         bulk: Floats = local @ self.frame
         motion = motions.pmra[chosen, None] * east + motions.pmdec[chosen, None] * north
         along = self.outward @ bulk
         self.tangential = A * distance / 1000 * motion - (bulk - along[:, None] * self.outward)
+        self.tangential *= speed
         self.radial = motions.radial_velocity[chosen] - along
-        self.position = distance * self.outward - np.median(kinematics.flow.centre, axis=0)
+        self.position = length * (distance * self.outward - centre)
         self.error = np.hypot(motions.pmra_error, motions.pmdec_error)[chosen]

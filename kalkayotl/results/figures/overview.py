@@ -93,7 +93,7 @@ def checks(fit: FitLike, *, title: str | None = None, figure: Figure | None = No
 
 def _first_chains(fit: FitLike, *, ax: Axes) -> Axes:
     name, (draws, unit) = next(iter(scalar_parameters(fit._posterior).items()))
-    if fit.distance_is_lower_limit and unit == "pc":
+    if fit._posterior.is_unbounded and unit == "pc":
         name, draws, unit = f"1 / {name}", 1000 / draws, "mas"
     chains.draw_chains(ax, fit, draws, style.axis_label(name, unit))
     return ax
@@ -131,7 +131,7 @@ def _resolves_depth(posterior: Posterior) -> bool:
     """Whether the stars' distances owe more to their parallaxes than to the cluster's profile."""
     if posterior.depth is None:
         return True
-    is_assumed = posterior.distance_is_lower_limit or posterior.settings.get("depth_is_from_sky")
+    is_assumed = posterior.is_unbounded or posterior.settings.get("depth_is_from_sky")
     return is_resolved(posterior.depth) and not is_assumed
 
 
@@ -139,6 +139,8 @@ def _posterior_panel(fit: FitLike) -> Callable[..., Axes]:
     inferred = fit._posterior.parameters
     if fit._view.is_overview:
         return partial(chains.posterior, fit)
+    if fit._posterior.distance_is_unmeasured:
+        return partial(profile, fit)
     if "location" in inferred and inferred["location"].ndim > 2:
         # A mixture's mean distance may be where no star lies.
         return partial(chains.posterior, fit, "location")

@@ -47,7 +47,7 @@ def profile(fit: FitLike, *, ax: Axes | None = None) -> Axes:
     'stars per pc'
     """
     ax, fit = style.axes_or_new(ax), first_group(fit)
-    if fit.distance_is_lower_limit:
+    if fit._posterior.is_unbounded:
         return _parallaxes(fit, ax)
     posterior = fit._posterior
     n_draws = posterior.stars.n_draws

@@ -43,7 +43,7 @@ def radial_profile(fit: FitLike, *, ax: Axes | None = None) -> Axes:
         )
     ax, ellipse = style.axes_or_new(ax), sky.ellipse
     length, unit = float(np.median(view.draws("distance"))), "pc"
-    if fit.distance_is_lower_limit:
+    if view.posterior.is_unbounded:
         length, unit = 60 * 180 / np.pi, "arcmin"
     radii = length * ellipse.radii(unit_vectors(view.measurements.ra, view.measurements.dec).T)
     weights = view.membership_within_footprint

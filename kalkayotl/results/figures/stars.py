@@ -41,12 +41,14 @@ def distances(fit: FitLike, *, ax: Axes | None = None) -> Axes:
     """
     ax = style.axes_or_new(ax)
     measurements, summary = fit._measurements, fit._view.stars()
-    wanted = foreground(fit)
-    positive = wanted & (measurements.corrected_parallax > 0)
+    wanted, (is_unbounded, has_no_limit) = foreground(fit), fit._view.unbounded_stars()
+    if fit._posterior.distance_is_unmeasured and not fit._view.is_overview:
+        return style.without_distance(ax)
+    positive = wanted & ~has_no_limit & (measurements.corrected_parallax > 0)
     x = 1000 / measurements.corrected_parallax[positive]
     y, lower, upper = (summary[name][positive] for name in ("median", "lower", "upper"))
     ax.set(xlabel="1 / parallax (pc)", ylabel="inferred distance (pc)")
-    if fit.distance_is_lower_limit:
+    if are_limits := (is_unbounded & positive).any():
         y = upper = lower
         ax.set_ylabel("lower limit of distance (pc)")
     if not positive.any():
@@ -61,7 +63,7 @@ def distances(fit: FitLike, *, ax: Axes | None = None) -> Axes:
             ax,
             fit,
             inverse,
-            summary["lower" if fit.distance_is_lower_limit else "median"],
+            summary["lower" if are_limits else "median"],
             positive,
             "",
         )
@@ -113,7 +115,8 @@ def sky(fit: FitLike, *, color: str | None = None, ax: Axes | None = None) -> Ax
     summary, members = fit._view.stars(), likely_members(fit)
     directions, shown = unit_vectors(fit._measurements.ra, fit._measurements.dec), foreground(fit)
     color = color or ("group" if fit._view.is_overview else "distance")
-    if color == "group":
+    is_unbounded, has_no_limit = fit._view.unbounded_stars()
+    if color == "group" or (color == "distance" and has_no_limit.any()):
         x, y = sky_axes(ax := style.axes_or_new(ax), directions)(directions)
         draw_background(ax, x[~members], y[~members], members.sum())
         draw_members(ax, fit, x, y, members, "members")
@@ -121,7 +124,7 @@ def sky(fit: FitLike, *, color: str | None = None, ax: Axes | None = None) -> Ax
         return ax
     if color == "distance":
         values, label = summary["median"], "distance (pc)"
-        if fit.distance_is_lower_limit:
+        if is_unbounded.any():
             values, label = summary["lower"], "lower limit of distance (pc)"
         # Differences far below the stars' uncertainty are noise, and get no contrast.
         low, high = _colour_limits(values[members])

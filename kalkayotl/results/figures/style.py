@@ -122,3 +122,11 @@ def note_hidden(ax: Axes, count: int, remark: str = "") -> None:
     """Say how many stars the axes' limits leave out."""
     hidden = f"{count:,} star{'s' * (count != 1)} beyond the axes" * bool(count)
     note(ax, "\n".join(filter(None, [remark, hidden])))
+
+
+def without_distance(ax: Axes) -> Axes:
+    """In place of a panel of distances."""
+    words = "distance not measured:\nthe mean parallax is clearly negative"
+    ax.text(0.5, 0.5, words, ha="center", va="center", transform=ax.transAxes)
+    ax.set(xticks=[], yticks=[])
+    return ax

@@ -29,10 +29,11 @@ from . import model
 from .arrays import arrays_of, free_dataset, with_unit
 from .format_1 import upgrade_format_1
 from .format_2 import upgrade_format_2
+from .format_3 import upgrade_format_3, upgrade_posterior
 from .members import identifiers, measurement_groups, read_measurements
 
 FORMAT_NAME = "kalkayotl-fit"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _STAR_VARIABLES = {
@@ -181,6 +182,8 @@ def _posteriors(
     if header["format_version"] <= 2:
         named = arrays_of(groups["fixed"]) | arrays_of(groups["posterior"])
         arrays = upgrade_format_2(arrays, fitted, named)
+    if is_earlier := header["format_version"] <= 3:
+        arrays = upgrade_format_3(arrays)
     columns = [groups["diagnostics"][n].values.tolist() for n in ("parameter", *Diagnostic._fields)]
     shared: dict[str, Any] = {
         "sample_stats": arrays_of(groups["sample_stats"]),
@@ -206,7 +209,7 @@ def _posteriors(
             diagram=None if diagram is None else DiagramResult(**arrays_of(diagram)),
             **shared,
         )
-        posteriors.append(posterior)
+        posteriors.append(upgrade_posterior(posterior) if is_earlier else posterior)
     return tuple(posteriors)
 
 

@@ -44,6 +44,8 @@ def measurement_groups(measurements: Measurements) -> dict[str, Dataset]:
         if (column := getattr(measurements, name)) is not None:
             members[name] = with_unit("row", column, unit)
     members.attrs["zero_point_error"] = measurements.zero_point_error
+    members.attrs["reading_error"] = measurements.reading_error
+    members.attrs["motion_cut_is_stated"] = int(measurements.motion_cut_is_stated)
     for name in _SELECTION:
         if (limits := getattr(measurements, name)) is not None:
             members.attrs[name] = np.array(limits, dtype=float)
@@ -107,6 +109,8 @@ def read_measurements(groups: dict[str, Dataset], provenance: dict[str, Any]) ->
         row=groups["members"]["row"].values,
         motions=_motions(groups) if "motions" in groups else None,
         zero_point_error=float(attributes.get("zero_point_error", 0.0)),
+        reading_error=float(attributes.get("reading_error", 0.0)),
+        motion_cut_is_stated=bool(attributes.get("motion_cut_is_stated")),
         release=attributes["release"],
         covariance=_covariance(groups.get("covariance")),
         rejected_rows=groups["rejected"]["row"].values,

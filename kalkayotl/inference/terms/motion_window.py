@@ -1,0 +1,123 @@
+"""The region of proper motion to which a list was cut, whether or not it says so.
+
+Member lists are mostly chosen by their motions, in a box or a circle. The smallest of each that
+holds the stars is tried as the cut, and is taken if the members are clearly likelier under it.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from ..._typing import Floats
+from ...members.measurements import Measurements
+from ...members.selection import describe_limits
+from .motion_cut import LEAST_CHANCE
+
+_AXES = ("pmra", "pmdec")
+#: The gain in log likelihood that a cut must keep, once its edges have been paid for.
+_LEAST_GAIN = 1.0
+#: The cut is fitted to at most this many members, which then stand for all.
+_MOST_STARS = 2000
+
+
+class Window(NamedTuple):
+    #: In mas/yr: the lower limits east and north, then the upper ones.
+    limits: Floats
+    #: For people, if the list did not state it.
+    description: str | None = None
+
+
+@dataclass(frozen=True)
+class Members:
+    """A group's proper motions, and a first estimate of their distribution; shape (2, stars)."""
+
+    motion: Floats
+    expected: Floats
+    #: From the errors and the depth, and from the estimated velocity dispersion.
+    noise: Floats
+    scatter: Floats
+    weights: Floats
+
+    def thinned(self) -> "Members":
+        likely = np.flatnonzero(self.weights > 0.01)
+        index = likely[:: math.ceil(len(likely) / _MOST_STARS) or 1]
+        arrays = (each[:, index] for each in (self.motion, self.expected, self.noise, self.scatter))
+        factor = len(likely) / max(len(index), 1)
+        return Members(*arrays, weights=factor * self.weights[index])  # type: ignore[misc]
+
+    def log_likelihood(self, point: Floats, limits: Floats | None) -> float:
+        """`point` has an offset of the mean, and the log of a factor on the dispersion."""
+        mean = self.expected + point[:2, None] * math.sqrt(self.scatter.mean())
+        variance = self.noise + math.exp(2 * point[2]) * self.scatter
+        each = -0.5 * np.sum((self.motion - mean) ** 2 / variance + np.log(variance), axis=0)
+        if limits is not None:
+            each -= np.log(chance_within(limits, mean, variance))
+        return float(self.weights @ each)
+
+    def peak(self, limits: Floats | None) -> tuple[float, Floats]:
+        found = optimize.minimize(
+            lambda point: -self.log_likelihood(point, limits),
+            np.zeros(3),
+            bounds=[(-3, 3), (-3, 3), (-3, 2)],
+            tol=1e-6,
+        )
+        return -found.fun, found.x
+
+
+def chance_within(limits: Floats, mean: Floats, variance: Floats) -> Floats:
+    """Of normal proper motions, whose two axes are the first of `mean` and `variance`."""
+    ends = limits.reshape(2, 2, *[1] * (variance.ndim - 1))
+    low, high = special.ndtr((ends - mean) / np.sqrt(variance))
+    return np.prod(high - low, axis=0) + LEAST_CHANCE
+
+
+def find_window(stars: Measurements, members: Members) -> Window | None:
+    """A cut that the user has stated is taken as it is."""
+    known = np.transpose([stars.limits.get(name, (-np.inf, np.inf)) for name in _AXES])
+    listed = Window(known) if np.isfinite(known).any() else None
+    if stars.motion_cut_is_stated or stars.motions is None:
+        return listed
+    motion = np.array([stars.motions.pmra, stars.motions.pmdec])
+    motion, members = motion[:, np.isfinite(motion[0])], members.thinned()
+    box, (centre, radius) = np.array([motion.min(axis=1), motion.max(axis=1)]), _circle(motion)
+    # A square of the same area biases a dispersion by about 1% beside the circle itself.
+    square = centre + np.array([[-1], [1]]) * radius * math.sqrt(math.pi) / 2
+    is_round = math.pi * radius**2 < np.prod(box[1] - box[0])
+    limits, n_edges = (square, 3) if is_round else (box, 4)
+    if chance_within(limits, members.expected, 4 * (members.noise + members.scatter)).min() > 0.999:
+        return listed
+    height, point = members.peak(limits)
+    if height - n_edges < members.peak(listed and listed.limits)[0] + _LEAST_GAIN:
+        return listed
+
+    # The stars only bound the cut. Beyond them, each edge's posterior mean costs one unit of the
+    # log likelihood.
+    def widened(margin: float) -> Floats:
+        return np.asarray(limits + margin * (limits - limits.mean(axis=0)))
+
+    def excess(margin: float) -> float:
+        return members.log_likelihood(point, widened(margin)) - height + n_edges
+
+    if excess(10.0) > 0:
+        return listed
+    margin = optimize.brentq(excess, 0.0, 10.0, xtol=1e-4)
+    if is_round:
+        place = "within {:.3g} mas/yr of ({:.2f}, {:.2f})".format(radius * (1 + margin), *centre)
+        return Window(widened(margin), f"proper motions {place}")
+    ends = dict(zip(_AXES, widened(margin).round(3).T.tolist(), strict=True))
+    return Window(widened(margin), describe_limits(ends))
+
+
+def _circle(points: Floats) -> tuple[Floats, float]:
+    """The centre and the radius of the smallest circle that holds some points."""
+    angles = np.linspace(0, 2 * np.pi, 90, endpoint=False)
+    outward = np.column_stack([np.cos(angles), np.sin(angles)])
+    # Along every direction, the centre's projection plus the radius reaches the farthest point.
+    reach = [np.max(each @ points) for each in outward]
+    found = optimize.linprog(
+        [0, 0, 1], -np.column_stack([outward, np.ones(90)]), np.negative(reach), bounds=(None, None)
+    )
+    return found.x[:2], float(found.x[2])
