@@ -94,17 +94,15 @@ def group_density(group, given, stars, shifts):
                 (1 - tail, given["error_scale"]),
                 (tail, given["error_scale"] * given["tail_scale"]),
             ]
-        observed = kept = in_window = 0.0
+        observed = kept = 0.0
         for share, factor in errors:
             variance = factor**2 * star.variance + star.residual_variance
             noise = stats.norm.pdf(star.parallax - shift[0], 1000 / d, np.sqrt(variance))
-            passed = 1.0
             if "motion" in terms:
-                noise, passed = with_motions(
+                noise = with_motions(
                     terms["motion"].select(i), given, star, shift, factor, 1000 / d
                 )
             observed += share * mass @ noise
-            in_window += share * passed
             kept += (
                 share
                 * mass
@@ -116,9 +114,7 @@ def group_density(group, given, stars, shifts):
             )
         # A cut is allowed for on each line of sight, so it leaves the density on the sky alone.
         on_sky = mass.sum() if group.kind == "solid" and not group.is_conditional else 1.0
-        found[i] = (
-            np.exp(group.log_factor[i]) * on_sky * observed / kept / in_window if kept else 0.0
-        )
+        found[i] = np.exp(group.log_factor[i]) * on_sky * observed / kept if kept else 0.0
     return found
 
 
@@ -198,7 +194,7 @@ def solid_law(group, given):
 def with_motions(term, given, star, shift, factor, parallax):
     """The density of a member's parallax, proper motion and radial velocity, by its true parallax.
 
-    Then comes its chance of passing a cut in proper motion, given its parallax.
+    It is divided by its chance of passing a cut in proper motion, given its parallax.
 
     The dispersion is turned into proper motion at one pilot parallax, and the radial velocity is
     conditioned on the astrometry under a normal stand-in for the group's depth.
@@ -260,4 +256,4 @@ def with_motions(term, given, star, shift, factor, parallax):
             passed += share * np.diff(stats.norm.cdf(term.limits, mean, width), axis=0).prod()
         else:
             passed += share
-    return total, passed + 1e-4 * (term.limits is not None)
+    return total / (passed + 1e-4 * (term.limits is not None))

@@ -34,7 +34,7 @@ def _quantiles(draws: Any) -> list[float]:
 
 def _estimates(fit: Fit) -> Record:
     found = {name: _quantiles(fit.samples[name]) for name in _OF_DIAGRAM}
-    found["distance"] = _quantiles(fit.distribution("distance").distribution)
+    found["distance"] = _quantiles(fit._view.draws("distance"))
     return found | {"age_is_measured": fit.settings["isochrones"]["age_is_measured"]}
 
 
@@ -112,7 +112,7 @@ class RealDiagram(RealField):
         record |= {"is_limit": fit.distance_is_lower_limit, "cautions": len(fit.settings["doubts"])}
         record |= {"preferred": said["preferred"], "parallax": list(fit._posterior.parallax)}
         if self.published["distance"] < NEAR:
-            plain = cluster.fit(**_RUN).distribution("distance").distribution
+            plain = cluster.fit(**_RUN)._view.draws("distance")
             record["distance_without"] = _quantiles(plain)
         return record
 

@@ -60,6 +60,7 @@ def _result(fit: Any) -> str:
     if not fit.reported:
         return "no cluster"
     text = f"> {fit.lower:.0f}" if fit.is_limit else f"{fit.lower:.0f} to {fit.upper:.0f}"
+    text = text if fit.lower else "not measured"
     return text + ", not converged" * (not fit.converged)
 
 

@@ -54,7 +54,8 @@ _GROUPS = {
         Published("expansion in space (m/s/pc)", "icrs", "expansion", (), "–"),
     ],
     ("β Pictoris", "betapic_dr3.csv", "linear"): [
-        _gradient("x", "51, from an age of 19.1 ± 1.0 Myr (Olivares et al. 2025)")
+        _gradient("x", "51, from an age of 19.1 ± 1.0 Myr (Olivares et al. 2025)"),
+        Published("expansion age (Myr)", "icrs", "expansion_age", (), "19.1 ± 1.0 (the same)"),
     ],
 }
 

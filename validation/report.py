@@ -7,11 +7,13 @@ import pandas as pd
 
 from . import (
     claims,
+    corrected_lists,
     default_tables,
     diagram_tables,
     field_tables,
     figures,
     group_tables,
+    motion_cuts,
     real_motions,
     tables,
 )
@@ -43,6 +45,8 @@ _TABLES = {
     ],
     "priors": [tables.prior_comparison],
     "sensitivity": [tables.sensitivity],
+    "cuts": [motion_cuts.motion_cuts],
+    "lists": [corrected_lists.corrected_lists],
     "real": [default_tables.real],
     "motions": [real_motions.real_motions],
     "catalogue": [default_tables.catalogue],

@@ -33,10 +33,13 @@ def convergence(fit: Fit) -> Record:
 def reported_distance(fit: Fit) -> Record:
     """The 95% interval or lower limit in pc, and the parallax in mas, as the tables give them."""
     draws, meta = fit.distribution("distance").distribution.to_value(u.pc), fit.summary().meta
-    lower, upper = np.quantile(draws, [0.05 if fit.distance_is_lower_limit else 0.025, 0.975])
+    lower, upper = np.quantile(draws, [0.025, 0.975])
+    if is_unbounded := bool(np.isnan(fit.distance)):
+        # A clearly negative parallax excludes no distance.
+        lower = np.nan_to_num(fit.distance_lower_limit.to_value(u.pc))
     return {
         "reported": True,
-        "is_limit": fit.distance_is_lower_limit,
+        "is_limit": is_unbounded,
         "lower": float(lower),
         "upper": float(upper),
         "parallax": meta["parallax"],
@@ -72,7 +75,7 @@ def parameters(fit: Fit, truth: dict[str, Any]) -> Record:
     samples = fit.samples
     draws = {name: np.asarray(samples[name]) for name in samples.colnames}
     if "location" in draws:
-        draws["distance"] = fit.distribution("distance").distribution.value
+        draws["distance"] = fit._view.draws("distance")
     if "center_ra" in draws and "center_ra" in truth:
         turn = (draws["center_ra"] - truth["center_ra"] + 180) % 360 - 180
         draws["center_ra"] = truth["center_ra"] + turn

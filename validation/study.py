@@ -12,11 +12,13 @@ from kalkayotl.catalog.store import Record, Store
 
 from . import (
     calibration,
+    corrected_lists,
     diagrams,
     extensions,
     groups,
     knowing,
     mismatch,
+    motion_cuts,
     paper,
     raw_fields,
     real,
@@ -27,12 +29,12 @@ from . import (
 
 SYNTHETIC = (
     *("calibration", "robust", "velocities", "auto", "short", "far", "groups", "pair", "single"),
-    *("ages", "extensions", "grid", "priors", "sensitivity"),
+    *("cuts", "ages", "extensions", "grid", "priors", "sensitivity"),
 )
 #: These need the real lists.
 REAL = (
     *("fields", "diagrams", "blank", "injection", "structure", "real", "motions", "catalogue"),
-    "gallery",
+    *("lists", "gallery"),
 )
 EXPERIMENTS = (*SYNTHETIC, *REAL)
 
@@ -118,6 +120,8 @@ def plan(
         "real": partial(real.real_clusters, data),
         "motions": partial(real_motions.motions, data),
         "catalogue": partial(real.catalogue, data),
+        "cuts": partial(motion_cuts.cut_lists, *size),
+        "lists": partial(corrected_lists.lists, data),
         "gallery": partial(real.gallery, data, store),
     }
     cases = [case for name in experiments for case in makers[name]()]

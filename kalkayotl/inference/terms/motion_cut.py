@@ -23,8 +23,11 @@ def _cumulative(z: float, height: float) -> float:
 
 
 @routine
-def set_chances(state: Record, count: int, variant: int, kappa2: float, wide2: float) -> None:
-    """For one variant and each axis: the chance, and its derivatives by residual and variance."""
+def set_chances(
+    state: Record, count: int, errors: int, is_wide: int, kappa2: float, wide2: float, share: float
+) -> None:
+    """Add a variant's share of `kept`, and set each axis's chance and its two derivatives."""
+    first = 4 * errors + 2 * is_wide
     for axis in range(2):
         for i in range(min(count, BATCH)):
             slope, pilot = state.slope[axis, i], state.pilot[i]
@@ -35,19 +38,25 @@ def set_chances(state: Record, count: int, variant: int, kappa2: float, wide2: f
             low = (residual + state.to_low[axis, i]) * precision
             high = (residual + state.to_high[axis, i]) * precision
             at_low, at_high = exp(-0.5 * low * low), exp(-0.5 * high * high)
-            row, scale = 2 * variant + axis, _INVERSE_ROOT_2PI * precision
+            row, scale = first + axis, _INVERSE_ROOT_2PI * precision
             state.chance[row, i] = _cumulative(high, at_high) - _cumulative(low, at_low)
             state.by_residual[row, i] = scale * (at_high - at_low)
             state.by_variance[row, i] = 0.5 * scale * precision * (low * at_low - high * at_high)
+    for i in range(min(count, BATCH)):
+        state.kept[errors, i] += share * state.chance[first, i] * state.chance[first + 1, i]
 
 
 @routine
-def add_chance_gradient(state: Record, count: int, variant: int) -> None:
-    """Add to `d_data`, `d_slope`, `d_pilot` and `d_covariance`, given each star's `d_kept`."""
+def add_chance_gradient(state: Record, count: int, errors: int, is_wide: int, share: float) -> None:
+    """Given `d_kept`, add to the variant's `share`, and to the derivatives by its predictions."""
+    first = 4 * errors + 2 * is_wide
+    for i in range(min(count, BATCH)):
+        both = state.chance[first, i] * state.chance[first + 1, i]
+        state.share[i] += state.d_kept[errors, i] * share * both
     for axis in range(2):
-        row, other = 2 * variant + axis, 2 * variant + 1 - axis
+        row, other = first + axis, first + 1 - axis
         for i in range(min(count, BATCH)):
-            d_chance = state.d_kept[i] * state.prior_share[variant, i] * state.chance[other, i]
+            d_chance = state.d_kept[errors, i] * share * state.chance[other, i]
             d_residual = d_chance * state.by_residual[row, i]
             d_variance, slope = d_chance * state.by_variance[row, i], state.slope[axis, i]
             state.d_data[1 + axis, i] += d_residual

@@ -16,7 +16,7 @@ import math
 
 import numpy as np
 
-from ..._compiled import Record, as_int, exp, inline, larger, log, routine
+from ..._compiled import Record, as_int, inline, larger, log, routine
 from ...velocities import _DISPERSION, _GRADIENT, _OUTLIERS, _VELOCITY
 from ..integral.records import BATCH, POINT, ROW, doubles, integers
 from ..kernels.algebra import (
@@ -64,8 +64,6 @@ A = 4.740470446
 IS_WIDE = 1
 #: The pilot parallax is held above this share of the expected one.
 _LEAST_PILOT = 0.2
-#: The most observed variants: the core and the tail of the errors, each with either dispersion.
-_VARIANTS = 4
 
 DECLARED = (
     # The population's own.
@@ -104,11 +102,12 @@ STATE = doubles(
     "has_radial stretch parallax variance log_weight share moment1 moment2 "
     "d_pilot d_prior_parallax d_radial d_stretch d_kappa2 d_wide2 "
     "d_rv_tail_fraction d_binary_scale2 "
-    # Under a cut: the variance of the true parallax about the pilot, and the chance of passing.
-    "pilot_variance kept d_kept",
+    # That of the true parallax about the pilot.
+    "pilot_variance",
     *rows(2, "slope d_slope to_low to_high", ROW),
-    *rows(_VARIANTS, "prior_share", ROW),
-    *rows(2 * _VARIANTS, "chance by_residual by_variance", ROW),
+    # Under a cut: for the core and the tail of the errors; and for each dispersion and axis too.
+    *rows(2, "kept d_kept", ROW),
+    *rows(8, "chance by_residual by_variance", ROW),
     *rows(3, "data d_data bend", ROW),
     *rows(6, "formal scatter inverse d_covariance d_scatter", ROW),
     # In ICRS: the gradient, the centre, the flow there and at the Sun, the dispersion's shape.
@@ -199,28 +198,45 @@ def _count_radial(state: Record, count: int) -> int:
     return count
 
 
+@inline
+def _errors_of(variant: Record, place: int) -> int:
+    """The place of the variant that has its errors and the usual dispersion."""
+    return variant.origin if variant.traits & IS_WIDE else place
+
+
 @routine
 def _set_kept(given: Record, motions: Record, state: Record, work: Record) -> None:
-    """Each star's chance of passing the cut, summed over the observed variants."""
-    count, wide, number = work.count, given.wide_fraction, as_int(0)
-    for axis in range(2):
+    """Each star's chance of passing the cut, for each size of its errors.
+
+    The share of stars with large errors is then that among those which pass, as a cut in parallax
+    takes it to be.
+    """
+    variants, count, wide = variants_of(work), work.count, given.wide_fraction
+    for row in range(2):
         for i in range(count):
-            state.to_low[axis, i] = motions.to_low[axis, i]
-            state.to_high[axis, i] = motions.to_high[axis, i]
+            state.to_low[row, i], state.to_high[row, i] = (
+                motions.to_low[row, i],
+                motions.to_high[row, i],
+            )
+            state.kept[row, i] = LEAST_CHANCE
     for i in range(count):
         state.pilot_variance[i] = (1 - motions.own_weight[i]) * motions.depth2[i]
-        state.kept[i] = LEAST_CHANCE
-    for variant in variants_of(work)[: work.n_variants]:
-        if variant.kind != POINT:
-            continue
-        is_wide = variant.traits & IS_WIDE > 0
-        wide2, share = (given.wide_scale**2, wide) if is_wide else (1.0, 1 - wide)
-        set_chances(state, count, number, variant.error_factor2, wide2)
-        for i in range(count):
-            state.prior_share[number, i] = share * exp(variant.log_weight[i])
-            both = state.chance[2 * number, i] * state.chance[2 * number + 1, i]
-            state.kept[i] += state.prior_share[number, i] * both
-        number += 1
+    for v in range(work.n_variants):
+        if variants[v].kind == POINT:
+            is_wide, errors = variants[v].traits & IS_WIDE, _errors_of(variants[v], v)
+            wide2, share = (given.wide_scale**2, wide) if is_wide else (1.0, 1 - wide)
+            set_chances(state, count, errors, is_wide, variants[v].error_factor2, wide2, share)
+
+
+@routine
+def _set_kept_gradient(state: Record, work: Record) -> None:
+    variants = variants_of(work)
+    for i in range(work.count):
+        state.d_kept[0, i] = state.d_kept[1, i] = 0.0
+    for v in range(work.n_variants):
+        errors, share = _errors_of(variants[v], v), variants[v].share
+        for i in range(work.count if variants[v].kind == POINT else 0):
+            state.d_kept[errors, i] -= share[i] / state.kept[errors, i]
 
 
 @routine
@@ -234,7 +250,7 @@ def _forward(given: Record, settings: Record, motions: Record, state: Record, wo
     if settings.is_cut:
         _set_kept(given, motions, state, work)
     n_radial = _count_radial(state, count)
-    for variant in variants[: work.n_variants]:
+    for v, variant in enumerate(variants[: work.n_variants]):
         if variant.kind != POINT:
             continue
         wide2 = given.wide_scale**2 if variant.traits & IS_WIDE else 1.0
@@ -244,8 +260,9 @@ def _forward(given: Record, settings: Record, motions: Record, state: Record, wo
         for i in range(count):
             variant.parallax[i], variant.variance[i] = state.parallax[i], state.variance[i]
             variant.log_weight[i] += state.log_weight[i] + log_share + motions.log_factor[i]
+        kept = state.kept[_errors_of(variant, v)]
         for i in range(count if settings.is_cut else 0):
-            variant.log_weight[i] -= log(state.kept[i])
+            variant.log_weight[i] -= log(kept[i])
 
 
 @routine
@@ -325,10 +342,10 @@ def _backward(
 ) -> None:
     variants, count, wide = variants_of(work), work.count, given.wide_fraction
     _clear_gradient(state, count)
-    n_radial, n_wide, number = _count_radial(state, count), 0, as_int(0)
-    for i in range(count if settings.is_cut else 0):
-        state.d_kept[i] = -work.chance[i] / state.kept[i]
-    for variant in variants[: work.n_variants]:
+    n_radial, n_wide = _count_radial(state, count), 0
+    if settings.is_cut:
+        _set_kept_gradient(state, work)
+    for v, variant in enumerate(variants[: work.n_variants]):
         if variant.kind != POINT:
             continue
         is_wide = variant.traits & IS_WIDE > 0
@@ -342,13 +359,8 @@ def _backward(
         set_astrometry_gradient(state, count)
         add_radial_gradient(state, n_radial, wide2, given.rv_tail_fraction, given.binary_scale)
         if settings.is_cut:
-            add_chance_gradient(state, count, number)
-            # The variant's prior share is in the chance of passing too.
-            for i in range(count):
-                both = state.chance[2 * number, i] * state.chance[2 * number + 1, i]
-                state.share[i] += state.d_kept[i] * state.prior_share[number, i] * both
-                variant.share[i] = state.share[i]
-        number += 1
+            share = wide if is_wide else 1 - wide
+            add_chance_gradient(state, count, _errors_of(variant, v), as_int(is_wide), share)
         gather_covariance_gradient(state, count, wide2)
         variant.d_error_factor2, variant.is_settled = total(count, state.d_kappa2), 1
         gradient.wide_fraction += total(count, state.share) / (wide if is_wide else wide - 1)
