@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from astropy.table import Table
 
 from kalkayotl import ClusterDistance, read_members
@@ -15,12 +14,10 @@ from kalkayotl.catalog.fingerprint import fingerprint
 from kalkayotl.catalog.jobs import Job
 from kalkayotl.catalog.store import Record
 from kalkayotl.exceptions import DataWarning
-from kalkayotl.members.readings import raw_probabilities
 
 from . import scoring
 from .cases import recorded
 from .real import digest
-from .tables import Rows, finished, percent, share
 
 STATED, CORRECTED, UNDONE = "zero_point=0", "as published", "correction undone"
 
@@ -82,22 +79,3 @@ def lists(data: Path) -> Iterator[CorrectedList]:
     for number, path in enumerate(paths):
         for variant in (STATED, CORRECTED, UNDONE):
             yield CorrectedList(path, variant, number, number / len(paths))
-
-
-def corrected_lists(fits: pd.DataFrame) -> Rows:
-    fits = finished(fits).set_index("cluster")
-    stated = fits[fits["variant"] == STATED]
-    for variant in (CORRECTED, UNDONE):
-        own = fits[fits["variant"] == variant].reindex(stated.index)
-        holds = stated["median"].between(own["lower"], own["upper"])
-        shift = (own["median"] - stated["median"]).abs() / stated["sigma"]
-        together = raw_probabilities(own["log_odds"].dropna().tolist())
-        yield {
-            "lists": variant,
-            "converged": share(own["converged"]),
-            "with a motion": share(own["has_motion"]),
-            "interval holds the reference": percent(holds.mean(), 0),
-            "median shift": f"{shift.median():.2f}σ",
-            "error over the reference's": f"{(own['sigma'] / stated['sigma']).median():.2f}",
-            "as a catalogue": f"{together.count(0)} corrected, {together.count(1)} raw",
-        }

@@ -6,7 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from kalkayotl.members.readings import raw_probabilities
+
+from .corrected_lists import CORRECTED, STATED, UNDONE
 from .mismatch import SETTINGS
+from .motion_cuts import BOX, CIRCLE, DECLARED, UNCUT
 from .raw_fields import INJECTED
 from .study import calibrated_parameters, scores, star_scores
 from .tables import Rows, finished, membership, percent, rms, select, share
@@ -115,3 +119,39 @@ def real(fits: pd.DataFrame) -> Rows:
         for fit in finished(select(own, variant="auto")).itertuples():
             row |= {"model": fit.model, "offset": f"{(fit.median - published) / fit.sigma:+.1f}σ"}
         yield row
+
+
+def motion_cuts(fits: pd.DataFrame) -> Rows:
+    fits = fits.assign(covered=fits["covered"].eq(True))
+    for variant in (DECLARED, BOX, CIRCLE, UNCUT):
+        own = fits[fits["variant"] == variant]
+        by_reach = {
+            f"at {reach:g}": "–" if variant == UNCUT else percent(part["covered"].mean(), 0)
+            for reach, part in own.groupby("reach")
+        }
+        yield {
+            "cut": variant,
+            "coverage": percent(own["covered"].mean(), 0),
+            **by_reach,
+            "median over truth": f"{own['ratio'].median():.2f}",
+            "cut inferred": percent(own["is_inferred"].eq(True).mean(), 0),
+        }
+
+
+def corrected_lists(fits: pd.DataFrame) -> Rows:
+    fits = finished(fits).set_index("cluster")
+    stated = fits[fits["variant"] == STATED]
+    for variant in (CORRECTED, UNDONE):
+        own = fits[fits["variant"] == variant].reindex(stated.index)
+        holds = stated["median"].between(own["lower"], own["upper"])
+        shift = (own["median"] - stated["median"]).abs() / stated["sigma"]
+        together = raw_probabilities(own["log_odds"].dropna().tolist())
+        yield {
+            "lists": variant,
+            "converged": share(own["converged"]),
+            "with a motion": share(own["has_motion"]),
+            "interval holds the reference": percent(holds.mean(), 0),
+            "median shift": f"{shift.median():.2f}σ",
+            "error over the reference's": f"{(own['sigma'] / stated['sigma']).median():.2f}",
+            "as a catalogue": f"{together.count(0)} corrected, {together.count(1)} raw",
+        }

@@ -7,7 +7,6 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-import pandas as pd
 from astropy.table import QTable
 
 from kalkayotl import ClusterDistance, simulate_cluster
@@ -19,7 +18,6 @@ from kalkayotl.velocities import Isotropic
 
 from . import scoring
 from .cases import generator, log_uniform, recorded
-from .tables import Rows, percent
 
 DECLARED, BOX, CIRCLE, UNCUT = "declared box", "box", "circle", "none"
 #: In dispersions: half the side of a box, or the radius of a circle.
@@ -80,20 +78,3 @@ class CutList:
 def cut_lists(count: int = 100) -> Iterator[CutList]:
     for replicate, variant in product(range(count), (DECLARED, BOX, CIRCLE, UNCUT)):
         yield CutList(variant, replicate, replicate / count)
-
-
-def motion_cuts(fits: pd.DataFrame) -> Rows:
-    fits = fits.assign(covered=fits["covered"].eq(True))
-    for variant in (DECLARED, BOX, CIRCLE, UNCUT):
-        own = fits[fits["variant"] == variant]
-        by_reach = {
-            f"at {reach:g}": "–" if variant == UNCUT else percent(part["covered"].mean(), 0)
-            for reach, part in own.groupby("reach")
-        }
-        yield {
-            "cut": variant,
-            "coverage": percent(own["covered"].mean(), 0),
-            **by_reach,
-            "median over truth": f"{own['ratio'].median():.2f}",
-            "cut inferred": percent(own["is_inferred"].eq(True).mean(), 0),
-        }

@@ -7,13 +7,11 @@ import pandas as pd
 
 from . import (
     claims,
-    corrected_lists,
     default_tables,
     diagram_tables,
     field_tables,
     figures,
     group_tables,
-    motion_cuts,
     real_motions,
     tables,
 )
@@ -45,8 +43,8 @@ _TABLES = {
     ],
     "priors": [tables.prior_comparison],
     "sensitivity": [tables.sensitivity],
-    "cuts": [motion_cuts.motion_cuts],
-    "lists": [corrected_lists.corrected_lists],
+    "cuts": [default_tables.motion_cuts],
+    "lists": [default_tables.corrected_lists],
     "real": [default_tables.real],
     "motions": [real_motions.real_motions],
     "catalogue": [default_tables.catalogue],

@@ -8,8 +8,8 @@ from .._typing import Floats
 from ..inference.posterior.record import Posterior
 from .rounding import rounded_lower_limit
 
-#: The parameters that grow with the distance, or that are the distance.
-GROWING = ("location", "scale", "velocity", "dispersion")
+#: The distance, the parameters that grow with it, and one whose hyper-prior is centred on it.
+GROWING = ("location", "scale", "axes", "velocity", "dispersion", "field_location")
 DEFAULT_LEVEL = 0.95
 
 

@@ -202,7 +202,7 @@ def _velocities(measurements: Measurements, posterior: Posterior) -> list[str]:
     if included := [text for name, text in outliers.items() if name in posterior.units]:
         sentences.append(f"We included {_listed(included)}.")
     if cut := posterior.settings["kinematics"].get("inferred_cut"):
-        sentences.append(f"We allowed for the list's apparent selection of stars with {cut}.")
+        sentences.append(f"We allowed for a possible selection of stars with {cut}.")
     if posterior.population.term(Motion).has_given_radial:
         prior = posterior.settings["hyperpriors"].get("center_radial_velocity")
         given = prior or f"{posterior.values['center_radial_velocity'][0]:g} km/s"

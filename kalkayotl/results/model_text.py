@@ -156,7 +156,7 @@ def _data_lines(measurements: Measurements, posterior: Posterior) -> Lines:
     if measurements.limits:
         lines.append(("Selection", describe_limits(measurements.limits)))
     if cut := posterior.settings.get("kinematics", {}).get("inferred_cut"):
-        lines.append(("" if measurements.limits else "Selection", f"{cut}, as the stars show"))
+        lines.append(("" if measurements.limits else "Selection", f"possibly {cut}; allowed for"))
     if measurements.cone is not None:
         ra, dec, radius = measurements.cone
         lines.append(("Cone", f"{radius:g} deg around RA {ra:g}, Dec {dec:g}"))

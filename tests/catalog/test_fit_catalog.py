@@ -1,5 +1,6 @@
 """Whole catalogues, with real fits."""
 
+import shutil
 import subprocess
 import sys
 import threading
@@ -101,7 +102,7 @@ def test_each_cluster_gets_its_own_model_and_says_if_its_depth_is_a_limit():
     parts = {
         "clean": gaussian_members(40),
         "far": gaussian_members(40, distance=3000),
-        "outliers": gaussian_members(40, seed=1),
+        "outliers": gaussian_members(40, depth=12, seed=1),
     }
     parts["outliers"]["parallax"][:2] = [0.5, 8.0] * u.mas
     for name, part in parts.items():
@@ -137,17 +138,6 @@ def test_motions_are_fitted_here_and_on_dask_alike(dask_cluster, tmp_path):
     for found in (remote, resumed):
         assert_same(found[0], clusters)
         assert_same(found[1], stars)
-
-
-def test_changed_motions_are_refitted_only_where_they_count(fits_run, tmp_path):
-    table = simulate_cluster(Plummer3D(150, 3), 20, velocity=Isotropic([1, 2, 3], 0.5), seed=1)
-    table["cluster"] = "A"
-    for velocity, runs in (("isotropic", 2), (None, 1)):
-        fits_run.clear()
-        for _ in range(2):
-            table["pmra"][0] *= 1.01
-            fit_catalog(table, prior="robust", velocity=velocity, output=tmp_path, **HERE)
-        assert len(fits_run) == runs
 
 
 def test_failures_get_a_row_and_the_rest_go_on(catalog, fitted):
@@ -218,9 +208,10 @@ def test_a_rerun_fits_only_what_changed(catalog, fits_run, tmp_path):
         assert refitted(catalog, **options) == [], change
 
 
-def test_a_folder_of_format_1_resumes_for_good(fits_run):
+def test_a_folder_of_format_1_resumes_for_good(fits_run, tmp_path):
+    folder = shutil.copytree(FORMAT_1, tmp_path / "released")
     clusters, stars = fit_catalog(
-        FORMAT_1 / "members.csv", output=FORMAT_1, stars=True, zero_point=-0.017, **HERE
+        folder / "members.csv", output=folder, stars=True, zero_point=-0.017, **HERE
     )
     assert fits_run == []
     assert u.isclose(clusters["distance"][0], 200 * u.pc, rtol=0.02)

@@ -351,7 +351,8 @@ def test_catalog_on_a_scheduler(run):
 
 def test_ruprecht_147(run, shared):
     status, out, _ = run(
-        f"fit '{shared}/data/ruprecht147_dr2.csv' --release dr2 --prior gaussian --seed 1"
+        f"fit '{shared}/data/ruprecht147_dr2.csv' --release dr2 --zero-point raw --prior gaussian "
+        "--seed 1"
     )
     distance, error = map(float, re.match(r"Distance (\S+) ± (\S+) pc", out).groups())
     assert status == 0

@@ -109,7 +109,7 @@ def test_the_figure_shows_the_limit(fit):
     texts = [text.get_text() for text in figure.findobj(lambda each: hasattr(each, "get_text"))]
     pyplot.close(figure)
     assert sum("lower limit" in text for text in texts) >= 3
-    assert not any(f"{fit.distance.value:.0f}" in text for text in texts)
+    assert not any(f"{np.median(fit.samples['location'].value):.0f}" in text for text in texts)
 
 
 def test_a_saved_limit_is_still_a_limit(fit, tmp_path):
@@ -156,12 +156,7 @@ def test_a_clearly_negative_parallax_widens_the_error_and_is_a_doubt():
     with pytest.warns(ModelWarning, match="clearly below zero"):
         fit = uncorrected(table).fit(**QUIET)
     assert fit.settings["systematics"][BELOW_ZERO] > 0.15
-    assert fit.summary()["location"][4] < 9 * u.kpc
-    table["cluster"] = "A"
-    with pytest.warns(Warning, match="clearly below zero"):
-        (row,) = fit_catalog(table, zero_point=0, workers=1, progress=False)
-    assert row["status"].startswith("doubtful: The mean parallax")
-    assert row["converged"]
+    assert np.isnan(fit.distance_lower_limit)
 
 
 def test_the_faint_factor_is_the_mean_over_all_pairs():

@@ -13,6 +13,8 @@ from kalkayotl.members import describe, members_table, prepare_measurements
 IDS = make_stars()["source_id"].data
 ANCHORS = [-0.042135, -0.026963]
 
+AS_RAW = {"zero_point": "raw"}
+
 
 def stars(meta=None, without=(), **columns):
     table = Table(make_stars(), meta=meta)
@@ -61,7 +63,7 @@ def with_inputs():
     ],
 )
 def test_release_is_read_and_sets_the_defaults(table, release):
-    measurements = prepare_measurements(table)
+    measurements = prepare_measurements(table, **AS_RAW)
     assert measurements.release == release
     assert (set(measurements.zero_point) == {-0.029}) == (release == "dr2")
     assert measurements.covariance.name == ("vasiliev2019" if release == "dr2" else "vasiliev2021")
@@ -91,7 +93,7 @@ def test_dr1_and_mixed_releases_are_refused_unless_stated(epochs):
 
 
 def test_a_stated_release_wins_over_the_table():
-    measurements, (warning,) = prepare_noting(with_inputs(), release="DR2")
+    measurements, (warning,) = prepare_noting(with_inputs(), release="DR2", **AS_RAW)
     assert set(measurements.zero_point) == {-0.029}
     assert "indicates Gaia DR3" in warning
 
@@ -100,7 +102,7 @@ def test_a_stated_release_wins_over_the_table():
 def test_per_star_zero_points(absent):
     table = with_inputs()
     table.remove_columns(absent)
-    assert prepare_measurements(table).zero_point == pytest.approx(ANCHORS * 6, abs=1e-6)
+    assert prepare_measurements(table, **AS_RAW).zero_point == pytest.approx(ANCHORS * 6, abs=1e-6)
 
 
 def test_per_star_inputs_under_vizier_names_and_other_units():
@@ -109,7 +111,7 @@ def test_per_star_inputs_under_vizier_names_and_other_units():
     table["pseudocolour"] = MaskedColumn(table["pseudocolour"] / 1000, unit="1/nm")
     table.rename_columns(table.colnames[-5:], ["Gmag", "nueff", "pscol", "ELAT", "Solved"])
     table["gmag"] = 12.0
-    assert prepare_measurements(table).zero_point == pytest.approx(ANCHORS * 6, abs=1e-6)
+    assert prepare_measurements(table, **AS_RAW).zero_point == pytest.approx(ANCHORS * 6, abs=1e-6)
 
 
 def test_stars_without_an_input_are_estimated_one_by_one():
@@ -117,7 +119,7 @@ def test_stars_without_an_input_are_estimated_one_by_one():
     table["phot_g_mean_mag"][0] = np.ma.masked
     table["nu_eff_used_in_astrometry"][2] = -999
     table["astrometric_params_solved"][4] = 3
-    measurements = prepare_measurements(table)
+    measurements = prepare_measurements(table, **AS_RAW)
     assert measurements.zero_point[3:] == pytest.approx((ANCHORS * 6)[3:], abs=1e-6)
     assert measurements.zero_point[:3] == pytest.approx((ANCHORS * 2)[:3], abs=0.015)
     assert 0 < measurements.zero_point_error < 0.002
@@ -241,10 +243,26 @@ def test_nothing_is_invented_for_dr4():
     assert not found.zero_point.any()
     assert "No zero point is known" in warning
     found, (warning,) = prepare_noting(
-        stars(tentative_parallax_bias=-0.005), covariance="vasiliev2021"
+        stars(tentative_parallax_bias=-0.005), covariance="vasiliev2021", **AS_RAW
     )
     assert (found.release, set(found.zero_point)) == ("dr4", {-0.005})
     assert "unconfirmed" in warning
+
+
+@pytest.mark.parametrize(("origins", "error"), [(["main"] * 2, 0.004), (["main", "crowded"], 0.05)])
+def test_a_dr4_star_without_a_bias_gets_that_of_its_pipeline_and_an_error(origins, error):
+    bias = MaskedColumn([-0.005] * 12, mask=[False, True] * 6)
+    table = stars(tentative_parallax_bias=bias, astrometry_origin=origins * 6, parallax_error=0.05)
+    found = prepare_noting(table, covariance="vasiliev2021", **AS_RAW)[0]
+    assert (found.n_stars, set(found.zero_point)) == (12, {-0.005})
+    assert found.zero_point_error == pytest.approx(error / 2)
+    assert ("several pipelines (main: 6; crowded: 6)" in describe(found)) == (error == 0.05)
+
+
+def test_a_dr4_magnitude_that_is_flagged_is_not_used():
+    table = stars(phot_g_mean_mag=15.0, unreliable_g_photometry=[True, False] * 6)
+    found = prepare_measurements(table, release="dr4", zero_point=0, covariance=None)
+    assert np.isnan(found.g_mag).tolist() == [True, False] * 6
 
 
 @pytest.mark.parametrize(

@@ -201,7 +201,7 @@ def test_descriptions_of_the_zero_point(verdict, text):
     table = stars(ref_epoch=2015.5)
     table["parallax"].description = text
     found, warnings = prepare_noting(table)
-    assert set(found.zero_point) == {0 if verdict else -0.029}
+    assert found.zero_point == pytest.approx(-0.029 * {True: 0, False: 1, None: 0.65}[verdict])
     assert len(warnings) == bool(verdict)
     assert ("zero_point=0" in describe(found)) == (verdict is not False)
 

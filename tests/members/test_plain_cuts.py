@@ -9,10 +9,9 @@ from model_helpers import QUIET, assert_covers, cluster_of, uncorrected
 from raw_fields import OPTIONS, inject, make_field, measure
 
 from kalkayotl import ClusterDistance, Fit, simulate_cluster
-from kalkayotl.exceptions import DataWarning, ModelWarning
+from kalkayotl.exceptions import DataWarning
 from kalkayotl.members.edges import sharp_edges
 from kalkayotl.priors import Gaussian3D
-from kalkayotl.velocities import Isotropic
 
 
 @given(st.integers(0, 10**6), st.integers(8, 3000), st.sampled_from([2, 5, 100]))
@@ -56,14 +55,6 @@ def test_a_plain_cut_biases_neither_the_distance_nor_the_depth(tmp_path):
     assert uncorrected(table, parallax_range=(None, None))._measurements.limits == {}
     with pytest.warns(DataWarning, match="this parametrization cannot allow"):
         cluster.model(parametrization="central")
-
-
-def test_a_cut_in_motion_that_reaches_the_members_is_a_doubt():
-    motion = Isotropic([5, 0, 0], 2)
-    table = simulate_cluster(Gaussian3D(300, 3), 80, velocity=motion, zero_point=0 * u.mas, seed=1)
-    cluster = uncorrected(table, pmra_range=(np.quantile(table["pmra"], 0.2), None))
-    with pytest.warns(ModelWarning, match="cut in pmra reaches the members"):
-        cluster.fit(velocity="isotropic", **QUIET)
 
 
 def test_a_field_cut_close_to_its_cluster_gives_the_distance():

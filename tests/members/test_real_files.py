@@ -52,7 +52,8 @@ def test_read_as_described(shared, name):
     if zero_point is None:
         assert np.ptp(found.zero_point) > 0.01
     else:
-        assert set(found.zero_point) == {zero_point}
+        share = found.provenance.get("raw_probability", 1)
+        assert set(found.zero_point) == {share * zero_point}
     for warning, caution in zip(warnings, cautions, strict=True):
         assert caution in warning
     assert ("outliers" in describe(found).lower()) == name.startswith(WITH_OUTLIERS)

@@ -251,7 +251,7 @@ def test_marks_of_truncation(n, column, meta, warned):
 def test_tables_description_and_subsample(stars):
     stars["Prob"], stars["parallax"][4] = 0.9, np.nan
     stars.rename_column("parallax", "Plx")
-    measurements, _ = prepare_noting(stars, release="dr2", error_scale=2)
+    measurements, _ = prepare_noting(stars, release="dr2", zero_point="raw", error_scale=2)
     table = members_table(measurements)
     assert table["parallax"][0] == stars["Plx"][0] * u.mas
     assert table["parallax_error"][0] == 2 * stars["parallax_error"][0] * u.mas

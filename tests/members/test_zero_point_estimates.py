@@ -37,7 +37,7 @@ def test_each_basis_is_near_the_recipe_and_states_its_error():
     zpt.load_tables()
     exact = zpt.get_zpt(*np.repeat([[13.8], [1.55], [1.55]], 12, axis=1), latitude, np.full(12, 31))
     for words, error in (("G and colour", 0.001), ("G", 0.002), ("the parallax error", 0.004)):
-        found = prepare_measurements(table, release="dr3")
+        found = prepare_measurements(table, release="dr3", zero_point="raw")
         assert found.zero_point_error == pytest.approx(error)
         assert found.zero_point == pytest.approx(exact, abs=2 * error)
         assert f"from {words} for 12 of 12 stars" in found.provenance["zero_point"]
@@ -83,7 +83,8 @@ def mean_zero_points(tables, without):
     means = []
     for table in tables:
         names = table["Name"] if "Name" in table.colnames else np.zeros(len(table))
-        listing = MemberList(table[[n for n in table.colnames if n not in without]], release="dr3")
+        kept = table[[n for n in table.colnames if n not in without]]
+        listing = MemberList(kept, release="dr3", zero_point="raw")
         for name in np.unique(names):
             stars = listing.measurements(np.asarray(names == name), warn=False)
             weighted = np.average(stars.zero_point, weights=stars.parallax_error**-2)

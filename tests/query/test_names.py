@@ -113,3 +113,11 @@ def test_names_stay_data(server):
     check()
     with pytest.raises(InputError, match="has no cluster"):
         query.by_name("x')OR('1'='1", url=server.url)
+
+
+def test_a_failure_of_simbad_names_its_mirrors(server):
+    lost = server.url + "/lost"
+    with pytest.raises(ArchiveError, match=r"mirrors as `url`: \S*harvard\S* or \S*idia"):
+        query.resolve_name("M67", url=lost)
+    with pytest.raises(ArchiveError, match="mirrors as `simbad_url`"):
+        query.by_name("m35", url=server.url, simbad_url=lost)

@@ -98,6 +98,7 @@ def test_cone_with_every_cut(server, release):
 def test_what_velocities_and_diagrams_need_is_fetched(serve, kind, release, radial):
     names = ["pmra", "pmra_error", "pmdec", "pmdec_error", "parallax_pmra_corr", "ruwe", "bp_rp"]
     names += ["parallax_pmdec_corr", "pmra_pmdec_corr", "phot_g_mean_mag", *radial]
+    names += ["phot_bp_rp_excess_factor"]
     stars = STARS.copy()
     for value, name in enumerate(names):
         stars[name.removeprefix("dr2_")] = value / 100
@@ -117,6 +118,7 @@ def test_dr4_follows_the_draft_and_says_so(serve, kind, tmp_path):
     table = read_members(tmp_path / "stars.fits")
     assert table["unreliable_astrometry"].tolist() == [True] * 3 + [False] * 57
     assert table["astrometry_origin"].tolist() == origins
+    assert "unreliable_g_photometry" in table.colnames
     assert table["astrometric_params"][0] == 31
     found = prepare_noting(table[3:], covariance=None)[0]
     assert (found.release, found.n_stars) == ("dr4", 57)

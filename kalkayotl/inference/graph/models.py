@@ -84,8 +84,8 @@ def _name_parameters(problem: Problem, number: int, values: Any) -> None:
         if name == "gradient":
             value = group.population.term(Motion).icrs_gradient(value)
         elif name == "velocity":
-            at = problem.layout.places[number]
-            named = {each: values[at[each]] for each in at}
+            places_of = problem.layout.places[number].items()
+            named = {each: values[at.ravel()].reshape(at.shape) for each, at in places_of}
             value = group.population.term(Motion).icrs_velocity(named)
         elif name in ("location", "scale", "weights") and places.ndim:
             value = value[pt.argsort(nearness)]

@@ -16,7 +16,7 @@ from ..parts.entries import Entry, each_entry, unbounded
 from ..parts.observed import ObservedMotions, ObservedStars
 from .motion import UNKNOWN, Motion
 from .motion_kernel import A
-from .motion_window import Members, Window, find_window
+from .motion_window import MemberMotions, Window, find_window
 
 #: The standard deviation of each of the five log-shape values of an anisotropic dispersion.
 DISPERSION_STRETCH_WIDTH = 0.5
@@ -114,7 +114,7 @@ class MotionEstimate:
         """With the cut that the whole list has had."""
         rate, stars = self.pilot_parallax / A, self.stars
         slope = np.einsum("j,ijn->in", self.velocity, stars.axes[:2]) / A
-        members = Members(
+        members = MemberMotions(
             stars.motion,
             slope * self.pilot_parallax,
             stars.motion_variance + slope**2 * (1 - self.own_weight) * self.expected_variance,

@@ -31,7 +31,7 @@ class Window(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Members:
+class MemberMotions:
     """A group's proper motions, and a first estimate of their distribution; shape (2, stars)."""
 
     motion: Floats
@@ -41,12 +41,12 @@ class Members:
     scatter: Floats
     weights: Floats
 
-    def thinned(self) -> "Members":
+    def thinned(self) -> "MemberMotions":
         likely = np.flatnonzero(self.weights > 0.01)
         index = likely[:: math.ceil(len(likely) / _MOST_STARS) or 1]
         arrays = (each[:, index] for each in (self.motion, self.expected, self.noise, self.scatter))
         factor = len(likely) / max(len(index), 1)
-        return Members(*arrays, weights=factor * self.weights[index])  # type: ignore[misc]
+        return MemberMotions(*arrays, weights=factor * self.weights[index])  # type: ignore[misc]
 
     def log_likelihood(self, point: Floats, limits: Floats | None) -> float:
         """`point` has an offset of the mean, and the log of a factor on the dispersion."""
@@ -74,7 +74,7 @@ def chance_within(limits: Floats, mean: Floats, variance: Floats) -> Floats:
     return np.prod(high - low, axis=0) + LEAST_CHANCE
 
 
-def find_window(stars: Measurements, members: Members) -> Window | None:
+def find_window(stars: Measurements, members: MemberMotions) -> Window | None:
     """A cut that the user has stated is taken as it is."""
     known = np.transpose([stars.limits.get(name, (-np.inf, np.inf)) for name in _AXES])
     listed = Window(known) if np.isfinite(known).any() else None

@@ -1,0 +1,84 @@
+"""Folders that release 0.3.0 wrote, and what a record's fingerprint covers. Never remake them."""
+
+import dataclasses
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.table import Table
+
+from kalkayotl import ClusterDistance, fit_catalog, simulate_cluster
+from kalkayotl.catalog.earlier import completed
+from kalkayotl.catalog.fingerprint import fingerprint
+from kalkayotl.cli import main
+from kalkayotl.priors import Gaussian3D
+from kalkayotl.velocities import Isotropic
+
+OPTIONS = {"zero_point": 0, "release": "dr3", "workers": 1, "progress": False}
+MOVING, STILL = 21, 20
+
+
+@pytest.fixture
+def released(tmp_path):
+    return shutil.copytree(Path(__file__).parent / "third_release", tmp_path / "released")
+
+
+@pytest.mark.parametrize(("source", "output"), [("members.csv", "table"), ("lists", "files")])
+def test_only_the_list_that_now_gets_a_motion_is_refitted(released, fits_run, source, output):
+    for refitted in ([MOVING], []):
+        fits_run.clear()
+        found = fit_catalog(released / source, output=released / output, **OPTIONS)
+        assert fits_run == refitted
+        assert found["distance"][1].value == pytest.approx(2050.578, abs=0.001)
+
+
+@pytest.mark.parametrize(("was_resumed", "change"), [(False, 6.0), (True, 0.1)])
+def test_a_corrected_magnitude_is_refitted(released, fits_run, was_resumed, change):
+    table = Table.read(released / "members.csv")
+    if was_resumed:
+        fit_catalog(table, output=released / "table", **OPTIONS)
+    assert STILL not in fits_run
+    table["phot_g_mean_mag"] += change
+    fit_catalog(table, output=released / "table", **OPTIONS)
+    assert STILL in fits_run
+
+
+def test_records_take_the_new_name():
+    old = {"method": 2, "model": "robust", "values": {"binary_fraction_upper": [0.7, ""]}}
+    found = completed(old | {"further_groups": [old]}, "", 0.95)
+    for each in (found, *found["further_groups"]):
+        assert each["values"] == {"rv_tail_fraction_upper": [0.7, ""]}
+
+
+def test_every_number_that_a_model_is_given_is_in_the_fingerprint():
+    table = simulate_cluster(Gaussian3D(300, 3), 10, velocity=Isotropic([1, 2, 3], 1), seed=1)
+    stars = ClusterDistance(table)._measurements
+    labels = {"source_id", "row", "rejected_rows", "rejected_reasons", "provenance"}
+    words, changed = {"notes", "references", "cautions"}, np.arange(10.0)
+    for name in {each.name for each in dataclasses.fields(stars)} - labels:
+        assert fingerprint(dataclasses.replace(stars, **{name: changed})) != fingerprint(stars), (
+            name
+        )
+    for name in {each.name for each in dataclasses.fields(stars.motions)} - words:
+        motions = dataclasses.replace(stars.motions, **{name: changed})
+        assert fingerprint(dataclasses.replace(stars, motions=motions)) != fingerprint(stars), name
+    assert fingerprint(dataclasses.replace(stars, row=stars.row + 5)) == fingerprint(stars)
+
+
+@pytest.mark.parametrize("has_earlier_records", [False, True])
+def test_records_are_not_kept_among_the_inputs(
+    released, fits_run, monkeypatch, has_earlier_records
+):
+    monkeypatch.chdir(released)
+    inputs = Path("lists").rename("clusters")
+    if has_earlier_records:
+        shutil.copytree("files/clusters", inputs, dirs_exist_ok=True)
+    given = {"output": ".", **OPTIONS}
+    assert fit_catalog("clusters", **given)["cluster"].tolist() == ["moving", "still"]
+    assert fits_run == [MOVING, *[STILL] * (not has_earlier_records)]
+    flags = ["--zero-point", "0", "--release", "dr3", "--workers", "1", "-q"]
+    for _ in range(2):
+        assert main(["catalog", "clusters", "--output", ".", *flags]) == 0
+        assert Table.read("clusters.ecsv")["cluster"].tolist() == ["moving", "still"]
+    assert sorted(path.name for path in inputs.iterdir()) == ["moving.csv", "still.csv"]
