@@ -22,6 +22,7 @@ def parallax_variance(members, prior, **options):
 
 def test_the_default_fit_adds_the_doubt_to_the_shared_error(simulated):
     real = Table({name: simulated[name] for name in ("ra", "dec", "parallax", "parallax_error")})
+    real["parallax_over_error"] = real["parallax"] / real["parallax_error"]
     exact = parallax_variance(real, "gaussian")
     assert parallax_variance(real, "auto") == pytest.approx(exact + 0.025**2, rel=0.2)
     stated = parallax_variance(real, "auto", zero_point=-0.029 * u.mas)

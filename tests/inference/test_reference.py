@@ -56,7 +56,7 @@ def test_reference_posteriors(shared, number):
 
 
 def test_reference_stars(shared):
-    cluster = ClusterDistance(shared / "data/ruprecht147_dr2.csv", release="dr2")
+    cluster = ClusterDistance(shared / "data/ruprecht147_dr2.csv", release="dr2", zero_point="raw")
     stars = cluster.fit(Gaussian(Normal(305 * u.pc, 30 * u.pc)), **QUIET).stars("mean")
     reference = Table.read(shared / "reference_stars.csv")
     reference.sort("source_id")

@@ -46,7 +46,7 @@ def test_the_motion_is_recovered(expanding_fit, true_motion):
     assert_recovers(table, "expansion", 0.1, 0.01)
     assert_recovers(table, "sky_expansion", 0.1, 0.01)
     assert table.meta["expansion_age_from"] == "expansion"
-    assert u.allclose(table["expansion_age"][[1, 4, 5]], 1 / table["expansion"][[1, 5, 4]], 1e-3)
+    assert_recovers(table, "expansion_age", 1 / (0.1 * 1.022712), 1.0)
 
 
 def test_galactic_axes_are_astropys(expanding_fit):

@@ -151,8 +151,8 @@ def test_foreign_files_are_refused(tmp_path):
 def test_a_newer_format_asks_for_an_upgrade(saved, tmp_path):
     (tmp_path / "fit.nc").write_bytes(saved.read_bytes())
     with h5py.File(tmp_path / "fit.nc", "r+") as file:
-        file.attrs["format_version"] = 4
-    with pytest.raises(InputError, match=r"format 4.*Upgrade"):
+        file.attrs["format_version"] = 5
+    with pytest.raises(InputError, match=r"format 5.*Upgrade"):
         Fit.read(tmp_path / "fit.nc")
 
 
@@ -249,8 +249,9 @@ def test_format_2_opens_whole(model, tmp_path):
     Fit.read(path).write(tmp_path / "fit.nc")
     for fit in (Fit.read(path), Fit.read(tmp_path / "fit.nc")):
         assert fit.distance.value == written["distance"]
-        assert fit.samples.colnames == list(written["means"])
-        for name, mean in written["means"].items():
+        means = {k.replace("binary_f", "rv_tail_f"): v for k, v in written["means"].items()}
+        assert fit.samples.colnames == list(means)
+        for name, mean in means.items():
             np.testing.assert_allclose(u.Quantity(fit.samples[name]).value.mean(axis=0), mean)
         stars = fit.stars()
         for name, values in written["stars"].items():

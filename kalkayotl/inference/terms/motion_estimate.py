@@ -117,6 +117,7 @@ class MotionEstimate:
         members = MemberMotions(
             stars.motion,
             slope * self.pilot_parallax,
+            self.placement.sky_frame[:2] @ stars.axes[2],
             stars.motion_variance + slope**2 * (1 - self.own_weight) * self.expected_variance,
             np.tile((self.scatter * rate) ** 2, (2, 1)),
             self.placement.membership * stars.has_motion,

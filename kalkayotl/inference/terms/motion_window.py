@@ -5,7 +5,7 @@ holds the stars is tried as the cut, and is taken if the members are clearly lik
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,9 @@ from .motion_cut import LEAST_CHANCE
 
 _AXES = ("pmra", "pmdec")
 #: The gain in log likelihood that a cut must keep, once its edges have been paid for.
-_LEAST_GAIN = 1.0
+_LEAST_GAIN = 2.5
+#: The numbers that describe the members without a cut: a mean, two slopes and a width on each axis.
+_N_PARAMETERS = 8
 #: The cut is fitted to at most this many members, which then stand for all.
 _MOST_STARS = 2000
 
@@ -36,6 +38,8 @@ class MemberMotions:
 
     motion: Floats
     expected: Floats
+    #: East and north of the centre, in radians.
+    position: Floats
     #: From the errors and the depth, and from the estimated velocity dispersion.
     noise: Floats
     scatter: Floats
@@ -44,14 +48,24 @@ class MemberMotions:
     def thinned(self) -> "MemberMotions":
         likely = np.flatnonzero(self.weights > 0.01)
         index = likely[:: math.ceil(len(likely) / _MOST_STARS) or 1]
-        arrays = (each[:, index] for each in (self.motion, self.expected, self.noise, self.scatter))
+        arrays = (
+            each[:, index]
+            for each in (self.motion, self.expected, self.position, self.noise, self.scatter)
+        )
         factor = len(likely) / max(len(index), 1)
         return MemberMotions(*arrays, weights=factor * self.weights[index])  # type: ignore[misc]
 
+    def with_flow(self) -> "MemberMotions":
+        """An expanding group's motions end where its stars do, which is no cut."""
+        design, root = np.vstack([np.ones(len(self.weights)), self.position]), np.sqrt(self.weights)
+        residual = self.motion - self.expected
+        flow = np.linalg.lstsq((design * root).T, (residual * root).T)[0]
+        return replace(self, expected=self.expected + flow.T @ design)
+
     def log_likelihood(self, point: Floats, limits: Floats | None) -> float:
-        """`point` has an offset of the mean, and the log of a factor on the dispersion."""
+        """`point` has an offset of the mean, and the logs of factors on the two dispersions."""
         mean = self.expected + point[:2, None] * math.sqrt(self.scatter.mean())
-        variance = self.noise + math.exp(2 * point[2]) * self.scatter
+        variance = self.noise + np.exp(2 * point[2:, None]) * self.scatter
         each = -0.5 * np.sum((self.motion - mean) ** 2 / variance + np.log(variance), axis=0)
         if limits is not None:
             each -= np.log(chance_within(limits, mean, variance))
@@ -60,8 +74,8 @@ class MemberMotions:
     def peak(self, limits: Floats | None) -> tuple[float, Floats]:
         found = optimize.minimize(
             lambda point: -self.log_likelihood(point, limits),
-            np.zeros(3),
-            bounds=[(-3, 3), (-3, 3), (-3, 2)],
+            np.zeros(4),
+            bounds=[(-3, 3)] * 2 + [(-3, 2)] * 2,
             tol=1e-6,
         )
         return -found.fun, found.x
@@ -81,16 +95,19 @@ def find_window(stars: Measurements, members: MemberMotions) -> Window | None:
     if stars.motion_cut_is_stated or stars.motions is None:
         return listed
     motion = np.array([stars.motions.pmra, stars.motions.pmdec])
-    motion, members = motion[:, np.isfinite(motion[0])], members.thinned()
+    motion, members = motion[:, np.isfinite(motion[0])], members.thinned().with_flow()
     box, (centre, radius) = np.array([motion.min(axis=1), motion.max(axis=1)]), _circle(motion)
     # A square of the same area biases a dispersion by about 1% beside the circle itself.
     square = centre + np.array([[-1], [1]]) * radius * math.sqrt(math.pi) / 2
     is_round = math.pi * radius**2 < np.prod(box[1] - box[0])
     limits, n_edges = (square, 3) if is_round else (box, 4)
-    if chance_within(limits, members.expected, 4 * (members.noise + members.scatter)).min() > 0.999:
+    count, generous = members.weights.sum(), 4 * (members.noise + members.scatter)
+    spare = count - _N_PARAMETERS - n_edges
+    if spare < 1 or chance_within(limits, members.expected, generous).min() > 0.999:
         return listed
     height, point = members.peak(limits)
-    if height - n_edges < members.peak(listed and listed.limits)[0] + _LEAST_GAIN:
+    # Akaike's penalty, with its correction for a small sample.
+    if height - n_edges * count / spare < members.peak(listed and listed.limits)[0] + _LEAST_GAIN:
         return listed
 
     # The stars only bound the cut. Beyond them, each edge's posterior mean costs one unit of the
