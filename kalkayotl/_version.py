@@ -3,6 +3,6 @@
 try:
     from ._built_version import version
 except ImportError:
-    version = "0.3.0.dev0"
+    version = "0.4.0.dev0"
 
 __version__: str = version

@@ -40,7 +40,7 @@ print(fit)
 # %%
 # Each star gets a probability of membership, and one of having a far larger error than stated, as
 # binaries do. A field star at the cluster's distance cannot be told from a member by its parallax;
-# ``velocity="isotropic"`` would use its proper motion too.
+# a list with proper motions would tell more of them apart.
 
 stars = fit.stars()
 stars["source_id", "distance", "distance_std", "membership", "tail_probability"][:6].pprint_all()

@@ -39,7 +39,7 @@ field = simulate_cluster(
 # %%
 # The fit
 # -------
-# A raw field's motion is always fitted. For a list of members, add ``velocity="isotropic"``.
+# The default fit includes the motions, in a raw field as in a list of members.
 
 fit = ClusterDistance(field).fit(isochrones="parsec", seed=1, progress=False)
 print(fit)
