@@ -250,9 +250,8 @@ def with_motions(term, given, star, shift, factor, parallax):
             )
         total = total + share * density
         if term.limits is not None and motions.has_motion:
-            mean = motions.motion - (data - slope * pilot)[1:3]
-            unknown = (1 - term.own_weight) * term.expected_variance
-            width = np.sqrt(np.diag(covariance) + unknown * slope**2)[1:3]
+            mean = np.clip(term.expected_motion, *term.limits)
+            width = np.sqrt(np.diag(covariance)[1:3] + term.depth_scatter)
             passed += share * np.diff(stats.norm.cdf(term.limits, mean, width), axis=0).prod()
         else:
             passed += share

@@ -173,6 +173,11 @@ class Kinematics:
             }
         return found
 
+    @property
+    def dispersion_is_cut_off(self) -> bool:
+        """Whether a cut in proper motion is so narrow that the members fill it evenly."""
+        return bool(self._facts.get("dispersion_is_cut_off"))
+
     def dispersion_limit(self, frame: str = "icrs") -> Floats:
         """The 95% upper limit where the dispersion is lost in the errors, and elsewhere NaN."""
         return self._dispersion(self.axes(frame))[1]
@@ -210,6 +215,7 @@ class Kinematics:
     def _dispersion(self, axes: Floats) -> tuple[Estimate, Floats]:
         draws = np.linalg.norm(axes @ self.flow.spread, axis=-1)
         is_seen = (self._is_across(axes) | self._sees_radial_dispersion) & (not self.is_unbounded)
+        is_seen &= not self.dispersion_is_cut_off
         is_clear = np.array([is_resolved(column) for column in draws.T])
         is_clear &= np.median(draws, axis=0) >= self._facts["typical_error"]
         is_clear &= not self._facts["dispersion_is_upper_limit"]

@@ -64,6 +64,8 @@ def _dispersion(kinematics: Kinematics) -> list[str]:
             return estimate(draws, "km/s")
         if kinematics.is_unbounded:
             return "not measured in km/s, for want of a distance"
+        if kinematics.dispersion_is_cut_off:
+            return "not measured: it is wider than the cut in proper motion, so widen that"
         if np.isnan(limit):
             return "not measured, for want of precise radial velocities"
         shown = rounded_upper_limit(limit)

@@ -74,6 +74,26 @@ def test_a_cut_in_motion_leaves_the_dispersion_alone(shape, tmp_path):
     np.testing.assert_array_equal(*(term.limits for term in terms))
 
 
+def test_a_cut_off_the_centre_leaves_the_mean_motion_alone():
+    table = moving(1500, seed=3)
+    mean, width = np.median(table["pmra"].value), DISPERSION * 1000 / (4.74047 * DISTANCE)
+    cut = table[table["pmra"].value > mean - 1.2 * width]
+    assert np.median(cut["pmra"].value) > mean + 0.12 * width
+    fit = uncorrected(cut, pmra_range=(mean - 1.2 * width, None)).fit(**QUIET)
+    assert fit.center.pm_ra_cosdec.value == pytest.approx(mean, abs=0.08 * width)
+
+
+def test_a_cut_narrower_than_the_dispersion_does_not_measure_it():
+    table = moving(3000, seed=4)
+    motion = np.array([table["pmra"].value, table["pmdec"].value])
+    centre, reach = np.median(motion, axis=1), 0.3 * DISPERSION * 1000 / (4.74047 * DISTANCE)
+    cut = table[np.abs(motion.T - centre).max(axis=1) < reach]
+    ranges = np.add.outer(centre, [-reach, reach])
+    fit = uncorrected(cut, pmra_range=ranges[0], pmdec_range=ranges[1]).fit(**QUIET)
+    assert "wider than the cut" in str(fit)
+    assert fit.to_table()["dispersion"].mask.all()
+
+
 def test_one_poor_radial_velocity_measures_nothing():
     fit = uncorrected(with_one_poor_radial_velocity()).fit(**QUIET)
     assert "radial velocity not measured" in str(fit)

@@ -112,6 +112,8 @@ def posed(family, company, tails, cut, motion, n_stars=N_STARS):
         moving = model.stars.motions.motion[:, model.stars.motions.has_motion]
         box = np.array([moving.min(axis=1) - 0.05, [moving[0].max() + 0.1, np.inf]])
         changes = {"is_anisotropic": True, "limits": box if motion == CUT_AND_GIVEN else None}
+        changes["expected_motion"] = rng.normal(np.median(moving, axis=1), 0.1, (n_stars, 2)).T
+        changes |= {"depth_scatter": rng.uniform(0, 0.05, (2, n_stars)), "cut_offset": None}
         groups = (
             replace(g, terms=(*g.terms[:-1], replace(g.terms[-1], **changes))) for g in model.groups
         )

@@ -161,6 +161,18 @@ def test_real_lists_need_no_options(shared, name):
     assert fit.distance.pc == pytest.approx(PUBLISHED[name], abs=2.5 * error)
 
 
+@pytest.mark.filterwarnings("ignore::kalkayotl.exceptions.ModelWarning")
+@pytest.mark.parametrize("name", ["UPK_65", "UPK_452", pytest.param("NGC_2099", marks=slow)])
+def test_a_list_cut_in_motion_keeps_its_distance_and_mean_motion(shared, name):
+    table = read_members(shared / "data/catalog_dr3_tarricq.parquet", by="Name")
+    cluster = ClusterDistance(stars := table[table["Name"] == name])
+    fit, without = cluster.fit(**QUIET), cluster.fit(velocity=False, **QUIET)
+    assert fit.converged
+    assert abs(fit.distance - without.distance) < without.samples["location"].std()
+    low, high = np.quantile(stars["pmdec"].value, [0.2, 0.8])
+    assert low < fit.center.pm_dec.value < high
+
+
 @slow
 @pytest.mark.filterwarnings("ignore::kalkayotl.exceptions.ModelWarning")
 @pytest.mark.parametrize("name", ["NGC_2281", "NGC_5460"])

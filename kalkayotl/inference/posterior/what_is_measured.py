@@ -41,6 +41,9 @@ def describe_measurement(group: Group, posterior: Posterior) -> dict[str, Any]:
         }
         if motion.window and motion.window.description:
             found["kinematics"]["inferred_cut"] = motion.window.description
+        elif motion.window and posterior.distance is not None:
+            reach = motion.reach(float(np.median(posterior.distance)))
+            found["kinematics"]["dispersion_is_cut_off"] = bool(np.median(dispersion) > reach)
     return found
 
 

@@ -43,15 +43,25 @@ class Motion(Part):
     has_given_radial: bool = False
     #: If the list was cut: the lower limits of the proper motion east and north, then the upper.
     limits: Floats | None = None
+    #: With a cut: each star's expected proper motion, and the variance that the depth adds to it.
+    expected_motion: Floats | None = per_star(default=None)
+    depth_scatter: Floats | None = per_star(default=None)
+    #: With a cut off the centre: the group's proper motion less the mean of those that pass.
+    cut_offset: Floats | None = None
 
     def columns(self, stars: ObservedStars) -> dict[str, Floats]:
         motions = stars.motions
         assert motions is not None
         observed = {name: value for name, value in vars(motions).items() if name in COLUMNS.fields}  # type: ignore[operator]
         if self.limits is not None:
-            open_ends = np.array([-_OPEN, _OPEN])[:, None, None]
-            reach = np.clip(self.limits[..., None] - motions.motion, -_OPEN, _OPEN)
+            assert self.expected_motion is not None
+            assert self.depth_scatter is not None
+            limits, open_ends = self.limits[..., None], np.array([-_OPEN, _OPEN])[:, None, None]
+            reach = np.clip(limits - np.clip(self.expected_motion, *limits), -_OPEN, _OPEN)
             observed["to_low"], observed["to_high"] = np.where(motions.has_motion, reach, open_ends)
+            observed["depth_scatter"] = self.depth_scatter
+        if self.cut_offset is not None:
+            observed["motion"] = motions.motion + self.cut_offset[:, None]
         return observed | {
             **dict(zip(("east", "north", "outward"), motions.axes, strict=True)),
             "residual_variance": np.where(motions.has_motion, motions.residual_variance, UNKNOWN),

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy import optimize
 
 from ..._typing import Floats
 from ...exceptions import InputError
@@ -112,15 +113,37 @@ class MotionEstimate:
 
     def within_window(self, measurements: Measurements) -> Self:
         """With the cut that the whole list has had."""
-        rate, stars = self.pilot_parallax / A, self.stars
+        stars, weights = self.stars, self.placement.membership * self.stars.has_motion
         slope = np.einsum("j,ijn->in", self.velocity, stars.axes[:2]) / A
+        scatter = np.tile((self.scatter * self.pilot_parallax / A) ** 2, (2, 1))
+
+        def true_parallax(log_factor: float) -> tuple[Floats, Floats]:
+            """Its mean and variance given the star's own, for a factor on the depth's variance."""
+            rest = 1 - self.own_weight
+            gain = 1 / (rest * math.exp(-log_factor) + self.own_weight)
+            mean = self.expected_parallax + gain * (self.pilot_parallax - self.expected_parallax)
+            return mean, gain * rest * self.expected_variance
+
+        def misfit(point: Floats) -> float:
+            mean, depth2 = true_parallax(point[0])
+            offset = stars.motion - slope * mean
+            variance = stars.motion_variance + math.exp(point[1]) * scatter
+            stretch = 1 + depth2 * np.sum(slope**2 / variance, axis=0)
+            along = depth2 * np.sum(slope * offset / variance, axis=0) ** 2 / stretch
+            each = np.sum(offset**2 / variance + np.log(variance), axis=0) - along + np.log(stretch)
+            return float(np.average(each, weights=weights))
+
+        # Depth stretches the motions along their mean, which bounds it far better than parallaxes.
+        best = optimize.minimize(misfit, [-2.0, 0.0], bounds=[(-10, 1), (-3, 3)], tol=1e-4).x
+        mean, depth2 = true_parallax(best[0])
         members = MemberMotions(
             stars.motion,
-            slope * self.pilot_parallax,
+            slope * mean,
             self.placement.sky_frame[:2] @ stars.axes[2],
-            stars.motion_variance + slope**2 * (1 - self.own_weight) * self.expected_variance,
-            np.tile((self.scatter * rate) ** 2, (2, 1)),
-            self.placement.membership * stars.has_motion,
+            stars.motion_variance,
+            slope**2 * depth2,
+            math.exp(best[1]) * scatter,
+            weights,
         )
         return replace(self, window=find_window(measurements, members))
 
@@ -136,6 +159,11 @@ class MotionEstimate:
     @property
     def n_radial(self) -> float:
         return float(self.placement.membership[self.stars.has_radial].sum())
+
+    def reach(self, distance: float) -> float:
+        """Half the width of the cut in proper motion, in km/s at a distance."""
+        width = np.ptp(self.window.limits, axis=0).max() if self.window else math.inf
+        return float(width / 2 * A * distance / 1000)
 
     def weights(self, dispersion: float) -> Floats:
         """The inverse variance of each star's proper motion about the group's."""
@@ -168,9 +196,14 @@ class MotionEstimate:
             has_gradient=model._has_gradient,
             is_anisotropic=model._is_anisotropic,
             has_given_radial="center_radial_velocity" in entries,
-            limits=self.window and self.window.limits,
+            **(self.window.fields(model._has_gradient) if self.window else {}),
         )
-        return term, entries | at_fixed_distance, set(at_fixed_distance)
+        entries |= at_fixed_distance
+        if self.window and self.window.description and model.parameters["dispersion"] is None:
+            # Nobody cuts a list within one dispersion, though any even spread would fit such a cut.
+            distance = (at_fixed_distance and placement.fixed_distance) or placement.distance
+            entries["dispersion"] = replace(entries["dispersion"], upper=self.reach(distance))
+        return term, entries, set(at_fixed_distance)
 
     def _entries(self, model: VelocityModel) -> dict[str, Any]:
         velocity, dispersion = model._plain("velocity"), model._plain("dispersion")

@@ -92,8 +92,9 @@ COLUMNS = doubles(
     BATCH,
     "motion_covariance residual_variance radial_velocity radial_variance has_radial "
     "anchor depth2 own_weight log_factor",
-    # The last two lead from the star's proper motion to the limits of a cut.
-    *rows(2, "motion motion_variance parallax_covariance to_low to_high"),
+    *rows(2, "motion motion_variance parallax_covariance"),
+    # Under a cut: from the expected proper motion to its limits, and a variance from the depth.
+    *rows(2, "to_low to_high depth_scatter"),
     *rows(3, "east north outward"),
 )
 STATE = doubles(
@@ -101,13 +102,11 @@ STATE = doubles(
     "pilot prior_parallax is_free depth2 residual motion_residual radial radial_variance "
     "has_radial stretch parallax variance log_weight share moment1 moment2 "
     "d_pilot d_prior_parallax d_radial d_stretch d_kappa2 d_wide2 "
-    "d_rv_tail_fraction d_binary_scale2 "
-    # That of the true parallax about the pilot.
-    "pilot_variance",
-    *rows(2, "slope d_slope to_low to_high", ROW),
+    "d_rv_tail_fraction d_binary_scale2",
+    *rows(2, "slope d_slope to_low to_high depth_scatter", ROW),
     # Under a cut: for the core and the tail of the errors; and for each dispersion and axis too.
     *rows(2, "kept d_kept", ROW),
-    *rows(8, "chance by_residual by_variance", ROW),
+    *rows(8, "chance by_variance", ROW),
     *rows(3, "data d_data bend", ROW),
     *rows(6, "formal scatter inverse d_covariance d_scatter", ROW),
     # In ICRS: the gradient, the centre, the flow there and at the Sun, the dispersion's shape.
@@ -214,13 +213,10 @@ def _set_kept(given: Record, motions: Record, state: Record, work: Record) -> No
     variants, count, wide = variants_of(work), work.count, given.wide_fraction
     for row in range(2):
         for i in range(count):
-            state.to_low[row, i], state.to_high[row, i] = (
-                motions.to_low[row, i],
-                motions.to_high[row, i],
-            )
+            state.to_low[row, i] = motions.to_low[row, i]
+            state.to_high[row, i] = motions.to_high[row, i]
+            state.depth_scatter[row, i] = motions.depth_scatter[row, i]
             state.kept[row, i] = LEAST_CHANCE
-    for i in range(count):
-        state.pilot_variance[i] = (1 - motions.own_weight[i]) * motions.depth2[i]
     for v in range(work.n_variants):
         if variants[v].kind == POINT:
             is_wide, errors = variants[v].traits & IS_WIDE, _errors_of(variants[v], v)

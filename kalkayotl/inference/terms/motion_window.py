@@ -6,7 +6,7 @@ holds the stars is tried as the cut, and is taken if the members are clearly lik
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, special
@@ -28,8 +28,19 @@ _MOST_STARS = 2000
 class Window(NamedTuple):
     #: In mas/yr: the lower limits east and north, then the upper ones.
     limits: Floats
+    members: "MemberMotions"
     #: For people, if the list did not state it.
     description: str | None = None
+
+    def fields(self, has_gradient: bool) -> dict[str, Any]:
+        """Those of a `Motion` term. A cut that the list only hints at is taken to be centred."""
+        members = self.members.with_flow() if has_gradient else self.members
+        found = {"limits": self.limits, "expected_motion": members.expected}
+        if self.description is None:
+            few = members.thinned()
+            offset = few.peak(self.limits)[1] - few.peak(None)[1]
+            found["cut_offset"] = offset[:2] * math.sqrt(few.scatter.mean())
+        return found | {"depth_scatter": members.depth_scatter}
 
 
 @dataclass(frozen=True)
@@ -40,20 +51,18 @@ class MemberMotions:
     expected: Floats
     #: East and north of the centre, in radians.
     position: Floats
-    #: From the errors and the depth, and from the estimated velocity dispersion.
+    #: Variances: from the errors, from the depth, and from the estimated velocity dispersion.
     noise: Floats
+    depth_scatter: Floats
     scatter: Floats
     weights: Floats
 
     def thinned(self) -> "MemberMotions":
         likely = np.flatnonzero(self.weights > 0.01)
         index = likely[:: math.ceil(len(likely) / _MOST_STARS) or 1]
-        arrays = (
-            each[:, index]
-            for each in (self.motion, self.expected, self.position, self.noise, self.scatter)
-        )
-        factor = len(likely) / max(len(index), 1)
-        return MemberMotions(*arrays, weights=factor * self.weights[index])  # type: ignore[misc]
+        arrays = {name: each[..., index] for name, each in vars(self).items()}
+        arrays["weights"] = arrays["weights"] * len(likely) / max(len(index), 1)
+        return MemberMotions(**arrays)
 
     def with_flow(self) -> "MemberMotions":
         """An expanding group's motions end where its stars do, which is no cut."""
@@ -65,7 +74,7 @@ class MemberMotions:
     def log_likelihood(self, point: Floats, limits: Floats | None) -> float:
         """`point` has an offset of the mean, and the logs of factors on the two dispersions."""
         mean = self.expected + point[:2, None] * math.sqrt(self.scatter.mean())
-        variance = self.noise + np.exp(2 * point[2:, None]) * self.scatter
+        variance = self.noise + self.depth_scatter + np.exp(2 * point[2:, None]) * self.scatter
         each = -0.5 * np.sum((self.motion - mean) ** 2 / variance + np.log(variance), axis=0)
         if limits is not None:
             each -= np.log(chance_within(limits, mean, variance))
@@ -75,7 +84,7 @@ class MemberMotions:
         found = optimize.minimize(
             lambda point: -self.log_likelihood(point, limits),
             np.zeros(4),
-            bounds=[(-3, 3)] * 2 + [(-3, 2)] * 2,
+            bounds=[(-1, 1)] * 2 + [(-3, 2)] * 2,
             tol=1e-6,
         )
         return -found.fun, found.x
@@ -88,20 +97,21 @@ def chance_within(limits: Floats, mean: Floats, variance: Floats) -> Floats:
     return np.prod(high - low, axis=0) + LEAST_CHANCE
 
 
-def find_window(stars: Measurements, members: MemberMotions) -> Window | None:
+def find_window(stars: Measurements, whole: MemberMotions) -> Window | None:
     """A cut that the user has stated is taken as it is."""
     known = np.transpose([stars.limits.get(name, (-np.inf, np.inf)) for name in _AXES])
-    listed = Window(known) if np.isfinite(known).any() else None
+    listed = Window(known, whole) if np.isfinite(known).any() else None
     if stars.motion_cut_is_stated or stars.motions is None:
         return listed
     motion = np.array([stars.motions.pmra, stars.motions.pmdec])
-    motion, members = motion[:, np.isfinite(motion[0])], members.thinned().with_flow()
+    motion, members = motion[:, np.isfinite(motion[0])], whole.thinned().with_flow()
     box, (centre, radius) = np.array([motion.min(axis=1), motion.max(axis=1)]), _circle(motion)
     # A square of the same area biases a dispersion by about 1% beside the circle itself.
     square = centre + np.array([[-1], [1]]) * radius * math.sqrt(math.pi) / 2
     is_round = math.pi * radius**2 < np.prod(box[1] - box[0])
     limits, n_edges = (square, 3) if is_round else (box, 4)
-    count, generous = members.weights.sum(), 4 * (members.noise + members.scatter)
+    count = members.weights.sum()
+    generous = 4 * (members.noise + members.depth_scatter + members.scatter)
     spare = count - _N_PARAMETERS - n_edges
     if spare < 1 or chance_within(limits, members.expected, generous).min() > 0.999:
         return listed
@@ -123,9 +133,9 @@ def find_window(stars: Measurements, members: MemberMotions) -> Window | None:
     margin = optimize.brentq(excess, 0.0, 10.0, xtol=1e-4)
     if is_round:
         place = "within {:.3g} mas/yr of ({:.2f}, {:.2f})".format(radius * (1 + margin), *centre)
-        return Window(widened(margin), f"proper motions {place}")
+        return Window(widened(margin), whole, f"proper motions {place}")
     ends = dict(zip(_AXES, widened(margin).round(3).T.tolist(), strict=True))
-    return Window(widened(margin), describe_limits(ends))
+    return Window(widened(margin), whole, describe_limits(ends))
 
 
 def _circle(points: Floats) -> tuple[Floats, float]:
