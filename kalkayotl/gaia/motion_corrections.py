@@ -14,6 +14,7 @@ _SPIN = np.array(
         (np.inf, 0.0, 0.0, 0.0),
     ]
 )  # fmt: skip
+SPIN_REFERENCE = "cantatgaudin2021"
 
 
 def frame_spin(ra: Floats, dec: Floats, g_mag: Floats) -> tuple[Floats, Floats]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._typing import Floats, Integers
 from ..gaia.covariance import AngularCovariance
+from ..gaia.motion_corrections import SPIN_REFERENCE, frame_spin
 
 #: The fields of `Motions` that hold one value per star.
 MOTION_ARRAYS = (
@@ -121,6 +122,13 @@ class Measurements:
     @property
     def formal_error(self) -> Floats:
         return self.parallax_error / self.error_scale
+
+    @property
+    def removed_spin(self) -> Floats:
+        """What was subtracted from the proper motions, shape (2, n); any cut came before that."""
+        if self.g_mag is None or not (self.motions and SPIN_REFERENCE in self.motions.references):
+            return np.zeros((2, self.n_stars))
+        return np.array(frame_spin(self.ra, self.dec, self.g_mag))
 
     @property
     def n_stars(self) -> int:

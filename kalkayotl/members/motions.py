@@ -280,7 +280,7 @@ class MotionList:
             "The spin of Gaia DR3's bright frame is removed from the proper motions of {} "
             f"(Cantat-Gaudin & Brandt 2021); {_UNDO}",
             known & (g_mag < 13),
-            "cantatgaudin2021",
+            motion_corrections.SPIN_REFERENCE,
         )
         self._note(
             "The spin of the bright frame, up to 0.09 mas/yr, is left in {} for want of a G "

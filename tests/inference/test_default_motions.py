@@ -74,6 +74,19 @@ def test_a_cut_in_motion_leaves_the_dispersion_alone(shape, tmp_path):
     np.testing.assert_array_equal(*(term.limits for term in terms))
 
 
+def test_a_cut_is_found_in_the_motions_as_they_were_given():
+    velocity = Isotropic([5, -10, 8], 0.4)
+    table = simulate_cluster(
+        Gaussian3D(1000, 2), 400, velocity=velocity, magnitude_limit=16, seed=5
+    )
+    motion = np.array([table["pmra"].value, table["pmdec"].value])
+    box = np.median(motion, axis=1) + np.array([[-0.13], [0.13]])
+    cluster = ClusterDistance(table[np.all((box[0] < motion.T) & (box[1] > motion.T), axis=1)])
+    assert np.abs(cluster._measurements.removed_spin).max() > 0.04
+    limits = cluster.fit(**QUIET)._posterior.population.terms[-1].limits
+    np.testing.assert_allclose(limits, box, atol=0.01)
+
+
 def test_a_cut_off_the_centre_leaves_the_mean_motion_alone():
     table = moving(1500, seed=3)
     mean, width = np.median(table["pmra"].value), DISPERSION * 1000 / (4.74047 * DISTANCE)

@@ -115,8 +115,9 @@ def with_motions(problem: Problem, placements: Sequence[Placement]) -> Problem:
     assert model is not None
     assert stars.motions is not None
     groups, listed = [], problem.whole_list or problem.measurements
+    spin = problem.measurements.removed_spin
     for group, placement in zip(problem.groups, placements, strict=True):
-        estimate = MotionEstimate.of(stars, placement).within_window(listed)
+        estimate = MotionEstimate.of(stars, placement).within_window(listed, spin)
         term, entries, at_fixed_distance = estimate.pose(model)
         population = replace(group.population, terms=(*group.population.terms, term))
         names = group.at_fixed_distance | at_fixed_distance

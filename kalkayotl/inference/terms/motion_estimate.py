@@ -111,8 +111,8 @@ class MotionEstimate:
             placement, stars.motions, expected, depth2, own_weight, pilot, *motion, width, radius
         )
 
-    def within_window(self, measurements: Measurements) -> Self:
-        """With the cut that the whole list has had."""
+    def within_window(self, measurements: Measurements, spin: Floats) -> Self:
+        """With the cut that the whole list has had, before these stars' `spin` was removed."""
         stars, weights = self.stars, self.placement.membership * self.stars.has_motion
         slope = np.einsum("j,ijn->in", self.velocity, stars.axes[:2]) / A
         scatter = np.tile((self.scatter * self.pilot_parallax / A) ** 2, (2, 1))
@@ -137,8 +137,8 @@ class MotionEstimate:
         best = optimize.minimize(misfit, [-2.0, 0.0], bounds=[(-10, 1), (-3, 3)], tol=1e-4).x
         mean, depth2 = true_parallax(best[0])
         members = MemberMotions(
-            stars.motion,
-            slope * mean,
+            stars.motion + spin,
+            slope * mean + spin,
             self.placement.sky_frame[:2] @ stars.axes[2],
             stars.motion_variance,
             slope**2 * depth2,

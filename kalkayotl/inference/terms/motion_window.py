@@ -103,7 +103,7 @@ def find_window(stars: Measurements, whole: MemberMotions) -> Window | None:
     listed = Window(known, whole) if np.isfinite(known).any() else None
     if stars.motion_cut_is_stated or stars.motions is None:
         return listed
-    motion = np.array([stars.motions.pmra, stars.motions.pmdec])
+    motion = np.array([stars.motions.pmra, stars.motions.pmdec]) + stars.removed_spin
     motion, members = motion[:, np.isfinite(motion[0])], whole.thinned().with_flow()
     box, (centre, radius) = np.array([motion.min(axis=1), motion.max(axis=1)]), _circle(motion)
     # A square of the same area biases a dispersion by about 1% beside the circle itself.
