@@ -15,12 +15,12 @@ from ..inference.model.problem import Problem
 from ..inference.parts.specification import ErrorModel
 from ..inference.posterior.record import LEAST_RESOLVED
 from ..inference.sampling.peaks import find_peaks
+from ..inference.terms.motion_estimate import USEFUL_SPEED
 from ..members import Measurements
 from ..members.cells import parse_number
 from ..members.measurements import MOTION_ARRAYS
 from ..priors import Robust
 from ..priors.registry import is_auto
-from ..results.kinematics import USEFUL_SPEED
 from ..velocities import VelocityModel
 from . import records
 from .fingerprint import Joined, family_facts, fingerprint

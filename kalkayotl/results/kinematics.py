@@ -14,6 +14,7 @@ from ..inference.parts.observed import ObservedMotions
 from ..inference.posterior.record import Posterior, is_resolved
 from ..inference.posterior.star_motions import Flow
 from ..inference.terms.motion import Motion
+from ..inference.terms.motion_estimate import USEFUL_SPEED
 from ..inference.terms.motion_kernel import A
 from .expansion_age import ExpansionAge, age_in_space, age_on_sky
 
@@ -22,8 +23,6 @@ FRAMES = ("icrs", "galactic", "sky")
 
 #: An axis that leans less than this towards something unmeasured does not depend on it.
 _LEANING = 0.01
-#: The motion along the line of sight is measured if it is known this well, in km/s.
-USEFUL_SPEED = 10.0
 #: A mean and three slopes, or a dispersion, need at least this many radial velocities.
 _SEVERAL_RADIAL = 5
 #: An expansion needs this many radial velocities to agree, since one or two may be binaries'.
@@ -105,6 +104,11 @@ class Kinematics:
             return "your prior"
         # With a free gradient, receding and contracting look the same.
         return None if self._gradient_is_free else "perspective"
+
+    @property
+    def radial_velocities_are_left_out(self) -> bool:
+        motions = self._stars.motions
+        return bool(motions and motions.radial_velocity.any() and not motions.has_radial.any())
 
     @cached_property
     def radial_is_secure(self) -> bool:

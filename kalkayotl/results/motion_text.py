@@ -42,7 +42,8 @@ def _motion(kinematics: Kinematics, galactic: dict[str, Estimate], count: int) -
     east, north, outward = (each.draws for each in kinematics.center_motion().values())
     lines = [f"proper motion {_vector(np.column_stack([east, north]), 'mas/yr')}"]
     if kinematics.radial_source is None:
-        why = ": the few that members have are too uncertain" * (kinematics.n_radial >= 0.5)
+        has_some = kinematics.n_radial >= 0.5 or kinematics.radial_velocities_are_left_out
+        why = ": the few that members have are too uncertain, or disagree" * has_some
         return [*lines, f"radial velocity not measured{why}; give one with `radial_velocity=`"]
     stars = f"{count:,} star{'s' * (count != 1)}"
     source = {

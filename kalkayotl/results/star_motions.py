@@ -57,12 +57,15 @@ def summarize_motions(
         fill(_PREDICTED, fitted[stars], draws)
 
     has_motion = is_member | np.isfinite(observed.pmra)
-    has_radial = is_predicted | np.isfinite(observed.radial_velocity)
+    is_used = not Kinematics(posterior).radial_velocities_are_left_out
+    has_radial = is_predicted | np.isfinite(observed.radial_velocity) & is_used
     for label, column in columns.items():
         if label.startswith(("pm_", *_CARTESIAN)):
             column[~has_motion] = np.nan
         if label.startswith(("radial", *_CARTESIAN)):
             column[~has_radial] = np.nan
+
+    columns["radial_velocity"][~has_radial] = observed.radial_velocity[~has_radial]
 
     # The stars of a raw field that were never fitted keep what was observed.
     if posterior.outsiders is not None:

@@ -116,6 +116,21 @@ def test_one_poor_radial_velocity_measures_nothing():
     assert fit.center.data.differentials["s"].components == ("d_lon_coslat", "d_lat")
 
 
+def test_two_radial_velocities_that_disagree_are_left_out(tmp_path):
+    table = with_one_poor_radial_velocity()
+    table["radial_velocity"][:2] = [-5, -60] * KM_S
+    table["radial_velocity_error"] = 0.5 * KM_S
+    fit = uncorrected(table).fit(**QUIET)
+    assert fit.converged
+    assert not fit.settings["discarded_runs"]
+    fit.write(tmp_path / "fit.nc")
+    for each in (fit, Fit.read(tmp_path / "fit.nc")):
+        assert "radial velocity not measured" in str(each)
+        velocities = each.stars()
+        np.testing.assert_array_equal(velocities["radial_velocity"][:2].value, [-5, -60])
+        assert np.isnan(np.ma.filled(velocities["vx"].value, np.nan)).all()
+
+
 @pytest.mark.parametrize("given", [30.0, Normal(30_000 * u.m / u.s, 500 * u.m / u.s)])
 def test_a_radial_velocity_from_elsewhere(given, tmp_path):
     fit = uncorrected(with_one_poor_radial_velocity()).fit(radial_velocity=given, **QUIET)

@@ -114,6 +114,11 @@ def with_motions(problem: Problem, placements: Sequence[Placement]) -> Problem:
     model, stars = problem.specification.velocity, problem.stars
     assert model is not None
     assert stars.motions is not None
+    is_given = model._radial_velocity is not None or model.parameters["velocity"] is not None
+    is_plain = not (problem.is_searched or model._has_gradient or is_given)
+    if is_plain and MotionEstimate.of(stars, placements[0]).radial_velocities_are_vague():
+        # They would measure nothing, and their peaks would take the sampler minutes.
+        stars = replace(stars, motions=stars.motions.without_radial())
     groups, listed = [], problem.whole_list or problem.measurements
     spin = problem.measurements.removed_spin
     for group, placement in zip(problem.groups, placements, strict=True):
@@ -124,9 +129,11 @@ def with_motions(problem: Problem, placements: Sequence[Placement]) -> Problem:
         groups.append(Group(group.look, population, {**group.entries, **entries}, names, estimate))
     for caution in motions.cautions:
         warnings.warn(caution, DataWarning, stacklevel=2)
+    assert stars.motions is not None
     errors = np.where(stars.motions.has_motion, np.sqrt(stars.motions.motion_variance[0]), 1e3)
     return replace(
         problem,
+        stars=stars,
         groups=tuple(groups),
         field=problem.field and problem.field.beside(estimate),
         motion_sky=SkyCovariance(stars.direction.T, errors, motions.covariance),

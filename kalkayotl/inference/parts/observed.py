@@ -1,6 +1,6 @@
 """The stars' data in the form that the parts use. The last axis runs over the stars."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -50,6 +50,9 @@ class ObservedMotions(OfStars):
             axes=np.array([east.T, np.cross(outward, east).T, outward.T]),
             residual_variance=np.zeros(len(outward)),
         )
+
+    def without_radial(self) -> Self:
+        return replace(self, has_radial=np.zeros_like(self.has_radial))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

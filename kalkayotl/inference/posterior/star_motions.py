@@ -98,7 +98,7 @@ def predicted_radial_blocks(
     thinned, values, flows = _thinned(stars)
     model = stars.model.select(members).as_members()
     # A star's radial velocity bears on its variant and population too, so those are drawn anew.
-    no_radial = replace(_motions(model), has_radial=np.zeros(len(members), bool))
+    no_radial = _motions(model).without_radial()
     blind = replace(stars, model=replace(model, stars=replace(model.stars, motions=no_radial)))
     for start in range(0, len(members), BATCH):
         rng = np.random.default_rng([stars.seed, 3, start])

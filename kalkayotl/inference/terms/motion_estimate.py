@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, stats
 
 from ..._typing import Floats
 from ...exceptions import InputError
@@ -32,6 +32,10 @@ _DISPERSION_WIDTH = 1.5
 #: Of `wide_scale` there. A far group's wide component may be its members with bad solutions, tens
 #: of times the dispersion, and the usual narrow hyper-prior would make that a separate peak.
 _FAR_WIDE_SCALE = LogNormal(2.5, 0.8)
+#: The motion along the line of sight is measured if it is known this well, in km/s.
+USEFUL_SPEED = 10.0
+#: So many members' radial velocities always have one peak.
+_SURELY_ENOUGH = 20
 #: The stars that a velocity and a dispersion need, if the model has further parameters.
 _FEWEST_FOR_MORE = 4
 _FEWEST_STARS = 3
@@ -159,6 +163,26 @@ class MotionEstimate:
     @property
     def n_radial(self) -> float:
         return float(self.placement.membership[self.stars.has_radial].sum())
+
+    def radial_velocities_are_vague(self) -> bool:
+        """Whether the members' few leave the group's unknown, for their errors or disagreement.
+
+        Each may be a binary's or a field star's, so each is a narrow peak of the posterior.
+        """
+        has, stars = self.stars.has_radial, self.stars
+        if not 0 < self.n_radial < _SURELY_ENOUGH:
+            return False
+        shift, member = np.arange(-600, 600, 0.5)[:, None], self.placement.membership[has]
+        offset = (stars.radial_velocity - self.velocity @ stars.axes[2])[has]
+        variance = stars.radial_variance[has] + max(self.scatter, 0.5) ** 2
+        # The tails are those of the default hyper-priors' medians, and the field is the disc's.
+        each = 0.88 * stats.norm.pdf(offset, shift, np.sqrt(variance))
+        each += 0.12 * stats.t.pdf(offset, 2, shift, np.sqrt(variance + 4**2))
+        as_field = stats.norm.pdf(0, scale=np.sqrt(variance + 40**2))
+        height = np.log(member * each + (1 - member) * as_field).sum(axis=1)
+        weights = np.exp(height - height.max()) * stats.norm.pdf(shift[:, 0], scale=200)
+        ends = np.quantile(shift[:, 0], [0.025, 0.975], weights=weights, method="inverted_cdf")
+        return bool(np.ptp(ends) > 4 * USEFUL_SPEED)
 
     def reach(self, distance: float) -> float:
         """Half the width of the cut in proper motion, in km/s at a distance."""

@@ -4,7 +4,7 @@ Each part is saved as its kind and its fields, and each value under its declared
 own data are not repeated: they follow from the measurements.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -58,6 +58,8 @@ def to_arrays(stars: StarPosterior) -> Arrays:
         arrays |= prefixed(
             name, modes._asdict() | {"residual_variance": observed.residual_variance}
         )
+    if model.stars.motions:
+        arrays["uses_radial_velocities"] = model.stars.motions.has_radial.any()
     if stars.kept is not None:
         arrays |= {"distances": stars.kept[0], **prefixed("chances", stars.kept[1])}
     return {name: np.asarray(array) for name, array in arrays.items()}
@@ -70,6 +72,8 @@ def from_arrays(arrays: Arrays, fitted: Measurements) -> StarPosterior:
         modes = Modes(np.array(found["vectors"], np.float32), np.array(found["cell"], np.int64))
         errors.append(CorrelatedErrors(modes, found["residual_variance"], np.empty(0)))
     stars = ObservedStars.of(fitted, with_motions=len(errors) > 1)
+    if stars.motions and not arrays.get("uses_radial_velocities", True):
+        stars = replace(stars, motions=stars.motions.without_radial())
     groups = tuple(map(_population, saved))
     model = StarModel.of(stars, groups, _population(field) if field else None, tuple(errors))
     values = np.empty((len(arrays["amplitudes"]), model.layout.size))
