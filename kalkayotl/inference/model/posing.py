@@ -51,6 +51,9 @@ PARTS: dict[str, type[Part]] = {
         Motion,
     )
 }
+#: The largest share of a member list that is kinematic outliers. With more, the wide component and
+#: the core could trade places, and the dispersion would have two peaks and no fixed meaning.
+_MOST_WIDE = 0.25
 #: It makes the groups' shares of the members Dirichlet(2).
 _ABUNDANCE = Gamma(mean=1.0)
 
@@ -124,6 +127,8 @@ def with_motions(problem: Problem, placements: Sequence[Placement]) -> Problem:
     for group, placement in zip(problem.groups, placements, strict=True):
         estimate = MotionEstimate.of(stars, placement).within_window(listed, spin)
         term, entries, at_fixed_distance = estimate.pose(model)
+        if not problem.is_searched and model.parameters["wide_fraction"] is None:
+            entries["wide_fraction"] = replace(entries["wide_fraction"], upper=_MOST_WIDE)
         population = replace(group.population, terms=(*group.population.terms, term))
         names = group.at_fixed_distance | at_fixed_distance
         groups.append(Group(group.look, population, {**group.entries, **entries}, names, estimate))
