@@ -91,6 +91,18 @@ def test_they_agree_with_velocities():
     assert_one_posterior(ClusterDistance(members), "ellipsoid", velocity=velocity)
 
 
+def test_they_agree_on_the_bounds_of_a_list_that_is_cut_in_motion():
+    motion = velocities.Isotropic([10, -20, 5], 1)
+    members = simulate_cluster(priors.Plummer3D(400, 1), 150, velocity=motion, seed=1)
+    offsets = [members[name].value - np.median(members[name].value) for name in ("pmra", "pmdec")]
+    cluster = ClusterDistance(members[np.abs(offsets).max(axis=0) < 0.7])
+    (group,) = Blueprint.of(
+        cluster.model("gaussian3d", velocity="isotropic")
+    ).marginal.problem.groups
+    assert group.entries["dispersion"].upper < 2
+    assert_one_posterior(cluster, "gaussian3d", velocity="isotropic")
+
+
 def assert_fits_agree(first, second):
     pairs = [(first.samples[name].T, second.samples[name].T) for name in first.samples.colnames]
     for ours, theirs in [*pairs, (first.star_samples, second.star_samples)]:

@@ -7,6 +7,7 @@ from raw_fields import OPTIONS, inject, make_field
 from scipy import special, stats
 
 from kalkayotl import ClusterDistance, priors, simulate_cluster
+from kalkayotl.hyperpriors import Normal
 from kalkayotl.inference.choice.request import Request
 from kalkayotl.inference.kernels.warp import SCORES
 from kalkayotl.inference.model.likelihood import Likelihood
@@ -85,7 +86,9 @@ def test_two_discordant_radial_velocities_each_get_their_peak_in_one_run():
     unit = members["radial_velocity"].unit
     members["radial_velocity"] = np.r_[-20, 20, np.full(58, np.nan)] * unit
     members["radial_velocity_error"] = np.r_[1, 1, np.full(58, np.nan)] * unit
-    fit = ClusterDistance(members).fit("robust", velocity="isotropic", field=False, **QUIET)
+    # Under the default hyper-prior, a list's would be left out.
+    model = Isotropic(Normal(0, 200))
+    fit = ClusterDistance(members).fit("robust", velocity=model, field=False, **QUIET)
     assert fit.converged
     assert fit.settings["discarded_runs"] == []
 

@@ -41,6 +41,10 @@ def declare(name: str, distribution: str, first: Any, second: Any, **options: An
     return getattr(pm, distribution)(name, first, second, **options)
 
 
+def _cut_logit_normal(mean: Any, width: Any, highest_logit: Any, size: Any) -> Any:
+    return pm.math.invlogit(pm.TruncatedNormal.dist(mean, width, upper=highest_logit, size=size))
+
+
 @dataclass(frozen=True)
 class Variable:
     """A random variable: some of the values, each less its entry's offset."""
@@ -85,6 +89,10 @@ class Variable:
         if distribution in ("Gamma", "LogNormal") and (lower, upper) != (0, None):
             whole = getattr(pm, distribution).dist(first, second)
             return pm.Truncated(self.name, whole, lower=lower, upper=upper, initval=initval)
+        if distribution == "LogitNormal" and upper and upper < 1:
+            options = {"default_transform": pm.distributions.transforms.Interval(0, upper)}
+            options |= {"dist": _cut_logit_normal, "initval": initval}
+            return pm.CustomDist(self.name, first, second, math.log(upper / (1 - upper)), **options)
         return declare(self.name, distribution, first, second, initval=initval)
 
 

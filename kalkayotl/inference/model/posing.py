@@ -118,8 +118,12 @@ def with_motions(problem: Problem, placements: Sequence[Placement]) -> Problem:
     assert model is not None
     assert stars.motions is not None
     is_given = model._radial_velocity is not None or model.parameters["velocity"] is not None
-    is_plain = not (problem.is_searched or model._has_gradient or is_given)
-    if is_plain and MotionEstimate.of(stars, placements[0]).radial_velocities_are_vague():
+    is_plain_list = not (problem.is_searched or model._has_gradient)
+    if (
+        is_plain_list
+        and not is_given
+        and MotionEstimate.of(stars, placements[0]).radial_velocities_are_vague()
+    ):
         # They would measure nothing, and their peaks would take the sampler minutes.
         stars = replace(stars, motions=stars.motions.without_radial())
     groups, listed = [], problem.whole_list or problem.measurements
@@ -127,7 +131,7 @@ def with_motions(problem: Problem, placements: Sequence[Placement]) -> Problem:
     for group, placement in zip(problem.groups, placements, strict=True):
         estimate = MotionEstimate.of(stars, placement).within_window(listed, spin)
         term, entries, at_fixed_distance = estimate.pose(model)
-        if not problem.is_searched and model.parameters["wide_fraction"] is None:
+        if is_plain_list and model.parameters["wide_fraction"] is None:
             entries["wide_fraction"] = replace(entries["wide_fraction"], upper=_MOST_WIDE)
         population = replace(group.population, terms=(*group.population.terms, term))
         names = group.at_fixed_distance | at_fixed_distance
