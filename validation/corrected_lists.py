@@ -74,8 +74,9 @@ class CorrectedList:
         }
 
 
-def lists(data: Path) -> Iterator[CorrectedList]:
-    paths = sorted((data.parent / "lists").glob("*.parquet"))
+def lists(data: Path, count: int = 30) -> Iterator[CorrectedList]:
+    """The first by name, since a few of the 120 take many minutes each."""
+    paths = sorted((data.parent / "lists").glob("*.parquet"))[:count]
     for number, path in enumerate(paths):
         for variant in (STATED, CORRECTED, UNDONE):
             yield CorrectedList(path, variant, number, number / len(paths))

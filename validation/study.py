@@ -121,7 +121,7 @@ def plan(
         "motions": partial(real_motions.motions, data),
         "catalogue": partial(real.catalogue, data),
         "cuts": partial(motion_cuts.cut_lists, *size),
-        "lists": partial(corrected_lists.lists, data),
+        "lists": partial(corrected_lists.lists, data, *size),
         "gallery": partial(real.gallery, data, store),
     }
     cases = [case for name in experiments for case in makers[name]()]
