@@ -74,7 +74,7 @@ class CorrectedList:
         }
 
 
-def lists(data: Path, count: int = 30) -> Iterator[CorrectedList]:
+def lists(data: Path, count: int = 20) -> Iterator[CorrectedList]:
     """The first by name, since a few of the 120 take many minutes each."""
     paths = sorted((data.parent / "lists").glob("*.parquet"))[:count]
     for number, path in enumerate(paths):
