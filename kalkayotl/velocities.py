@@ -15,7 +15,10 @@ from typing import Any, ClassVar, Self
 
 import astropy.units as u
 import numpy as np
+from astropy.coordinates import SkyCoord
 
+from ._messages import Message
+from ._typing import Floats
 from .exceptions import InputError
 from .hyperpriors import Gamma, HyperPrior, LogitNormal, LogNormal, Normal
 from .priors.parameters import Factor, Parameter, Parameterised
@@ -44,6 +47,9 @@ _OUTLIERS = (
     Parameter("rv_tail_fraction", upper=1.0, includes_lower=True, default=LogitNormal(-2.0, 0.8)),
     _Speed("binary_scale", default=LogNormal(4.0, 0.5)),
 )
+# The thin disc as seen from the Sun, in round numbers, along the Galactic U, V and W.
+_DISC_VELOCITY = np.array([-11.0, -22.0, -7.0])
+_DISC_DISPERSION = np.array([35.0, 25.0, 18.0])
 
 _PARAMETERS = """velocity : optional
         The velocity of the centre: three values, or a ``Normal`` for all three or for each.
@@ -107,23 +113,18 @@ class VelocityModel(Parameterised):
             binary_scale=binary_scale,
         )
         owner = type(self).__name__
-        if self._is_anisotropic and np.ndim(_as_objects(dispersion)):
+        if self._is_anisotropic and np.iterable(dispersion):
             dispersion = _check_array(_DISPERSION, dispersion, (3,), owner)
         else:
             dispersion = _DISPERSION._check(dispersion, owner)
         velocity = _check_array(_VELOCITY, velocity, (3,), owner)
         self._values = {"velocity": velocity, "dispersion": dispersion, **self._values}
 
-    def _show(self, value: Any) -> str:
-        if isinstance(value, tuple):
-            return f"[{', '.join(self._show(entry) for entry in value)}]"
-        return str(value)
-
     def _with_radial_velocity(self, given: Any) -> Self:
         if self._values["velocity"] is not None:
             raise InputError(
                 "The velocity model has its own `velocity`, which includes the part along the line "
-                "of sight. Leave out that, or `radial_velocity`."
+                + Message("of sight. Leave out that, or {radial_velocity}.")
             )
         model = copy(self)
         model._radial_velocity = _RADIAL._check(given, "the fit")
@@ -138,13 +139,47 @@ class VelocityModel(Parameterised):
         return self.name + " anisotropic" * (self._has_gradient and self._is_anisotropic)
 
     def _plain(self, name: str) -> Any:
-        """A parameter in km/s and pc: None, a number, a hyper-prior, or nested lists of those."""
         declared = {p.name: p for p in (_VELOCITY, _DISPERSION, _GRADIENT, *_OUTLIERS)}[name]
+        return declared._strip(self._values[name])
 
-        def strip(value: Any) -> Any:
-            return list(map(strip, value)) if isinstance(value, tuple) else declared._strip(value)
+    def _simulated_values(self) -> dict[str, Any]:
+        true = self._true_values(
+            wide_fraction=0.0, wide_scale=3.5, rv_tail_fraction=0.0, binary_scale=4.0
+        )
+        if missing := [name for name in self._values if name not in true]:
+            gradient = ", gradient=0.1 * np.eye(3)" * self._has_gradient
+            raise InputError(
+                f"{self!r} has no value for {', '.join(missing)}. A simulation needs, for example, "
+                f"`{type(self).__name__}(velocity=[-6, 45, 5], dispersion=0.4{gradient})`, from "
+                "kalkayotl.velocities."
+            )
+        return true
 
-        return strip(self._values[name])
+    def _simulate(
+        self, offsets: Floats, member: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Floats, np.ndarray]:
+        """The velocities of stars at these offsets from the centre, and which are outliers.
+
+        Stars that are no members move as the disc does.
+        """
+        true = self._simulated_values()
+        wide = member & (rng.random(len(member)) < true["wide_fraction"])
+        white = rng.standard_normal(offsets.shape)
+        widening = np.where(wide, true["wide_scale"], 1.0)[:, None]
+        cluster = true["velocity"] + widening * true["dispersion"] * white
+        if self._has_gradient:
+            cluster += offsets @ np.transpose(true["gradient"])
+        axes = SkyCoord([0, 90, 0], [0, 0, 90], unit="deg", frame="galactic").icrs.cartesian
+        field = (_DISC_VELOCITY + _DISC_DISPERSION * white) @ axes.xyz.value.T
+        return np.where(member[:, None], cluster, field), wide
+
+    def _simulate_orbits(
+        self, member: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Floats, np.ndarray]:
+        """What an orbit adds to each radial velocity, and which stars are binaries."""
+        true = self._simulated_values()
+        binary = member & (rng.random(len(member)) < true["rv_tail_fraction"])
+        return binary * true["binary_scale"] * rng.standard_t(2, len(member)), binary
 
 
 @_with_parameters_described
@@ -228,34 +263,21 @@ class Linear(VelocityModel):
         return {**self._values, "anisotropic": self._is_anisotropic or None}
 
 
-def _as_objects(value: Any) -> Any:
-    """Nested sequences and quantities as an array of their single entries."""
-
-    def nested(entry: Any) -> Any:
-        is_sequence = isinstance(entry, list | tuple) or np.ndim(entry)
-        return [nested(part) for part in entry] if is_sequence else _Entry(entry)
-
-    return np.array(nested(value), dtype=object)
-
-
-class _Entry:
-    """Keeps NumPy from taking a quantity apart."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
+def _is_triple(value: Any) -> bool:
+    return np.iterable(value) and len(value) == 3
 
 
 def _check_array(parameter: Parameter, value: Any, shape: tuple[int, ...], owner: str) -> Any:
     """None, one ``Normal``, or nested tuples: of values, or for the velocity of ``Normal``s."""
     if value is None or isinstance(value, Normal):
         return parameter._check(value, owner)
-    entries = _as_objects(value)
-    if entries.shape == shape:
-        checked = [parameter._check(entry.value, owner) for entry in entries.flat]
-        all_normal = parameter is _VELOCITY and all(isinstance(v, Normal) for v in checked)
-        if all_normal or not any(v is None or isinstance(v, HyperPrior) for v in checked):
-            rows = [tuple(checked[start : start + 3]) for start in range(0, len(checked), 3)]
-            return tuple(rows) if len(shape) > 1 else rows[0]
+    rows = value if len(shape) > 1 else [value]
+    if _is_triple(value) and all(map(_is_triple, rows)):
+        checked = tuple(tuple(parameter._check(entry, owner) for entry in row) for row in rows)
+        entries = sum(checked, ())
+        all_normal = parameter is _VELOCITY and all(isinstance(v, Normal) for v in entries)
+        if all_normal or not any(v is None or isinstance(v, HyperPrior) for v in entries):
+            return checked if len(shape) > 1 else entries
     others = {"velocity": ", one Normal or three", "gradient": " or one Normal"}
     raise InputError(
         f"`{parameter.name}` of {owner} takes {' × '.join(map(str, shape))} values"

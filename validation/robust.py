@@ -13,8 +13,9 @@ from astropy.coordinates import SkyCoord
 from kalkayotl import priors, velocities
 from kalkayotl.gaia.sky import tangent_frame, unit_vectors
 from kalkayotl.hyperpriors import Gamma, HyperPrior, LogitNormal, LogNormal, Normal
-from kalkayotl.priors.robust import ERROR_SCALE, FIELD_FRACTION
-from kalkayotl.simulation.geometry import uniform_in_cone
+from kalkayotl.inference.parts.specification import ROBUST_ERROR_SCALE
+from kalkayotl.priors.plummer import ROBUST_FIELD_FRACTION
+from kalkayotl.simulation.scene import uniform_in_cone
 
 from .cases import Case, generator, list_length, spread_of_errors
 
@@ -22,7 +23,11 @@ BINARY_FRACTION = 0.1
 _ANY_DISTANCE, _SCALE = LogNormal(600, 0.65), LogNormal(4, 0.5)
 #: The radius in pc of the patch of sky, at the middle of the hyper-prior of the distance.
 _PATCH = 8.0
-_FIELD = {"fraction": FIELD_FRACTION, "location": LogNormal(600, 1), "width": Gamma(mean=0.6)}
+_FIELD = {
+    "fraction": ROBUST_FIELD_FRACTION,
+    "location": LogNormal(600, 1),
+    "width": Gamma(mean=0.6),
+}
 _TAILS = {
     "fraction": LogitNormal(-2.5, 1),
     "scale": LogNormal(2, 0.5),
@@ -86,7 +91,7 @@ def _case(experiment: str, model: str, replicate: int, count: int, location: Log
     simulate = {
         "cone": (center, patch * u.deg),
         "parallax_error": spread_of_errors(n_stars, rng),
-        "error_scale": _draw(ERROR_SCALE, rng),
+        "error_scale": _draw(ROBUST_ERROR_SCALE, rng),
         "error_tails": priors.ErrorTails(**_draw_each(_TAILS, rng, scale=1)),
     }
     if experiment == "robust":
@@ -103,7 +108,7 @@ def _case(experiment: str, model: str, replicate: int, count: int, location: Log
         n_stars,
         priors.Robust(location, _SCALE, center=center),
         simulate=simulate,
-        data={"error_scale": ERROR_SCALE, "error_tails": priors.ErrorTails(**_TAILS)},
+        data={"error_scale": ROBUST_ERROR_SCALE, "error_tails": priors.ErrorTails(**_TAILS)},
         fit=fit,
         position=replicate / count,
     )

@@ -6,20 +6,15 @@ parallax space.
 """
 
 from .base import Prior
-from .concentric import Concentric
 from .eff import EFF, Cauchy, Plummer
-from .error_tails import ErrorTails
 from .family import Family, Family3D
-from .field import Field
 from .galactic import EDSD, GGD
-from .gaussian import Gaussian
-from .gaussian3d import Ellipsoid, Gaussian3D
-from .king import King
-from .king3d import King3D
+from .gaussian import Concentric, Ellipsoid, Gaussian, Gaussian3D
+from .king import King, King3D
 from .mixture import GaussianMixture
+from .outliers import ErrorTails, Field
 from .parameters import Parameter
-from .plummer3d import Plummer3D
-from .robust import Robust
+from .plummer import Plummer3D, Robust
 from .student3d import Student3D
 from .uniform import Uniform
 

@@ -6,6 +6,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
+from .._messages import Message, Option
 from .._typing import Floats
 from ..exceptions import InputError
 from ..hyperpriors import Dirichlet, HyperPrior
@@ -41,7 +42,9 @@ class GaussianMixture(Prior):
         self, components: int = 2, location: Any = None, scale: Any = None, weights: Any = None
     ) -> None:
         if not isinstance(components, Integral) or components < 1:
-            raise InputError(f"`components` must be a whole number from 1, not {components!r}.")
+            raise InputError(
+                Message("{components} must be a whole number from 1, not {!r}.", components)
+            )
         self._components: int = int(components)
         self._values = {
             "location": self._check_each(LOCATION, location),
@@ -73,8 +76,10 @@ class GaussianMixture(Prior):
     def _check_count(self, name: str, count: int) -> None:
         if count != self.components:
             raise InputError(
-                f"`{name}` has {count} entries for {self.components} components. Give one for "
-                f"each, or set components={count}."
+                Message(
+                    "{} has {} entries for {} components. ", Option(name), count, self.components
+                )
+                + Message("Give one for each, or set {components}.", components=count)
             )
 
     def _check_weights(self, weights: Any) -> Any:
@@ -102,6 +107,10 @@ class GaussianMixture(Prior):
         self._require_fixed([] if isinstance(weights, tuple) else ["weights"])
         pairs = zip(self._each("location"), self._each("scale"), strict=True)
         return np.array(weights) / sum(weights), [Gaussian(*pair) for pair in pairs]
+
+    def _fixed_distance(self) -> float:
+        weights, parts = self._parts()
+        return float(np.dot(weights, [part._fixed_distance() for part in parts]))
 
     def _pdf(self, distance: Floats) -> Floats:
         weights, parts = self._parts()

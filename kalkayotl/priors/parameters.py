@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import astropy.units as u
 import numpy as np
 
+from .._messages import Message, Option
 from ..exceptions import InputError
 from ..hyperpriors import Beta, Dirichlet, Gamma, HyperPrior, LogitNormal, LogNormal
 
@@ -53,7 +54,7 @@ class Parameter:
 
     def _check(self, value: Any, owner: str) -> Any:
         """A hyper-prior, a float, a Quantity or None that this parameter can take."""
-        label = f"`{self.name}` of {owner}"
+        label = Message("{} of {}", Option(self.name), owner)
         if value is None:
             return None
         if isinstance(value, HyperPrior):
@@ -62,26 +63,30 @@ class Parameter:
             if isinstance(value, Dirichlet) or (
                 isinstance(value, Beta | LogitNormal) and not is_fraction
             ):
-                raise InputError(f"{value!r} does not suit {label}; use Normal, Gamma or Uniform.")
+                raise InputError(
+                    f"{value!r} does not suit " + label + "; use Normal, Gamma or Uniform."
+                )
             limits = np.array([self.lower, self.upper]) - self._offset(value)
             if np.diff(value._in_unit(value._unit)._cdf(limits))[0] < 1e-6:
-                raise InputError(f"{value!r} leaves out the values of {label}: {self._range}.")
+                raise InputError(
+                    f"{value!r} leaves out the values of " + label + f": {self._range}."
+                )
             return value
         try:
             quantity = u.Quantity(value, dtype=float)
         except (TypeError, ValueError):
             raise InputError(
-                f"{label} takes a value, a hyper-prior from kalkayotl.hyperpriors or None, "
+                label + " takes a value, a hyper-prior from kalkayotl.hyperpriors or None, "
                 f"not {value!r}."
             ) from None
         self._check_unit(quantity.unit, label)
         if self._units == (u.one,):
             quantity = quantity.to(u.one)
         if quantity.ndim:
-            raise InputError(f"{label} takes one value, not {quantity.size}.")
+            raise InputError(label + f" takes one value, not {quantity.size}.")
         number = float(quantity.value)
         if not (self.lower < number < self.upper or (self.includes_lower and number == self.lower)):
-            raise InputError(f"{label} cannot be {value}: it must be {self._range}.")
+            raise InputError(label + f" cannot be {value}: it must be {self._range}.")
         return number if quantity.unit == u.one else quantity
 
     @property
@@ -91,10 +96,12 @@ class Parameter:
 
     def _check_unit(self, unit: u.UnitBase, label: str) -> None:
         if not unit.is_equivalent((u.one, *self._units)):
-            raise InputError(f"{label} must be {self._kind}, but has the unit {unit}.")
+            raise InputError(label + f" must be {self._kind}, but has the unit {unit}.")
 
     def _strip(self, value: Any, length_unit: u.UnitBase = u.pc) -> Any:
-        """A checked value or hyper-prior in plain numbers."""
+        """A checked value or hyper-prior, or nested lists of them, in plain numbers."""
+        if isinstance(value, tuple):
+            return [self._strip(entry, length_unit) for entry in value]
         unit = length_unit if isinstance(self, Length) else self._units[0]
         try:
             if isinstance(value, HyperPrior):
@@ -102,8 +109,9 @@ class Parameter:
             return float(value.to_value(unit)) if isinstance(value, u.Quantity) else value
         except u.UnitsError:
             raise InputError(
-                f"`{self.name}` is {value}, but must convert to {unit} here. Lengths go with "
-                'space="distance", and angles with space="parallax".'
+                Message("{} is {}, but must convert to {} here. ", Option(self.name), value, unit)
+                + Message("Lengths go with {space}, ", space="distance")
+                + Message("and angles with {space}.", space="parallax")
             ) from None
 
 
@@ -157,12 +165,27 @@ class Parameterised:
             )
         return type(self)(**(arguments | values))
 
+    def _plain(self, name: str) -> Any:
+        """A parameter's value or hyper-prior in plain numbers, with lengths in pc."""
+        return next(each for each in self._declared if each.name == name)._strip(self._values[name])
+
+    def _true_values(self, **defaults: Any) -> dict[str, Any]:
+        """The plain values for a simulation, with `defaults` for those that were left out."""
+        given = {name: self._plain(name) for name, each in self._values.items() if each is not None}
+        for name, value in given.items():
+            if any(isinstance(entry, HyperPrior) for entry in np.ravel(value)):
+                raise InputError(
+                    f"A simulation needs values in `{type(self).__name__}(...)`, not hyper-priors: "
+                    f"give `{name}` one."
+                )
+        return defaults | given
+
     def __repr__(self) -> str:
         given = (f"{k}={self._show(v)}" for k, v in self._arguments().items() if v is not None)
         return f"{type(self).__name__}({', '.join(given)})"
 
     def _show(self, value: Any) -> str:
-        return f"[{', '.join(map(str, value))}]" if isinstance(value, tuple) else str(value)
+        return f"[{', '.join(map(self._show, value))}]" if isinstance(value, tuple) else str(value)
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and repr(other) == repr(self)

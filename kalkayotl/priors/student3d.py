@@ -5,9 +5,9 @@ from typing import Any
 
 from .._compiled import Doubles, exp, log, smaller
 from ..hyperpriors import Gamma
+from .base import Triaxial
 from .parameters import LOCATION, SCALE, Parameter
 from .profile import Profile
-from .solid import Triaxial
 
 
 def _formula(xp: Any, x: Any, degrees: Any) -> Any:

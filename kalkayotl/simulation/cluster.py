@@ -10,24 +10,24 @@ from astropy.coordinates import SkyCoord
 from astropy.table import QTable
 
 from .._glossary import OF_STARS, described
+from .._typing import Floats
 from ..diagram.request import DiagramRequest
 from ..exceptions import InputError
 from ..gaia.covariance import proper_motion_covariance, resolve_covariance
 from ..gaia.releases import resolve_release
-from ..gaia.sky import sky_position
+from ..gaia.sky import sky_position, unit_vectors
 from ..isochrones.grid import resolve_isochrones
+from ..members.selection import checked_cone, checked_limits
 from ..priors import ErrorTails, Field, Prior
-from ..velocities import VelocityModel
-from . import options
-from .evolved import EvolvedStars
-from .kinematics import GroupMotions, resolve_kinematics
-from .motions import MotionSurvey, resolve_radial_velocity_limit
+from ..priors.outliers import switched
+from ..priors.registry import is_auto, resolve_prior
+from ..velocities import VelocityModel, resolve_velocity
 from .noise import ErrorRealisation
-from .photometry import MainSequence, MassFunction, draw_colours
-from .scene import Scene
-from .survey import MockSurvey, SimulatedStars
-from .tails import resolve_tails
+from .photometry import EvolvedStars, MainSequence, MassFunction, draw_colours
+from .scene import Cone, Scene
+from .survey import RADIAL_VELOCITY_LIMITS, Columns, MockSurvey, observe_motions, stacked
 
+MAX_STARS = 1_000_000
 _PROPER_MOTIONS = ("pmra", "pmra_error", "pmdec", "pmdec_error", "true_pmra", "true_pmdec")
 _RADIAL_VELOCITIES = ("radial_velocity", "radial_velocity_error", "true_radial_velocity")
 _UNITS = {
@@ -187,92 +187,115 @@ def simulate_cluster(
     >>> len(members)
     200
     """
-    groups = options.resolve_groups(prior, n_stars, center, velocity)
+    has_groups = isinstance(prior, list | tuple)
+    families = list(map(resolve_prior, prior if has_groups else [prior]))  # type: ignore[arg-type]
+    sizes, count = _sizes(n_stars, len(families)), len(families)
+    flows = list(
+        map(resolve_velocity, _for_each(count, "velocity", velocity) if has_groups else [velocity])
+    )
     facts = resolve_release(release)
-    release = facts.name
-    angular_covariance = resolve_covariance(
-        _default("covariance", facts.covariance, release) if _is_auto(covariance) else covariance
-    )
-    if _is_auto(zero_point):
-        zero_point = _default("zero_point", facts.zero_point, release) * u.mas
+    if is_auto(covariance):
+        covariance = _default("covariance", facts.covariance, facts.name)
+    if is_auto(zero_point):
+        zero_point = _default("zero_point", facts.zero_point, facts.name)
+    if cone is not None:
+        ra, dec, radius = checked_cone(cone, "`cone`")
+        cone = Cone(unit_vectors(ra, dec), radius)  # type: ignore[assignment]
+    angular_covariance, rng = resolve_covariance(covariance), np.random.default_rng(seed)
 
-    rng = np.random.default_rng(seed)
-    scenes: list[Scene] = []
-    for group in groups:
-        # A group without a centre of its own lies in the direction of the first.
-        where = {"center": group.center, "cone": cone, "axis": scenes[0].axis if scenes else None}
-        scenes.append(
-            Scene(
-                group.prior,
-                shape=geometry,
-                angular_size=angular_size,
-                field=field,
-                rng=rng,
-                **where,
-            )
-        )
-    Scene.share_field(scenes)
-    limit = options.number(
-        "magnitude_limit", getattr(magnitude_limit, "value", magnitude_limit), u.one
+    scene = partial(
+        Scene,
+        shape=geometry,
+        angular_size=None if angular_size is None else _number("angular_size", angular_size, u.deg),
+        cone=cone,
+        field=switched("field", field, Field) or None,
+        rng=rng,
     )
+    scenes: list[Scene] = []
+    for family, own in zip(
+        families, _for_each(count, "center", center) if has_groups else [center], strict=True
+    ):
+        # A group without a centre of its own lies in the direction of the first.
+        scenes.append(scene(family, own, scenes[0].axis if scenes else None))
+    Scene.share_field(scenes)
+    limit = _number("magnitude_limit", getattr(magnitude_limit, "value", magnitude_limit), u.one)
     of_diagram = {"log_age": log_age, "extinction": extinction, "metallicity": metallicity}
     of_diagram |= {"extinction_spread": extinction_spread, "binary_fraction": binary_fraction}
     dwarfs = MassFunction(main_sequence, limit)
-    populations = _populations(isochrones, of_diagram, len(groups), release, limit, dwarfs)
-    for scene, population in zip(scenes, populations, strict=True):
-        if scene.distance > population.horizon:
+    populations = _populations(isochrones, of_diagram, count, facts.name, limit, dwarfs)
+    for each, population in zip(scenes, populations, strict=True):
+        if each.distance > population.horizon:
             raise InputError(
                 f"No star is brighter than G = {limit:g} beyond {population.horizon:.0f} pc, and "
-                f"the cluster is at {scene.distance:.0f} pc. Raise `magnitude_limit`, or pass a "
+                f"the cluster is at {each.distance:.0f} pc. Raise `magnitude_limit`, or pass a "
                 "brighter `main_sequence`."
             )
-    sizes = [group.n_stars for group in groups]
-    flows = [resolve_kinematics(g.velocity, s.center) for g, s in zip(groups, scenes, strict=True)]
-    kinematics = GroupMotions.of(flows, sizes)
-    if kinematics is None and radial_velocity_limit is not None:
-        raise InputError("`radial_velocity_limit` needs stars that move: pass `velocity` too.")
-    faintest_spectrum = resolve_radial_velocity_limit(radial_velocity_limit, facts)
-    errors, n_stars = options.resolve_errors(parallax_error, sum(sizes)), sum(sizes)
+    faintest_spectrum = _radial_velocity_limit(radial_velocity_limit, facts.name, flows)
     survey = partial(
         MockSurvey,
-        release=release,
-        error_scale=options.number("error_scale", error_scale, u.one),
-        tails=resolve_tails(error_tails),
-        zero_point=options.number("zero_point", zero_point, u.mas, positive=False),
-        parallax_range=options.resolve_range(parallax_range),
+        release=facts.name,
+        error_scale=_number("error_scale", error_scale, u.one),
+        tails=switched("error_tails", error_tails, ErrorTails) or None,
+        zero_point=_number("zero_point", zero_point, u.mas, positive=False),
+        parallax_range=checked_limits(parallax_range, u.mas, "parallax_range") or (-np.inf, np.inf),
     )
     # All the groups see one realisation of the correlated error.
     correlated = ErrorRealisation(angular_covariance, rng) if angular_covariance else None
-    own_errors = [None] * len(sizes) if errors is None else np.split(errors, np.cumsum(sizes)[:-1])
-    stars = SimulatedStars.joined(
-        [
-            survey(scene=scene, population=population, errors=own).collect(size, correlated, rng)
-            for scene, population, own, size in zip(
-                scenes, populations, own_errors, sizes, strict=True
-            )
-        ]
-    )
+    errors = _errors(parallax_error, sizes)
+    lists = [
+        survey(*recipe).collect(size, correlated, rng)
+        for size, *recipe in zip(sizes, scenes, populations, errors, strict=True)
+    ]
 
-    columns = {"source_id": np.arange(1, n_stars + 1), **stars.columns}
-    if kinematics is not None:
-        of_motions = proper_motion_covariance(angular_covariance, facts)
+    columns = {"source_id": np.arange(1, sum(sizes) + 1), **stacked(lists)}
+    if any(flows):
         if "bp_rp" not in columns:
             columns["bp_rp"] = draw_colours(columns["true_mass"], columns["true_member"], rng)
-        motions = MotionSurvey(kinematics, facts, of_motions, faintest_spectrum)
-        columns |= motions.observe(stars, rng)
-    columns["ref_epoch"] = np.full(n_stars, facts.ref_epoch)
-    if isinstance(prior, list | tuple):
-        columns["true_group"] = np.where(
-            columns["true_member"], np.repeat(range(len(sizes)), sizes), -1
+        velocities, wide, orbits, binary = _move(flows, scenes, lists, rng)
+        of_motions = proper_motion_covariance(angular_covariance, facts)
+        columns |= observe_motions(
+            columns, velocities, orbits, facts, of_motions, faintest_spectrum, rng
         )
+        columns |= {"true_wide": wide, "true_binary": binary}
+    del columns["parallax_pull"], columns["error_factor"]
+    columns["ref_epoch"] = np.full(sum(sizes), facts.ref_epoch)
+    if has_groups:
+        columns["true_group"] = np.where(columns["true_member"], np.repeat(range(count), sizes), -1)
     names = sorted(columns, key=lambda name: name.startswith("true_"))
     table = QTable(
         {name: columns[name] for name in names}, units={name: _UNITS.get(name) for name in names}
     )
-    ra, dec = sky_position(scenes[0].axis)
-    families = ", ".join(repr(group.prior) for group in groups)
-    table.meta.update(release=release, prior=families, true_ra=float(ra), true_dec=float(dec))
+    ra, dec = map(float, sky_position(scenes[0].axis))
+    table.meta.update(
+        release=facts.name, prior=", ".join(map(repr, families)), true_ra=ra, true_dec=dec
+    )
     return described(table, _COLUMNS)
+
+
+def _move(
+    flows: list[Any], scenes: list[Scene], lists: list[Columns], rng: np.random.Generator
+) -> list[np.ndarray]:
+    """Every star's velocity and whether it is an outlier; then its orbit and whether it has one."""
+    if not all(flows):
+        raise InputError("`velocity` needs a model for every group, or for none.")
+    moving = []
+    for flow, scene, stars in zip(flows, scenes, lists, strict=True):
+        if flow._has_gradient and not scene.center.any():
+            raise InputError(
+                "A Galactic prior has no centre for `gradient` to act about. Use a cluster's "
+                "family, or Isotropic or Anisotropic."
+            )
+        positions = stars["true_distance"][:, None] * unit_vectors(stars["ra"], stars["dec"])
+        moving.append(flow._simulate(positions - scene.center, stars["true_member"], rng))
+    orbiting = [
+        flow._simulate_orbits(stars["true_member"], rng)
+        for flow, stars in zip(flows, lists, strict=True)
+    ]
+    return [
+        np.concatenate(column)
+        for drawn in (moving, orbiting)
+        for column in zip(*drawn, strict=True)
+    ]
 
 
 def _populations(
@@ -287,18 +310,82 @@ def _populations(
         DiagramRequest.of(None, **given)
         return [dwarfs] * count
     grid = {"isochrones": resolve_isochrones(isochrones)}
-    values = zip(*(options.for_each(count, *each) for each in given.items()), strict=True)
+    values = zip(*(_for_each(count, *each) for each in given.items()), strict=True)
     return [
         EvolvedStars.of(dict(zip(given, own, strict=True)) | grid, release, limit, dwarfs)
         for own in values
     ]
 
 
-def _is_auto(value: Any) -> bool:
-    return isinstance(value, str) and value == "auto"
-
-
 def _default(name: str, value: Any, release: str) -> Any:
     if value is None:
         raise InputError(f"No default `{name}` is known for {release.upper()}: pass one.")
     return value
+
+
+def _plain(value: Any, unit: u.UnitBase) -> Any:
+    """NaN if it is not in such a unit. As in a fit, a parallax or a magnitude needs no unit."""
+    try:
+        return u.Quantity(value, unit if unit in (u.mas, u.mag) else None).to_value(unit)
+    except (TypeError, ValueError):
+        return np.nan
+
+
+def _number(name: str, value: Any, unit: u.UnitBase, *, positive: bool = True) -> float:
+    result = _plain(value, unit)
+    if np.ndim(result) or not np.isfinite(result) or (positive and result <= 0):
+        kind = "number" if unit == u.one else f"{unit.physical_type}, with its unit"
+        raise InputError(
+            f"`{name}` must be one {'positive' if positive else 'finite'} {kind}; got {value!r}."
+        )
+    return float(result)
+
+
+def _for_each(count: int, name: str, value: Any) -> list[Any]:
+    """An argument's value for each of the groups."""
+    is_several = isinstance(value, list | tuple) or bool(getattr(value, "shape", ()))
+    if is_several and len(value) != count:
+        raise InputError(
+            f"`{name}` has {len(value)} entries for {count} groups. Give one for each."
+        )
+    return list(value) if is_several else [value] * count
+
+
+def _sizes(n_stars: Any, count: int) -> list[int]:
+    """Each group's number of stars; one number is shared out evenly."""
+    if not count:
+        raise InputError("`prior` is empty. Give a family for each group.")
+    sizes = _for_each(count, "n_stars", n_stars)
+    is_whole = all(isinstance(size, int | np.integer) for size in sizes)
+    if is_whole and np.ndim(n_stars) == 0:
+        sizes = [(n_stars + count - 1 - number) // count for number in range(count)]
+    if not is_whole or min(sizes) < 1 or sum(sizes) > MAX_STARS:
+        raise InputError(
+            f"`n_stars` must be an integer from 1 to {MAX_STARS:,}, with a star for each group; "
+            f"got {n_stars!r}."
+        )
+    return sizes
+
+
+def _errors(parallax_error: Any, sizes: list[int]) -> Sequence[Floats | None]:
+    """The errors that the user has given each group's stars."""
+    if parallax_error is None:
+        return [None] * len(sizes)
+    errors, total = _plain(parallax_error, u.mas), sum(sizes)
+    if np.shape(errors) not in ((), (1,), (total,)) or not np.all(
+        np.isfinite(errors) & (errors > 0)
+    ):
+        raise InputError(
+            f"`parallax_error` must be a positive angle, or one for each of the {total} stars."
+        )
+    return np.split(np.broadcast_to(errors, total), np.cumsum(sizes)[:-1])
+
+
+def _radial_velocity_limit(limit: Any, release: str, flows: list[Any]) -> float:
+    if limit is None:
+        return RADIAL_VELOCITY_LIMITS[release]
+    if not any(flows):
+        raise InputError("`radial_velocity_limit` needs stars that move: pass `velocity` too.")
+    if np.ndim(magnitude := _plain(limit, u.mag)) or np.isnan(magnitude):
+        raise InputError(f"`radial_velocity_limit` must be one G magnitude; got {limit!r}.")
+    return float(magnitude)

@@ -1,66 +1,57 @@
-"""Parallaxes as Gaia would measure them, and the cuts that make a member list."""
+"""Astrometry and radial velocities as Gaia would measure them, and the cuts that make a list."""
 
 from dataclasses import dataclass
-from typing import Self
 
+import astropy.units as u
 import numpy as np
 
 from .._typing import Floats
 from ..exceptions import InputError
-from ..gaia.sky import separation, sky_position
-from .evolved import EvolvedStars
+from ..gaia.covariance import AngularCovariance
+from ..gaia.motion_corrections import frame_spin
+from ..gaia.releases import DR3, Release
+from ..gaia.sky import separation, sky_position, unit_vectors
+from ..priors import ErrorTails
 from .noise import ErrorRealisation
-from .photometry import MassFunction, formal_errors
+from .photometry import EvolvedStars, MassFunction, formal_errors
 from .scene import Scene
-from .tails import TrueTails
+
+Columns = dict[str, np.ndarray]
 
 _PILOT_STARS = 5000
 _MIN_KEPT = 0.01
 _MAX_BATCH = 200_000
-
-
-@dataclass(frozen=True)
-class SimulatedStars:
-    """The columns of a list, and what its proper motions' errors share with its parallaxes'."""
-
-    columns: dict[str, np.ndarray]
-    #: Each star's own error in parallax, in units of its true standard deviation.
-    parallax_pull: Floats
-    #: The true astrometric errors over the stated ones.
-    error_factor: Floats
-
-    @classmethod
-    def joined(cls, parts: list[Self]) -> Self:
-        columns = {
-            name: np.concatenate([p.columns[name] for p in parts]) for name in parts[0].columns
-        }
-        pull, factor = np.hstack([[each.parallax_pull, each.error_factor] for each in parts])
-        return cls(columns, pull, factor)
+#: A speed across the sky in km/s, for a proper motion of 1 mas/yr at a parallax of 1 mas.
+_AU_PER_YEAR = (u.au / u.yr).to(u.km / u.s)
+#: The faintest G with a radial velocity. EDR3 repeats those of DR2.
+RADIAL_VELOCITY_LIMITS = {"dr2": 13.0, "edr3": 13.0, "dr3": 15.0, "dr4": 17.0}
+# One late G dwarf stands for every star in PyGaia's model of the errors.
+_G_MINUS_GRVS, _TEFF, _LOGG = 1.0, 5500.0, 4.5
+# The scanning law gives neighbours much the same correlations; these widths are as in real lists.
+_SHARED_CORRELATION, _OWN_CORRELATION = 0.12, 0.15
 
 
 @dataclass(frozen=True)
 class MockSurvey:
-    """Observes the stars of a scene, and applies the cuts."""
+    """Observes the stars of a scene, and applies the cuts.
+
+    Beside a table's columns it gives two that the proper motions need: ``parallax_pull``, each
+    star's own error over its true standard deviation, and ``error_factor``, the true astrometric
+    errors over the stated ones.
+    """
 
     scene: Scene
     population: MassFunction | EvolvedStars
-    release: str
     errors: Floats | None
+    release: str
     error_scale: float
-    tails: TrueTails | None
+    tails: ErrorTails | None
     zero_point: float
     parallax_range: tuple[float, float]
 
     def collect(
         self, n_stars: int, correlated: ErrorRealisation | None, rng: np.random.Generator
-    ) -> SimulatedStars:
-        columns = self._fill(n_stars, correlated, rng)
-        pull, factor = columns.pop("parallax_pull"), columns.pop("error_factor")
-        return SimulatedStars(columns, pull, factor)
-
-    def _fill(
-        self, n_stars: int, correlated: ErrorRealisation | None, rng: np.random.Generator
-    ) -> dict[str, np.ndarray]:
+    ) -> Columns:
         if self.scene.cone is None and np.isinf(self.parallax_range).all():
             return self._observe(n_stars, correlated, rng)
         kept = len(self._observe(_PILOT_STARS, None, rng)["ra"]) / _PILOT_STARS
@@ -77,11 +68,11 @@ class MockSurvey:
             batches.append(self._observe(size, correlated, rng))
             missing -= len(batches[-1]["ra"])
             drawn += size
-        return {name: np.concatenate([b[name] for b in batches])[:n_stars] for name in batches[0]}
+        return {name: column[:n_stars] for name, column in stacked(batches).items()}
 
     def _observe(
         self, n_stars: int, correlated: ErrorRealisation | None, rng: np.random.Generator
-    ) -> dict[str, np.ndarray]:
+    ) -> Columns:
         positions, member = self.scene.draw(n_stars, rng)
         distance = np.linalg.norm(positions, axis=1)
         directions = positions / distance[:, None]
@@ -101,11 +92,10 @@ class MockSurvey:
         if correlated is not None and keep.any():
             parallax[keep] += correlated.at(directions[keep])
         # Drawn last, so that the tails leave everything else in an uncut list as it was.
-        tail_columns, widening = {}, np.ones(n_stars)
-        if self.tails is not None:
-            tail_columns = self.tails.draw(member, rng)
-            widening[tail_columns["true_tail"]] = self.tails.scale
-            parallax += (widening - 1) * own_error
+        widening, of_tails = (
+            self.tails._simulate(member, rng) if self.tails else (np.ones(n_stars), {})
+        )
+        parallax += (widening - 1) * own_error
         keep &= (self.parallax_range[0] < parallax) & (parallax < self.parallax_range[1])
 
         ra, dec = sky_position(directions)
@@ -119,8 +109,87 @@ class MockSurvey:
             "true_parallax": 1000 / distance,
             **photometry,
             "true_member": member,
-            **tail_columns,
+            **of_tails,
             "parallax_pull": own_error / (self.error_scale * error),
             "error_factor": self.error_scale * widening,
         }
         return {name: values[keep] for name, values in columns.items()}
+
+
+def stacked(lists: list[Columns]) -> Columns:
+    return {name: np.concatenate([each[name] for each in lists]) for name in lists[0]}
+
+
+def observe_motions(
+    stars: Columns,
+    velocities: Floats,
+    orbits: Floats,
+    release: Release,
+    covariance: AngularCovariance | None,
+    radial_velocity_limit: float,
+    rng: np.random.Generator,
+) -> Columns:
+    """The measured and true motions, in mas/yr and km/s, of stars with these ICRS velocities."""
+    ra, dec, magnitude = (stars[name] for name in ("ra", "dec", "phot_g_mean_mag"))
+    outward, east = unit_vectors(ra, dec), unit_vectors(ra + 90, np.zeros_like(dec))
+    *across, radial = np.sum(velocities * [east, np.cross(outward, east), outward], axis=-1)
+    motion = np.array(across) * stars["true_parallax"] / _AU_PER_YEAR
+
+    errors = np.outer(np.array(release.motion_error_ratios), stars["parallax_error"])
+    pulls, correlations = _pulls_given_parallax(stars["parallax_pull"], rng)
+    measured = motion + stars["error_factor"] * errors * pulls
+    if covariance is not None:
+        measured += [ErrorRealisation(covariance, rng).at(outward) for _ in measured]
+    if release.shares_astrometry(DR3):
+        measured += frame_spin(ra, dec, magnitude)
+
+    error = _radial_velocity_errors(magnitude, release)
+    spectra = np.where(
+        magnitude > radial_velocity_limit, np.nan, [rng.normal(radial + orbits, error), error]
+    )
+    return {
+        "pmra": measured[0],
+        "pmra_error": errors[0],
+        "pmdec": measured[1],
+        "pmdec_error": errors[1],
+        **correlations,
+        "radial_velocity": np.ma.masked_invalid(spectra[0]),
+        "radial_velocity_error": np.ma.masked_invalid(spectra[1]),
+        "true_pmra": motion[0],
+        "true_pmdec": motion[1],
+        "true_radial_velocity": radial,
+        **dict(zip(("true_vx", "true_vy", "true_vz"), velocities.T, strict=True)),
+    }
+
+
+def _pulls_given_parallax(
+    parallax_pull: Floats, rng: np.random.Generator
+) -> tuple[Floats, dict[str, Floats]]:
+    """The errors of both proper motions in standard deviations, and the three correlations.
+
+    They are built from partial correlations, any three of which make a valid matrix.
+    """
+    shared = rng.normal(0, _SHARED_CORRELATION, (3, 1))
+    east, north, partial = np.tanh(rng.normal(shared, _OWN_CORRELATION, (3, len(parallax_pull))))
+    east_rest, north_rest = np.sqrt(1 - east**2), np.sqrt(1 - north**2)
+    first, second = rng.standard_normal((2, len(parallax_pull)))
+    second = partial * first + np.sqrt(1 - partial**2) * second
+    pulls = [east * parallax_pull + east_rest * first, north * parallax_pull + north_rest * second]
+    return np.array(pulls), {
+        "parallax_pmra_corr": east,
+        "parallax_pmdec_corr": north,
+        "pmra_pmdec_corr": east * north + east_rest * north_rest * partial,
+    }
+
+
+def _radial_velocity_errors(magnitude: Floats, release: Release) -> Floats:
+    """In km/s. The model ends at the release's limit, so fainter stars keep the error there."""
+    from pygaia.errors.spectroscopic import radial_velocity_uncertainty
+
+    grvs = np.minimum(magnitude, RADIAL_VELOCITY_LIMITS[release.name]) - _G_MINUS_GRVS
+    return radial_velocity_uncertainty(
+        grvs,
+        np.full_like(grvs, _TEFF),
+        np.full_like(grvs, _LOGG),
+        release="dr4" if release.name == "dr4" else "dr3",
+    )

@@ -244,9 +244,9 @@ def test_a_hundred_thousand_stars_need_little_memory():
         ({"main_sequence": lambda mass: 5.0}, "main_sequence"),
         ({"field": 0.3}, "Field"),
         ({"field": Field(fraction=Beta(1, 2))}, "not hyper-priors"),
-        ({"parallax_range": (3, 2)}, "lower first"),
+        ({"parallax_range": (3, 2)}, "low < high"),
         ({"parallax_range": (30, 40)}, "pass the cuts"),
-        ({"cone": (ORIGIN, 5)}, "with its unit"),
+        ({"cone": (ORIGIN, 5)}, "positive angle"),
     ],
 )
 def test_bad_arguments_are_refused(arguments, message):

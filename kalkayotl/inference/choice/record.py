@@ -7,8 +7,8 @@ from ...diagram.fitting import DiagramFit
 from ...search import Survey
 from ..model.problem import Problem
 from ..posterior.ages import with_diagram
-from ..posterior.outsiders import Outsiders
 from ..posterior.record import Posterior
+from ..posterior.stars import Outsiders
 
 if TYPE_CHECKING:
     from ..sampling.peaks import Peaks

@@ -10,7 +10,7 @@ from ..._libraries import one_blas_thread
 from ..._typing import Floats
 from ...exceptions import DataWarning, InputError, NoClusterError
 from ...members.measurements import Measurements, take
-from ...priors.solid import Solid
+from ...priors.base import Solid
 from ...search import Hint, Survey, find_cluster
 from ...search.stars import has_useful_motions
 from ...search.survey import LEAST_MEMBERSHIP
@@ -20,8 +20,8 @@ from ..errors.systematics import covariance_of_groups
 from ..model.posing import FoundGroup, pose_found
 from ..parts.observed import ObservedMotions
 from ..parts.specification import Specification
-from ..populations.tabulated_field import TabulatedField, field_radial_density
-from ..posterior.outsiders import Outsiders
+from ..populations.field import TabulatedField, field_radial_density
+from ..posterior.stars import Outsiders
 from ..terms.noise import Noise
 from .record import Choice
 

@@ -14,8 +14,8 @@ from pytensor.link.numba.dispatch import numba_funcify
 
 from ..._compiled import call_back
 from ..._typing import Floats, Integers
-from ..model.angular import Growing
 from ..model.likelihood import Likelihood
+from ..model.problem import Growing
 from ..model.star_model import StarModel
 
 

@@ -7,10 +7,9 @@ import numpy as np
 from ..._libraries import import_quietly
 from ..._typing import Floats, Integers
 from ...diagram.fitting import modulus_of, t_log_likelihood
-from ..model.angular import at_own_distance
 from ..model.marginal import Marginal
 from ..model.naming import group_label, parameter_places
-from ..model.problem import Problem
+from ..model.problem import Problem, at_own_distance
 from ..terms.motion import Motion
 from .likelihood_op import Handle, stars_log_likelihood
 from .variables import DISTRIBUTIONS, declare, find_variables, template

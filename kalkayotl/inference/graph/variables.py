@@ -12,8 +12,8 @@ from ..._libraries import import_quietly
 from ..._typing import Floats, Integers
 from ..model.naming import group_label
 from ..model.problem import Group, Problem
-from ..parts.declaration import Declared
 from ..parts.entries import Entry
+from ..parts.part import Declared
 
 pm = import_quietly("pymc")
 

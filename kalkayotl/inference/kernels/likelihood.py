@@ -22,7 +22,10 @@ from ..._compiled import (
 )
 from ..._typing import Floats
 from ..integral.records import BATCH, NOTHING
-from .mixing import (
+from .records import CHANNELS, COMMON, GROWING, MODEL, record_at, records_at
+from .variants import total
+from .weighing import (
+    add_gradient,
     add_share_gradient,
     finish_gradient,
     populations_of,
@@ -31,9 +34,6 @@ from .mixing import (
     take_up,
     weigh_tile,
 )
-from .records import CHANNELS, COMMON, GROWING, MODEL, record_at, records_at
-from .variants import total
-from .weighing import add_gradient
 
 Singles = NDArray[np.float32]
 

@@ -52,7 +52,10 @@ def add_variant(work: Record, origin: int, factor2: float) -> int:
 
 @routine
 def settle(work: Record, variant: Record) -> None:
-    """The reverse of `set_errors`, unless a term has done it. The heat equation gives the bend."""
+    """Carry a variant's derivatives back through `set_errors`, unless a term has done so.
+
+    For a normal density, the second derivative by the mean is twice the first by the variance.
+    """
     if variant.is_settled:
         return
     score, bend, variant.is_settled = work.score[0], work.bend[0], 1

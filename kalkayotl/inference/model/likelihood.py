@@ -13,7 +13,7 @@ from ..kernels.likelihood import BEND, CHANCE, LOG_LIKELIHOOD, SCORE, compiled_l
 from ..kernels.records import Struct, to_batches
 from ..parts.part import Part
 from ..populations.base import ABUNDANCE, Population
-from .angular import Growing
+from .problem import Growing
 from .star_model import StarModel
 
 

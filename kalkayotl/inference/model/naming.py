@@ -6,9 +6,8 @@ import numpy as np
 
 from ..._typing import Floats, Integers
 from ...priors import GGD
-from ..parts.declaration import PER_COMPONENT, Declared
 from ..parts.entries import each_entry
-from ..parts.part import Reported
+from ..parts.part import PER_COMPONENT, Declared, Reported
 from ..populations.base import ABUNDANCE, SHAPE
 from .problem import Problem
 

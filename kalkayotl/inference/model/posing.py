@@ -1,6 +1,5 @@
 """From a specification and some stars to a problem."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,24 +8,23 @@ from typing import Any
 import numpy as np
 
 from ..._typing import Floats
-from ...exceptions import DataWarning
+from ...exceptions import DataWarning, InputError
 from ...hyperpriors import Gamma
 from ...members.measurements import Measurements
 from ...priors import Family
-from ...priors.solid import Solid
-from ...structure import sky_layout
+from ...priors.base import Solid
 from ...structure.footprint import Footprint
 from ..errors.covariance import SkyCovariance
-from ..parts.entries import Entry
+from ..parts.entries import Entries, Entry
 from ..parts.observed import ObservedStars
 from ..parts.part import Part
 from ..parts.specification import Specification
 from ..populations.base import ABUNDANCE, ClusterPopulation
-from ..populations.field import FieldPopulation
+from ..populations.field import FieldPopulation, TabulatedField
 from ..populations.first_look import FirstLook
 from ..populations.line import LineCluster
 from ..populations.solid import SolidCluster
-from ..populations.tabulated_field import TabulatedField
+from ..terms.base import Term
 from ..terms.cut import Cut
 from ..terms.motion import Motion
 from ..terms.motion_estimate import MotionEstimate, Placement, checked_motions
@@ -34,28 +32,25 @@ from ..terms.noise import Noise
 from ..terms.offset import Offset
 from ..terms.tails import Tails
 from .problem import Group, Problem
-from .reserved import check_free_name
 
+#: A group is of the first kind that takes its family.
+_CLUSTERS: tuple[type[ClusterPopulation], ...] = (SolidCluster, LineCluster)
+#: In the order in which they are applied.
+_TERMS: tuple[type[Term], ...] = (Offset, Noise, Tails, Cut, Motion)
 #: Every kind of part, by the name that saved fits give it.
 PARTS: dict[str, type[Part]] = {
-    part.kind: part
-    for part in (
-        LineCluster,
-        SolidCluster,
-        FieldPopulation,
-        TabulatedField,
-        Offset,
-        Noise,
-        Tails,
-        Cut,
-        Motion,
-    )
+    part.kind: part for part in (*_CLUSTERS, FieldPopulation, TabulatedField, *_TERMS)
 }
-#: The largest share of a member list that is kinematic outliers. With more, the wide component and
-#: the core could trade places, and the dispersion would have two peaks and no fixed meaning.
-_MOST_WIDE = 0.25
 #: It makes the groups' shares of the members Dirichlet(2).
 _ABUNDANCE = Gamma(mean=1.0)
+#: The names that results and the PyMC model use, beside those that the parts declare.
+_TAKEN = (
+    *("distance", "depth", "center", "center_ra", "center_dec", "center_east", "center_north"),
+    *("axes", "major_axis_ra", "major_axis_dec", "field_modes", "field_prior"),
+    *("dispersion_correlation", "dispersion_log_shape", "mean_dispersion", "local_gradient"),
+    *("values", "amplitudes", "parallaxes", "error_field", "stars", "statistic"),
+    *("chain", "draw", "row", "component", "axis", "axis_pair", "along"),
+)
 
 
 @dataclass(frozen=True)
@@ -74,22 +69,13 @@ def pose_list(
 ) -> Problem:
     """One cluster, and perhaps a field, in a list as it is."""
     stars, look = _observe(measurements, specification), FirstLook(measurements, sky, specification)
-    is_spatial, zeros = specification.prior.three_dimensional, np.zeros(measurements.n_stars)
-    footprint = Footprint.of_cone(*measurements.cone) if is_spatial and measurements.cone else None
-    field = None
-    entries: dict[str, Entry] = {}
+    cone = specification.prior.three_dimensional and measurements.cone
+    field, entries = None, {}
     if specification.field:
-        log_area = 0.0
-        if is_spatial:
-            radius = (
-                measurements.cone[2]
-                if measurements.cone
-                else sky_layout.enclosing_radius(look.directions)
-            )
-            log_area = math.log(4 * np.pi * np.sin(np.radians(max(radius, 1e-9)) / 2) ** 2)
-        terms = (Noise(), *[Cut()] * (stars.limits is not None))
-        field, entries = FieldPopulation.pose(look, log_factor=zeros - log_area, terms=terms)
-    group = _pose_group(look, stars, zeros, footprint, entries)
+        terms = tuple(term for term, _ in _pose_terms(look, stars) if term.is_of_field)
+        field, entries = FieldPopulation.pose(specification.field, look, terms=terms)
+    footprint = Footprint.of_cone(*cone) if cone else None
+    group = _pose_group(look, stars, np.zeros(len(stars)), footprint, entries)
     return Problem(measurements, stars, sky, specification, (group,), field)
 
 
@@ -130,9 +116,7 @@ def with_motions(problem: Problem, placements: Sequence[Placement]) -> Problem:
     spin = problem.measurements.removed_spin
     for group, placement in zip(problem.groups, placements, strict=True):
         estimate = MotionEstimate.of(stars, placement).within_window(listed, spin)
-        term, entries, at_fixed_distance = estimate.pose(model)
-        if is_plain_list and model.parameters["wide_fraction"] is None:
-            entries["wide_fraction"] = replace(entries["wide_fraction"], upper=_MOST_WIDE)
+        term, entries, at_fixed_distance = estimate.pose(model, is_plain_list)
         population = replace(group.population, terms=(*group.population.terms, term))
         names = group.at_fixed_distance | at_fixed_distance
         groups.append(Group(group.look, population, {**group.entries, **entries}, names, estimate))
@@ -165,22 +149,24 @@ def _pose_group(
     footprint: Footprint | None,
     given: dict[str, Entry],
 ) -> Group:
-    specification, prior = look.specification, look.specification.prior
-    terms: list[Part] = [Noise()]
-    entries: dict[str, Any] = {**given, **Noise.entries(specification)}
-    if look.own_error:
-        terms.insert(0, Offset())
-        entries |= Offset.entries(look.own_error)
-    if specification.tails:
-        terms.append(Tails())
-        entries |= Tails.entries(specification.tails, stars)
-    if stars.limits is not None:
-        terms.append(Cut())
-    common: dict[str, Any] = {"log_factor": log_factor, "terms": tuple(terms)}
-    population: ClusterPopulation
-    if not isinstance(prior, Solid):
-        population, own = LineCluster.pose(look, **common)
-        return Group(look, population, own | entries)
-    population, own = SolidCluster.pose(look, footprint, **common)
-    is_angular = look.is_weak and prior.parameters["scale"] is None
-    return Group(look, population, own | entries, frozenset(["scale"] * is_angular))
+    posed, prior = _pose_terms(look, stars), look.specification.prior
+    common: dict[str, Any] = {"log_factor": log_factor, "terms": tuple(term for term, _ in posed)}
+    population, own = next(
+        filter(None, (kind.pose(look, footprint, **common) for kind in _CLUSTERS))
+    )
+    entries = own | given | {name: each for _, found in posed for name, each in found.items()}
+    is_angular = isinstance(prior, Solid) and look.is_weak and prior.parameters["scale"] is None
+    return Group(look, population, entries, frozenset(["scale"] * is_angular))
+
+
+def _pose_terms(look: FirstLook, stars: ObservedStars) -> list[tuple[Term, Entries]]:
+    return list(filter(None, (kind.pose(look, stars) for kind in _TERMS)))
+
+
+def check_free_name(name: str, label: str) -> None:
+    """Refuse a name for a user's own parameter that results could mistake for one of ours."""
+    declared = (each.name for part in PARTS.values() for each in part.declared if each.is_reported)
+    if name in (*_TAKEN, *declared):
+        raise InputError(f"{label} has a name that the results use; rename it.")
+    if "/" in name:
+        raise InputError(f"{label} has a slash in its name, which a saved fit cannot hold.")

@@ -1,11 +1,13 @@
 """One model on one list: its populations, and every value's hyper-prior. Nothing changes it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ..._typing import Floats
+from ..._typing import Floats, Integers
 from ...diagram.fitting import DistanceTerm
 from ...members.measurements import Measurements
 from ...priors import Prior
@@ -17,9 +19,40 @@ from ..populations.base import ClusterPopulation
 from ..populations.field import FieldPopulation
 from ..populations.first_look import FirstLook
 from ..terms.motion_estimate import MotionEstimate
-from .angular import Growing, at_own_distance
-from .layout import ValueLayout
-from .star_model import StarModel
+from .star_model import StarModel, ValueLayout
+
+
+@dataclass(frozen=True, eq=False)
+class Growing:
+    """A number, or a velocity, that is given at a fixed distance in pc and grows with the group's.
+
+    The sky fixes a group's angular size and its proper motions. A hyper-prior on them in pc or km/s
+    is therefore one on the distance too, and would outweigh a weak parallax. So the default ones
+    describe the values that the group would have at a fixed distance.
+    """
+
+    places: Integers
+    #: The place of its group's distance.
+    location: int
+    distance: float
+    #: The line of sight, along which a velocity does not grow; zero for a number.
+    outward: Floats
+
+    def record(self) -> dict[str, Any]:
+        own = {"location": self.location, "distance": self.distance, "outward": self.outward}
+        return own | {"start": self.places[0], "size": len(self.places)}
+
+
+def at_own_distance(values: Any, growing: Sequence[Growing], size: int, power: int = 1) -> Any:
+    """For NumPy or PyTensor values, of which there are `size` along the last axis."""
+    for each in growing:
+        outward = each.outward[: len(each.places)]
+        across = (np.eye(len(outward)) - np.outer(outward, outward)) @ np.eye(size)[each.places]
+        part = sum(
+            values[..., int(n), None] * row for n, row in zip(each.places, across, strict=True)
+        )
+        values = values + ((values[..., each.location, None] / each.distance) ** power - 1) * part
+    return values
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,3 +1,1 @@
 """What populations and terms are made of: declared values, hyper-priors and the stars' data."""
-
-__all__: list[str] = []

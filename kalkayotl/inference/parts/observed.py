@@ -8,7 +8,7 @@ import numpy as np
 from ..._typing import Floats
 from ...gaia.sky import unit_vectors
 from ...members.measurements import Measurements
-from ...priors.error_tails import ruwe_excess
+from ...priors.outliers import ruwe_excess
 from .part import OfStars, per_star
 
 

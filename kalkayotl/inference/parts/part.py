@@ -1,8 +1,12 @@
-"""The base of populations and terms."""
+"""The base of populations and terms, and how they declare their values.
+
+A value is declared once. The kernel's record, the PyMC variables, the columns of the results and
+the saved file all follow from that declaration.
+"""
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numba
@@ -10,8 +14,41 @@ import numpy as np
 
 from ..._compiled import c_function, procedure
 from ..._typing import Floats
+from ...priors.parameters import Parameter
 from ..kernels.records import PART, WORK
-from .declaration import Declared
+
+#: As a shape: one number for each of a population's components. Such values end their block.
+PER_COMPONENT = (-1,)
+
+
+@dataclass(frozen=True)
+class Declared:
+    name: str
+    _: KW_ONLY
+    shape: tuple[int, ...] = ()
+    unit: str = ""
+    #: Its value in a model that gives it no entry.
+    neutral: float = 0.0
+    #: Whether all the groups have one value.
+    is_shared: bool = False
+    #: Whether results show it as it is; if not, its part may derive something from it.
+    is_reported: bool = True
+    #: The name of its one random variable, or one for each number. By default each number has a
+    #: variable that is named after it.
+    variables: str | tuple[str, ...] | None = None
+
+    @classmethod
+    def of(cls, parameter: Parameter, prefix: str = "", **options: Any) -> Self:
+        """For a parameter that users can set."""
+        return cls(prefix + parameter.name, unit=str(parameter._units[0]), **options)
+
+
+def record_type(*declared: Declared) -> np.dtype[Any]:
+    """The record in which a kernel finds these values, or one component's."""
+    return np.dtype(
+        [(d.name, np.float64, () if d.shape == PER_COMPONENT else d.shape) for d in declared]
+    )
+
 
 #: One group's values by their declared names, the shared ones included. Draws lead each shape.
 Named = Mapping[str, Any]

@@ -3,28 +3,18 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
-
+from ..._messages import Message
 from ...exceptions import InputError
 from ...hyperpriors import HyperPrior, LogNormal
-from ...priors import GGD, ErrorTails, Field, Prior, Robust, robust
+from ...priors import GGD, ErrorTails, Field, Prior, Robust
+from ...priors.base import Solid
+from ...priors.outliers import switched
 from ...priors.parameters import Parameter
+from ...priors.plummer import ROBUST_ERROR_SCALE, ROBUST_FIELD_FRACTION
 from ...priors.registry import resolve_prior
-from ...priors.solid import Solid
 from ...velocities import VelocityModel, resolve_velocity
 
 ERROR_SCALE = Parameter("error_scale", default=LogNormal(1.0, 0.5))
-
-
-def _switch(name: str, value: Any, kind: type) -> Any:
-    """An object of this kind, True, False, or None where the user has not said."""
-    if value is None or isinstance(value, kind):
-        return value
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(
-            f"`{name}` takes True, False or a kalkayotl.priors.{kind.__name__}, not {value!r}."
-        )
-    return bool(value)
 
 
 @dataclass(frozen=True)
@@ -38,7 +28,7 @@ class ErrorModel:
     @classmethod
     def split(cls, error_scale: Any, error_tails: Any) -> tuple[Any, Self]:
         """The fixed factor on the errors, and the rest."""
-        tails = _switch("error_tails", error_tails, ErrorTails)
+        tails = switched("error_tails", error_tails, ErrorTails) and error_tails
         if isinstance(error_scale, str) and error_scale.strip().lower() == "infer":
             error_scale = ERROR_SCALE.default
         if isinstance(error_scale, HyperPrior):
@@ -67,21 +57,21 @@ class Specification:
         is_searched: bool = False,
     ) -> Self:
         if space not in ("distance", "parallax", None):
-            raise InputError(f'`space` must be "distance" or "parallax", not {space!r}.')
-        family, field = resolve_prior(prior), _switch("field", field, Field)
-        scale, tails = errors.scale, errors.tails
+            raise InputError(Message('{space} must be "distance" or "parallax", not {!r}.', space))
+        family, field = resolve_prior(prior), switched("field", field, Field)
+        scale, tails = errors.scale, switched("error_tails", errors.tails, ErrorTails)
         if isinstance(family, Robust):
-            scale = robust.ERROR_SCALE if scale is None else scale
-            tails = True if tails is None else tails
-            field = Field() if field is None or field is True else field
+            scale = ROBUST_ERROR_SCALE if scale is None else scale
+            tails = ErrorTails() if tails is None else tails
+            field = Field() if field is None else field
             if field and field.parameters["fraction"] is None and not is_searched:
-                field = field.with_parameters(fraction=robust.FIELD_FRACTION)
+                field = field.with_parameters(fraction=ROBUST_FIELD_FRACTION)
         specification = cls(
             family,
-            Field() if field is True else field or None,
+            field or None,
             space == "parallax",
             scale if isinstance(scale, HyperPrior) else None,
-            ErrorTails() if tails is True else tails or None,
+            tails or None,
             resolve_velocity(velocity),
         )
         specification._check(is_searched)
@@ -90,16 +80,25 @@ class Specification:
     def _check(self, is_searched: bool) -> None:
         prior, field = self.prior, self.field
         if is_searched and isinstance(prior, GGD):
-            raise InputError(f"The {prior.name} prior describes the Galaxy; leave out `groups`.")
+            raise InputError(
+                Message("The {} prior describes the Galaxy; leave out {groups}.", prior.name)
+            )
         if is_searched and field and field != Field(fraction=field.parameters["fraction"]):
             raise InputError(
-                "With `groups` the search measures the field; `field` can set only its `fraction`."
+                Message(
+                    "With {groups} the search measures the field; {field} can set only its "
+                    "`fraction`."
+                )
             )
         if isinstance(prior, GGD | Solid) and self.in_parallax:
-            raise InputError(f'The {prior.name} prior is a law of distances; use space="distance".')
+            raise InputError(
+                Message(
+                    "The {} prior is a law of distances; use {space}.", prior.name, space="distance"
+                )
+            )
         if isinstance(prior, GGD) and self.field:
             raise InputError(
-                f"The {prior.name} prior describes the field already; leave out `field`."
+                Message("The {} prior describes the field already; leave out {field}.", prior.name)
             )
         if self.velocity and not isinstance(prior, Solid):
             raise InputError(

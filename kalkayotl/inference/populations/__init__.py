@@ -1,3 +1,1 @@
 """The populations that a star may belong to. Each owns its values, density and first guess."""
-
-__all__: list[str] = []

@@ -9,11 +9,12 @@ from scipy import special
 
 from ..._typing import Floats
 from ...priors.profile import CAREFUL, MAX_SHAPES, Profile
+from ...structure.footprint import Footprint
 from ..integral.integrator import integrator_address
 from ..integral.shortcuts import shortcut_address
-from ..parts.declaration import Declared
 from ..parts.observed import ObservedStars
-from ..parts.part import Named, Part, per_star
+from ..parts.part import Declared, Named, Part, per_star
+from ..terms.base import Term
 from .first_look import FirstLook
 
 #: The shape parameters of the family's profile, whose entries have their names.
@@ -36,7 +37,7 @@ class Population(Part):
 
     #: The fixed part of each star's log density; minus infinity if the star cannot belong.
     log_factor: Floats = per_star()
-    terms: tuple[Part, ...] = ()
+    terms: tuple[Term, ...] = ()
     profile: Profile
 
     @property
@@ -58,11 +59,12 @@ class Population(Part):
     def fixed_log_density(self) -> Floats:
         return self.log_factor
 
-    def term(self, kind: type[Part]) -> Any:
+    def term(self, kind: type[Term]) -> Any:
         return next((term for term in self.terms if isinstance(term, kind)), None)
 
-    def without(self, *kinds: type[Part]) -> Self:
-        return replace(self, terms=tuple(t for t in self.terms if not isinstance(t, kinds)))
+    def for_simulation(self) -> Self:
+        """Without the terms that condition on the data."""
+        return replace(self, terms=tuple(term for term in self.terms if not term.needs_data))
 
     def select(self, index: Any) -> Self:
         return replace(super().select(index), terms=tuple(t.select(index) for t in self.terms))
@@ -94,6 +96,13 @@ class Population(Part):
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ClusterPopulation(Population):
     """A group of stars that follow a family. Its methods take draws, or one set of values."""
+
+    @classmethod
+    def pose(
+        cls, look: FirstLook, footprint: Footprint | None, **common: Any
+    ) -> tuple[Self, dict[str, Any]] | None:
+        """The population and the entries of its values, or None if the family needs another."""
+        raise NotImplementedError
 
     def first_guess(self, look: FirstLook, parallaxes: Floats, depths: Floats) -> dict[str, Any]:
         """Values for components at these parallaxes, which are this deep in parallax."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...hyperpriors import Gamma, LogNormal, Normal
-from ...priors.field import MIN_WIDTH
+from ...priors.outliers import MIN_WIDTH
 from ..errors.mean_parallax import RoughParallax
 
 #: The default location prior is at least this many times wider than the data's own error, so

@@ -1,4 +1,4 @@
-"""The field stars of a member list: log-normal distances, and an even spread on the sky."""
+"""Field stars: a log-normal population in a member list, or the density that a search measured."""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,19 +8,20 @@ import numpy as np
 from scipy import special
 
 from ..._compiled import Record
+from ..._messages import Message
 from ..._typing import Floats
 from ...exceptions import InputError
-from ...hyperpriors import LogNormal
+from ...hyperpriors import LogitNormal, LogNormal
 from ...priors import Field
 from ...priors.gaussian import NORMAL
 from ...priors.profile import Profile
+from ...structure.sky_layout import enclosing_radius
 from ..integral.geometry import LOGARITHMIC
 from ..kernels.records import BACKWARD, FORWARD, gradient_of, values_of
 from ..kernels.variants import total
-from ..parts.declaration import Declared, record_type
 from ..parts.entries import Entry
 from ..parts.observed import ObservedMotions, ObservedStars
-from ..parts.part import per_star
+from ..parts.part import Declared, per_star, record_type
 from ..terms.motion_estimate import MotionEstimate
 from ..terms.motion_kernel import A
 from ..terms.motion_window import chance_within
@@ -54,6 +55,8 @@ def _field(stage: int, part: Record, work: Record) -> None:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class FieldPopulation(Population):
+    """The field stars of a member list: log-normal distances, and an even spread on the sky."""
+
     kind, declared, kernel, is_field = "field", DECLARED, _field, True
 
     profile: Profile = NORMAL
@@ -65,23 +68,29 @@ class FieldPopulation(Population):
     prior_membership: Floats | None = per_star(default=None)
 
     @classmethod
-    def pose(cls, look: FirstLook, **common: Any) -> tuple[Self, dict[str, Any]]:
-        """The population, and its entries."""
-        field, membership = look.specification.field, None
-        assert field is not None
+    def pose(cls, field: Field, look: FirstLook, **common: Any) -> tuple[Self, dict[str, Any]]:
+        """The population, and the entries of its values."""
+        stars, membership = look.measurements, None
         (fraction, location, width), given = field._declared, field.parameters
-        if field._use_membership and (membership := look.measurements.membership) is None:
+        if field._use_membership and (membership := stars.membership) is None:
             raise InputError(
-                "`use_membership` needs membership probabilities, and the table has none. Name "
-                'their column with columns={"membership": ...}.'
+                Message(
+                    "{use_membership} needs membership probabilities, and the table has none. Name "
+                    "their column with {columns}.",
+                    columns={"membership": "NAME"},
+                )
             )
         if given["width"] is None:
             width = replace(width, lower=least_field_width(look.core.spread, look.is_conditional))
         location = replace(location, default=LogNormal(look.typical_distance, 1.0))
         used = [fraction] * (membership is None or bool(np.isnan(membership).any()))
         entries = {f"field_{p.name}": Entry.of(p, given[p.name]) for p in (*used, location, width)}
-        variance = float(look.sky.at_zero)
-        return cls(correlated_variance=variance, prior_membership=membership, **common), entries
+        log_density = np.zeros(stars.n_stars)
+        if look.specification.prior.three_dimensional:
+            radius = stars.cone[2] if stars.cone else enclosing_radius(look.directions)
+            log_density -= math.log(4 * np.pi * np.sin(np.radians(max(radius, 1e-9)) / 2) ** 2)
+        common |= {"log_factor": log_density, "correlated_variance": float(look.sky.at_zero)}
+        return cls(prior_membership=membership, **common), entries
 
     def first_guess(self, look: FirstLook, parallax: float, depth: float) -> dict[str, Any]:
         """Beside a cluster at this parallax, which is this deep in parallax."""
@@ -137,3 +146,38 @@ def radial_log_density(stars: ObservedMotions, mean: Any, shares: dict[float, fl
 
 def _log_normal(offset: Floats, variance: Floats) -> Floats:
     return -0.5 * (offset**2 / variance + np.log(2 * np.pi * variance))
+
+
+#: Any share of a searched list may be members.
+_FRACTION = LogitNormal(2.0, 3.0)
+#: The shares of its radial velocities by their widths in km/s, round their median.
+_RADIAL_SHARES = {40.0: 0.9, 200.0: 0.1}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class TabulatedField(FieldPopulation):
+    """The field of a list that was searched, whose density at each star is known and fixed.
+
+    Its log-normal only gives field stars their distances.
+    """
+
+    kind, is_integrated = "tabulated_field", False
+    declared = (DECLARED[0], *(replace(each, is_reported=False) for each in DECLARED[1:]))
+
+    #: How many further stars can only be field.
+    n_outsiders: int = 0
+
+    @staticmethod
+    def entries(field: Field, location: float, width: float) -> dict[str, Entry]:
+        fraction = replace(field._declared[0], default=_FRACTION)
+        values = Entry.of(fraction, field.parameters["fraction"]), Entry(location), Entry(width)
+        return {each.name: entry for each, entry in zip(DECLARED, values, strict=True)}
+
+    def beside(self, cluster: MotionEstimate) -> Self:
+        return self
+
+
+def field_radial_density(stars: ObservedMotions) -> Floats:
+    """The log density of each star's radial velocity, were it a field star."""
+    known = stars.radial_velocity[stars.has_radial]
+    return radial_log_density(stars, np.median(known) if len(known) else 0.0, _RADIAL_SHARES)

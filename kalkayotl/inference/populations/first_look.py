@@ -14,9 +14,9 @@ from ...gaia.sky import tangent_frame, unit_vectors
 from ...hyperpriors import LogNormal, Normal
 from ...members.measurements import Measurements
 from ...priors import GGD, GaussianMixture, Robust
+from ...priors.base import Solid
 from ...priors.mixture import check_nearest_first
 from ...priors.parameters import LOCATION, Parameter
-from ...priors.solid import Solid
 from ...search.clumps import Clump, separate_clumps
 from ...structure import sky_layout
 from ..errors.covariance import SkyCovariance

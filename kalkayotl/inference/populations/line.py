@@ -12,6 +12,7 @@ from ...hyperpriors import Dirichlet
 from ...priors import GGD, GaussianMixture
 from ...priors.parameters import LOCATION, SCALE
 from ...priors.profile import MAX_SHAPES
+from ...structure.footprint import Footprint
 from ..integral.geometry import DISTANCE, LOGARITHMIC, PARALLAX
 from ..integral.mass import profile_mass
 from ..integral.records import NOTHING, doubles
@@ -25,10 +26,9 @@ from ..kernels.records import (
     values_of,
 )
 from ..kernels.variants import total
-from ..parts.declaration import PER_COMPONENT, Declared, record_type
 from ..parts.entries import Entry
 from ..parts.observed import ObservedStars
-from ..parts.part import Named
+from ..parts.part import PER_COMPONENT, Declared, Named, record_type
 from .base import (
     ABUNDANCE,
     FARTHEST,
@@ -110,8 +110,9 @@ class LineCluster(ClusterPopulation):
     components: int = 1
 
     @classmethod
-    def pose(cls, look: FirstLook, **common: Any) -> tuple[Self, dict[str, Any]]:
-        """The population, and its entries."""
+    def pose(
+        cls, look: FirstLook, footprint: Footprint | None, **common: Any
+    ) -> tuple[Self, dict[str, Any]]:
         prior, in_parallax = look.specification.prior, look.specification.in_parallax
         if isinstance(prior, GGD):
             location, scale, power = ((Entry(value),) for value in prior._standard_form())

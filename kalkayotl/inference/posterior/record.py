@@ -12,8 +12,7 @@ from ...diagram.record import DiagramResult
 from ...members.membership import likely_members
 from ..populations.base import ClusterPopulation
 from .diagnostics import Diagnostic
-from .outsiders import AllStars, Outsiders
-from .stars import StarPosterior
+from .stars import AllStars, Outsiders, StarPosterior
 
 #: A size is resolved if its 95% interval starts above this share of its median.
 LEAST_RESOLVED = 0.4

@@ -7,9 +7,7 @@ import numpy as np
 from ..._typing import Floats, Integers
 from ..integral.records import BATCH
 from ..model.star_model import StarModel
-from ..terms.cut import Cut
-from ..terms.motion import Motion
-from .stars import Drawn, StarPosterior, draw_stars, error_factor, parallax_shifts
+from .stars import Drawn, StarPosterior, draw_stars, star_errors
 
 #: The variance, in mas², of noise that says nothing of a distance.
 _FLAT = 1e8
@@ -67,11 +65,9 @@ def _observe(
         blocks.append(draw_stars(block, values, np.zeros_like(uniforms[:, :1]), uniforms)[:3])
     distances, chosen, traits = map(np.hstack, zip(*blocks, strict=True))
     drawn = Drawn(distances, chosen, traits, np.empty(0), {})
-    variance = error_factor(model, values, drawn) ** 2 * model.stars.variance
-    residual = np.array([each.residual_variance(model.stars) for each in model.populations])
-    variance += residual[drawn.population, np.arange(model.n_stars)]
-    noise = np.sqrt(variance) * rng.standard_normal(shifts.shape)
-    return 1000 / distances + parallax_shifts(model, values, shifts, drawn) + noise
+    shift, factor2, residual = star_errors(model, values, shifts, drawn)
+    noise = np.sqrt(factor2 * model.stars.variance + residual) * rng.standard_normal(shifts.shape)
+    return 1000 / distances + shift + noise
 
 
 def _without_data(model: StarModel) -> StarModel:
@@ -79,11 +75,11 @@ def _without_data(model: StarModel) -> StarModel:
     zeros, field = np.zeros(model.n_stars), model.field
     flat = {"parallax": zeros, "variance": zeros, "residual_variance": zeros + _FLAT}
     if field is not None:
-        field = replace(field.without(Cut), correlated_variance=_FLAT, motion_log_density=None)
+        field = replace(field.for_simulation(), correlated_variance=_FLAT, motion_log_density=None)
     return replace(
         model,
         stars=replace(model.stars, **flat, limits=None, motions=None),
-        groups=tuple(group.without(Cut, Motion) for group in model.groups),
+        groups=tuple(group.for_simulation() for group in model.groups),
         field=field,
         modes=model.modes[:1],
     )

@@ -11,12 +11,12 @@ from ..._progress import slow_work_bar
 from ..._typing import Floats, Integers
 from ..integral.records import BATCH
 from ..model.star_model import StarModel
-from ..parts.axes import axes_matrix
+from ..parts.entries import axes_matrix
 from ..parts.observed import ObservedMotions
 from ..populations.solid import SolidCluster
 from ..terms.motion import UNKNOWN, Motion
 from ..terms.motion_kernel import IS_WIDE, A
-from .stars import Drawn, StarPosterior, error_factor, parallax_shifts
+from .stars import Drawn, StarPosterior, star_errors
 
 #: The prior of a field star's velocity along each axis, in km/s: wide enough to say little.
 FIELD_DISPERSION = 100.0
@@ -153,13 +153,12 @@ def _given_astrometry(
     rng: np.random.Generator,
 ) -> _Velocities:
     stars, motions = model.stars, _motions(model)
-    kappa2, parallax = error_factor(model, values, drawn) ** 2, 1000 / drawn.distances
+    shift, kappa2, common = star_errors(model, values, shifts[:, 0], drawn)
+    parallax = 1000 / drawn.distances
 
     # The parallax's error is now known, and predicts a part of the proper motion's. As in the
     # likelihood, field stars take the correlated error as noise of their own.
-    error = stars.parallax - parallax - parallax_shifts(model, values, shifts[:, 0], drawn)
-    residual = np.array([each.residual_variance(stars) for each in model.populations])
-    common = residual[drawn.population, np.arange(model.n_stars)]
+    error = stars.parallax - parallax - shift
     cross = kappa2 * motions.parallax_covariance[:, None]
     slope = cross / (kappa2 * stars.variance + common)
     observed = motions.motion[:, None] - shifts[:, 1:].swapaxes(0, 1) - slope * error

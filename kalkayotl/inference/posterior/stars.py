@@ -21,11 +21,9 @@ from ..kernels.records import MODEL
 from ..model.likelihood import CompiledModel
 from ..model.star_model import StarModel
 from ..parts.observed import ObservedStars
+from ..populations.field import TabulatedField
 from ..populations.line import LineCluster
-from ..populations.tabulated_field import TabulatedField
 from ..terms.noise import Noise
-from ..terms.offset import OFFSET
-from ..terms.tails import IN_TAIL, Tails
 
 #: Up to this many draws of stars are kept in memory and in files; more are drawn again.
 MAX_KEPT_DRAWS = 20_000_000
@@ -59,8 +57,11 @@ def draw_stars(model: StarModel, values: Floats, shifts: Floats, uniforms: Float
         _draw_field_stars(model, values[0], uniforms[:, 0], drawn)
     if len(model.populations) > 1:
         drawn.chances["membership"] = by_population[: len(model.groups)].T
-    if model.groups[0].term(Tails):
-        drawn.chances["tail_probability"] = by_traits[np.arange(N_TRAITS) & IN_TAIL > 0].sum(axis=0)
+    for term in model.groups[0].terms:
+        if term.trait_column:
+            drawn.chances[term.trait_column] = by_traits[np.arange(N_TRAITS) & term.trait > 0].sum(
+                0
+            )
     return drawn._replace(
         chances={k: (v / len(values)).clip(0, 1) for k, v in drawn.chances.items()}
     )
@@ -98,20 +99,23 @@ def _draw_field_stars(model: StarModel, values: Floats, uniforms: Floats, drawn:
     drawn.distances[draws, stars] = np.exp(below + place % 1 * (above - below))
 
 
-def parallax_shifts(model: StarModel, values: Floats, shifts: Floats, drawn: Drawn) -> Floats:
-    """The error that each star's parallax shares with others, given its population."""
-    found = np.zeros(drawn.population.shape)
-    for number, places in enumerate(model.layout.places):
-        own = values[:, places[OFFSET.name], None] if OFFSET.name in places else 0.0
-        found += (drawn.population == number) * (shifts + own)
+def star_errors(model: StarModel, values: Floats, shifts: Floats, drawn: Drawn) -> Floats:
+    """Each drawn star's errors in parallax, given its population and variant.
+
+    They are the shift that it shares with other stars, the square of the factor on its formal
+    errors, and the variance of the correlated error that is taken as its own.
+    """
+    found = np.zeros((3, *drawn.population.shape))
+    for number, population in enumerate(model.populations):
+        named = model.layout.named(values[:, None], 0 if population.is_field else number)
+        shift, factor = 0.0 if population.is_field else shifts, 1.0
+        for term in population.terms:
+            added, times = term.simulate(named, drawn.traits & term.trait > 0)
+            shift, factor = shift + added, factor * times
+        own = shift, factor**2, population.residual_variance(model.stars)
+        for row, each in zip(found, own, strict=True):
+            np.copyto(row, each, where=drawn.population == number)
     return found
-
-
-def error_factor(model: StarModel, values: Floats, drawn: Drawn) -> Floats:
-    """The factor on each star's formal errors, given its variant."""
-    shared = model.layout.named(values)
-    tail = shared.get("tail_scale", np.ones(len(values)))[:, None]
-    return shared["error_scale"][:, None] * np.where(drawn.traits & IN_TAIL, tail, 1.0)
 
 
 def compile_drawing() -> None:
@@ -234,7 +238,7 @@ class StarPosterior:
         """The batch of stars from `start` on: its model, its correlated errors and its draws."""
         model, values = self.model.select(self._block_at(start)), self.values[draws]
         shifts, group = model.shifts(self.amplitudes[draws]), model.groups[0]
-        has_variants = group.term(Tails) or model.stars.motions or group.n_components > 1
+        has_variants = any(term.trait for term in group.terms) or group.n_components > 1
         rows = 3 if has_variants or len(model.populations) > 1 else 1
         rng = np.random.default_rng([self.seed, start])
         uniforms = rng.random((self.n_draws, rows, model.n_stars))[draws]
@@ -271,3 +275,76 @@ class StarPosterior:
                     drawn = list(pool.map(draw, starts[first : first + 4 * self.cores]))
                 bar.update(len(drawn))
                 yield from drawn
+
+
+#: An outsider is summarised from even quantiles.
+_SUMMARY_SCORES = special.ndtri((np.arange(400) + 0.5) / 400)
+
+
+@dataclass(frozen=True)
+class Outsiders:
+    """The stars of a raw field that cannot be members, and so were counted but not fitted.
+
+    Their distances follow from their own parallaxes and the field's fixed log-normal.
+    """
+
+    #: Their positions among all the stars.
+    index: Integers
+    parallax: Floats
+    variance: Floats
+
+
+@dataclass(frozen=True)
+class AllStars:
+    """The fitted stars and the outsiders together, in the order of the input."""
+
+    fitted: StarPosterior
+    outsiders: Outsiders
+
+    @property
+    def n_stars(self) -> int:
+        return self.fitted.n_stars + len(self.outsiders.index)
+
+    @cached_property
+    def fitted_index(self) -> Integers:
+        return np.delete(np.arange(self.n_stars), self.outsiders.index)
+
+    def distances(self, index: Any) -> Floats:
+        index = np.arange(self.n_stars)[index]
+        result, outside = (
+            np.empty((len(index), self.fitted.n_draws)),
+            np.isin(index, self.outsiders.index),
+        )
+        result[~outside] = self.fitted.distances(
+            np.searchsorted(self.fitted_index, index[~outside])
+        )
+        rows = np.flatnonzero(outside)
+        for part in (rows[start : start + BATCH] for start in range(0, len(rows), BATCH)):
+            table = self._log_quantiles(np.searchsorted(self.outsiders.index, index[part]))
+            for row, logs in zip(part, table, strict=True):
+                rng = np.random.default_rng([self.fitted.seed, 1, index[row]])
+                result[row] = np.exp(
+                    np.interp(rng.standard_normal(len(result.T)), FIELD_SCORES, logs)
+                )
+        return result
+
+    def blocks(self) -> Iterator[Block]:
+        """For summaries: an outsider's values are quantiles, and not joint with any other's."""
+        chances: dict[str, Floats] = {}
+        for block, distances, chances in self.fitted.blocks():
+            yield self.fitted_index[block], distances, chances
+        weights = np.array(
+            [np.interp(_SUMMARY_SCORES, FIELD_SCORES, unit) for unit in np.eye(len(FIELD_SCORES))]
+        )
+        for start in range(0, len(self.outsiders.index), BATCH):
+            block = slice(start, start + BATCH)
+            distances = np.exp(self._log_quantiles(block) @ weights)
+            yield (
+                self.outsiders.index[block],
+                distances,
+                {k: np.zeros((len(distances), *v.shape[1:])) for k, v in chances.items()},
+            )
+
+    def _log_quantiles(self, chosen: Any) -> Floats:
+        parallax, variance = self.outsiders.parallax[chosen], self.outsiders.variance[chosen]
+        return field_log_quantiles(self.fitted.model, self.fitted.values[0], parallax, variance)

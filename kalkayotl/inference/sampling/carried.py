@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..model.star_model import StarModel
-from ..populations.tabulated_field import TabulatedField
+from ..populations.field import TabulatedField
 from .density import Density
 
 #: The stars left out hold at most this many members of a group. To leave them out changes the log

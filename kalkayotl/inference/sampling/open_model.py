@@ -9,8 +9,8 @@ from ...exceptions import InputError
 from ..graph.dense import check_dense, dense_model
 from ..graph.models import marginal_model
 from ..model.marginal import Marginal
+from ..model.posing import check_free_name
 from ..model.problem import Problem
-from ..model.reserved import check_free_name
 from . import pilot
 from .peaks import Peaks, find_peaks
 from .runs import check_choice

@@ -1,6 +1,1 @@
-"""What a population adds to a star's parallax, variance and log weight, each with its adjoint.
-
-A population's terms run in order, and each may copy the variants that it is handed, at most once.
-"""
-
-__all__: list[str] = []
+"""What is observed of a population's stars. Each term is one file, and `base` describes them."""

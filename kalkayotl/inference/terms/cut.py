@@ -1,14 +1,17 @@
 """A cut in parallax: each star's likelihood is divided by its chance of passing it."""
 
 from dataclasses import dataclass
+from typing import Self
 
 from ..._compiled import Record, larger
 from ..._typing import Floats
 from ..integral.records import BATCH, INTERVAL, doubles
 from ..kernels.records import BACKWARD, FORWARD, columns_of, variants_of
 from ..kernels.variants import add_variant, drop_variant, settle
+from ..parts.entries import Entries
 from ..parts.observed import ObservedStars
-from ..parts.part import Part
+from ..populations.first_look import FirstLook
+from .base import Term
 
 _COLUMNS = doubles(BATCH, "low high")
 
@@ -37,8 +40,13 @@ def _cut(stage: int, part: Record, work: Record) -> None:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Cut(Part):
+class Cut(Term):
     kind, kernel, columns_type = "parallax_cut", _cut, _COLUMNS
+    is_of_field = needs_data = True
+
+    @classmethod
+    def pose(cls, look: FirstLook, stars: ObservedStars) -> tuple[Self, Entries] | None:
+        return None if stars.limits is None else (cls(), {})
 
     def columns(self, stars: ObservedStars) -> dict[str, Floats]:
         assert stars.limits is not None

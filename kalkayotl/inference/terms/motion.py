@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..._typing import Floats
-from ..parts.axes import axes_matrix
+from ..parts.entries import axes_matrix
 from ..parts.observed import ObservedStars
-from ..parts.part import Named, Part, Reported, per_star
-from .motion_kernel import COLUMNS, DECLARED, SETTINGS, STATE, motion_kernel
+from ..parts.part import Named, Reported, per_star
+from .base import Term
+from .motion_kernel import COLUMNS, DECLARED, IS_WIDE, SETTINGS, STATE, motion_kernel
 
 #: The variance that stands for a missing proper motion.
 UNKNOWN = 1e10
@@ -21,11 +22,12 @@ _UNITS = {each.name: each.unit for each in DECLARED}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Motion(Part):
-    """It follows every term that copies variants of the errors."""
+class Motion(Term):
+    """The last term. `MotionEstimate` poses it, once the positions have placed the group."""
 
     kind, declared, kernel = "motion", DECLARED, motion_kernel
     columns_type, settings_type, state_type = COLUMNS, SETTINGS, STATE
+    trait, needs_data = IS_WIDE, True
 
     #: Rows: east, north and outward at the group, in ICRS.
     sky_frame: Floats

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import optimize, stats
 
+from ..._messages import Message
 from ..._typing import Floats
 from ...exceptions import InputError
 from ...hyperpriors import LogNormal, Normal
 from ...members.measurements import Measurements, Motions
 from ...velocities import _DISPERSION, _OUTLIERS, _RADIAL, _VELOCITY, _WIDE_SCALE, VelocityModel
-from ..parts.axes import log_shape_entries
-from ..parts.entries import Entry, each_entry, unbounded
+from ..parts.entries import Entry, each_entry, log_shape_entries, unbounded
 from ..parts.observed import ObservedMotions, ObservedStars
 from .motion import UNKNOWN, Motion
 from .motion_kernel import A
@@ -32,6 +32,9 @@ _DISPERSION_WIDTH = 1.5
 #: Of `wide_scale` there. A far group's wide component may be its members with bad solutions, tens
 #: of times the dispersion, and the usual narrow hyper-prior would make that a separate peak.
 _FAR_WIDE_SCALE = LogNormal(2.5, 0.8)
+#: The largest share of a member list that is kinematic outliers. With more, the wide component and
+#: the core could trade places, and the dispersion would have two peaks and no fixed meaning.
+_MOST_WIDE = 0.25
 #: The motion along the line of sight is measured if it is known this well, in km/s.
 USEFUL_SPEED = 10.0
 #: So many members' radial velocities always have one peak.
@@ -55,8 +58,11 @@ def checked_motions(measurements: Measurements) -> Motions:
         raise InputError(motions.problem)
     if motions is None or np.isfinite(motions.pmra).sum() < _FEWEST_STARS:
         raise InputError(
-            "A fit of velocities needs the proper motions of at least three stars. Name their "
-            'columns with columns={"pmra": ..., "pmdec": ...}, or leave out `velocity`.'
+            Message(
+                "A fit of velocities needs the proper motions of at least three stars. Name their "
+                "columns with {columns}, or leave out {velocity}.",
+                columns={"pmra": "NAME", "pmdec": "NAME"},
+            )
         )
     return motions
 
@@ -176,8 +182,9 @@ class MotionEstimate:
         offset = (stars.radial_velocity - self.velocity @ stars.axes[2])[has]
         variance = stars.radial_variance[has] + max(self.scatter, 0.5) ** 2
         # The tails are those of the default hyper-priors' medians, and the field is the disc's.
-        each = 0.88 * stats.norm.pdf(offset, shift, np.sqrt(variance))
-        each += 0.12 * stats.t.pdf(offset, 2, shift, np.sqrt(variance + 4**2))
+        tails, width = (Entry.of(parameter, None).quantile(0.5) for parameter in _OUTLIERS[2:])
+        each = (1 - tails) * stats.norm.pdf(offset, shift, np.sqrt(variance))
+        each += tails * stats.t.pdf(offset, 2, shift, np.sqrt(variance + width**2))
         as_field = stats.norm.pdf(0, scale=np.sqrt(variance + 40**2))
         height = np.log(member * each + (1 - member) * as_field).sum(axis=1)
         weights = np.exp(height - height.max()) * stats.norm.pdf(shift[:, 0], scale=200)
@@ -196,9 +203,13 @@ class MotionEstimate:
         )
         return np.where(self.stars.has_motion, 1 / variance, 1 / UNKNOWN)
 
-    def pose(self, model: VelocityModel) -> tuple[Motion, dict[str, Any], set[str]]:
+    def pose(
+        self, model: VelocityModel, is_plain_list: bool
+    ) -> tuple[Motion, dict[str, Any], set[str]]:
         """The term, its entries, and the names of those that hold at the fixed distance."""
         entries, placement, share = self._entries(model), self.placement, 1.0
+        if is_plain_list and model.parameters["wide_fraction"] is None:
+            entries["wide_fraction"] = replace(entries["wide_fraction"], upper=_MOST_WIDE)
         _check_size(model, entries, round(placement.membership[self.stars.has_motion].sum()))
         at_fixed_distance = {}
         if placement.fixed_distance and self.distance:
@@ -304,6 +315,6 @@ def _check_size(model: VelocityModel, entries: dict[str, Any], n_members: int) -
     if count and n_members < needed:
         raise InputError(
             f"The {model._label} velocity model has too many parameters for {n_members} stars: it "
-            f'needs the proper motions of at least {needed} members. Use velocity="isotropic", or '
-            "fix its gradient or dispersion."
+            f"needs the proper motions of at least {needed} members. "
+            + Message("Use {velocity}, or fix its gradient or dispersion.", velocity="isotropic")
         )

@@ -7,7 +7,7 @@ In ω that density is a constant times N(parallax | ω, variance), which the int
 
 The radial velocity, less the flow's at the Sun, is `radial` = `stretch`·d plus noise. It is a
 further factor, conditional on the astrometry under a normal stand-in for the cluster's depth,
-N(`prior_parallax`, `depth2`). `motion_cut` has the normalisation for a cut in proper motion.
+N(`prior_parallax`, `depth2`). `motion_density` has the formulae for one star.
 
 Names that start with d_ hold the derivatives of the log likelihood.
 """
@@ -48,14 +48,16 @@ from ..kernels.records import (
     variants_of,
 )
 from ..kernels.variants import add_variant, drop_variant, total
-from ..parts.declaration import Declared, record_type
-from .motion_cut import LEAST_CHANCE, add_chance_gradient, set_chances
+from ..parts.part import Declared, record_type
 from .motion_density import (
+    LEAST_CHANCE,
+    add_chance_gradient,
     add_radial,
     add_radial_gradient,
     combine_astrometry,
     gather_covariance_gradient,
     set_astrometry_gradient,
+    set_chances,
 )
 
 #: A velocity in km/s is A times a proper motion in mas/yr over a parallax in mas.

@@ -14,7 +14,7 @@ from scipy import optimize, special
 from ..._typing import Floats
 from ...members.measurements import Measurements
 from ...members.selection import describe_limits
-from .motion_cut import LEAST_CHANCE
+from .motion_density import LEAST_CHANCE
 
 _AXES = ("pmra", "pmdec")
 #: The gain in log likelihood that a cut must keep, once its edges have been paid for.

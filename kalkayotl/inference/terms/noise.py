@@ -1,15 +1,18 @@
 """A star's own error, times a factor that may be inferred. It makes the first variant."""
 
 from dataclasses import dataclass
+from typing import Any, Self
 
 from ..._compiled import Record
 from ..integral.records import POINT
 from ..kernels.records import BACKWARD, FORWARD, gradient_of, values_of, variants_of
 from ..kernels.variants import set_errors, settle
-from ..parts.declaration import Declared, record_type
 from ..parts.entries import Entries, Entry
-from ..parts.part import Part
-from ..parts.specification import ERROR_SCALE, Specification
+from ..parts.observed import ObservedStars
+from ..parts.part import Declared, Named, record_type
+from ..parts.specification import ERROR_SCALE
+from ..populations.first_look import FirstLook
+from .base import Term
 
 _DECLARED = (Declared.of(ERROR_SCALE, neutral=1.0, is_shared=True),)
 _VALUES = record_type(*_DECLARED)
@@ -28,10 +31,13 @@ def _noise(stage: int, part: Record, work: Record) -> None:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Noise(Part):
-    kind, declared, kernel = "noise", _DECLARED, _noise
+class Noise(Term):
+    kind, declared, kernel, is_of_field = "noise", _DECLARED, _noise, True
 
-    @staticmethod
-    def entries(specification: Specification) -> Entries:
-        given = specification.error_scale
-        return {} if given is None else {ERROR_SCALE.name: Entry.of(ERROR_SCALE, given)}
+    @classmethod
+    def pose(cls, look: FirstLook, stars: ObservedStars) -> tuple[Self, Entries]:
+        given = look.specification.error_scale
+        return cls(), {} if given is None else {ERROR_SCALE.name: Entry.of(ERROR_SCALE, given)}
+
+    def simulate(self, values: Named, has_trait: Any) -> tuple[Any, Any]:
+        return 0.0, values[ERROR_SCALE.name]

@@ -1,14 +1,17 @@
 """An error that one group's parallaxes share and the other groups' do not, as from crowding."""
 
 from dataclasses import dataclass
+from typing import Any, Self
 
 from ..._compiled import Record
 from ...hyperpriors import Normal
 from ..kernels.records import BACKWARD, FORWARD, gradient_of, values_of
 from ..kernels.variants import total
-from ..parts.declaration import Declared, record_type
 from ..parts.entries import Entries, unbounded
-from ..parts.part import Part
+from ..parts.observed import ObservedStars
+from ..parts.part import Declared, Named, record_type
+from ..populations.first_look import FirstLook
+from .base import Term
 
 OFFSET = Declared("parallax_offset", unit="mas", is_reported=False)
 _VALUES = record_type(OFFSET)
@@ -24,11 +27,16 @@ def _offset(stage: int, part: Record, work: Record) -> None:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Offset(Part):
+class Offset(Term):
     """It comes before the noise, which subtracts the shift."""
 
     kind, declared, kernel = "parallax_offset", (OFFSET,), _offset
 
-    @staticmethod
-    def entries(error: float) -> Entries:
-        return {OFFSET.name: unbounded(Normal(0.0, error))}
+    @classmethod
+    def pose(cls, look: FirstLook, stars: ObservedStars) -> tuple[Self, Entries] | None:
+        if not look.own_error:
+            return None
+        return cls(), {OFFSET.name: unbounded(Normal(0.0, look.own_error))}
+
+    def simulate(self, values: Named, has_trait: Any) -> tuple[Any, Any]:
+        return values[OFFSET.name], 1.0

@@ -2,6 +2,9 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
 
 from ..._compiled import Record, exp, log
 from ..._typing import Floats
@@ -17,10 +20,11 @@ from ..kernels.records import (
     variants_of,
 )
 from ..kernels.variants import add_variant, drop_variant, inner, total
-from ..parts.declaration import Declared, record_type
 from ..parts.entries import Entries, Entry
 from ..parts.observed import ObservedStars
-from ..parts.part import Part
+from ..parts.part import Declared, Named, record_type
+from ..populations.first_look import FirstLook
+from .base import Term
 
 #: The trait of a variant whose errors are in the tail.
 IN_TAIL = 2
@@ -63,18 +67,24 @@ def _tails(stage: int, part: Record, work: Record) -> None:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Tails(Part):
+class Tails(Term):
     kind, declared, kernel = "error_tails", _DECLARED, _tails
     columns_type, state_type = _COLUMNS, _STATE
+    trait, trait_column = IN_TAIL, "tail_probability"
 
-    @staticmethod
-    def entries(tails: ErrorTails, stars: ObservedStars) -> Entries:
+    @classmethod
+    def pose(cls, look: FirstLook, stars: ObservedStars) -> tuple[Self, Entries] | None:
+        if (tails := look.specification.tails) is None:
+            return None
         uses_ruwe = stars.ruwe_excess is not None and stars.ruwe_excess.any()
-        return {
+        return cls(), {
             _PREFIX + each.name: Entry.of(each, tails.parameters[each.name])
             for each in tails._declared
             if uses_ruwe or each.name != "ruwe_slope"
         }
+
+    def simulate(self, values: Named, has_trait: Any) -> tuple[Any, Any]:
+        return 0.0, np.where(has_trait, values["tail_scale"], 1.0)
 
     def columns(self, stars: ObservedStars) -> dict[str, Floats]:
         return {} if stars.ruwe_excess is None else {"ruwe_excess": stars.ruwe_excess}

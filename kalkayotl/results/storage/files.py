@@ -18,8 +18,8 @@ from ..._version import __version__
 from ...diagram.record import DiagramResult
 from ...exceptions import InputError
 from ...inference.posterior.diagnostics import Diagnostic
-from ...inference.posterior.outsiders import Outsiders
 from ...inference.posterior.record import Posterior
+from ...inference.posterior.stars import Outsiders
 from ...members.measurements import Measurements, take
 from ..atomic import atomic_path
 from ..idata import arviz_groups, draws_dataset

@@ -20,8 +20,8 @@ from ...inference.parts.part import Part
 from ...inference.populations.base import Population
 from ...inference.posterior.stars import StarPosterior
 from ...members.measurements import Measurements
+from ...priors.family import UserProfile, find_user_profile
 from ...priors.profile import PROFILES
-from ...priors.user_profile import UserProfile, find_user_profile
 from .arrays import Arrays, prefixed, under
 
 _ERRORS = ("parallax_errors", "motion_errors")
