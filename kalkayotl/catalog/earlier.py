@@ -14,8 +14,6 @@ from ..inference.choice.request import MODEL_OPTIONS, Chooser, Request
 from ..inference.model.problem import Problem
 from ..inference.parts.specification import ErrorModel
 from ..inference.posterior.record import LEAST_RESOLVED
-from ..inference.sampling.peaks import find_peaks
-from ..inference.terms.motion_estimate import USEFUL_SPEED
 from ..members import Measurements
 from ..members.cells import parse_number
 from ..members.measurements import MOTION_ARRAYS
@@ -128,9 +126,9 @@ def still_holds(
             request = Request(*map(settings.get, MODEL_OPTIONS))
             choice = Chooser(stars, errors).choose(settings["prior"], request)
             problem = choice.problem
-            if problem.specification.velocity:
-                problem = (choice.peaks or find_peaks(problem)).problem
     except InputError:
+        return False
+    if problem.specification.velocity:
         return False
     look, groups = problem.groups[0].look, records.each_group(record)
     is_first_method = "method" not in record
@@ -142,7 +140,7 @@ def still_holds(
     knows_magnitudes |= bool(settings.get("isochrones")) or not uses_magnitudes
     return (
         record.get("model") == problem.prior.name
-        and all(_motion_holds(each, problem) and _limit_holds(each) for each in groups)
+        and all(map(_limit_holds, groups))
         and (knows_magnitudes or _shared_error_holds(record, problem))
     )
 
@@ -155,15 +153,6 @@ def was_read_alike(record: Record, stars: Measurements) -> bool:
 
 def _number(record: Record, name: str) -> float:
     return float(record["values"].get(name, [math.nan])[0])
-
-
-def _motion_holds(record: Record, problem: Problem) -> bool:
-    model = problem.specification.velocity
-    if model is None:
-        return True
-    is_cut = any(group.motion and group.motion.window for group in problem.groups)
-    is_vague = _number(record, "radial_velocity_error") > USEFUL_SPEED
-    return "pm_dec" in record["values"] and not (is_cut or is_vague or model._has_gradient)
 
 
 def _limit_holds(record: Record) -> bool:

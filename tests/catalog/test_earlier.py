@@ -9,7 +9,6 @@ import pytest
 from astropy.table import Table
 
 from kalkayotl import ClusterDistance, fit_catalog, simulate_cluster
-from kalkayotl.catalog.earlier import completed
 from kalkayotl.catalog.fingerprint import fingerprint
 from kalkayotl.cli import main
 from kalkayotl.priors import Gaussian3D
@@ -44,11 +43,11 @@ def test_a_corrected_magnitude_is_refitted(released, fits_run, was_resumed, chan
     assert STILL in fits_run
 
 
-def test_records_take_the_new_name():
-    old = {"method": 2, "model": "robust", "values": {"binary_fraction_upper": [0.7, ""]}}
-    found = completed(old | {"further_groups": [old]}, "", 0.95)
-    for each in (found, *found["further_groups"]):
-        assert each["values"] == {"rv_tail_fraction_upper": [0.7, ""]}
+def test_a_record_with_a_velocity_model_is_refitted(released, fits_run):
+    """That release let the wide component take more than a quarter of the members."""
+    options = {"velocity": Isotropic(rv_tail_fraction=0.1), "pmra_range": (None, None)}
+    fit_catalog([released / "lists/moving.csv"], output=released / "velocity", **options, **OPTIONS)
+    assert fits_run == [MOVING]
 
 
 def test_every_number_that_a_model_is_given_is_in_the_fingerprint():
