@@ -1,9 +1,11 @@
-"""The records of earlier releases: how to find them, and whether they still hold."""
+"""The records of earlier releases: how to find one, and whether it still holds.
+
+One that holds takes the place of a new fit, and is saved again under today's fingerprint.
+"""
 
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 from scipy.special import ndtri
@@ -12,23 +14,20 @@ from ..exceptions import InputError
 from ..hyperpriors import HyperPrior
 from ..inference.choice.request import MODEL_OPTIONS, Chooser, Request
 from ..inference.model.problem import Problem
-from ..inference.parts.specification import ErrorModel
 from ..inference.posterior.record import LEAST_RESOLVED
 from ..members import Measurements
 from ..members.cells import parse_number
 from ..members.measurements import MOTION_ARRAYS
-from ..priors import Robust
+from ..priors import Gaussian, Robust
 from ..priors.registry import is_auto
-from ..velocities import VelocityModel
-from . import records
 from .fingerprint import Joined, family_facts, fingerprint
+from .records import DISTANCE, METHOD, Order, each_group, noting_warnings
 from .store import Record
 
 _MEASURED = (
     *("ra", "dec", "parallax", "parallax_error", "error_scale", "zero_point", "membership"),
     *("covariance", "parallax_range", "cone"),
 )
-_FORMER, _PRESENT = "binary_fraction", "rv_tail_fraction"
 #: Above this ratio of parallax to error, the first method's hyper-prior gave the same distance.
 _UNCHANGED_ABOVE = 10.0
 #: Where the shared error dominates, a fit's error is within this share of the first estimate's.
@@ -48,32 +47,38 @@ def former_names(names: Sequence[str]) -> dict[str, str]:
     return {name: old for name, old in spelled.items() if old != name and uses[old] == 1}
 
 
-@dataclass(frozen=True, repr=False)
-class _AsItWas:
-    model: VelocityModel
+def matching_record(saved: dict[str, Any], content: Any, order: Order) -> Record | None:
+    """The record in a `saved` file, completed, if an earlier release made it for this input.
 
-    def __repr__(self) -> str:
-        return repr(self.model).replace(_PRESENT, _FORMER)
+    `content` is the stars of a table's cluster, or the digests of a cluster's own file.
+    """
+    record, prior = saved.get("result"), order.settings["prior"]
+    if not record or record.get("method") == METHOD or (order.stars and record["stars"] is None):
+        return None
+    if isinstance(content, Measurements):
+        known = [_table_fingerprint(content, order, {})]
+        if is_auto(prior) and "groups" not in order.settings:
+            # The first release's default was the Gaussian, which the automatic choice may be too.
+            for stated in ({}, {"field": False, "space": "distance"}):
+                known.append(_table_fingerprint(content, order, {"prior": Gaussian(), **stated}))
+    else:
+        known = [fingerprint(content, *order.facts())]
+    if saved.get("fingerprint") not in known:
+        return None
+    origin = {"seed": order.settings["seed"], "fitted_by": saved["kalkayotl"]}
+    return _completed(record, getattr(prior, "name", Gaussian.name), order.interval) | origin
 
 
-def former_settings(settings: dict[str, Any]) -> dict[str, Any]:
-    """For a fingerprint, with a velocity model under its former names."""
-    is_model = isinstance(velocity := settings.get("velocity"), VelocityModel)
-    return settings | {"velocity": _AsItWas(velocity)} if is_model else settings  # type: ignore[arg-type]
-
-
-def former_fingerprint(
-    stars: Measurements, errors: ErrorModel, settings: dict[str, Any], interval: float
-) -> str:
+def _table_fingerprint(stars: Measurements, order: Order, changes: dict[str, Any]) -> str:
     """Of a table's cluster, up to release 0.3.0. It left out G, unless there were isochrones."""
+    settings, errors = order.stable_settings() | changes, order.errors
     prior, further = settings["prior"], list[Any]()
     if is_auto(prior) or isinstance(prior, Robust) or errors.tails:
         further += [errors.scale is None, errors.tails, stars.ruwe]
     if (is_auto(prior) or settings.get("velocity") or settings.get("groups")) and stars.motions:
         further += [getattr(stars.motions, name) for name in (*MOTION_ARRAYS, "covariance")]
     further += family_facts(prior)
-    if isochrones := settings.get("isochrones"):
-        settings = settings | {"isochrones": isochrones._digest}
+    if "isochrones" in settings:
         further += [stars.g_mag, stars.bp_rp, stars.flux_excess]
     data: list[Any] = [[getattr(stars, name) for name in _MEASURED]]
     if stars.pmra_range or stars.pmdec_range:
@@ -81,74 +86,52 @@ def former_fingerprint(
     if stars.min_parallax_over_error is not None:
         data.append(stars.min_parallax_over_error)
     inferred = errors.scale if isinstance(errors.scale, HyperPrior) else None
-    return fingerprint(Joined(data), inferred, former_settings(settings), interval, *further)
+    return fingerprint(Joined(data), inferred, settings, order.interval, *further)
 
 
-def completed(record: Record, model: str, interval: float) -> Record:
-    """Under today's names, and with what earlier releases did not save, from their intervals."""
-    if records.is_current(record):
-        return record
-    values = _renamed(record["values"])
-    if others := record.get("further_groups"):
-        others = [each | {"values": _renamed(each["values"])} for each in others]
-        record = record | {"further_groups": others}
+def _completed(record: Record, model: str, interval: float) -> Record:
+    """With what earlier releases did not save, worked out from their intervals."""
+    values = record["values"]
     if "distance" in values and "parallax" not in values:
-        middle, near, far = (1000 / values[name][0] for name in records.DISTANCE)
+        middle, near, far = (1000 / values[name][0] for name in DISTANCE)
         error = (near - far) / (2 * ndtri((1 + interval) / 2))
         values = values | {"parallax": [middle, "mas"], "parallax_error": [error, "mas"]}
-    if "model" in record or not values:
-        return record | {"values": values}
-    depth, lower = (values.get(name, [0.0])[0] for name in ("depth", "depth_lower"))
-    is_limit = lower < LEAST_RESOLVED * depth
-    return record | {"values": values, "model": model, "depth_is_upper_limit": is_limit}
+    is_limit = _number(record, "depth_lower") < LEAST_RESOLVED * _number(record, "depth")
+    return {"model": model, "depth_is_upper_limit": is_limit} | record | {"values": values}
 
 
-def _renamed(values: dict[str, Any]) -> dict[str, Any]:
-    return {name.replace(_FORMER, _PRESENT): each for name, each in values.items()}
+def still_holds(record: Record, stars: Measurements, order: Order) -> bool:
+    """Whether a `matching_record` is what would be fitted today.
 
-
-def still_holds(
-    record: Record,
-    stars: Measurements,
-    errors: ErrorModel,
-    settings: dict[str, Any],
-    *,
-    knows_magnitudes: bool = False,
-) -> bool:
-    """Whether a `completed` record is what would be fitted today.
-
-    `knows_magnitudes` says whether its fingerprint shows that G is still the same.
+    None with a velocity model is: its default hyper-priors and its data have both changed.
     """
-    if not record["values"] or stars.reading_error:
+    values, settings = record["values"], order.settings
+    took_for_dr2 = any("Assuming Gaia DR2" in each for each in record["warnings"])
+    was_read_alike = record.get("n_stars", stars.n_stars) == stars.n_stars and (
+        stars.release == "dr2" or not took_for_dr2
+    )
+    if not values or "pm_dec" in values or stars.reading_error or not was_read_alike:
         return False
     try:
-        with records.noting_warnings([]):
+        with noting_warnings([]):
             request = Request(*map(settings.get, MODEL_OPTIONS))
-            choice = Chooser(stars, errors).choose(settings["prior"], request)
-            problem = choice.problem
+            problem = Chooser(stars, order.errors).choose(settings["prior"], request).problem
     except InputError:
         return False
-    if problem.specification.velocity:
-        return False
-    look, groups = problem.groups[0].look, records.each_group(record)
-    is_first_method = "method" not in record
-    if is_first_method and (
+    look = problem.groups[0].look
+    if "method" not in record and (
         problem.is_searched or look.systematics or look.rough.signal_to_noise < _UNCHANGED_ABOVE
     ):
         return False
     uses_magnitudes = is_auto(settings["prior"]) or isinstance(problem.prior, Robust)
-    knows_magnitudes |= bool(settings.get("isochrones")) or not uses_magnitudes
+    # Only the record of a file has `n_stars`, and a file's digest covers G.
+    has_same_magnitudes = "n_stars" in record or "isochrones" in settings
     return (
-        record.get("model") == problem.prior.name
-        and all(map(_limit_holds, groups))
-        and (knows_magnitudes or _shared_error_holds(record, problem))
+        record["model"] == problem.prior.name
+        and not problem.specification.velocity
+        and all(map(_limit_holds, each_group(record)))
+        and (has_same_magnitudes or not uses_magnitudes or _shared_error_holds(record, problem))
     )
-
-
-def was_read_alike(record: Record, stars: Measurements) -> bool:
-    """Whether a file gives the stars and the release that it gave for its record."""
-    took_for_dr2 = any("Assuming Gaia DR2" in each for each in record["warnings"])
-    return record.get("n_stars") == stars.n_stars and (stars.release == "dr2" or not took_for_dr2)
 
 
 def _number(record: Record, name: str) -> float:

@@ -3,31 +3,32 @@
 import inspect
 import os
 import warnings
-from collections import Counter
-from collections.abc import Mapping, Sequence
-from functools import cache, partial
-from itertools import chain
-from pathlib import Path
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, Literal, overload
 
 import numpy as np
 
 from .._glossary import OF_CLUSTERS, OF_STARS, described
+from .._messages import Message
+from .._version import __version__
 from ..diagram.request import DIAGRAM_OPTIONS, DiagramRequest
 from ..exceptions import ConvergenceWarning, DataWarning, InputError, KalkayotlWarning
 from ..inference.choice.request import checked_groups
 from ..inference.parts.specification import ErrorModel
 from ..members import MemberList
+from ..members.readings import REMEDY, raw_probabilities
 from ..priors import Prior
+from ..priors.registry import AUTO, intended_prior, is_auto, resolve_prior
 from ..results.statistics import check_interval
 from ..results.tables import ResultTable
 from ..results.text import NOT_CONVERGED
-from . import records, tables
-from .jobs import Mishap, run_jobs
-from .of_files import Files, plan_files
-from .of_table import plan_table
-from .plan import Order, Plan
-from .store import Record, Store, records_folder
+from . import earlier, records
+from .fingerprint import derive_seed, fingerprint
+from .jobs import Job, Mishap, Outcome, run_jobs
+from .sources import Cluster, Files, Reading, of_files, of_table
+from .store import Record, Store, is_failure, records_folder
 
 _DATA_OPTIONS = frozenset(inspect.signature(MemberList).parameters)
 
@@ -114,72 +115,180 @@ def fit_catalog(
     (['even', 'odd'], ['ok', 'ok'])
     """
     interval = check_interval(interval)
-    if "cores" in options:
-        raise InputError("Each cluster of a catalogue runs on one core. Set `workers` instead.")
     if seed is not None and not isinstance(seed, int | np.integer):
-        raise InputError(f"`seed` must be an integer; got {seed!r}.")
+        raise InputError(Message("{seed} must be an integer; got {!r}.", seed))
     if not isinstance(by, str):
-        raise InputError(f"`by` must be the name of a column; got {by!r}.")
-    # Left out unless it is given, so that earlier catalogues keep their fingerprints.
+        raise InputError(Message("{by} must be the name of a column; got {!r}.", by))
+    data, errors, options = _sorted_options(options)
+    files = Files.of(table)
+    source = of_files(files, by, data, output is not None) if files else of_table(table, by, data)
+    names = list(map(str, source.labels))
+    priors = _priors(prior, names, options)
+    store = None if output is None else _open_store(output, files)
+    run = partial(run_jobs, workers=workers, client=client, progress=progress)
+
+    clusters = {name: source.cluster(name, None) for name in names}
+    clusters = dict(sorted(clusters.items(), key=lambda item: -item[1].size))
+    shares = _raw_shares(clusters, run, store) if is_auto(data.get("zero_point", AUTO)) else {}
+    clusters |= {name: source.cluster(name, share) for name, share in shares.items()}
+
+    def order(name: str, seed_name: str) -> records.Order:
+        own = {"prior": priors[name], "seed": derive_seed(seed, seed_name)}
+        return records.Order(errors, options | own, interval, stars)
+
+    jobs, former_names = [], earlier.former_names(names)
+    for name, cluster in clusters.items():
+        former = None
+        # Earlier releases took every list for raw.
+        if store and shares.get(name) in (None, 1):
+            for saved_as in dict.fromkeys([name, former_names.get(name, name)]):
+                found = store.read(saved_as), cluster.content, order(name, saved_as)
+                former = former or earlier.matching_record(*found)
+        today = order(name, name)
+        digest = fingerprint(cluster.content, *today.facts(), shares.get(name)) if store else ""
+        jobs.append(Job(name, digest, partial(_fit, cluster, today, former)))
+    outcomes = run(jobs, store=store, reusable=lambda saved: not (stars and saved["stars"] is None))
+
+    results = {}
+    for name in names:
+        outcome, reading = outcomes[name], clusters[name].reading
+        record = records.failure(outcome.reason) if isinstance(outcome, Mishap) else outcome
+        # A table's row numbers may have changed since the fit, so its records do not keep them.
+        record = reading.added_to(record, stars) if isinstance(reading, Reading) else record
+        results[name] = {"seed": derive_seed(seed, name)} | records.with_messages(record)
+    _warn(results)
+
+    by_group = [_rows(results[name], shares.get(name)) for name in names]
+    counts = list(map(len, by_group))
+    summary = records.clusters_table([row for rows in by_group for row in rows])
+    if "groups" in options:
+        summary.add_column([n for count in counts for n in range(count)], name="group", index=0)
+    _label(summary, source.by, source.labels.repeat(counts), interval)
+    described(summary, OF_CLUSTERS)
+    if not stars:
+        return summary
+    members = records.stars_table([each for each in results.values() if "listed" in each])
+    sizes = [each["n_stars"] if "listed" in each else 0 for each in results.values()]
+    _label(members, source.by, source.labels.repeat(sizes), interval)
+    described(members, OF_STARS)
+    return summary, members if files else members[np.argsort(members["row"])]
+
+
+def _sorted_options(options: dict[str, Any]) -> tuple[dict[str, Any], ErrorModel, dict[str, Any]]:
+    """The keywords of a `MemberList`, the model of the errors, and the keywords of a fit."""
+    if "cores" in options:
+        raise InputError(
+            Message("Each cluster of a catalogue runs on one core. Set {workers} instead.")
+        )
+    # Left out unless they are given, since every keyword is part of a record's fingerprint.
     if (groups := checked_groups(options.pop("groups", None))) is not None:
         options["groups"] = groups
     given = {name: options.pop(name, None) for name in DIAGRAM_OPTIONS}
     if diagram := DiagramRequest.of(**given):
         options |= given | {"isochrones": diagram.isochrones}
-    data_options = {name: options.pop(name) for name in _DATA_OPTIONS & set(options)}
-    data_options["error_scale"], errors = ErrorModel.split(
-        data_options.get("error_scale"), options.pop("error_tails", None)
+    data = {name: options.pop(name) for name in _DATA_OPTIONS & set(options)}
+    data["error_scale"], errors = ErrorModel.split(
+        data.get("error_scale"), options.pop("error_tails", None)
     )
-    order = Order(prior, data_options, errors, options, diagram, interval, stars, seed)
-    files = Files.of(table)
-    open_store = cache(partial(_open_store, output, files.paths if files else ()))
-    run = partial(run_jobs, workers=workers, client=client, progress=progress)
-    if files:
-        plan = plan_files(files, by, order, open_store, run)
-    else:
-        plan = plan_table(table, by, order, open_store)
-    outcomes = run(
-        list(plan.jobs.values()),
-        store=open_store(),
-        reusable=lambda record: not (stars and record["stars"] is None),
-    )
-    results: dict[str, Record] = {}
-    for name in map(str, plan.labels):
-        outcome = outcomes[plan.jobs[name].name] if name in plan.jobs else None
-        record = records.failure(outcome.reason) if isinstance(outcome, Mishap) else outcome
-        results[name] = plan.finish(name, record)
-    _warn(results)
-    clusters = _clusters(plan, results, order)
-    return (clusters, _stars(plan, results, interval)) if stars else clusters
+    return data, errors, options
 
 
-def _open_store(output: str | os.PathLike[str] | None, inputs: Sequence[Path]) -> Store | None:
-    if output is None:
-        return None
-    store = Store(folder := records_folder(output, inputs))
-    if folder.name != "clusters":
-        store.take_records_from(folder.with_name("clusters"))
+def _priors(prior: Any, names: Sequence[str], options: dict[str, Any]) -> dict[str, Prior | str]:
+    """Each cluster's family, or "auto"."""
+
+    def resolve(choice: str | Prior) -> Prior | str:
+        choice = intended_prior(choice, options) if is_auto(choice) else choice
+        return AUTO if is_auto(choice) else resolve_prior(choice)
+
+    if not isinstance(prior, Mapping):
+        return dict.fromkeys(names, resolve(prior))
+    by_name = {str(label).strip(): resolve(choice) for label, choice in prior.items()}
+    if missing := [name for name in names if name not in by_name]:
+        raise InputError(
+            f"`prior` has no entry for {len(missing)} of the clusters, such as "
+            f"{missing[0]!r}. Give one for each, or a single prior for all."
+        )
+    return by_name
+
+
+def _open_store(output: str | os.PathLike[str], files: Files | None) -> Store:
+    store = Store(records_folder(output, files.paths if files else ()))
+    if store.folder.name != "clusters":
+        store.take_records_from(store.folder.with_name("clusters"))
     return store
 
 
-def _clusters(plan: Plan, results: dict[str, Record], order: Order) -> ResultTable:
-    by_group = list(map(records.each_group, results.values()))
-    counts = list(map(len, by_group))
-    clusters = tables.clusters_table(list(chain(*by_group)))
-    clusters["seed"] = np.repeat(list(plan.seeds.values()), counts)
-    if "groups" in order.fit_options:
-        clusters.add_column([n for count in counts for n in range(count)], name="group", index=0)
-    _label(clusters, plan.by, plan.labels.repeat(counts), order.interval)
-    return described(clusters, OF_CLUSTERS)
+def _raw_shares(
+    clusters: dict[str, Cluster], run: Callable[..., dict[str, Outcome]], store: Store | None
+) -> dict[str, float]:
+    """For each list that does not say whether it is corrected, the probability that it is raw.
+
+    The lists of one origin are weighed together. Files are read for this by the workers.
+    """
+    unread = {name: each for name, each in clusters.items() if callable(each.reading)}
+    jobs = [
+        Job(name, fingerprint(each.content, __version__), partial(_zero_point_evidence, each))
+        for name, each in unread.items()
+    ]
+    checks = Store(store.folder / ".checks", ".check") if store and jobs else None
+    seen = run(jobs, store=checks, title="Reading")
+    by_origin: dict[str, dict[str, float]] = defaultdict(dict)
+    for name in sorted(clusters):
+        found = seen[name] if name in unread else _zero_point_evidence(clusters[name])
+        if isinstance(found, dict) and found:
+            by_origin[found["origin"]][name] = found["log_odds"]
+    shares: dict[str, float] = {}
+    for odds in by_origin.values():
+        shares.update(zip(odds, raw_probabilities(list(odds.values())), strict=True))
+    if shares:
+        warnings.warn(_verdict(list(shares.values())), DataWarning, stacklevel=3)
+    return shares
 
 
-def _stars(plan: Plan, results: dict[str, Record], interval: float) -> ResultTable:
-    pairs = [(record, plan.listed(name, record)) for name, record in results.items()]
-    members = tables.stars_table([(record, listed) for record, listed in pairs if listed])
-    sizes = [len(listed.row) if listed else 0 for _, listed in pairs]
-    _label(members, plan.by, plan.labels.repeat(sizes), interval)
-    described(members, OF_STARS)
-    return members[np.argsort(members["row"])] if plan.shares_rows else members
+def _zero_point_evidence(cluster: Cluster) -> Record:
+    """A list's origin, and the log odds that it is raw; empty if the list says which it is."""
+    stars = cluster.read().stars
+    if isinstance(stars, Message) or "raw_log_odds" not in stars.provenance:
+        return {}
+    # Lists with the same columns have probably been through the same hands.
+    origin = f"{stars.release[-3:]} {sorted(stars.provenance['columns'].items())}"
+    return {"origin": origin, "log_odds": stars.provenance["raw_log_odds"]}
+
+
+def _verdict(shares: list[float]) -> Message:
+    counts = {
+        "are found to be corrected, so none is subtracted": shares.count(0),
+        "are found to be raw, so it is subtracted": shares.count(1),
+        "could be either, so their intervals allow for both": sum(0 < s < 1 for s in shares),
+    }
+    findings = "; ".join(f"{count} {what}" for what, count in counts.items() if count)
+    return Message(
+        "Nothing says whether the parallaxes of {} of the clusters are corrected for the zero "
+        "point already. {} From the parallaxes of all, {}.",
+        len(shares),
+        REMEDY,
+        findings,
+    )
+
+
+def _fit(cluster: Cluster, order: records.Order, former: Record | None) -> Record:
+    """A worker's job: an earlier release's record if it still holds, or else a new fit."""
+    reading = cluster.read()
+    if isinstance(reading.stars, Message):
+        return records.with_pieces(records.failure(reading.stars))
+    if former and earlier.still_holds(former, reading.stars, order):
+        return former
+    record = records.fit_cluster(reading.stars, order)
+    if callable(cluster.reading):
+        record = reading.added_to(record, order.stars)
+    return records.with_pieces(record)
+
+
+def _rows(record: Record, share: float | None) -> list[Record]:
+    """A cluster's rows, one for each group. `share` is the probability that its list is raw."""
+    raw = {} if share is None else {"raw_probability": [share, ""]}
+    groups = map(records.with_messages, records.each_group(record))
+    return [group | {"values": group["values"] | raw} for group in groups]
 
 
 def _label(table: ResultTable, by: str, labels: np.ndarray, interval: float) -> None:
@@ -191,17 +300,15 @@ def _label(table: ResultTable, by: str, labels: np.ndarray, interval: float) -> 
 
 def _warn(results: dict[str, Record]) -> None:
     """One warning of each kind for the whole catalogue."""
-    names = list(results)
-    status = {name: result["status"] for name, result in results.items()}
-    total = f"of {len(names)} clusters"
-    if failed := [name for name in names if status[name].startswith("failed")]:
+    total = f"of {len(results)} clusters"
+    if failed := [name for name, result in results.items() if is_failure(result)]:
         warnings.warn(
             f"{len(failed)} {total} failed; see the column `status`. {failed[0]} "
-            f"{status[failed[0]]}",
+            + results[failed[0]]["status"],
             KalkayotlWarning,
             stacklevel=3,
         )
-    if stuck := [name for name in names if status[name] == NOT_CONVERGED]:
+    if stuck := [name for name, result in results.items() if result["status"] == NOT_CONVERGED]:
         warnings.warn(
             f"{len(stuck)} {total} did not converge, such as {stuck[0]}; see the column "
             "`converged`. Fit each on its own for the diagnostics and what to do.",
@@ -212,7 +319,7 @@ def _warn(results: dict[str, Record]) -> None:
         warned = sum(bool(result["warnings"]) for result in results.values())
         warnings.warn(
             f"{warned} {total} raised warnings; see the column `warnings`. For example: "
-            f"{messages.most_common(1)[0][0]}",
+            + messages.most_common(1)[0][0],
             DataWarning,
             stacklevel=3,
         )

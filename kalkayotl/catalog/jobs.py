@@ -1,20 +1,32 @@
 """Running independent jobs in this process, in local processes or on Dask, and resuming them."""
 
+import ctypes
+import logging
 import multiprocessing
 import os
+import platform
 import threading
 import time
+import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import closing
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
+from itertools import islice
+from queue import Empty, SimpleQueue
 from typing import Any
 
-from ..exceptions import InputError
-from .on_dask import keep_freed_memory, run_on_dask
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from .._messages import Message, message_of
+from ..exceptions import InputError, KalkayotlWarning
 from .store import Record, Store
 
+#: How long, in seconds, Dask's workers may be absent before the user is told.
+PATIENCE = 5.0
+_MIN_QUEUED = 500
 _ATTEMPTS = 2
 _WORKER_ENVIRONMENT = {
     **{f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA")},
@@ -31,7 +43,7 @@ class Job:
     name: str
     #: A digest of everything that the result depends on.
     fingerprint: str
-    #: Returns JSON values. What it raises becomes a `Mishap`.
+    #: What it raises becomes a `Mishap`.
     work: Callable[[], Record]
 
 
@@ -58,13 +70,13 @@ def run_jobs(
     title: str | None = None,
 ) -> dict[str, Outcome]:
     """Outcomes by name. Jobs start in order, and each result is saved as it arrives."""
-    from tqdm import tqdm
-
     _check_executor(workers, client)
     outcomes: dict[str, Outcome] = {}
     if store is not None:
         saved = ((job.name, store.load(job.name, job.fingerprint)) for job in jobs)
-        outcomes = {name: record for name, record in saved if record and reusable(record)}
+        outcomes = {
+            name: record for name, record in saved if record is not None and reusable(record)
+        }
     pending = [job for job in jobs if job.name not in outcomes]
     if not pending:
         return outcomes
@@ -84,7 +96,7 @@ def _check_executor(workers: Any, client: Any) -> None:
     if workers is not None and client is not None:
         raise InputError("Pass `workers` for local processes or `client` for Dask, not both.")
     if workers is not None and (not hasattr(workers, "__index__") or workers < 1):
-        raise InputError(f"`workers` must be a positive integer; got {workers!r}.")
+        raise InputError(Message("{workers} must be a positive integer; got {!r}.", workers))
     if not (client is None or isinstance(client, str) or hasattr(client, "nthreads")):
         raise InputError(
             f"`client` must be a distributed.Client or a scheduler's address; got {client!r}."
@@ -92,14 +104,12 @@ def _check_executor(workers: Any, client: Any) -> None:
 
 
 def _execute(job: Job) -> Outcome:
-    from threadpoolctl import threadpool_limits
-
     # One BLAS thread everywhere: a sum split among threads rounds differently.
     with _ONE_JOB_AT_A_TIME, threadpool_limits(1):
         try:
             return job.work()
         except Exception as error:
-            return Mishap(f"{type(error).__name__}: {error}")
+            return Mishap(f"{type(error).__name__}: " + message_of(error))
 
 
 def _locally(jobs: Sequence[Job], workers: int | None) -> _Outcomes:
@@ -111,13 +121,15 @@ def _locally(jobs: Sequence[Job], workers: int | None) -> _Outcomes:
         return
 
     # A pool for each worker: a crash breaks a whole pool, so only then is its job known.
+    setup = {"env": _WORKER_ENVIRONMENT, "initializer": _end_with_parent, "initargs": [os.getpid()]}
     queue, attempts = deque(jobs), Counter[str]()
     idle: list[Any] = []
     busy: dict[Future[Outcome], tuple[Job, Any]] = {}
     try:
         while queue or busy:
             while queue and len(busy) < workers:
-                job, pool = queue.popleft(), idle.pop() if idle else _start_worker()
+                job = queue.popleft()
+                pool = idle.pop() if idle else loky.ProcessPoolExecutor(1, **setup)
                 try:
                     busy[pool.submit(_execute, job)] = job, pool
                 except loky.BrokenProcessPool:  # The worker died between two jobs.
@@ -139,14 +151,6 @@ def _locally(jobs: Sequence[Job], workers: int | None) -> _Outcomes:
             pool.shutdown(kill_workers=True)
         for pool in idle:
             pool.shutdown()
-
-
-def _start_worker() -> Any:
-    from loky import ProcessPoolExecutor
-
-    return ProcessPoolExecutor(
-        1, env=_WORKER_ENVIRONMENT, initializer=_end_with_parent, initargs=(os.getpid(),)
-    )
 
 
 def _end_with_parent(parent: int) -> None:
@@ -178,7 +182,113 @@ class _DaskTask:
 
 
 def _on_dask(jobs: Sequence[Job], client: Any, resumable: bool) -> _Outcomes:
-    tasks = [_DaskTask(job) for job in jobs]
-    with closing(run_on_dask(tasks, client, resumable)) as finished:
-        for index, outcome in finished:
-            yield jobs[index], _WORKER_DIED if outcome is None else outcome
+    """Run the jobs on a scheduler, which may have no workers yet, or be lost."""
+    try:
+        from distributed import Client
+        from distributed.client import ClosedClientError
+    except ImportError:
+        raise InputError(
+            "Running on Dask needs the package `distributed`: install kalkayotl with the extra "
+            "`dask`, or leave out the scheduler to use this machine's cores."
+        ) from None
+
+    with ExitStack() as cleanup:
+        if isinstance(client, str):
+            # Dask logs a lost connection with a traceback, at each attempt to restore it.
+            for name in ("client", "batched", "core"):
+                logger = logging.getLogger(f"distributed.{name}")
+                logger.addFilter(_has_no_traceback)
+                cleanup.callback(logger.removeFilter, _has_no_traceback)
+            try:
+                client = cleanup.enter_context(Client(client, set_as_default=False))
+            except (OSError, ValueError) as error:
+                raise InputError(
+                    f"Cannot reach a Dask scheduler at {client!r} ({error}). Start one with "
+                    "`dask scheduler`, and pass the address that it prints."
+                ) from None
+        if client.status != "running":
+            raise InputError(
+                "The Dask client is closed, or has lost its scheduler. Make a new one."
+            )
+        address = client.scheduler.address
+        try:
+            yield from _gather(jobs, client, address)
+        except (CancelledError, ClosedClientError, OSError):
+            remedy = (
+                "The finished clusters are saved: start it again and repeat the run, which resumes."
+                if resumable
+                else "Start it again and repeat the run; with an output folder, a rerun resumes."
+            )
+            raise ConnectionError(
+                f"The Dask scheduler at {address} was lost, or cancelled the work. {remedy}"
+            ) from None
+
+
+def _has_no_traceback(record: logging.LogRecord) -> bool:
+    return not record.exc_info
+
+
+def _gather(jobs: Sequence[Job], client: Any, address: str) -> _Outcomes:
+    from distributed import KilledWorker
+
+    waiting = enumerate(jobs)
+    submitted: dict[Any, Job] = {}
+    finished: SimpleQueue[Any] = SimpleQueue()
+
+    def submit(count: int) -> None:
+        for index, job in islice(waiting, count):
+            future = client.submit(_DaskTask(job), pure=False, priority=-index)
+            submitted[future] = job
+            future.add_done_callback(finished.put)
+
+    try:
+        # The scheduler holds the members of every queued cluster, so the queue is bounded.
+        submit(max(_MIN_QUEUED, 4 * _n_threads(client)))
+        while submitted:
+            future = _next_finished(finished, client, address)
+            try:
+                result = future.result()
+            except KilledWorker:
+                result = _WORKER_DIED
+            yield submitted.pop(future), result
+            future.release()
+            submit(1)
+    finally:
+        if submitted and client.status == "running":
+            with suppress(OSError):
+                client.cancel(list(submitted))
+
+
+def _next_finished(finished: SimpleQueue[Any], client: Any, address: str) -> Any:
+    last_seen, told = time.monotonic(), False
+    while True:
+        with suppress(Empty):
+            return finished.get(timeout=PATIENCE / 5)
+        if _n_threads(client):
+            last_seen, told = time.monotonic(), False
+        elif not told and time.monotonic() - last_seen > PATIENCE:
+            told = True
+            warnings.warn(
+                f"No worker is connected to the Dask scheduler at {address}, so the fits are "
+                f"waiting. Start workers with `dask worker {address} --nthreads 1`.",
+                KalkayotlWarning,
+                stacklevel=2,
+            )
+
+
+def _n_threads(client: Any) -> int:
+    if client.status != "running":
+        raise ConnectionError
+    return sum(client.nthreads().values())
+
+
+def keep_freed_memory() -> None:
+    """Give a worker the thresholds that glibc's allocator would reach by itself.
+
+    Dask's nanny has memory returned to the system as soon as it is freed. Every large temporary
+    array then costs page faults, which slows the search of a field.
+    """
+    if os.environ.get("MALLOC_TRIM_THRESHOLD_") == "65536" and platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold, libc = -1, -3, ctypes.CDLL(None)
+        libc.mallopt(mmap_threshold, 32 * 2**20)
+        libc.mallopt(trim_threshold, 64 * 2**20)

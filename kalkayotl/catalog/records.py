@@ -1,15 +1,18 @@
-"""One cluster's fit as JSON values."""
+"""One cluster's fit as a record that can be saved, and many clusters' records as tables."""
 
+import json
+import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
-from astropy.table import Table
+from astropy.coordinates import Distance
+from astropy.table import MaskedColumn, Table
 
-from .._typing import Floats, Integers
+from .._messages import Message, Option, Phrase, Piece, message_of
 from ..estimator import ClusterDistance
 from ..exceptions import ConvergenceWarning, InputError, KalkayotlWarning
 from ..inference.parts.specification import ErrorModel
@@ -19,135 +22,97 @@ from ..results.ages import diagram_estimates, has_isochrones, mass_estimates
 from ..results.kinematics import has_motion
 from ..results.limits import lower_limit
 from ..results.parameters import estimates_table
-from ..results.stars import OBSERVED_UNITS, observed_values
-from ..results.tables import flatten_vectors
+from ..results.stars import OBSERVED_UNITS, magnitude_columns, observed_columns, observed_values
+from ..results.tables import ResultTable, flatten_vectors
 from ..results.text import DOUBTFUL, OK, status
+from .fingerprint import family_facts
 from .store import Record
 
 #: Counts the changes of method that can change a result. Records of the first have no such entry.
-_METHOD = 3
+METHOD = 3
 DISTANCE = ("distance", "distance_lower", "distance_upper")
-FLAGS = ("distance_is_lower_limit", "depth_is_upper_limit", "radius_reaches_beyond_footprint")
+_FLAGS = ("distance_is_lower_limit", "depth_is_upper_limit", "radius_reaches_beyond_footprint")
 _SUFFIXES = {"median": "", "lower": "_lower", "upper": "_upper"}
 
 
-class Listed(NamedTuple):
-    """What the table of stars takes from a cluster's input."""
+class Order(NamedTuple):
+    """How one cluster is to be fitted, and what its record should hold."""
 
-    source_id: np.ndarray
-    row: Integers
-    observed: dict[str, Floats]
+    errors: ErrorModel
+    #: The keywords of `~kalkayotl.ClusterDistance.fit`, the prior and the seed among them.
+    settings: dict[str, Any]
+    interval: float
+    stars: bool
 
-    @classmethod
-    def of(cls, stars: Measurements) -> Self:
-        return cls(stars.source_id, stars.row, observed_values(stars))
+    def stable_settings(self) -> dict[str, Any]:
+        """The settings for a fingerprint, in which a digest stands for any isochrones."""
+        grid = self.settings.get("isochrones")
+        return self.settings | {"isochrones": grid._digest} if grid else self.settings
 
-    @classmethod
-    def from_json(cls, saved: dict[str, Any]) -> Self:
-        source_id = np.ma.array(saved["source_id"], mask=saved["is_missing"])
-        observed = {name: np.array(values) for name, values in saved["observed"].items()}
-        return cls(source_id, np.array(saved["row"]), observed)
-
-    def as_json(self) -> dict[str, Any]:
-        source_id = np.ma.getdata(self.source_id)
-        return {
-            "source_id": source_id.astype(str if source_id.dtype.kind == "S" else object).tolist(),
-            "is_missing": np.ma.getmaskarray(self.source_id).tolist(),
-            "row": self.row.tolist(),
-            "observed": {name: values.tolist() for name, values in self.observed.items()},
-        }
+    def facts(self) -> tuple[Any, float]:
+        """For a fingerprint: all that the fit depends on, apart from the data."""
+        family = family_facts(self.settings["prior"])
+        return (
+            self.errors.scale,
+            self.errors.tails,
+            self.stable_settings(),
+            *family,
+        ), self.interval
 
 
-def failure(reason: str) -> Record:
-    status = "failed: " + " ".join(reason.split())
-    return {"method": _METHOD, "status": status, "warnings": [], "values": {}, "stars": {}}
-
-
-@contextmanager
-def noting_warnings(notes: list[str]) -> Iterator[None]:
-    """Add this package's warnings to ``notes``, except those that ``converged`` stands for."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", KalkayotlWarning)
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        yield
-    ours = (str(item.message) for item in caught if issubclass(item.category, KalkayotlWarning))
-    notes.extend(" ".join(text.split()) for text in dict.fromkeys(ours))
-
-
-def fit_cluster(
-    measurements: Measurements,
-    errors: ErrorModel,
-    options: dict[str, Any],
-    interval: float,
-    *,
-    stars: bool,
-) -> Record:
-    notes: list[str] = []
+def fit_cluster(measurements: Measurements, order: Order) -> Record:
+    notes: list[Message] = []
     try:
         with noting_warnings(notes):
-            cluster = ClusterDistance._from_measurements(measurements, errors)
-            fit = cluster.fit(**options, cores=1, progress=False)
+            cluster = ClusterDistance._from_measurements(measurements, order.errors)
+            fit = cluster.fit(**order.settings, cores=1, progress=False)
     except InputError as error:
-        return failure(str(error))
-    first, *others = (
-        _group_record(fit.group(n), interval) for n in range(len(fit._view.posteriors))
-    )
-    record = first | {"method": _METHOD, "warnings": notes, "model": fit.settings["prior"]}
-    record["stars"] = _star_values(fit, interval) if stars else None
-    return record | ({"further_groups": others} if others else {})
+        return failure(error)
+    return results_of(fit, order.interval, order.stars) | {"method": METHOD, "warnings": notes}
 
 
-def _group_record(fit: Fit, interval: float) -> Record:
-    record: Record = {"status": status(fit._view), "values": _cluster_values(fit, interval)}
-    if fit._posterior.distance is None:
-        return record
-    row = fit.to_table()
-    numbers = _plain_columns(row, *FLAGS, "converged", "status")
-    record["values"] = {k: [v[0], unit] for k, (v, unit) in numbers.items()} | record["values"]
-    return record | {name: bool(fit.settings.get(name, row[name][0])) for name in FLAGS}
-
-
-def each_group(record: Record) -> list[Record]:
-    """A record for each row of the table of clusters."""
-    return [record, *(record | other for other in record.get("further_groups", ()))]
-
-
-def has_converged(record: Record) -> bool:
-    return record["status"].startswith((OK, DOUBTFUL))
-
-
-def is_current(record: Record) -> bool:
-    return record.get("method") == _METHOD
-
-
-def _cluster_values(fit: Fit, interval: float) -> dict[str, list[Any]]:
-    """A pair of value and unit by column."""
-    values: dict[str, list[Any]] = {}
-    for name in ("distance", "depth"):
-        try:
-            draws = fit.distribution(name).distribution.to_value(u.pc)
-        except InputError:  # A Galactic prior has neither.
-            continue
-        quantiles = np.quantile(draws, [0.5, (1 - interval) / 2, (1 + interval) / 2])
-        if fit.distance_is_lower_limit and name == "distance":
-            quantiles[1] = lower_limit(fit._posterior, interval)
-        for suffix, value in zip(_SUFFIXES.values(), quantiles, strict=True):
-            values[name + suffix] = [float(value), "pc"]
-    if values:
-        values["parallax"], values["parallax_error"] = ([v, "mas"] for v in fit._posterior.parallax)
-    tables = [fit.summary(interval)]
-    if has_motion(fit._posterior):
-        tables.append(fit.kinematics(interval=interval))
-    if has_isochrones(fit._posterior):
-        estimates = diagram_estimates(fit._posterior) | mass_estimates(fit._view)
-        tables.append(estimates_table(estimates, interval))
-    for table in tables:
-        rows = list(table["statistic"])
-        for name, (numbers, unit) in _plain_columns(table, "statistic", "parallax").items():
-            suffixes = {"median": ""} if "_upper_limit" in name else _SUFFIXES
-            for statistic, suffix in suffixes.items():
-                values[name + suffix] = [numbers[rows.index(statistic)], unit]
-    return values
+def results_of(fit: Fit, interval: float, stars: bool) -> Record:
+    """All that a record takes from a fit. A column is a pair of its values and its unit."""
+    groups = []
+    for group in map(fit.group, range(len(fit._view.posteriors))):
+        posterior = group._posterior
+        values: dict[str, list[Any]] = {}
+        record: Record = {"status": status(group._view), "values": values}
+        if posterior.distance is not None:  # A Galactic prior has no cluster.
+            row = group.to_table()
+            columns = _plain_columns(row, *_FLAGS, "converged", "status")
+            values |= {name: [numbers[0], unit] for name, (numbers, unit) in columns.items()}
+            record |= {name: bool(group.settings.get(name, row[name][0])) for name in _FLAGS}
+            for name in ("distance", "depth"):
+                draws = group.distribution(name).distribution.to_value(u.pc)
+                ends = np.quantile(draws, [0.5, (1 - interval) / 2, (1 + interval) / 2]).tolist()
+                values |= {
+                    name + s: [v, "pc"] for s, v in zip(_SUFFIXES.values(), ends, strict=True)
+                }
+            if group.distance_is_lower_limit:
+                values["distance_lower"] = [float(lower_limit(posterior, interval)), "pc"]
+            values["parallax"], values["parallax_error"] = ([v, "mas"] for v in posterior.parallax)
+        tables = [group.summary(interval)]
+        if has_motion(posterior):
+            tables.append(group.kinematics(interval=interval))
+        if has_isochrones(posterior):
+            estimates = diagram_estimates(posterior) | mass_estimates(group._view)
+            tables.append(estimates_table(estimates, interval))
+        for table in tables:
+            rows = list(table["statistic"])
+            for name, (numbers, unit) in _plain_columns(table, "statistic", "parallax").items():
+                suffixes = {"median": ""} if "_upper_limit" in name else _SUFFIXES
+                for statistic, suffix in suffixes.items():
+                    values[name + suffix] = [numbers[rows.index(statistic)], unit]
+        groups.append(record)
+    record = groups[0] | {"model": fit.settings["prior"], "stars": None}
+    if stars:
+        # `stars_table` makes these columns from the input and the distances.
+        derived = "source_id", "row", "distance_modulus", "absolute_magnitude", "distance_is_"
+        table = fit.stars(interval=interval)
+        table.remove_columns(set(table.colnames) & set(OBSERVED_UNITS))
+        record["stars"] = _plain_columns(table, *derived)
+    return record | ({"further_groups": groups[1:]} if groups[1:] else {})
 
 
 def _plain_columns(table: Table, *left_out: str) -> dict[str, list[Any]]:
@@ -159,9 +124,146 @@ def _plain_columns(table: Table, *left_out: str) -> dict[str, list[Any]]:
     }
 
 
-def _star_values(fit: Fit, interval: float) -> dict[str, list[Any]]:
-    """Without the columns that `stars_table` makes from the input and the distances."""
-    derived = "source_id", "row", "distance_modulus", "absolute_magnitude", "distance_is_"
-    stars = fit.stars(interval=interval)
-    stars.remove_columns(set(stars.colnames) & set(OBSERVED_UNITS))
-    return _plain_columns(stars, *derived)
+def listed(stars: Measurements) -> Record:
+    """What the table of stars takes from a cluster's input."""
+    source_id = np.ma.getdata(stars.source_id)
+    return {
+        "source_id": source_id.astype(str) if source_id.dtype.kind == "S" else source_id,
+        "is_missing": np.ma.getmaskarray(stars.source_id),
+        "row": stars.row,
+        "observed": observed_values(stars),
+    }
+
+
+def failure(reason: Exception | str) -> Record:
+    status = "failed: " + _one_line(reason)
+    return {"method": METHOD, "status": status, "warnings": [], "values": {}, "stars": {}}
+
+
+@contextmanager
+def noting_warnings(notes: list[Message]) -> Iterator[None]:
+    """Add this package's warnings to ``notes``, except those that ``converged`` stands for."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", KalkayotlWarning)
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        yield
+    ours = (item.message for item in caught if issubclass(item.category, KalkayotlWarning))
+    notes.extend(dict.fromkeys(map(_one_line, ours)))
+
+
+def _one_line(source: Any) -> Message:
+    pieces = message_of(source).pieces
+    return Message.of(re.sub(r"\s+", " ", p) if isinstance(p, str) else p for p in pieces)
+
+
+def with_pieces(record: Record) -> Record:
+    """Add the options that the statuses and warnings name, which JSON's strings would lose."""
+    texts = [*record["warnings"], *(each["status"] for each in each_group(record))]
+    pieces = {
+        str(text): list(map(_as_json, text.pieces))
+        for text in map(message_of, texts)
+        if not all(isinstance(piece, str) for piece in text.pieces)
+    }
+    return record | {"pieces": pieces} if pieces else record
+
+
+def _as_json(piece: Piece) -> Any:
+    if not isinstance(piece, Option):
+        return piece._asdict() if isinstance(piece, Phrase) else piece
+    value = (
+        {} if piece.value is ... else {"value": json.loads(json.dumps(piece.value, default=str))}
+    )
+    return {"name": piece.name, "python": str(piece), **value}
+
+
+def with_messages(record: Record) -> Record:
+    """The reverse of `with_pieces`: the status and the warnings as messages with options."""
+
+    def restored(text: str) -> Message:
+        saved = record.get("pieces", {}).get(text, [text])
+        return Message.of(
+            p if isinstance(p, str) else Option(**p) if "name" in p else Phrase(**p) for p in saved
+        )
+
+    notes = list(map(restored, record["warnings"]))
+    return record | {"status": restored(record["status"]), "warnings": notes}
+
+
+def each_group(record: Record) -> list[Record]:
+    """A record for each row of the table of clusters."""
+    return [record, *(record | other for other in record.get("further_groups", ()))]
+
+
+def _has_converged(record: Record) -> bool:
+    return record["status"].startswith((OK, DOUBTFUL))
+
+
+def _with_unit(name: str, values: Any, unit: str) -> Any:
+    values = np.asarray(values, dtype=float)
+    if name in ("group", "n_members"):
+        return MaskedColumn(np.nan_to_num(values).astype(int), mask=np.isnan(values), fill_value=-1)
+    if name in DISTANCE:
+        return Distance(values, unit)
+    return values * u.Unit(unit) if unit else values
+
+
+def _units(columns: Sequence[dict[str, list[Any]]]) -> dict[str, str]:
+    """Every column that any record has, the distance always among them."""
+    found = {name: unit for values in columns for name, (_, unit) in values.items()}
+    return found or dict.fromkeys(DISTANCE, "pc")
+
+
+def _measured(record: Record, key: str) -> dict[str, list[Any]]:
+    """Chains that did not converge have measured nothing."""
+    return record[key] if _has_converged(record) else {}
+
+
+def clusters_table(rows: Sequence[Record]) -> ResultTable:
+    """A row for each record. Its ``_messages`` are the texts with their options, by column."""
+    table = ResultTable({"n_stars": [row.get("n_stars", 0) for row in rows]})
+    for name, unit in _units([row["values"] for row in rows]).items():
+        values = [_measured(row, "values").get(name, [np.nan])[0] for row in rows]
+        table[name] = _with_unit(name, values, unit)
+    for name in _FLAGS:
+        table[name] = [bool(row.get(name) and _has_converged(row)) for row in rows]
+    table["model"] = np.array([row.get("model", "") for row in rows], dtype=str)
+    table["converged"] = list(map(_has_converged, rows))
+    table._messages = {
+        "status": [row["status"] for row in rows],
+        "warnings": [Message.of(row["warnings"], " ") for row in rows],
+    }
+    table.update({name: list(map(str, texts)) for name, texts in table._messages.items()})
+    table["seed"] = [row["seed"] for row in rows]
+    return table
+
+
+def stars_table(records: Sequence[Record]) -> ResultTable:
+    """The `listed` stars of each record. A fit that failed or did not converge gives them NaN."""
+    lists = [record["listed"] for record in records]
+    sizes = [len(each["row"]) for each in lists]
+    nothing = np.empty(0, dtype=np.int64)
+
+    def joined(parts: list[Any]) -> np.ndarray:
+        """One column from each cluster's part of it; NaN for a cluster that has none."""
+        pairs = zip(parts, sizes, strict=True)
+        return np.concatenate(
+            [nothing, *(np.full(n, np.nan) if p is None else p for p, n in pairs)]
+        )
+
+    identifiers = [np.ma.array(each["source_id"], mask=each["is_missing"]) for each in lists]
+    source_id = np.ma.concatenate(identifiers or [nothing])
+    table = ResultTable()
+    table["source_id"] = source_id if np.ma.is_masked(source_id) else np.ma.getdata(source_id)
+    table["row"] = joined([each["row"] for each in lists])
+    for name, unit in _units([record["stars"] for record in records]).items():
+        parts = [_measured(record, "stars").get(name, [None])[0] for record in records]
+        table[name] = _with_unit(name, joined(parts), unit)
+    if any(row.get("distance_is_lower_limit") for record in records for row in each_group(record)):
+        is_limit = np.isnan(table["distance"]) & np.isfinite(table["distance_lower"])
+        table["distance_is_lower_limit"] = is_limit
+    table["converged"] = np.array(list(map(_has_converged, records)), dtype=bool).repeat(sizes)
+    names = {name for each in lists for name in each["observed"]}
+    observed = {name: joined([each["observed"].get(name) for each in lists]) for name in names}
+    table.update(magnitude_columns(table, observed.get("phot_g_mean_mag")))
+    table.update(observed_columns(observed))
+    return table

@@ -5,9 +5,10 @@ import json
 import os
 import re
 from collections.abc import Iterable
-from functools import cached_property
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from .._version import __version__
 from ..exceptions import InputError
@@ -16,6 +17,7 @@ from ..results.tables import naming_failure
 
 FORMAT = 1
 
+#: A job's result: JSON values and plain arrays, which are read back as lists.
 Record = dict[str, Any]
 
 
@@ -41,69 +43,55 @@ def records_folder(output: str | os.PathLike[str], inputs: Iterable[Path] = ()) 
     return other if holds_inputs or other.is_dir() else usual
 
 
-def has_records(output: str | os.PathLike[str], inputs: Iterable[Path] = ()) -> bool:
-    """Whether a catalogue has been run with this output."""
-    folder = records_folder(output, inputs)
-    return folder.is_dir() or any(map(is_record, folder.with_name("clusters").glob("*.json")))
-
-
-def _is_failure(result: Record) -> bool:
+def is_failure(result: Record) -> bool:
     return str(result.get("status")).startswith("failed")
 
 
-def _holds_success(path: Path) -> bool:
-    try:
-        return not _is_failure(json.loads(path.read_bytes())["result"])
-    except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError):
-        return False
-
-
 class Store:
+    """Results by name, each with the fingerprint of what it was computed from."""
+
     def __init__(self, folder: str | os.PathLike[str], suffix: str = ".json") -> None:
-        self._folder, self._suffix = Path(folder).expanduser(), suffix
+        self.folder, self._suffix = Path(folder).expanduser(), suffix
         try:
-            self._folder.mkdir(parents=True, exist_ok=True)
+            self.folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(
-                f"Cannot make the folder {self._folder} ({error.strerror}). Choose another output."
+                f"Cannot make the folder {self.folder} ({error.strerror}). Choose another output."
             ) from None
-        if not os.access(self._folder, os.W_OK):
-            raise InputError(f"Cannot write to {self._folder}. Choose another output.")
-
-    @cached_property
-    def checks(self) -> "Store":
-        """For what was found of a cluster before its fit. Losing it only costs time."""
-        return Store(self._folder / ".checks", ".check")
+        if not os.access(self.folder, os.W_OK):
+            raise InputError(f"Cannot write to {self.folder}. Choose another output.")
 
     def take_records_from(self, folder: Path) -> None:
-        """Move in those that an earlier release wrote among the inputs."""
+        """Move in the records that an earlier release wrote among the inputs."""
         for path in filter(is_record, list(folder.glob("*.json"))):
-            if not (self._folder / path.name).exists():
-                path.rename(self._folder / path.name)
+            if not (self.folder / path.name).exists():
+                path.rename(self.folder / path.name)
 
     def _path(self, name: str) -> Path:
-        return (self._folder / file_name(name)).with_suffix(self._suffix)
+        return (self.folder / file_name(name)).with_suffix(self._suffix)
 
-    def load(self, name: str, fingerprint: str) -> Record | None:
-        """The saved result, unless it is missing, damaged, or from other data or settings."""
+    def read(self, name: str) -> dict[str, Any]:
+        """All that was saved under a name; empty if the file is missing or damaged."""
         path = self._path(name)
         try:
             saved = json.loads(path.read_bytes())
-            newer = saved["format"] > FORMAT
-            result = saved["result"] if not newer and saved["fingerprint"] == fingerprint else None
+            if saved["format"] <= FORMAT:
+                return saved if isinstance(saved["result"], dict) else {}
         except (FileNotFoundError, ValueError, KeyError, TypeError):
-            return None
-        if newer:
-            raise InputError(
-                f"{path} has format {saved['format']}, and this kalkayotl reads up to {FORMAT}. "
-                "Upgrade kalkayotl, or choose another output folder."
-            )
-        return result
+            return {}
+        raise InputError(
+            f"{path} has format {saved['format']}, and this kalkayotl reads up to {FORMAT}. "
+            "Upgrade kalkayotl, or choose another output folder."
+        )
+
+    def load(self, name: str, fingerprint: str) -> Record | None:
+        """The saved result, unless it is missing, damaged, or from other data or settings."""
+        saved = self.read(name)
+        return saved["result"] if saved.get("fingerprint") == fingerprint else None
 
     def save(self, name: str, fingerprint: str, result: Record) -> None:
         """Save a result. A failure, as from a mistyped setting, never replaces a success."""
-        path = self._path(name)
-        if _is_failure(result) and _holds_success(path):
+        if is_failure(result) and not is_failure(self.read(name).get("result", result)):
             return
         saved = {
             "format": FORMAT,
@@ -112,5 +100,6 @@ class Store:
             "fingerprint": fingerprint,
             "result": result,
         }
+        path = self._path(name)
         with naming_failure(path), atomic_path(path, overwrite=True) as temporary:
-            temporary.write_text(json.dumps(saved), encoding="ascii")
+            temporary.write_text(json.dumps(saved, default=np.ndarray.tolist), encoding="ascii")

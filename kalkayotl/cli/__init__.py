@@ -1,10 +1,14 @@
-"""The ``kalkayotl`` command. Only the parser is loaded until the arguments are understood."""
+"""The ``kalkayotl`` command. Nothing heavy is loaded until the arguments are understood."""
 
 import sys
+import warnings
+from argparse import ArgumentTypeError, Namespace
 from collections.abc import Sequence
+from contextlib import redirect_stdout
+from importlib import import_module
 
-from .parser import parse_arguments
-from .streams import TolerantStream, tolerant_streams
+from .console import Console, tolerant_streams
+from .flags import parse_arguments, read_values
 
 __all__ = ["main"]
 
@@ -15,31 +19,34 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status."""
     with tolerant_streams() as output:
         try:
-            return _run(sys.argv[1:] if argv is None else argv, output)
+            arguments = parse_arguments(sys.argv[1:] if argv is None else argv)
+            # What libraries print is kept out of the results.
+            with warnings.catch_warnings(), redirect_stdout(sys.stderr):
+                return _run(arguments, Console(output, getattr(arguments, "quiet", False)))
         except KeyboardInterrupt:
             print("\nkalkayotl: interrupted", file=sys.stderr)
             return INTERRUPTED
 
 
-def _run(argv: Sequence[str], output: TolerantStream) -> int:
-    arguments = parse_arguments(argv)
-
-    from ..exceptions import InputError
+def _run(arguments: Namespace, terminal: Console) -> int:
+    from ..exceptions import InputError, KalkayotlWarning
     from ..members.files.progress import showing_progress
-    from .commands import COMMANDS
-    from .console import console
 
-    with console() as terminal, showing_progress(not getattr(arguments, "quiet", False)):
-        try:
-            status = COMMANDS[arguments.command](arguments, terminal)
-        except InputError as error:
-            terminal.complain("error", str(error))
-            return BAD_INPUT
-        except (OSError, ImportError, MemoryError) as error:
-            terminal.complain("error", str(error) or "There is not enough memory.")
-            return FAILURE
-        # A reader that has left, as `head` does, needs no message.
-        if output.failure and not isinstance(output.failure, BrokenPipeError):
-            terminal.complain("warning", f"The results could not be printed: {output.failure}.")
-    is_lost = output.failure and getattr(arguments, "output", None) is None
-    return FAILURE if is_lost else status
+    warnings.simplefilter("default", KalkayotlWarning)
+    warnings.showwarning = lambda message, *_, **__: terminal.complain("warning", message)
+    try:
+        read_values(arguments)
+        module = import_module(".check" if arguments.command == "check" else ".commands", __name__)
+        with showing_progress(not terminal.quiet):
+            status = getattr(module, arguments.command)(arguments, terminal)
+    except (InputError, ArgumentTypeError) as error:
+        terminal.complain("error", error)
+        return BAD_INPUT
+    except (OSError, ImportError, MemoryError) as error:
+        terminal.complain("error", error if str(error) else "There is not enough memory.")
+        return FAILURE
+    failure = terminal.results.failure
+    # A reader that has left, as `head` does, needs no message.
+    if failure and not isinstance(failure, BrokenPipeError):
+        terminal.complain("warning", f"The results could not be printed: {failure}.")
+    return FAILURE if failure and getattr(arguments, "output", None) is None else status

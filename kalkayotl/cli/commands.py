@@ -1,173 +1,129 @@
-"""What each command does. Each imports only what it needs, so that ``check`` stays quick."""
+"""The commands that fit, and the files that each writes."""
 
 import os
-import warnings
+import re
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import astropy.units as u
 import numpy as np
 
-from ..exceptions import DataWarning, InputError, NoClusterError
-from ..members import describe, prepare_measurements
+from .._glossary import OF_CLUSTERS, described
+from .._messages import message_of
+from ..catalog import fit_catalog
+from ..catalog.sources import Files
+from ..catalog.store import records_folder
+from ..estimator import ClusterDistance
+from ..exceptions import InputError, NoClusterError
 from ..members.files.cds import descriptions_beside
-from ..members.files.progress import working
-from . import download, options
-from .console import Console, in_flags
-from .display import aligned, catalog_text, comparison_text, fit_text
-from .fit_files import PAPER_TABLE, fit_files, possible_names
+from ..priors import Gaussian
+from ..priors.registry import PAPER_FAMILIES
+from ..results import Fit
+from ..results.statistics import check_interval
+from ..simulation import simulate_cluster
+from . import display, options
+from .check import members
+from .console import Console
 from .output import Contents, OutputFolder
-from .values import is_hyperprior
-
-if TYPE_CHECKING:
-    from ..estimator import ClusterDistance
-    from ..results import Fit
 
 _CLUSTERS_WARNED_ABOUT = 20
 _DEMO_STARS, _DEMO_SEED = 300, 1
 _DEMO_TRUTH = {"location": 300 * u.pc, "scale": 5 * u.pc}
-
-
-def check(arguments: Namespace, terminal: Console) -> int:
-    data = options.data_options(arguments)
-    scale = arguments.error_scale or "1"
-    inferred = scale.lower() == "infer" or is_hyperprior(scale)
-    if inferred or data["error_scale"] is None:
-        data["error_scale"] = 1.0
-    with warnings.catch_warnings(), working("Checking the stars"):
-        # The description holds every one of them.
-        warnings.simplefilter("ignore", DataWarning)
-        measurements = prepare_measurements(options.members(arguments), **data)
-    provenance = dict(measurements.provenance)
-    provenance["notes"] = [in_flags(note) for note in provenance["notes"]]
-    if inferred:
-        provenance["error_scale"] = "inferred"
-    terminal.show(fit_text(describe(replace(measurements, provenance=provenance))))
-    return 0
+#: Always FITS, whatever the results' format: it keeps every digit, and is quick for a large cone.
+_DOWNLOAD = "gaia.fits"
 
 
 def fit(arguments: Namespace, terminal: Console) -> int:
-    if arguments.file is None and arguments.output is None:
-        arguments.output = download.folder_name(arguments)
-    prior, hint = options.prior(arguments), options.hint(arguments)
-    run, data = options.run_options(arguments, prior), options.data_options(arguments)
-    origin = ""
-    with _fit_folder(arguments, *[download.FILE_NAME] * (arguments.file is None)) as folder:
-        if folder and arguments.file is None:
-            fetched = download.fetch(
-                arguments, folder, terminal, hint=hint, searched=prior == "auto" or "groups" in run
-            )
-            members, title = fetched.stars, fetched.title
-            hint, origin = fetched.hint, fetched.origin
-            data |= fetched.selection
+    run, data = options.fit_options(arguments), options.data_options(arguments)
+    run["hint"] = list(arguments.keywords["hint"].values()) or None
+    is_download = arguments.file is None
+    if is_download and arguments.output is None:
+        arguments.output = _folder_name(arguments)
+    with _fit_folder(arguments, *[_DOWNLOAD] * is_download) as folder:
+        if folder and is_download:
+            from .download import fetch
+
+            keep = partial(folder.keep, _DOWNLOAD)
+            stars, title, origin = fetch(arguments, data, run, keep, terminal)
         else:
-            members, title = options.members(arguments), Path(arguments.file).name
+            stars, title, origin = members(arguments), Path(arguments.file).name, ""
         try:
-            result = _cluster(members, data).fit(prior, hint=hint or None, **run)
+            result = ClusterDistance(stars, **data).fit(**run)
         except NoClusterError as error:
-            raise NoClusterError(f"{origin}{error}") from None
-        terminal.show(fit_text(str(result)))
+            raise NoClusterError(origin + message_of(error)) from None
+        terminal.show(result)
         if folder:
-            terminal.tell(folder.write(fit_files(result, arguments, title)))
+            terminal.tell(folder.write(_fit_files(result, arguments, title)))
     return 0
+
+
+def _folder_name(arguments: Namespace) -> str:
+    """Where a download goes without ``--output``: what was typed, made safe as a folder's name."""
+    if arguments.query_cone is None:
+        return re.sub(r"\W+", "_", arguments.name).strip("_")[:60] or "cluster"
+    center, radius = arguments.query_cone
+    return f"cone_{center.ra.deg:g}_{center.dec.deg:+g}_{radius.to_value(u.deg):g}"
 
 
 def demo(arguments: Namespace, terminal: Console) -> int:
-    from ..priors import Gaussian
-    from ..simulation import simulate_cluster
-
-    members_name = f"members.{arguments.format}"
-    seed = options.seed(arguments, default=_DEMO_SEED)
-    with _fit_folder(arguments, members_name) as folder:
-        if not arguments.quiet:
-            terminal.tell(
-                f"Fitting {_DEMO_STARS} simulated stars with Gaia DR3's errors. The first run "
-                "compiles the model, and later ones are quicker."
-            )
-        members = simulate_cluster(Gaussian(**_DEMO_TRUTH), _DEMO_STARS, seed=seed)
-        result = _cluster(members, {}).fit("gaussian", seed=seed, progress=not arguments.quiet)
-        terminal.show(_beside_the_truth(result, members))
+    name = f"members.{arguments.format}"
+    seed = _DEMO_SEED if arguments.seed is None else arguments.seed
+    with _fit_folder(arguments, name) as folder:
+        terminal.tell(
+            f"Fitting {_DEMO_STARS} simulated stars with Gaia DR3's errors. The first run "
+            "compiles the model, and later ones are quicker.",
+            is_progress=True,
+        )
+        stars = simulate_cluster(Gaussian(**_DEMO_TRUTH), _DEMO_STARS, seed=seed)
+        result = ClusterDistance(stars).fit("gaussian", seed=seed, progress=not arguments.quiet)
+        terminal.show(display.beside_the_truth(result, _DEMO_TRUTH, stars))
         if folder:
-            files = fit_files(result, arguments, title="A simulated cluster")
-            terminal.tell(folder.write(files | {members_name: members}))
+            files = _fit_files(result, arguments, title="A simulated cluster")
+            terminal.tell(folder.write(files | {name: stars}))
     return 0
 
 
-def _beside_the_truth(result: "Fit", members: Any) -> str:
-    from ..results.rounding import estimate
-
-    rows = [
-        [label, f"{truth:g}", estimate(result.samples[name].to_value(u.pc), "pc")]
-        for label, (name, truth) in zip(("distance", "size"), _DEMO_TRUTH.items(), strict=True)
-    ]
-    stars = result.stars()
-    true = members["true_distance"][stars["row"]]
-    covered = np.mean((stars["distance_lower"] <= true) & (true <= stars["distance_upper"]))
-    return (
-        f"{result}\n\n{aligned(['', 'truth', 'inferred'], rows)}\n\n"
-        f"{covered:.0%} of the stars have their true distance within their 95% interval."
-    )
-
-
 def compare(arguments: Namespace, terminal: Console) -> int:
-    from ..priors.registry import PAPER_FAMILIES
-
     name = f"comparison.{arguments.format}"
     default = ["robust"] if arguments.velocity else PAPER_FAMILIES
-    names = " ".join(arguments.priors or default).replace(",", " ").split()
-    if not names:
-        raise InputError("--priors needs at least one family, as in --priors gaussian,king.")
-    if arguments.subsample is not None and arguments.subsample < 1:
-        raise InputError(f"--subsample must be 1 or more, not {arguments.subsample}.")
-    priors = options.priors(names, arguments)
-    run = options.run_options(arguments)
-    data = options.data_options(arguments)
+    priors = options.priors(arguments.priors or default, arguments)
+    run, data = options.run_options(arguments), options.data_options(arguments)
     with _folder(arguments, [name]) as folder:
-        cluster = _cluster(options.members(arguments), data)
+        cluster = ClusterDistance(members(arguments), **data)
         if arguments.subsample is not None:
             cluster = cluster.subsample(arguments.subsample, seed=arguments.seed)
         table = cluster.compare(priors, **run)
-        terminal.show(comparison_text(table))
+        terminal.show(display.comparison_text(table))
         failed = not np.isfinite(table["log_evidence"]).any()
         _save(folder, {name: table}, terminal, failed=failed)
     return int(failed)
 
 
 def catalog(arguments: Namespace, terminal: Console) -> int:
-    from ..catalog import fit_catalog
-    from ..catalog.of_files import Files
-    from ..catalog.store import has_records
-
-    paths = arguments.file
-    files = Files.of(paths if len(paths) > 1 else paths[0], **options.reading(arguments))
+    paths, output = arguments.file, arguments.output
+    files = Files.of(paths if len(paths) > 1 else paths[0], **arguments.keywords["reading"])
     arguments.file = None if files else paths[0]
-    if arguments.output and any(_same_folder(path, arguments.output) for path in paths):
+    if output and any(_same_folder(path, output) for path in paths):
         raise InputError(
             "--output is the folder of the clusters, so the results would be taken for clusters "
             "in the next run. Choose another --output."
         )
-    if arguments.stars and arguments.output is None:
+    if arguments.stars and output is None:
         raise InputError("--stars needs --output, the folder to write their table in.")
-    stems = ("clusters", "stars")
+    stems = ("clusters", "stars", "paper_table")
     names = [f"{stem}.{arguments.format}" for stem in stems[: 1 + arguments.stars]]
-    for_paper = [f"{PAPER_TABLE}.tex"] * (arguments.format == "tex")
+    for_paper = ["paper_table.tex"] * (arguments.format == "tex")
     # Running a catalogue again is how it resumes, so its own tables may be replaced.
-    inputs = files.paths if files else ()
-    resuming = arguments.output and has_records(arguments.output, inputs)
-    prior = options.prior(arguments)
-    settings = options.data_options(arguments) | options.run_options(arguments, prior)
-    with _folder(
-        arguments, names + for_paper, (*stems, PAPER_TABLE) * bool(resuming), inputs
-    ) as folder:
+    resumes = stems if output and records_folder(output).is_dir() else ()
+    settings = options.data_options(arguments) | options.fit_options(arguments)
+    with _folder(arguments, names + for_paper, resumes, files.paths if files else ()) as folder:
         result = fit_catalog(
-            files or options.members(arguments),
+            files or members(arguments),
             arguments.by,
-            prior=prior,
             stars=arguments.stars,
             interval=arguments.interval,
             output=folder and folder.path,
@@ -176,12 +132,13 @@ def catalog(arguments: Namespace, terminal: Console) -> int:
             **settings,
         )
         tables = result if isinstance(result, tuple) else (result,)
-        _repeat_warnings(tables[0], terminal)
-        terminal.show(catalog_text(tables[0]))
-        failed = all(status.startswith("failed") for status in tables[0]["status"])
+        clusters = tables[0]
+        _repeat_warnings(clusters, terminal)
+        terminal.show(display.catalog_text(clusters, clusters._messages["status"]))
+        failed = all(status.startswith("failed") for status in clusters["status"])
         contents = dict(zip(names, tables, strict=True))
-        if "distance_error" in tables[0].colnames:
-            contents |= dict.fromkeys(for_paper, partial(tables[0].write, journal=True))
+        if "distance_error" in clusters.colnames:
+            contents |= dict.fromkeys(for_paper, partial(clusters.write, journal=True))
         _save(folder, contents, terminal, failed=failed)
     return int(failed)
 
@@ -192,24 +149,21 @@ def _same_folder(path: str, output: str) -> bool:
 
 
 def _repeat_warnings(clusters: Any, terminal: Console) -> None:
-    warned = [row for row in clusters if row["warnings"]]
-    for row in warned[:_CLUSTERS_WARNED_ABOUT]:
-        terminal.complain("warning", f"{row[0]}: {row['warnings']}")
+    named = zip(clusters.columns[0], clusters._messages["warnings"], strict=True)
+    warned = [f"{name}: " + text for name, text in named if text]
     if len(warned) > _CLUSTERS_WARNED_ABOUT:
-        terminal.complain("warning", "The other clusters' warnings are in the table of --output.")
+        warned[_CLUSTERS_WARNED_ABOUT:] = [
+            "The other clusters' warnings are in the table of --output."
+        ]
+    for text in warned:
+        terminal.complain("warning", text)
 
 
 def _save(folder: OutputFolder | None, files: Contents, terminal: Console, *, failed: bool) -> None:
-    if folder and failed and folder.has_results():
+    if folder and failed and folder.earlier_results():
         terminal.tell("Nothing could be fitted, so the earlier results are left as they were.")
     elif folder:
         terminal.tell(folder.write(files))
-
-
-def _cluster(members: Any, data: dict[str, Any]) -> "ClusterDistance":
-    from ..estimator import ClusterDistance
-
-    return ClusterDistance(members, **data)
 
 
 def _folder(
@@ -229,12 +183,56 @@ def _folder(
 
 
 def _fit_folder(arguments: Namespace, *more: str) -> AbstractContextManager[OutputFolder | None]:
-    from ..results.statistics import check_interval
-
+    """The folder for one fit, checked for every name that its files may have."""
     check_interval(arguments.interval)
-    return _folder(arguments, [*possible_names(arguments), *more])
+    # A raw field has a motion without being asked, so that name must always be free.
+    stems = ["cluster", "paper_table", "stars", "rejected", "kinematics"]
+    stems += ["groups"] * ("groups" in arguments.keywords["run"])
+    tables = [f"{stem}.{arguments.format}" for stem in stems]
+    others = ["methods.txt", "references.bib", *_figure_names(arguments), *more]
+    return _folder(arguments, ["fit.nc", *tables, *others])
 
 
-COMMANDS: dict[str, Callable[[Namespace, Console], int]] = {
-    command.__name__: command for command in (demo, check, fit, compare, catalog)
-}
+def _fit_files(fit: Fit, arguments: Namespace, title: str) -> dict[str, Any]:
+    """By file name, a table or a function that writes the file."""
+    summary = fit.summary(arguments.interval)
+    flags = ("model", "depth_is_upper_limit", "distance_is_lower_limit")
+    tables = {"cluster": _with_columns(summary, flags)}
+    if "parallax" in summary.meta:  # A Galactic prior has no cluster.
+        tables["paper_table"] = fit.to_table()
+    tables |= {
+        "stars": fit.stars(arguments.statistic, arguments.interval),
+        "rejected": fit.rejected,
+    }
+    if "groups" in fit.settings:
+        tables["groups"] = fit.groups()
+    if fit.settings.get("velocity"):
+        motion = fit.kinematics(arguments.frame, arguments.interval)
+        tables["kinematics"] = _with_columns(motion, [n for n in motion.meta if n != "interval"])
+    return {
+        "fit.nc": fit.write,
+        **{f"{stem}.{arguments.format}": table for stem, table in tables.items()},
+        "methods.txt": lambda path: path.write_text(fit.methods() + "\n", "utf-8"),
+        "references.bib": lambda path: path.write_text(fit.bibtex(), "utf-8"),
+        **{name: partial(_write_figure, fit, title) for name in _figure_names(arguments)},
+    }
+
+
+def _figure_names(arguments: Namespace) -> list[str]:
+    suffix = arguments.plot_format
+    return [] if suffix == "none" else [f"overview.{suffix}", f"checks.{suffix}"]
+
+
+def _with_columns(table: Any, keys: Any) -> Any:
+    """Not every format keeps a table's metadata."""
+    for key in keys:
+        table[key] = table.meta[key]
+    return described(table, OF_CLUSTERS)
+
+
+def _write_figure(fit: Fit, title: str, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    from .. import plots
+
+    getattr(plots, path.stem)(fit, title=title, figure=Figure()).savefig(path, dpi=150)

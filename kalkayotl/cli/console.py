@@ -1,80 +1,52 @@
-"""What reaches the terminal: results on standard output, everything else on standard error."""
+"""What reaches the terminal: results on standard output, and everything else on standard error.
 
+An option that a message names is shown as its flag. A closed or full stream does not stop a run.
+"""
+
+import os
 import re
+import shlex
 import sys
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
-from dataclasses import dataclass
-from typing import Any, TextIO
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
+from typing import Any, NamedTuple, TextIO
 
-from ..exceptions import KalkayotlWarning
+from .._messages import Option, Phrase, reworded
 
-_OPTIONS = (
-    "release|zero_point|covariance|error_scale|min_membership|parallax_range|cone|draws|tune"
-    "|chains|cores|target_accept|parametrization|space|method|seed|workers|encoding|interval|by"
-    "|groups|components|sampler|field|use_membership|priors|timeout|velocity|pmra_range|pmdec_range"
-    "|isochrones|log_age|extinction|metallicity|radial_velocity"
-)
-# The library's messages give remedies in Python; each pair turns one kind into flags.
-_AS_FLAGS: tuple[tuple[str, Any], ...] = (
-    (r"`?(fit\(\.\.\., field=True\)|\bfield=True)`?", "--field"),
-    (r"`?motion_corrections=False`?", "--no-motion-corrections"),
-    (r'[Tt]he "(robust|ellipsoid)" prior', r"--prior \1"),
-    (r"fit\('(\w+)'\)", r"--prior \1"),
-    (r"as `hint`", "with --hint-distance, --hint-motion or --hint-center"),
-    (r"`hint`", "--hint-*"),
-    (r"`fit_catalog\(\.\.\., by=(.*?)\)`", r"`kalkayotl catalog FILE --by \1`"),
-    (r"columns=\{'(\w+)': (?:'([^' ]*)'|([^}]*))\}", r"--column \1=\2\3"),
-    (r'columns=\{"(\w+)": \.\.\.\}', r"--column \1=NAME"),
-    (r'columns=\{"(\w+)": \.\.\., "(\w+)": \.\.\.\}', r"--column \1=NAME --column \2=NAME"),
-    (r"`columns=?`", "--column"),
-    (r"a function of your own, or None\b", "or none"),
-    (
-        r"as quantities or in ([\w /]+), with None (for an open side); got .*",
-        r"in \1, with none \2.",
-    ),
-    (r"read_members\(path, table=0\)", "--table 0"),
-    (r"`encoding=` to read_members", "--encoding"),
-    (r"mirrors as `\w+`", "mirrors as --simbad-url"),
-    (r"`url`", "--archive-url or --simbad-url"),
-    (r"`name`", "--name"),
-    (r"by its position\.", "with --query-cone."),
-    (r"overwrite=True", "--overwrite"),
-    (r" They are listed in `rejected`\.", ""),
-    (r"with (parallax|pmra|pmdec)_range\b", r"with --\1-range"),
-    (r"`client=[^`]*`|\bclient=(?:\w+(?:\.\w+)*)?", "--user"),
-    (r"`(location|scale)`(?= a hyper)", r"--\1"),
-    (r"one SkyCoord and (.*), as in \(SkyCoord.*", r"a position and \1."),
-    (r"-17 \* u\.uas", "-17uas"),
-    (r"-0\.017 \* u\.mas", "-0.017mas"),
-    (
-        rf"`({_OPTIONS})(?:=(?:['\"]?([\w.-]+)['\"]?)?)?`|\b({_OPTIONS})=['\"]?([\w-]+(?:\.\d+)?)['\"]?",
-        lambda m: f"--{(m[1] or m[3]).replace('_', '-')} {m[2] or m[4] or ''}".rstrip(),
-    ),
-)
+_HINTS = ("distance", "motion", "center")
 
 
-_HINTS_AS_FLAGS = (
-    (r"SkyCoord\((\S+) \* u\.deg, (\S+) \* u\.deg\)", r"--hint-center \1 \2"),
-    (r"\((\S+), (\S+)\) \* u\.mas / u\.yr", r"--hint-motion \1 \2"),
-    (r"(\S+) \* u\.pc", r"--hint-distance \1"),
-    (", ", " "),
-)
+def in_flags(source: Any) -> str:
+    """A message, an error or a warning, with each option that it names written as a flag."""
+    return reworded(source, _worded).rstrip()
 
 
-def _hint_flags(selector: re.Match[str]) -> str:
-    flags = selector[1]
-    for pattern, replacement in _HINTS_AS_FLAGS:
-        flags = re.sub(pattern, replacement, flags)
-    return flags
+def _worded(piece: Option | Phrase) -> str:
+    match piece:
+        case Phrase(_, command):
+            return command
+        case Option("hint", dict(known)):
+            given = (Option(f"hint_{n}", known[n]) for n in _HINTS if known.get(n) is not None)
+            return " ".join(map(_worded, given))
+        case Option("hint"):
+            return "--hint-distance, --hint-motion or --hint-center"
+        case Option("columns", dict(names)):
+            pairs = (f"{role}={'NAME' if name is ... else name}" for role, name in names.items())
+            return " ".join(f"--column {shlex.quote(pair)}" for pair in pairs)
+        case Option("velocity", False):
+            return "--velocity none"
+    flag = "column" if piece.name == "columns" else piece.name.replace("_", "-")
+    if piece.value is ... or isinstance(piece.value, bool):
+        return f"--{flag}" if piece.value else f"--no-{flag}"
+    return f"--{flag} {_as_typed(piece.value)}"
 
 
-def in_flags(message: str) -> str:
-    message = re.sub(r"hint=\[(.*?)\]", _hint_flags, message)
-    for pattern, replacement in _AS_FLAGS:
-        message = re.sub(pattern, replacement, message)
-    return message.rstrip()
+def _as_typed(value: Any) -> str:
+    """A tuple is a flag's several words, and a list is one word with commas."""
+    if isinstance(value, tuple | list):
+        return (" " if isinstance(value, tuple) else ",").join(map(_as_typed, value))
+    text = f"{value:.10g}" if isinstance(value, float) else str(value)
+    return "none" if text in ("None", "inf", "-inf") else shlex.quote(text)
 
 
 def printable(text: str) -> str:
@@ -82,25 +54,66 @@ def printable(text: str) -> str:
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
 
 
-@dataclass(frozen=True)
-class Console:
-    results: TextIO
+class TolerantStream:
+    """Passes text on until that first fails, and then discards it."""
 
-    def show(self, text: str) -> None:
-        print(printable(text), file=self.results, flush=True)
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+        self.failure: Exception | None = None
 
-    def tell(self, text: str) -> None:
-        print(printable(text), file=sys.stderr)
+    def write(self, text: str) -> int:
+        self._attempt("write", text)
+        return len(text)
 
-    def complain(self, kind: str, message: str) -> None:
-        self.tell(f"kalkayotl: {kind}: {in_flags(message)}")
+    def flush(self) -> None:
+        self._attempt("flush")
+
+    def isatty(self) -> bool:
+        return bool(self._attempt("isatty"))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def _attempt(self, method: str, *arguments: str) -> Any:
+        try:
+            return None if self.failure else getattr(self._stream, method)(*arguments)
+        except (OSError, ValueError) as error:
+            self.failure = error
+            # Python flushes the stream again on exit, and workers inherit its descriptor.
+            with suppress(OSError, ValueError), open(os.devnull, "wb") as nowhere:
+                os.dup2(nowhere.fileno(), self._stream.fileno())
+            return None
 
 
 @contextmanager
-def console() -> Iterator[Console]:
-    """Show warnings as plain sentences, and keep what libraries print out of the results."""
-    terminal = Console(sys.stdout)
-    with warnings.catch_warnings(), redirect_stdout(sys.stderr):
-        warnings.simplefilter("default", KalkayotlWarning)
-        warnings.showwarning = lambda message, *_, **__: terminal.complain("warning", str(message))
-        yield terminal
+def tolerant_streams() -> Iterator[TolerantStream]:
+    """Replace both streams, and yield the new standard output."""
+    # A closed standard descriptor would go to the next file opened, along with what C code prints.
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
+        os.set_inheritable(descriptor, True)
+    os.close(descriptor)
+    with ExitStack() as stack:
+        nowhere = stack.enter_context(open(os.devnull, "w"))
+        output, errors = (TolerantStream(each or nowhere) for each in (sys.stdout, sys.stderr))
+        for stream in (output, errors):
+            with suppress(AttributeError, OSError, ValueError):
+                stream.reconfigure(errors="backslashreplace")
+            stack.callback(stream.flush)
+        stack.enter_context(redirect_stdout(output))
+        stack.enter_context(redirect_stderr(errors))
+        yield output
+
+
+class Console(NamedTuple):
+    results: TolerantStream
+    quiet: bool
+
+    def show(self, result: Any) -> None:
+        print(printable(in_flags(result)), file=self.results, flush=True)
+
+    def tell(self, text: str, *, is_progress: bool = False) -> None:
+        if not (is_progress and self.quiet):
+            print(printable(text), file=sys.stderr)
+
+    def complain(self, kind: str, message: Any) -> None:
+        self.tell(f"kalkayotl: {kind}: {in_flags(message)}")

@@ -7,12 +7,23 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
+from ..results.rounding import estimate, rounded_lower_limit, rounded_upper_limit
 from .console import in_flags, printable
 
 
-def fit_text(report: str) -> str:
-    """A fit's printout, with its advice given as flags."""
-    return "\n".join(map(in_flags, report.split("\n")))
+def beside_the_truth(fit: Any, truths: dict[str, Any], members: Table) -> str:
+    """A fit of simulated `members`, with the true location and scale."""
+    rows = [
+        [label, f"{truth:g}", estimate(fit.samples[name].to_value("pc"), "pc")]
+        for label, (name, truth) in zip(("distance", "size"), truths.items(), strict=True)
+    ]
+    stars = fit.stars()
+    true = members["true_distance"][stars["row"]]
+    covered = np.mean((stars["distance_lower"] <= true) & (true <= stars["distance_upper"]))
+    return (
+        f"{in_flags(fit)}\n\n{_aligned(['', 'truth', 'inferred'], rows)}\n\n"
+        f"{covered:.0%} of the stars have their true distance within their 95% interval."
+    )
 
 
 def comparison_text(table: Table) -> str:
@@ -38,10 +49,10 @@ def comparison_text(table: Table) -> str:
         rows.append([name, *numbers, row["strength"], *_estimate(row, "distance")])
         if row["status"] != "ok":
             remarks.append(f"{name}: {in_flags(row['status'])}")
-    return "\n".join([aligned(header, rows), *remarks])
+    return "\n".join([_aligned(header, rows), *remarks])
 
 
-def catalog_text(table: Table) -> str:
+def catalog_text(table: Table, statuses: Sequence[str]) -> str:
     by = table.colnames[0]
     interval = f"{100 * table.meta['interval']:g}% interval"
     header = [by, "stars", "members", "distance [pc]", interval, "depth [pc]", "model", "status"]
@@ -50,25 +61,18 @@ def catalog_text(table: Table) -> str:
             str(row[by])
             + (f", group {row['group']}" if "group" in row.colnames[1:] and row["model"] else ""),
             str(row["n_stars"]),
-            _members(row),
+            "-" if np.ma.is_masked(row.get("n_members")) else str(row.get("n_members", "-")),
             *_estimate(row, "distance"),
             _depth(row),
             str(row["model"]) or "-",
-            in_flags(row["status"]),
+            in_flags(status),
         ]
-        for row in table
+        for row, status in zip(table, statuses, strict=True)
     ]
-    return aligned(header, rows)
-
-
-def _members(row: Any) -> str:
-    is_known = "n_members" in row.colnames and not np.ma.is_masked(row["n_members"])
-    return str(row["n_members"]) if is_known else "-"
+    return _aligned(header, rows)
 
 
 def _depth(row: Any) -> str:
-    from ..results.rounding import rounded_upper_limit
-
     if not row["depth_is_upper_limit"]:
         return _estimate(row, "depth")[0]
     # The records of earlier releases have no one-sided limit, only the interval's upper end.
@@ -80,8 +84,6 @@ def _depth(row: Any) -> str:
 
 def _estimate(row: Any, name: str) -> tuple[str, str]:
     """A value and its interval in pc, with the digits that the interval's width warrants."""
-    from ..results.rounding import rounded_lower_limit
-
     if name not in row.colnames:
         return "-", "-"
     value, lower, upper = (float(row[name + end].value) for end in ("", "_lower", "_upper"))
@@ -93,7 +95,7 @@ def _estimate(row: Any, name: str) -> tuple[str, str]:
     return f"{value:.{digits}f}", f"{lower:.{digits}f} to {upper:.{digits}f}"
 
 
-def aligned(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+def _aligned(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     lines = [[printable(" ".join(cell.splitlines())) for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join(

@@ -1,149 +1,117 @@
-"""``fit --name`` and ``fit --query-cone``: the stars of a cone, fetched from the Gaia archive."""
+"""``fit --name`` and ``fit --query-cone``: the stars of a cone, fetched from the Gaia archive.
+
+The flags are tried on invented stars, and the real ones are counted, before any is downloaded.
+"""
 
 import getpass
 import os
-import re
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
 
 import astropy.units as u
+import numpy as np
 from astropy.table import Table
 
+from .._messages import Message, Option
 from ..exceptions import InputError
-from ..members.selection import checked_cone
-from . import options
-from .console import Console
-from .output import OutputFolder
-from .parser import PASSWORD_VARIABLE
-from .values import parse_quantity
+from ..gaia.releases import Release
+from ..inference.choice.request import MAX_STARS, MODEL_OPTIONS, Request
+from ..inference.errors.systematics import sky_covariance
+from ..inference.model.posing import pose_list
+from ..inference.parts.specification import ErrorModel, Specification
+from ..inference.sampling.runs import Run, resolve_seed
+from ..members import prepare_measurements
+from ..members.selection import CUT_UNITS, checked_cone, checked_limits, describe_limits
+from ..query import Target, adql, resolve_name
+from ..query.download import Download
+from ..query.gaia import CONE_SECONDS, GAIA_URL, ConeQuery, Limits
+from ..query.member_limits import Expectation, choose_limits
+from ..query.tap import TapService
+from ..search import Hint
+from .console import Console, in_flags
+from .flags import PASSWORD_VARIABLE
 
-if TYPE_CHECKING:
-    from astropy.coordinates import SkyCoord
-
-    from ..query import Target
-    from ..query.tap import TapService
-
-#: Always FITS, whatever the results' format: it keeps every digit, and is quick for a large cone.
-FILE_NAME = "gaia.fits"
-
-
-@dataclass(frozen=True)
-class AskedCone:
-    center: "SkyCoord"
-    radius: u.Quantity
-    #: What SIMBAD knows of the cluster, if it was asked for by name.
-    target: "Target | None" = None
-
-    @property
-    def degrees(self) -> tuple[float, float, float]:
-        return checked_cone((self.center, self.radius), "The cone")
-
-    @property
-    def place(self) -> str:
-        return "within {2:g} deg of RA {0:g}, Dec {1:+g}".format(*self.degrees)
-
-
-@dataclass(frozen=True)
-class Fetched:
-    stars: Table
-    #: The keywords of `~kalkayotl.ClusterDistance` that declare how the stars were selected.
-    selection: dict[str, Any]
-    hint: list[Any]
-    #: Sentences on where the hint and the cuts came from, if the user did not give them.
-    origin: str
-    title: str
+_OPEN = (-np.inf, np.inf)
+#: The usual range of each of the archive's columns, from which stars are invented.
+_RANGES = {
+    "ra": (56, 57), "dec": (24, 25), "parallax": (2, 3), "parallax_error": (0.02, 0.03),
+    "pmra": (19, 21), "pmra_error": (0.02, 0.03), "pmdec": (-46, -44), "pmdec_error": (0.02, 0.03),
+    "phot_g_mean_mag": (13, 16), "bp_rp": (0.5, 2), "ruwe": (0.9, 1.2), "ecl_lat": (4, 5),
+    "nu_eff_used_in_astrometry": (1.4, 1.6), "tentative_parallax_bias": (-0.02, -0.01),
+    "radial_velocity": (4, 7), "radial_velocity_error": (0.5, 2),
+}  # fmt: skip
+_SAMPLING = {"draws": 1000, "tune": 1000, "chains": 2, "cores": 1, "target_accept": 0.85}
 
 
 def fetch(
     arguments: Namespace,
-    folder: OutputFolder,
+    data: dict[str, Any],
+    run: dict[str, Any],
+    keep: Callable[[Table], Path],
     terminal: Console,
-    *,
-    hint: list[Any],
-    searched: bool,
-) -> Fetched:
-    """The stars that the flags ask for; `searched` says that the fit can use a hint.
+) -> tuple[Table, str, str]:
+    """The stars, a title for them, and sentences on any cut or hint that the user did not give.
 
-    They are saved at once, so that a fit that fails does not lose them.
+    The cone and the cuts are added to the keywords in `data`, and SIMBAD's hint to those in `run`.
+    The stars go to `keep` at once, so that a fit that fails does not lose them.
     """
-    from ..query.cone import ConeQuery
-    from .download_plan import DownloadRequest, as_flags
-
-    request = DownloadRequest.checked(arguments, hint)
-    tell = (lambda _: None) if arguments.quiet else terminal.tell
-    with _archive(arguments) as service:
-        cone = find_cone(arguments, terminal)
-        tell(f"Asking the Gaia archive for the {request.release.name.upper()} stars {cone.place}.")
-        query = ConeQuery(service, request.release, cone.degrees, not arguments.quiet)
-        listed = hint_of(cone.target) if cone.target else []
-        plan = request.plan(query, listed, cone.place)
-        if plan.explanation:
-            terminal.tell(plan.explanation)
-        stars = query.stars(plan.limits)
-        kept = folder.keep(FILE_NAME, stars)
-
-    origin = f"{plan.explanation} " if plan.explanation else ""
-    if cone.target and searched and listed and not hint:
-        hint = listed
-        origin += f"SIMBAD's distance and motion of {cone.target.name} were the hint. "
-    terminal.tell(
-        f"Kept {len(stars):,} stars in {kept}. To fit them again without a download, give that "
-        f"file with {as_flags(cone.degrees, plan.limits, hint)}"
+    name = arguments.release
+    release = adql.queryable_release("dr3" if name.strip().lower() == "auto" else name)
+    planner = _Planner(
+        release, data, run, "--radius" if arguments.name else "radius in --query-cone"
     )
-    ours = plan.limits.keys() - request.given.keys()
-    selection = {f"{name}_range": plan.limits[name] for name in ours}
-    title = cone.target.name if cone.target else f"Stars {cone.place}"
-    return Fetched(stars, {"cone": (cone.center, cone.radius), **selection}, hint, origin, title)
-
-
-def folder_name(arguments: Namespace) -> str:
-    """Where the results go without ``--output``: what was typed, made safe as a folder's name."""
-    if arguments.name:
-        return re.sub(r"\W+", "_", " ".join(arguments.name)).strip("_")[:60] or "cluster"
-    return "cone_{:g}_{:+g}_{:g}".format(*_typed_cone(arguments).degrees)
-
-
-def find_cone(arguments: Namespace, terminal: Console) -> AskedCone:
-    if arguments.query_cone:
-        return _typed_cone(arguments)
-    from ..query import resolve_name
-
-    radius = arguments.radius and _radius(arguments.radius, "--radius")
-    given = {"url": arguments.simbad_url, "timeout": arguments.timeout}
-    connection = {name: value for name, value in given.items() if value is not None}
-    target = resolve_name(" ".join(arguments.name), **connection)
-    if not arguments.quiet:
-        distance = "" if target.distance is None else f", at about {target.distance.value:.0f} pc"
-        terminal.tell(f"SIMBAD has it as {target.name}{distance}.")
-    return AskedCone(target.center, target.radius if radius is None else radius, target)
-
-
-@contextmanager
-def _archive(arguments: Namespace) -> Iterator["TapService"]:
-    from ..query.account import signed_in
-    from ..query.gaia import CONE_SECONDS, GAIA_URL
-    from ..query.tap import TapService
-
-    user, url, timeout = arguments.user, arguments.archive_url, arguments.timeout
+    keywords, user = arguments.keywords, arguments.user
     if user is not None and (not user.strip() or ":" in user):
         raise InputError("--user needs your name at the archive, without the password.")
-    url, timeout = GAIA_URL if url is None else url, CONE_SECONDS if timeout is None else timeout
+    address = {"url": GAIA_URL, "timeout": CONE_SECONDS} | keywords["archive"] | keywords["waiting"]
     with (
-        TapService(url, timeout) as service,
-        signed_in(service, user, lambda: _password(user, url)) if user else nullcontext(),
+        TapService(**address) as service,
+        service.signed_in(user, partial(_password, user, service.url)) if user else nullcontext(),
     ):
-        yield service
+        data["cone"], target = arguments.query_cone, None
+        if arguments.query_cone is None:
+            target = resolve_name(arguments.name, **keywords["simbad"], **keywords["waiting"])
+            distance = "" if target.distance is None else f", at about {target.distance:.0f}"
+            terminal.tell(f"SIMBAD has it as {target.name}{distance}.", is_progress=True)
+            data["cone"] = (
+                target.center,
+                target.radius if arguments.radius is None else arguments.radius,
+            )
+        cone, listed = checked_cone(data["cone"], "The cone"), _hint_of(target)
+        terminal.tell(
+            f"Asking the Gaia archive for the {release.name.upper()} stars {_place(cone)}.",
+            is_progress=True,
+        )
+        query = ConeQuery(Download(service, not arguments.quiet), release, cone)
+        limits, origin = planner.limits(query, listed)
+        if origin:
+            terminal.tell(origin.rstrip())
+        stars = query.stars(limits)
+        kept = keep(stars)
+
+    if target and listed and _is_searched(run) and not run["hint"]:
+        run["hint"] = listed
+        origin += f"SIMBAD's distance and motion of {target.name} were the hint. "
+    ranges = {f"{name}_range": ends for name, ends in limits.items()}
+    again = {"cone": cone, **ranges, "hint": vars(Hint.parse(run["hint"]))}
+    terminal.tell(
+        f"Kept {len(stars):,} stars in {kept}. To fit them again without a download, give that "
+        f"file with {in_flags(Message.of([Option(*each) for each in again.items()], ' '))}"
+    )
+    data.update(ranges | data)
+    return stars, target.name if target else f"Stars {_place(cone)}", origin
 
 
 def _password(user: str, url: str) -> str:
     try:
-        with warnings.catch_warnings():
-            # Without a terminal it reads standard input, and says so itself.
-            warnings.simplefilter("ignore", getpass.GetPassWarning)
+        # Without a terminal it reads standard input, and says so itself.
+        with warnings.catch_warnings(action="ignore", category=getpass.GetPassWarning):
             prompt = f"Password of {user} at {url}: "
             password = os.environ.get(PASSWORD_VARIABLE) or getpass.getpass(prompt)
     except (EOFError, OSError):
@@ -155,21 +123,143 @@ def _password(user: str, url: str) -> str:
     return password
 
 
-def _typed_cone(arguments: Namespace) -> AskedCone:
-    *position, radius = arguments.query_cone
-    return AskedCone(options.position(position, "--query-cone"), _radius(radius, "--query-cone"))
-
-
-def _radius(text: str, flag: str) -> u.Quantity:
-    radius = parse_quantity(text, u.deg, flag)
-    if not (radius.unit.is_equivalent(u.deg) and 0 * u.deg < radius <= 180 * u.deg):
-        raise InputError(f"{flag} needs a radius such as 0.5 or 30arcmin, not {text.strip()!r}.")
-    return radius
-
-
-def hint_of(target: Any) -> list[Any]:
+def _hint_of(target: Target | None) -> list[u.Quantity]:
     """What SIMBAD knows that tells a cluster from others in its cone."""
-    hints = [] if target.distance is None else [u.Quantity(target.distance)]
-    if target.pm_ra_cosdec is not None and target.pm_dec is not None:
+    hints = [] if target is None or target.distance is None else [target.distance]
+    if target and target.pm_ra_cosdec is not None and target.pm_dec is not None:
         hints.append(u.Quantity([target.pm_ra_cosdec, target.pm_dec]))
     return hints
+
+
+def _is_searched(run: dict[str, Any]) -> bool:
+    return run["prior"] == "auto" or "groups" in run
+
+
+def _place(cone: tuple[float, float, float], limits: Limits | None = None) -> str:
+    having = f" with {describe_limits(limits)}" if limits else ""
+    return "within {2:g} deg of RA {0:g}, Dec {1:+g}".format(*cone) + having
+
+
+class _Planner:
+    """Chooses which of a cone's stars to download. It refuses flags that no stars could satisfy."""
+
+    def __init__(
+        self, release: Release, data: dict[str, Any], run: dict[str, Any], radius_flag: str
+    ) -> None:
+        #: The user's own limits. One that is open on both sides asks for no cut.
+        self._given = {
+            name: checked_limits(data[key], unit, key) or _OPEN
+            for name, unit in CUT_UNITS.items()
+            if (key := f"{name}_range") in data
+        }
+        model, self._most_stars = _try_fit(release, data, run, _closed(self._given))
+        self._hint, self._radius_flag = Hint.parse(run["hint"]), radius_flag
+        # The columns that may be cut. A model without a field would take what a cut leaves of the
+        # field for a cluster at the right distance.
+        is_auto = run["prior"] == "auto"
+        self._cuttable = tuple(CUT_UNITS) if is_auto else ("parallax",) * bool(model.field)
+
+    def limits(self, query: ConeQuery, listed: list[u.Quantity]) -> tuple[Limits, str]:
+        """The limits, and sentences on those that the user did not give. `listed` is SIMBAD's hint.
+
+        Too many stars are refused, and so is none.
+        """
+        own, simbad = self._hint, Hint.parse(listed)
+        # A hint may be of another cluster than SIMBAD's, so the two are joined only in need.
+        joined = Expectation(own.distance or simbad.distance, own.motion or simbad.motion)
+        sources = {Expectation(own.distance, own.motion): "the hint"} if own else {}
+        sources.setdefault(joined, "the hint and SIMBAD" if own else "SIMBAD")
+        for expected, source in sources.items():
+            limits_of = partial(self._of_members, expected, query.cone)
+            try:
+                limits, n_stars = choose_limits(query, limits_of, self._given, self._most_stars)
+                return _closed(limits), self._explained(
+                    query.cone, _closed(limits), n_stars, source
+                )
+            except adql.TooManyRowsError as error:
+                count = error.count
+        place = _place(query.cone, _closed({**limits_of(1.0), **self._given}))
+        raise InputError(
+            f"There are {count} stars {place}, and the fit takes at most {self._most_stars:,}. "
+            f"Nothing was downloaded. {self._remedy(joined)}"
+        )
+
+    def _of_members(
+        self, expected: Expectation, cone: tuple[float, float, float], width: float
+    ) -> Limits:
+        limits = expected.limits(cone, width)
+        return {name: limits[name] for name in self._cuttable if name in limits}
+
+    def _explained(
+        self, cone: tuple[float, float, float], limits: Limits, n_stars: int, source: str
+    ) -> str:
+        explanation = ""
+        if ours := {name: ends for name, ends in limits.items() if name not in self._given}:
+            flags = ", ".join(f"--{name}-range" for name in ours)
+            explanation = (
+                f"Going by {source}, members have {describe_limits(ours)}, with a wide margin. "
+                f"Only those {n_stars:,} stars are asked for, and the fit allows for the cut. "
+                f"To change it, give {flags}; none leaves a side open. "
+            )
+        if n_stars == 0:
+            remedy = "Try a larger radius" + ", or wider ranges" * bool(limits)
+            raise InputError(
+                f"The archive has no such star {_place(cone, limits)}. {remedy}. {explanation}"
+            )
+        return explanation
+
+    def _remedy(self, expected: Expectation) -> str:
+        ranges = f"a smaller {self._radius_flag}, or a narrower --parallax-range"
+        if self._cuttable != tuple(CUT_UNITS):
+            return f"Leave out --prior and the model's other flags, or give {ranges}."
+        known = {"--hint-distance": expected.distance, "--hint-motion": expected.motion}
+        missing = " and ".join(flag for flag, value in known.items() if value is None)
+        hints = f"{missing} to ask only for likely members, or " * bool(missing)
+        return f"Give {hints}{ranges}, --pmra-range or --pmdec-range."
+
+
+def _closed(limits: Limits) -> Limits:
+    return {name: limits[name] for name in CUT_UNITS if limits.get(name, _OPEN) != _OPEN}
+
+
+def _try_fit(
+    release: Release, data: dict[str, Any], run: dict[str, Any], limits: Limits
+) -> tuple[Specification, int]:
+    """Try the options on invented stars. Returns the model, and the most stars that it takes."""
+    if run["hint"] and not _is_searched(run):
+        raise InputError(
+            "--hint-* guides the search of a raw field, which only the default fit and one "
+            "with --groups make. Leave out --prior and the model's other flags, or give --groups 1."
+        )
+    resolve_seed(run["seed"])
+    Run.plan(
+        _SAMPLING, {name: run.get(name) for name in _SAMPLING}, seed=0, progress=False, options={}
+    )
+    error_scale, errors = ErrorModel.split(data["error_scale"], data.get("error_tails"))
+    # A search is followed by a robust fit.
+    family = "robust" if run["prior"] == "auto" else run["prior"]
+    request = Request(*map(run.get, MODEL_OPTIONS))
+    model = Specification.resolve(family, errors, request.field, request.space, request.velocity)
+    corrections = {name: data[name] for name in ("columns", "release", "zero_point", "covariance")}
+    # The real stars will raise the warnings that matter.
+    with warnings.catch_warnings(action="ignore"):
+        stars = prepare_measurements(_invented(release), error_scale=error_scale, **corrections)
+        if "isochrones" in run:
+            run["isochrones"]._grid(stars.release)
+        if model.field and model.field._use_membership and stars.membership is None:
+            raise InputError("The archive lists no members: leave out --use-membership.")
+        if run.get("parametrization", "marginal") == "marginal":
+            return model, MAX_STARS
+        from ..inference.graph.dense import MAX_DENSE_STARS, check_dense
+
+        stars = replace(stars, parallax_range=limits.get("parallax"))
+        check_dense(pose_list(stars, sky_covariance(stars), model), run["parametrization"])
+    return model, MAX_DENSE_STARS
+
+
+def _invented(release: Release, n_stars: int = 100) -> Table:
+    rng = np.random.default_rng(0)
+    stars = Table({"source_id": 2**56 + 2**20 * np.arange(n_stars)})
+    for name in dict.fromkeys((*adql.COLUMNS[release.name][1:], "ruwe")):
+        stars[name] = rng.uniform(*_RANGES[name], n_stars) if name in _RANGES else np.nan
+    return adql.labelled(stars, release)

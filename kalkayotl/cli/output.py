@@ -2,10 +2,15 @@
 
 An input or a download is never touched. A file is deleted only if its checksum shows that it is
 an earlier result, and only once the new results are complete; any other in the way is set aside.
+Old files are exchanged for new ones by renaming, under a journal from which the next run undoes an
+exchange that was cut short.
 """
 
+import hashlib
+import json
 import os
-from collections.abc import Callable, Collection, Mapping, Sequence
+import shutil
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Self
@@ -14,9 +19,12 @@ from astropy.table import Table
 from filelock import FileLock, Timeout
 
 from ..exceptions import InputError
-from .inventory import MANIFEST, earlier_results, write_manifest
+from ..results.atomic import atomic_path, flush_to_disk, free_path
+from ..results.tables import naming_failure, write_table
 
-_LOCK = ".kalkayotl.lock"
+#: Lists the files of the folder's last run, with their checksums.
+_MANIFEST = ".kalkayotl.json"
+_LOCK, _SET_ASIDE = ".kalkayotl.lock", "set_aside"
 
 #: By file name, a table or a function that writes the file.
 Contents = Mapping[str, Table | Callable[[Path], object]]
@@ -38,21 +46,19 @@ class OutputFolder:
         inputs: Sequence[Path] = (),
         resumes: Collection[str] = (),
     ) -> None:
-        # The results' modules load only with a folder, so that `check` stays quick.
-        from .swap import Swap
-
         self._shown = Path(path).expanduser()
         # Resolved now, since "new/../old" names an existing folder only once "new" is made.
         self.path = Path(os.path.realpath(self._shown))
         self._names, self._inputs = names, inputs
         self._overwrite, self._resumes = overwrite, resumes
-        self._swap = Swap(self.path)
+        self._work = self.path / ".kalkayotl.partial"
+        self._journal = self._work / "journal.json"
 
     def __enter__(self) -> Self:
         with ExitStack() as cleanup:
             self._make(cleanup)
             self._lock(cleanup)
-            self._swap.recover()
+            self._recover()
             self._check_names()
             self._check_earlier_results()
             self._cleanup = cleanup.pop_all()
@@ -63,47 +69,94 @@ class OutputFolder:
 
     def keep(self, name: str, stars: Table) -> Path:
         """Save a download at once, under a name that is free, and return its path."""
-        from ..results.atomic import free_path
-        from ..results.tables import write_table
-
         path = free_path(self.path / name)
         write_table(stars, path)
         shown = self._shown / path.name
         return shown if shown.exists() else path
 
-    def has_results(self) -> bool:
-        return bool(self._earlier_results())
+    def earlier_results(self) -> dict[str, bool]:
+        """The last run's files by name, and whether each is still as it was written.
+
+        One that serves as an input, as the demo's members may, has become the user's.
+        """
+        try:
+            listed = json.loads((self.path / _MANIFEST).read_bytes())["sha256"].items()
+        except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError):
+            return {}
+        present = {path.name for path in self.path.iterdir() if path.is_file()}
+        return {
+            name: _checksum(self.path / name) == checksum
+            for name, checksum in listed
+            if name in present and not self._is_input(name)
+        }
 
     def write(self, contents: Contents) -> str:
         """Replace the earlier results with these, and say what was done."""
-        from ..results.tables import naming_failure, write_table
-
-        with ExitStack() as stack:
-            with naming_failure(self._shown):
-                staging = stack.enter_context(self._swap.staging())
-            for name, content in contents.items():
-                with naming_failure(self._shown / name):
-                    if isinstance(content, Table):
-                        write_table(content, staging / name)
-                    else:
-                        content(staging / name)
+        try:
+            self._stage(contents)
             # On a file system without locks, another run may have finished meanwhile.
             earlier = self._check_earlier_results()
             intact = [name for name, is_intact in earlier.items() if is_intact]
-            others = sorted({*earlier, *self._present(list(contents))} - set(intact))
+            others = sorted({*earlier, *self._present(contents)} - set(intact))
+            subfolder = free_path(self.path / _SET_ASIDE)
             with naming_failure(self._shown):
-                write_manifest(staging, contents)
-                subfolder = self._swap.commit([*self._present([MANIFEST]), *intact], others)
+                self._exchange([*self._present([_MANIFEST]), *intact], others, subfolder)
+        finally:
+            self._recover()
         report = f"Wrote {', '.join(contents)} in {self._shown}"
         if removed := [name for name in intact if name not in contents]:
             report += f"\nRemoved the earlier run's {', '.join(removed)}"
-        if subfolder:
+        if others:
             report += f"\nMoved the earlier {', '.join(others)} to {self._shown / subfolder.name}"
         return report
 
-    def _make(self, cleanup: ExitStack) -> None:
-        from ..results.tables import naming_failure
+    def _stage(self, contents: Contents) -> None:
+        """Write the new files and their manifest in the working folder."""
+        new = self._work / "new"
+        with naming_failure(self._shown):
+            for name in ("new", "old", "aside"):
+                (self._work / name).mkdir(parents=True)
+        for name, content in contents.items():
+            with naming_failure(self._shown / name):
+                if isinstance(content, Table):
+                    write_table(content, new / name)
+                else:
+                    content(new / name)
+        manifest = {"sha256": {name: _checksum(new / name) for name in contents}}
+        with naming_failure(self._shown):
+            (new / _MANIFEST).write_text(json.dumps(manifest, indent=1) + "\n", "ascii")
 
+    def _exchange(self, delete: Sequence[str], set_aside: Sequence[str], subfolder: Path) -> None:
+        # Every old file leaves before any new one arrives, so two runs are never seen together.
+        moves = [(self.path / name, self._work / "aside" / name) for name in set_aside]
+        moves += [(self._work / "aside", subfolder)] if set_aside else []
+        moves += [(self.path / name, self._work / "old" / name) for name in reversed(delete)]
+        for path in sorted((self._work / "new").iterdir()):
+            flush_to_disk(path)
+            moves.append((path, self.path / path.name))
+        with atomic_path(self._journal) as temporary:
+            relative = [[str(path.relative_to(self.path)) for path in move] for move in moves]
+            temporary.write_text(json.dumps(relative), "ascii")
+        for source, target in moves:
+            source.rename(target)
+        self._journal.unlink()
+
+    def _recover(self) -> None:
+        """Undo an incomplete exchange, and clear away the working folder."""
+        if self._journal.exists():
+            for move in reversed(json.loads(self._journal.read_bytes())):
+                source, target = (self.path / each for each in move)
+                if not all(p.parent.resolve().is_relative_to(self.path) for p in (source, target)):
+                    raise OSError(f"{self._journal} is damaged. Choose another --output.")
+                if os.path.lexists(target) and not os.path.lexists(source):
+                    target.rename(source)
+            self._journal.unlink()
+        if any(self._work.glob("aside/*")):
+            # The user has since made other files of these names.
+            (self._work / "aside").rename(free_path(self.path / _SET_ASIDE))
+        shutil.rmtree(self._work, ignore_errors=True)
+
+    def _make(self, cleanup: ExitStack) -> None:
         ancestry = (self.path, *self.path.parents)
         missing = [folder for folder in ancestry if not os.path.lexists(folder)]
         existing = ancestry[len(missing)]
@@ -131,7 +184,7 @@ class OutputFolder:
         cleanup.callback(_quietly, (self.path / _LOCK).unlink)
 
     def _check_names(self) -> None:
-        earlier = self._earlier_results()
+        earlier = self.earlier_results()
         for name in self._present(self._names):
             shown = self._shown / name
             if self._is_input(name):
@@ -148,7 +201,7 @@ class OutputFolder:
                 )
 
     def _check_earlier_results(self) -> dict[str, bool]:
-        earlier = self._earlier_results()
+        earlier = self.earlier_results()
         if not self._overwrite and any(Path(name).stem not in self._resumes for name in earlier):
             raise InputError(
                 f"A run's results already exist in {self._shown}: {', '.join(earlier)}. Choose "
@@ -156,12 +209,7 @@ class OutputFolder:
             )
         return earlier
 
-    def _earlier_results(self) -> dict[str, bool]:
-        """A result that serves as an input, as the demo's members may, becomes the user's."""
-        found = earlier_results(self.path)
-        return {name: is_intact for name, is_intact in found.items() if not self._is_input(name)}
-
-    def _present(self, names: Sequence[str]) -> list[str]:
+    def _present(self, names: Iterable[str]) -> list[str]:
         return [name for name in names if os.path.lexists(self.path / name)]
 
     def _is_input(self, name: str) -> bool:
@@ -175,3 +223,8 @@ class OutputFolder:
 def _quietly(remove: Callable[[], None]) -> None:
     with suppress(OSError):
         remove()
+
+
+def _checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,12 +1,12 @@
-"""Quantities and hyper-priors written as text. They are parsed, never evaluated."""
+"""Reading the values of flags: quantities, positions and hyper-priors. No text is evaluated.
+
+An error's message continues a sentence that begins with the flag. Astropy is imported only when a
+value is read, so that ``--help`` is instant.
+"""
 
 import re
+from argparse import ArgumentTypeError
 from typing import Any
-
-import astropy.units as u
-
-from ..exceptions import InputError
-from ..members.values import parse_unit
 
 _QUANTITY = re.compile(
     r"(?P<number>[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf\b))\s*\*?\s*(?:u\.)?"
@@ -25,85 +25,147 @@ _HYPERPRIORS = {
 }
 
 
-def is_quantity(text: str) -> bool:
-    return _QUANTITY.fullmatch(text.strip()) is not None
+def quantity(text: str, unit: str | None = None, *, strict: bool = False) -> Any:
+    """A number with its own unit, or else with `unit`; a float if that is None too.
 
+    Unless `strict`, a length may stand for a parallax. A rate is only ever what the flag asks for.
+    """
+    from astropy.units import Quantity, UnrecognizedUnit
 
-def is_hyperprior(text: str) -> bool:
-    return _CALL.fullmatch(text.strip()) is not None
+    from ..members.values import parse_unit
 
-
-def parse_quantity(text: str, unit: u.UnitBase | None, flag: str) -> Any:
-    """A number with its own unit, or else with `unit`; a float if that is None too."""
     found = _QUANTITY.fullmatch(text.strip())
-    written = parse_unit(found["unit"].replace("u.", "")) if found else None
-    if found is None or isinstance(written, u.UnrecognizedUnit):
-        raise _not_a_quantity(text, unit, flag)
-    # A length may stand for a parallax, but a rate is only ever what the flag asks for.
-    if written is not None and "/" in found["unit"] and not written.is_equivalent(unit or u.one):
-        raise _not_a_quantity(text, unit, flag)
-    unit = unit if written is None else written
-    return float(found["number"]) if unit is None else float(found["number"]) * unit
+    written: Any = parse_unit(found["unit"].replace("u.", "")) if found else None
+    if found and written is None:
+        return float(found["number"]) if unit is None else Quantity(float(found["number"]), unit)
+    is_known = written is not None and not isinstance(written, UnrecognizedUnit)
+    if found and is_known and (written.is_equivalent(unit or "") or not (strict or "/" in text)):
+        return float(found["number"]) * written
+    raise ArgumentTypeError(
+        f"needs a number such as {f'5 or 5{unit}' if unit else 5}, not {text.strip()!r}."
+    )
 
 
-def parse_in(text: str, unit: u.UnitBase, flag: str) -> u.Quantity:
-    """A quantity that can be converted to `unit`."""
-    quantity = parse_quantity(text, unit, flag)
-    if not quantity.unit.is_equivalent(unit):
-        raise _not_a_quantity(text, unit, flag)
-    return quantity
+def motion(texts: list[str]) -> Any:
+    from astropy.units import Quantity
+
+    return Quantity([quantity(text, "mas/yr", strict=True) for text in texts])
 
 
-def _not_a_quantity(text: str, unit: u.UnitBase | None, flag: str) -> InputError:
-    example = "5" if unit is None else f"5 or 5{unit}".replace(" / ", "/")
-    return InputError(f"{flag} needs a number such as {example}, not {text.strip()!r}.")
+def limits(texts: list[str], unit: str) -> tuple[Any, ...]:
+    return tuple(None if text.lower() == "none" else quantity(text, unit) for text in texts)
 
 
-def parse_setting(text: str, unit: u.UnitBase | None, flag: str) -> Any:
+def position(texts: list[str]) -> Any:
+    from astropy.coordinates import SkyCoord
+
+    ra, dec = (text.strip() for text in texts)
+    try:
+        return SkyCoord(ra, dec, unit=("hourangle" if ":" in ra else "deg", "deg"))
+    except ValueError:
+        raise ArgumentTypeError(
+            f"needs an ICRS position such as 56.6 24.1 or 03:46:24 +24:06:00, not {ra!r} {dec!r}."
+        ) from None
+
+
+def radius(text: str) -> Any:
+    angle = quantity(text, "deg", strict=True)
+    if not 0 < angle.to_value("deg") <= 180:
+        raise ArgumentTypeError(f"needs a radius such as 0.5 or 30arcmin, not {text.strip()!r}.")
+    return angle
+
+
+def cone(texts: list[str]) -> tuple[Any, Any]:
+    return position(texts[:2]), radius(texts[2])
+
+
+def whole_number(text: str, least: int) -> int:
+    if not (text.strip().isdecimal() and int(text) >= least):
+        raise ArgumentTypeError(f"needs a whole number from {least}, not {text.strip()!r}.")
+    return int(text)
+
+
+def number_or_word(text: str) -> int | str:
+    return int(text) if text.strip().isdecimal() else text
+
+
+def columns(texts: list[str]) -> dict[str, str]:
+    if bare := [text for text in texts if "=" not in text]:
+        raise ArgumentTypeError(f"needs ROLE=NAME, such as parallax=Plx_1, not {bare[0]!r}.")
+    return {role.strip(): name for role, name in (text.split("=", 1) for text in texts)}
+
+
+def correction(text: str, none: Any = None) -> Any:
+    """A quantity, a hyper-prior, or the name of a recipe or a column; `none` for that word."""
+    if _QUANTITY.fullmatch(text.strip()) or _CALL.fullmatch(text.strip()):
+        return setting(text)
+    return none if text.lower() == "none" else text
+
+
+def names(texts: list[str]) -> list[str]:
+    """The words of a flag that may be repeated, or hold a list."""
+    if found := " ".join(texts).replace(",", " ").split():
+        return found
+    raise ArgumentTypeError("needs at least one name.")
+
+
+def velocities(texts: list[str]) -> list[Any]:
+    from ..velocities import Linear, resolve_velocity
+
+    both = ("linear+anisotropic", "anisotropic+linear")
+    return [
+        Linear(anisotropic=True) if name.lower() in both else resolve_velocity(name)
+        for name in names(texts)
+    ]
+
+
+def velocity(text: str) -> Any:
+    """One model of the motions, or False for ``none``."""
+    model, *others = [False] if text.strip().lower() == "none" else velocities([text])
+    if others:
+        raise ArgumentTypeError("takes one model; `kalkayotl compare` takes several.")
+    return model
+
+
+def setting(text: str, unit: str | None = None) -> Any:
     """A value, a hyper-prior, None for ``auto``, or a list of those."""
     items = re.split(r",(?![^()]*\))", text.strip().removeprefix("[").removesuffix("]"))
-    settings = [_parse_one(item.strip(), unit, flag) for item in items]
+    settings = [_one_setting(item.strip(), unit) for item in items]
     return settings if len(settings) > 1 else settings[0]
 
 
-def _parse_one(text: str, unit: u.UnitBase | None, flag: str) -> Any:
-    if text.lower() in ("auto", "none"):
-        return None
+def _one_setting(text: str, unit: str | None) -> Any:
     if call := _CALL.fullmatch(text):
-        return _hyperprior(call["name"], call["arguments"].split(","), unit, flag)
-    if not is_quantity(text):
-        raise InputError(
-            f'{flag} needs a number or a hyper-prior such as "Normal(305, 30)", not {text!r}.'
+        return _hyperprior(call["name"], call["arguments"].split(","), unit)
+    if _QUANTITY.fullmatch(text):
+        return quantity(text, unit)
+    if text.lower() not in ("auto", "none"):
+        raise ArgumentTypeError(
+            f'needs a number or a hyper-prior such as "Normal(305, 30)", not {text!r}.'
         )
-    return parse_quantity(text, unit, flag)
+    return None
 
 
-def _hyperprior(written: str, texts: list[str], unit: u.UnitBase | None, flag: str) -> Any:
+def _hyperprior(written: str, texts: list[str], unit: str | None) -> Any:
     from .. import hyperpriors
 
     if written.lower() == "dirichlet":
-        each = [parse_quantity(text, None, flag) for text in texts]
+        each = list(map(quantity, texts))
         return hyperpriors.Dirichlet(each if len(each) > 1 else each[0])
     name = next((each for each in _HYPERPRIORS if each.lower() == written.lower()), None)
     if name is None:
-        raise InputError(
-            f"{flag} has the unknown hyper-prior {written!r}. Use one of "
-            f"{', '.join(_HYPERPRIORS)}, Dirichlet."
+        raise ArgumentTypeError(
+            f"has the unknown hyper-prior {written!r}. Use one of {', '.join(_HYPERPRIORS)}, "
+            "Dirichlet."
         )
-    wanted = _HYPERPRIORS[name]
-    given = {}
-    for position, text in zip(wanted, texts, strict=False):
-        keyword, _, value = text.rpartition("=")
-        given[keyword.strip() or position] = value
-    if len(texts) != len(wanted) or set(given) != set(wanted):
-        raise InputError(f"{flag}: write {name}({', '.join(wanted).upper()}).")
-    values = {key: parse_quantity(given[key], None, flag) for key in wanted}
-    lengths = [key for key in wanted if wanted[key]]
-    written_units = {values[key].unit for key in lengths if isinstance(values[key], u.Quantity)}
-    for key in lengths:
-        if isinstance(values[key], u.Quantity) or unit is None:
-            continue
-        if written_units - {unit}:
-            raise InputError(f"{flag}: give every length in {name}(...) its unit, or none of them.")
-        values[key] = values[key] * unit
+    has_unit = _HYPERPRIORS[name]
+    parts = zip(has_unit, (text.rpartition("=") for text in texts), strict=False)
+    given = {keyword.strip() or by_place: text for by_place, (keyword, _, text) in parts}
+    if len(texts) != len(has_unit) or set(given) != set(has_unit):
+        raise ArgumentTypeError(f"needs the form {name}({', '.join(has_unit).upper()}).")
+    values = {key: quantity(given[key], unit if has_unit[key] else None) for key in has_unit}
+    lengths = [key for key in has_unit if has_unit[key] and unit]
+    is_bare = any(isinstance(quantity(given[key]), float) for key in lengths)
+    if is_bare and len({values[key].unit for key in lengths}) > 1:
+        raise ArgumentTypeError(f"needs a unit for every length in {name}(...), or for none.")
     return getattr(hyperpriors, name)(**values)

@@ -1,15 +1,15 @@
-"""Turning users' arguments into pieces of ADQL, in which they stay data."""
+"""The archive's columns, and the checks that keep users' arguments from being read as ADQL."""
 
 import re
-from collections.abc import Sequence
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
-from ..exceptions import ArchiveError, InputError
-from ..gaia.releases import DR2, Release, resolve_release
+from .._messages import Message, Option
+from ..exceptions import InputError
+from ..gaia.releases import Release, resolve_release
 from ..members.cells import is_missing
 from ..members.identifiers import read_identifiers
 from ..members.values import split_mask, texts
@@ -48,27 +48,8 @@ class TooManyRowsError(InputError):
 def queryable_release(name: str) -> Release:
     release = resolve_release(name)
     if release.name not in COLUMNS:
-        raise InputError(f"`release` must be one of {', '.join(COLUMNS)} for a query.")
+        raise InputError(Message("{release} must be one of {} for a query.", ", ".join(COLUMNS)))
     return release
-
-
-def gaia_source(release: Release, names: Sequence[str]) -> tuple[str, str]:
-    """The SELECT list and the FROM clause for a release; its sources are aliased as ``g``."""
-    columns = ", ".join(f"g.{name}" for name in names)
-    source = f"gaia{release.name}.gaia_source AS g"
-    if release is not DR2:
-        return columns, source
-    # DR2 published RUWE later, in a table of its own.
-    joined = f"{source} LEFT OUTER JOIN gaiadr2.ruwe AS r ON g.source_id = r.source_id"
-    return f"{columns}, r.ruwe", joined
-
-
-def in_lower_case(table: Table) -> Table:
-    """The archive spells some names in capitals, and not the same ones every year."""
-    table.rename_columns(table.colnames, [name.lower() for name in table.colnames])
-    if "source_id" not in table.colnames:
-        raise ArchiveError("The archive's answer has no source_id column. Check its address.")
-    return table
 
 
 def labelled(table: Table, release: Release) -> Table:
@@ -84,8 +65,8 @@ def check_size(
     if n_rows > most:
         count = f"{'at least ' * partial}{n_rows:,}"
         error = TooManyRowsError(
-            f"{subject} {count} stars, above the limit of {most:,}. Ask for fewer, as with a "
-            "smaller radius or a `parallax_range`."
+            f"{subject} {count} stars, above the limit of {most:,}. "
+            + Message("Ask for fewer, as with a smaller radius or a {parallax_range}.")
         )
         error.count = count
         raise error
@@ -125,22 +106,15 @@ def source_ids(values: Any) -> tuple[list[int], frozenset[str]]:
     return list(dict.fromkeys(read.values.compressed().tolist())), read.releases
 
 
-def between(column: str, limits: tuple[float, float] | None) -> list[str]:
-    """The conditions that keep a column within limits, either of which may be infinite."""
-    return [
-        f"{column} {comparison} {limit!r}"
-        for comparison, limit in zip((">=", "<="), limits or (), strict=False)
-        if np.isfinite(limit)
-    ]
-
-
 def positive(value: Any, unit: u.UnitBase, argument: str) -> float:
     try:
         number = float(u.Quantity(value, unit).value)
     except (TypeError, ValueError):
         number = np.nan
     if not 0 < number < np.inf:
-        raise InputError(f"`{argument}` must be a positive number, not {value!r}.")
+        raise InputError(
+            Message("{} must be a positive number, not {!r}.", Option(argument), value)
+        )
     return number
 
 

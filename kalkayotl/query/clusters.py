@@ -1,21 +1,123 @@
-"""Clusters by name: where SIMBAD has them, and their members in VizieR."""
+"""Clusters by name: what SIMBAD knows of one, and its members in VizieR."""
 
+import difflib
+import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 
-from astropy.table import Table
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.table import Row, Table
 
-from ..exceptions import DataWarning, InputError
+from .._messages import Message, Phrase, message_of
+from ..exceptions import ArchiveError, DataWarning, InputError
 from ..gaia.releases import DR3
-from . import adql, names
-from .download import Download, Selection, downloading
+from .adql import MAX_ROWS, labelled, literal
+from .download import Download, Selection, Tile
 from .tap import TapService
-from .target import Target
-from .tiles import Tile
 
 SIMBAD_URL = "https://simbad.cds.unistra.fr/simbad/sim-tap"
 VIZIER_URL = "https://tapvizier.cds.unistra.fr/TAPVizieR/tap"
 _HUNT_REFFERT_MEMBERS = '"J/A+A/686/A42/members"'
+#: Open and globular clusters, associations, moving groups and streams, with their candidates.
+CLUSTER_KINDS = ("OpC", "GlC", "Gl?", "Cl*", "Cl?", "As*", "As?", "MGr", "St*")
+MIRRORS = ("https://simbad.harvard.edu/simbad/sim-tap", "https://simbad.idia.ac.za/simbad/sim-tap")
+_MAX_NAMES = 200_000
+_MEASURED = {
+    "ra": ("ra", u.deg),
+    "dec": ("dec", u.deg),
+    "diameter": ("galdim_majaxis", u.arcmin),
+    "parallax": ("plx_value", u.mas),
+    "pm_ra_cosdec": ("pmra", u.mas / u.yr),
+    "pm_dec": ("pmdec", u.mas / u.yr),
+    "radial_velocity": ("rvz_radvel", u.km / u.s),
+}
+_NAMED_OBJECTS = "basic JOIN ident ON ident.oidref = basic.oid"
+# Most of SIMBAD's globular clusters are specks in other galaxies.
+_IN_OUR_GALAXY = (
+    "otype = 'OpC' OR otype = 'As*' OR otype = 'MGr' "
+    "OR (otype = 'GlC' AND (galdim_majaxis > 1 OR plx_value IS NOT NULL))"
+)
+#: Names in common use, and the designations that both SIMBAD and Hunt & Reffert have for them.
+COMMON_NAMES = {
+    "Alpha Per": "Melotte 20",
+    "Alpha Persei": "Melotte 20",
+    "Beehive": "NGC 2632",
+    "Coma Ber": "Melotte 111",
+    "Coma Berenices": "Melotte 111",
+    "Hyades": "Melotte 25",
+    "M 44": "NGC 2632",
+    "M 45": "Melotte 22",
+    "M 67": "NGC 2682",
+    "Pleiades": "Melotte 22",
+    "Praesepe": "NGC 2632",
+}
+_ABBREVIATIONS = {"messier": "M", "mel": "Melotte", "cr": "Collinder", "α": "Alpha"}
+# SIMBAD begins a proper name with NAME, and many clusters' designations with Cl.
+_PREFIX = re.compile(r"^(NAME|Cl) ")
+_TYPICAL_RADIUS = 5 * u.pc
+_RADIUS_LIMITS, _RADIUS_OF_UNKNOWN = (0.1, 5.0), 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A cluster as SIMBAD has it, from `resolve_name`. What SIMBAD lacks is None.
+
+    Parameters
+    ----------
+    name : str
+        SIMBAD's main identifier.
+    kind : str
+        Its object type, such as ``"OpC"`` for an open cluster.
+    center : `~astropy.coordinates.SkyCoord`
+        Its position.
+    diameter : `~astropy.units.Quantity`, optional
+        Its angular size along the major axis.
+    parallax, pm_ra_cosdec, pm_dec, radial_velocity : `~astropy.units.Quantity`, optional
+        Its published parallax and motion.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> from astropy.coordinates import SkyCoord
+    >>> from kalkayotl.query import Target
+    >>> Target("Ours", "OpC", SkyCoord(56.6, 24.1, unit="deg"), parallax=7 * u.mas).radius
+    <Quantity 2. deg>
+    """
+
+    name: str
+    kind: str
+    center: SkyCoord
+    diameter: u.Quantity | None = None
+    parallax: u.Quantity | None = None
+    pm_ra_cosdec: u.Quantity | None = None
+    pm_dec: u.Quantity | None = None
+    radial_velocity: u.Quantity | None = None
+
+    @property
+    def distance(self) -> u.Quantity | None:
+        """The inverse of the parallax, as a rough guide; None unless that is positive."""
+        if self.parallax is None or self.parallax.value <= 0:
+            return None
+        return self.parallax.to(u.pc, u.parallax())
+
+    @property
+    def radius(self) -> u.Quantity:
+        """The radius of a cone that holds most of the cluster, and some field round it.
+
+        It is twice the catalogued radius, or 5 pc at the cluster's distance if that is more, kept
+        between 0.1° and 5°. Where neither is known it is 0.5°.
+        """
+        sizes = []
+        if self.diameter is not None and self.diameter.value > 0:
+            sizes.append(self.diameter.to_value(u.deg))
+        if self.distance is not None:
+            sizes.append(np.arctan(_TYPICAL_RADIUS / self.distance).to_value(u.deg))
+        radius = np.clip(max(sizes, default=_RADIUS_OF_UNKNOWN), *_RADIUS_LIMITS)
+        return round(float(radius), 2) * u.deg
 
 
 def resolve_name(name: str, *, url: str = SIMBAD_URL, timeout: float = 60) -> Target:
@@ -49,18 +151,32 @@ def resolve_name(name: str, *, url: str = SIMBAD_URL, timeout: float = 60) -> Ta
     >>> m67 = query.resolve_name("M67")  # doctest: +SKIP
     >>> stars = query.by_cone(m67.center, m67.radius)  # doctest: +SKIP
     """
-    from .simbad import CLUSTER_KINDS, asking_simbad
-
-    with asking_simbad(url, timeout, "url") as simbad:
-        target = simbad.target(name)
-    if target.kind not in CLUSTER_KINDS:
+    by_position = Phrase("by its position", "with --query-cone")
+    with _asking_simbad(url, timeout, "url") as simbad:
+        if (row := _find(simbad, name)) is None:
+            raise InputError(
+                f"SIMBAD does not know {name!r}.{_suggestion(name, _cluster_names(simbad))} "
+                + Message("You can also fetch a cluster {}.", by_position)
+            )
+    main_name, kind = " ".join(str(row["main_id"]).split()).removeprefix("NAME "), str(row["otype"])
+    known = {
+        field: float(row[column]) * unit
+        for field, (column, unit) in _MEASURED.items()
+        if not np.ma.is_masked(row[column]) and np.isfinite(row[column])
+    }
+    if not ("ra" in known and "dec" in known):
+        raise InputError(
+            Message("SIMBAD has no position for {}. Fetch it {}.", main_name, by_position)
+        )
+    if kind not in CLUSTER_KINDS:
         warnings.warn(
-            f"SIMBAD takes {name!r} for {target.name}, whose type is {target.kind!r} and not a "
+            f"SIMBAD takes {name!r} for {main_name}, whose type is {kind!r} and not a "
             "star cluster. Check that this is the place you mean.",
             DataWarning,
             stacklevel=2,
         )
-    return target
+    center = SkyCoord(known.pop("ra"), known.pop("dec"))
+    return Target(main_name, kind, center, **known)
 
 
 def by_name(
@@ -107,8 +223,9 @@ def by_name(
     """
     if simbad_url is None and url == VIZIER_URL:
         simbad_url = SIMBAD_URL
-    spellings = names.vizier_spellings(name)
-    with TapService(url, timeout) as service, downloading(service, progress) as download:
+    spellings = vizier_spellings(name)
+    with TapService(url, timeout) as service:
+        download = Download(service, progress)
         table = _members(download, spellings)
         if len(table) == 0:
             query = f'SELECT DISTINCT "Name" FROM {_HUNT_REFFERT_MEMBERS}'
@@ -116,29 +233,29 @@ def by_name(
             table = _members(download, [_listed_name(name, listed, simbad_url, timeout)])
     if "GaiaDR3" in table.colnames:
         table.sort("GaiaDR3")
-    table.meta.update(release=DR3.name, n_found=len(table))
-    return table
+    return labelled(table, DR3)
 
 
 def _members(download: Download, spellings: Iterable[str]) -> Table:
-    named = f'"Name" IN ({", ".join(map(adql.literal, spellings))})'
+    named = f'"Name" IN ({", ".join(map(literal, spellings))})'
 
     def within(tile: Tile) -> list[str]:
         return tile.conditions('"RA_ICRS"', '"DE_ICRS"')
 
     selection = Selection("*", _HUNT_REFFERT_MEMBERS, [named], Tile(), within)
-    return download.selection(selection, adql.MAX_ROWS)
+    with download.showing("Downloading"):
+        return download.selection(selection, MAX_ROWS)
 
 
 def _listed_name(name: str, listed: list[str], simbad_url: str | None, timeout: float) -> str:
     """The one name that the catalogue has for a cluster that the user calls otherwise."""
-    by_key = {names.key(each): each for each in listed}
-    keys = {names.key(names.designation(name))}
+    by_key = {name_key(each): each for each in listed}
+    keys = {name_key(_designation(name))}
     if simbad_url is not None and keys.isdisjoint(by_key):
-        from .simbad import asking_simbad
-
-        with asking_simbad(simbad_url, timeout, "simbad_url") as simbad:
-            keys = set(map(names.key, simbad.other_names(name)))
+        with _asking_simbad(simbad_url, timeout, "simbad_url") as simbad:
+            if (row := _find(simbad, name)) is not None:
+                aliases = _ask(simbad, f"SELECT id FROM ident WHERE oidref = {int(row['oid'])}")
+                keys = set(map(name_key, aliases["id"].tolist()))
     matches = sorted(by_key[key] for key in keys if key in by_key)
     if len(matches) > 1:
         raise InputError(
@@ -148,6 +265,88 @@ def _listed_name(name: str, listed: list[str], simbad_url: str | None, timeout: 
     if not matches:
         raise InputError(
             f"The catalogue of Hunt & Reffert 2024 has no cluster {name!r}."
-            f"{names.suggestion(name, listed)} Its names are listed in VizieR's J/A+A/686/A42."
+            f"{_suggestion(name, listed)} Its names are listed in VizieR's J/A+A/686/A42."
         )
     return matches[0]
+
+
+@contextmanager
+def _asking_simbad(url: str, timeout: float, argument: str) -> Iterator[TapService]:
+    """A failure names the mirrors, and the `argument` that takes one. None is asked unbidden."""
+    try:
+        with TapService(url, timeout) as service:
+            yield service
+    except ArchiveError as error:
+        others = " or ".join(each for each in MIRRORS if each != url.rstrip("/"))
+        remedy = " If SIMBAD is down, pass one of its mirrors as {}: {}"
+        raise ArchiveError(
+            message_of(error) + Message(remedy, Phrase(f"`{argument}`", "--simbad-url"), others)
+        ) from None
+
+
+def _ask(simbad: TapService, query: str) -> Table:
+    table = simbad.run(query, most=_MAX_NAMES).table
+    return Table(table, names=[name.lower() for name in table.colnames])
+
+
+def _find(simbad: TapService, name: str) -> Row | None:
+    """SIMBAD's entry for the first spelling of the name that it knows."""
+    measured = ", ".join(column for column, _ in _MEASURED.values())
+    select = f"SELECT basic.oid, main_id, otype, {measured} FROM {_NAMED_OBJECTS}"
+    for spelling in simbad_spellings(name):
+        if len(found := _ask(simbad, f"{select} WHERE id = {literal(spelling)}")):
+            return found[0]
+    return None
+
+
+def _cluster_names(simbad: TapService) -> list[str]:
+    with suppress(ArchiveError):  # These are only suggestions for an unknown name.
+        return _ask(simbad, f"SELECT id FROM {_NAMED_OBJECTS} WHERE {_IN_OUR_GALAXY}")[
+            "id"
+        ].tolist()
+    return []
+
+
+def _tidy(name: str) -> str:
+    """A name with single spaces, and one between a catalogue and its number."""
+    words = name.split() if isinstance(name, str) else []
+    if not words or not "".join(words).isprintable() or "\\" in name or len(name) > 200:
+        raise InputError(
+            Message("{name} must be a cluster's name, such as 'NGC 2682', not {!r}.", name)
+        )
+    spaced = re.sub(r"^([A-Za-z]+)(\d)", r"\1 \2", " ".join(name.replace("_", " ").split()))
+    first, space, others = spaced.partition(" ")
+    return _ABBREVIATIONS.get(first.lower(), first) + space + others
+
+
+def name_key(name: str) -> str:
+    """What two spellings of one name have in common."""
+    bare = _PREFIX.sub("", name).casefold()
+    # A space between two numbers parts them.
+    return re.sub(r"(?<!\d)[\s_]+|[\s_]+(?!\d)", "", bare).replace("_", " ")
+
+
+def _designation(name: str) -> str:
+    """The tidied name, or the designation that it commonly stands for."""
+    tidied = _tidy(name)
+    common = {name_key(each): meaning for each, meaning in COMMON_NAMES.items()}
+    return common.get(re.sub(r"^the|cluster$", "", name_key(tidied)), tidied)
+
+
+def vizier_spellings(name: str) -> list[str]:
+    joined = _designation(name).replace(" ", "_")
+    return list(dict.fromkeys([joined, joined.upper(), joined.title()]))
+
+
+def simbad_spellings(name: str) -> list[str]:
+    """SIMBAD itself overlooks case and spaces."""
+    spelled, typed = _designation(name), " ".join(name.split())
+    return list(dict.fromkeys([spelled, f"Cl {spelled}", f"NAME {spelled}", typed]))
+
+
+def _suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence with the known names that are most like this one, if any are."""
+    shown = {name_key(each): " ".join(_PREFIX.sub("", each).split()) for each in known}
+    shown |= {name_key(each): each for each in COMMON_NAMES}
+    nearest = difflib.get_close_matches(name_key(_tidy(name)), shown, n=5, cutoff=0.7)
+    return f" Did you mean {', '.join(shown[each] for each in nearest)}?" if nearest else ""

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
+from astropy.coordinates import angular_separation
 from astropy.table import Table, vstack
 from tqdm import tqdm
 
@@ -13,17 +13,65 @@ from ..exceptions import ArchiveError
 from . import adql
 from .session import TooSlowError
 from .tap import Answer, TapService
-from .tiles import Tile
 
 IDS_PER_QUERY = 1000
 #: After this many timeouts in a row, splitting the query further is unlikely to help.
 _MAX_TIMEOUTS = 10
 _MAX_PARTS = 2000
-#: Stars still together after this many cuts share a position.
-_MAX_CUTS = 60
+#: Stars that are still together in a tile of this height, in degrees, share a position.
+_LEAST_HEIGHT = 1e-8
 _QUIET_SECONDS = 10
 #: The share of a quota that equal tiles are planned to fill, since the stars are not spread evenly.
 _FILLING = 0.8
+#: Keeps a star at the very edge of a cone, or at a pole, inside the box, in degrees.
+_MARGIN = 1e-4
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A box on the sky, in degrees. It excludes its upper limits, so that halves never overlap.
+
+    A box across a right ascension of 0 has limits below 0 or above 360.
+    """
+
+    west: float = 0.0
+    east: float = 360.0
+    south: float = -90.0 - _MARGIN
+    north: float = 90.0 + _MARGIN
+
+    @classmethod
+    def around(cls, ra: float, dec: float, radius: float) -> "Tile":
+        radius += _MARGIN
+        south, north = max(dec - radius, cls.south), min(dec + radius, cls.north)
+        if abs(dec) + radius >= 90:
+            return cls(south=south, north=north)
+        half = float(np.degrees(np.arcsin(np.sin(np.radians(radius)) / np.cos(np.radians(dec)))))
+        return cls(ra - half, ra + half, south, north)
+
+    def halves(self) -> tuple["Tile", "Tile"]:
+        """Cut across the longer side."""
+        ra, dec = (self.west + self.east) / 2, (self.south + self.north) / 2
+        if (self.east - self.west) * np.cos(np.radians(dec)) > self.north - self.south:
+            return replace(self, east=ra), replace(self, west=ra)
+        return replace(self, north=dec), replace(self, south=dec)
+
+    def circle(self) -> tuple[float, float, float]:
+        """The centre and radius of a cone that holds the box."""
+        ra, decs = (self.west + self.east) / 2, np.clip([self.south, self.north], -90, 90)
+        dec = float(decs.mean())
+        if self.east - self.west > 180:
+            return ra % 360, dec, 180.0
+        corners = angular_separation(*np.radians([ra, dec, self.east]), np.radians(decs))
+        return ra % 360, dec, float(np.degrees(corners.max())) + _MARGIN
+
+    def conditions(self, ra: str, dec: str) -> list[str]:
+        """The ADQL that keeps the rows inside, given the names of their coordinates."""
+        conditions = [f"{dec} >= {self.south!r}", f"{dec} < {self.north!r}"]
+        if self.east - self.west >= 360:
+            return conditions
+        west, east = self.west % 360, self.east % 360
+        joint = "AND" if west <= east else "OR"
+        return [*conditions, f"({ra} >= {west!r} {joint} {ra} < {east!r})"]
 
 
 @dataclass(frozen=True)
@@ -43,129 +91,40 @@ class Selection:
 
 
 class Download:
-    """Queries to one service, with a progress bar once they prove long or many."""
+    """Queries to one service, each of which is split if it is too large or too slow."""
 
-    def __init__(self, service: TapService, bar: Any, counted: dict[str, int | None]) -> None:
-        self._service, self._bar, self._counted, self._timeouts = service, bar, counted, 0
+    def __init__(self, service: TapService, progress: bool) -> None:
+        self.service, self._progress, self._timeouts = service, progress, 0
+        #: By query, so that the archive counts nothing twice; None where it ran out of time.
+        self._counted: dict[str, int | None] = {}
 
-    def count(self, selection: Selection, most: int | None = None) -> int:
-        """The number of rows, which is refused as soon as it is known to exceed `most`."""
-        return sum(n for _, n in self._counts(selection, [selection.bounds], most))
+    @contextmanager
+    def showing(self, label: str) -> Iterator[None]:
+        """A progress bar for the queries within, which appears once they prove long or many."""
+        appearance = {"desc": label, "unit": " stars", "miniters": 0, "smoothing": 0}
+        with tqdm(**appearance, delay=_QUIET_SECONDS, disable=not self._progress) as self._bar:
+            self.service.session.on_wait = lambda: self._bar.update(0)
+            yield
 
-    def count_in_one_job(self, selection: Selection) -> int | None:
-        """The number of rows, or None if the server runs out of time."""
-        return self._count(selection, selection.bounds)
+    def counts(self, selection: Selection, tile: Tile, most: int | None = None) -> dict[Tile, int]:
+        """The number of rows in a tile, or in its parts if counting them takes too long.
 
-    def selection(self, selection: Selection, rows_per_part: int) -> Table:
-        """Every row, checked against the server's own counts: not all report an overflow."""
-        counts = self._counts(selection, [selection.bounds])
-        self._bar.total = total = sum(n for _, n in counts)
-        parts: list[Table] = []
-        if len(counts) == 1 and total > rows_per_part:
-            parts, counts = self._in_equal_tiles(selection, total, rows_per_part)
-        # An empty result is fetched too, for its columns.
-        waiting = [(tile, n, 0) for tile, n in (counts if total else counts[:1]) if n or not total]
-        while waiting:
-            tile, expected, cuts = waiting.pop()
-            if expected <= rows_per_part:
-                answer = self._attempt(selection.query(tile))
-                if answer is not None and len(answer.table) == expected:
-                    parts.append(answer.table)
-                    self._bar.update(expected)
-                    continue
-                if answer is not None and len(answer.table) > expected:
-                    raise self._inconsistent(
-                        f"counted {expected} rows but sent {len(answer.table)}"
-                    )
-                rows_per_part = expected * 2 // 3 if answer is None else len(answer.table)
-            if total >= _MAX_PARTS * rows_per_part or cuts >= _MAX_CUTS:
-                raise ArchiveError(
-                    f"{self._service.session.subject} gives only {rows_per_part} of {total} rows "
-                    "at a time, and truncated or stopped the rest. Try again later, or ask for "
-                    "fewer stars, with a smaller cone or tighter cuts."
-                )
-            halves = self._counts(selection, tile.halves())
-            self._check_sum(expected, sum(n for _, n in halves))
-            waiting += [(half, n, cuts + 1) for half, n in halves if n]
-        table = stacked(parts)
-        table.meta["query"] = selection.query(selection.bounds)
-        return table
-
-    def identified(self, columns: str, source: str, wanted: list[int]) -> Table:
-        """What is missing is asked for again, since a row limit looks like unknown identifiers."""
-        self._bar.total = len(wanted)
-        size, asynchronous, parts = IDS_PER_QUERY, False, []
-        if len(wanted) > size:
-            self._show_bar()
-        start, again = 0, list[int]()
-        while again or start < len(wanted):
-            if not again:
-                again, start = wanted[start : start + size], start + size
-            batch = again[:size]
-            listed = ", ".join(map(str, batch))
-            query = f"SELECT {columns} FROM {source} WHERE g.source_id IN ({listed})"
-            if (answer := self._attempt(query, asynchronous)) is None:
-                # A job gets more time than a synchronous query.
-                size, asynchronous = max(1, len(batch) // 2) if asynchronous else size, True
-                continue
-            parts.append(adql.in_lower_case(answer.table))
-            found = set(parts[-1]["source_id"].tolist()) & set(batch)
-            if answer.overflowed and not found:
-                raise self._inconsistent("truncated the result to no rows")
-            done = found or set(batch)
-            again = [each for each in again if each not in done]
-            self._bar.update(len(done))
-        return stacked(parts)
-
-    def _in_equal_tiles(
-        self, selection: Selection, total: int, rows_per_part: int
-    ) -> tuple[list[Table], list[tuple[Tile, int]]]:
-        """The tiles that came whole, and the others with their counts.
-
-        Tiles whose rows add up to the total are all whole, which saves a job to count each.
+        They are refused as soon as they are known to be more than `most`.
         """
-        self._show_bar()
-        tiles = [selection.bounds]
-        while total > _FILLING * rows_per_part * len(tiles):
-            tiles = [half for tile in tiles for half in tile.halves()]
-        fetched: dict[Tile, Table] = {}
-        for tile in tiles:
-            if (answer := self._attempt(selection.query(tile))) is None:
-                break  # The others would probably run out of time too.
-            fetched[tile] = answer.table
-            self._bar.update(len(answer.table))
-        sizes = {tile: len(fetched[tile]) if tile in fetched else np.inf for tile in tiles}
-        waiting = []
-        # The fullest tiles are the likeliest to have been cut short.
-        for tile in sorted(tiles, key=sizes.__getitem__, reverse=True):
-            if sum(sizes.values()) == total:
-                break
-            counts = self._counts(selection, [tile])
-            if (counted := sum(n for _, n in counts)) != sizes[tile]:
-                self._bar.update(-len(fetched.pop(tile, ())))
-                sizes[tile] = counted
-                waiting += counts
-        self._check_sum(total, int(sum(sizes.values())))
-        return list(fetched.values()), waiting
-
-    def _counts(
-        self, selection: Selection, tiles: Sequence[Tile], most: int | None = None
-    ) -> list[tuple[Tile, int]]:
-        """The number of rows in each tile, or in its parts if counting them takes too long."""
-        waiting, counts = list(tiles), []
+        waiting, counts = [tile], dict[Tile, int]()
         while waiting:
-            if len(waiting) > 1:
-                self._show_bar()
             tile = waiting.pop(0)
-            if (count := self._count(selection, tile)) is None:
+            if (count := self.count_in_one_job(selection, tile)) is None:
+                self._show_bar()
                 waiting[:0] = tile.halves()
                 continue
-            counts.append((tile, count))
-            total = sum(n for _, n in counts)
-            adql.check_size(total, "The query matches", most, partial=tile != selection.bounds)
+            counts[tile] = count
+            is_partial = tile != selection.bounds
+            adql.check_size(sum(counts.values()), "The query matches", most, partial=is_partial)
         return counts
 
-    def _count(self, selection: Selection, tile: Tile) -> int | None:
+    def count_in_one_job(self, selection: Selection, tile: Tile) -> int | None:
+        """The number of rows in a tile, or None if the server runs out of time."""
         query = selection.query(tile, "COUNT(*) AS n_rows")
         if query not in self._counted:
             answer = self._attempt(query)
@@ -179,14 +138,97 @@ class Download:
         except (TypeError, ValueError):
             raise self._inconsistent("did not answer a count of rows with one number") from None
 
-    def _check_sum(self, expected: int, found: int) -> None:
-        if found != expected:
+    def selection(self, selection: Selection, quota: int) -> Table:
+        """Every row, checked against the server's own counts: not all report an overflow.
+
+        `quota` is the most rows to expect of one query. It is lowered if the server gives fewer.
+        """
+        waiting = self.counts(selection, selection.bounds)
+        self._bar.total = total = sum(waiting.values())
+        self._quota, parts = quota, list[Table]()
+        while waiting:
+            tile, expected = waiting.popitem()
+            if total >= _MAX_PARTS * self._quota or tile.north - tile.south < _LEAST_HEIGHT:
+                raise ArchiveError(
+                    f"{self.service.session.subject} gives only {self._quota} of {total} rows "
+                    "at a time, and truncated or stopped the rest. Try again later, or ask for "
+                    "fewer stars, with a smaller cone or tighter cuts."
+                )
+            # One part is fetched even if it is empty, for its columns.
+            if expected or not (parts or waiting):
+                whole, short = self._in_equal_tiles(selection, tile, expected)
+                parts += whole
+                waiting |= short
+        table = _stacked(parts)
+        table.meta["query"] = selection.query(selection.bounds)
+        return table
+
+    def _in_equal_tiles(
+        self, selection: Selection, bounds: Tile, expected: int
+    ) -> tuple[list[Table], dict[Tile, int]]:
+        """Fetch the rows in `bounds`: the tiles that came whole, and the others with their counts.
+
+        Tiles whose rows add up to those `expected` are all whole, which saves a job to count each.
+        """
+        tiles = [bounds]
+        while expected > self._quota * max(1, _FILLING * len(tiles)):
+            self._show_bar()
+            tiles = [half for tile in tiles for half in tile.halves()]
+        fetched: dict[Tile, Table] = {}
+        for tile in tiles:
+            if (answer := self._attempt(selection.query(tile))) is None:
+                self._quota = expected // len(tiles) * 2 // 3
+                break  # The others would probably run out of time too.
+            fetched[tile] = answer.table
+            self._bar.update(len(answer.table))
+        sizes = {tile: len(fetched[tile]) if tile in fetched else np.inf for tile in tiles}
+        short: dict[Tile, int] = {}
+        # The fullest tiles are the likeliest to have been cut short.
+        for tile in sorted(tiles, key=sizes.__getitem__, reverse=True):
+            if sum(sizes.values()) == expected:
+                break
+            counts = self.counts(selection, tile)
+            sent, sizes[tile] = sizes[tile], sum(counts.values())
+            if sizes[tile] < sent < np.inf:
+                raise self._inconsistent(f"counted {sizes[tile]} rows but sent {sent}")
+            if sent < sizes[tile]:
+                self._quota = min(self._quota, len(fetched.pop(tile)))
+                self._bar.update(-sent)
+            short |= {} if tile in fetched else counts
+        if (found := sum(sizes.values())) != expected:
             raise self._inconsistent(f"counted {expected} rows, but {found} in their parts")
+        return list(fetched.values()), short
+
+    def identified(self, columns: str, source: str, wanted: list[int]) -> Table:
+        """The rows with these identifiers.
+
+        What is missing is asked for again, since a row limit looks like unknown identifiers.
+        """
+        self._bar.total = len(wanted)
+        size, asynchronous = IDS_PER_QUERY, False
+        waiting, parts = list(wanted), []
+        if len(wanted) > size:
+            self._show_bar()
+        while batch := waiting[:size]:
+            listed = ", ".join(map(str, batch))
+            query = f"SELECT {columns} FROM {source} WHERE g.source_id IN ({listed})"
+            if (answer := self._attempt(query, asynchronous)) is None:
+                # A job gets more time than a synchronous query.
+                size, asynchronous = max(1, len(batch) // 2) if asynchronous else size, True
+                continue
+            parts.append(in_lower_case(answer.table))
+            found = set(parts[-1]["source_id"].tolist()) & set(batch)
+            if answer.overflowed and not found:
+                raise self._inconsistent("truncated the result to no rows")
+            del waiting[:size]
+            waiting += [each for each in batch if found and each not in found]
+            self._bar.update(len(found or batch))
+        return _stacked(parts)
 
     def _attempt(self, query: str, asynchronous: bool = True) -> Answer | None:
         """None if the server ran out of time."""
         try:
-            answer = self._service.run(query, asynchronous=asynchronous)
+            answer = self.service.run(query, asynchronous=asynchronous)
         except TooSlowError as error:
             self._timeouts += 1
             if self._timeouts < _MAX_TIMEOUTS:
@@ -203,24 +245,18 @@ class Download:
         self._bar.refresh()
 
     def _inconsistent(self, fault: str) -> ArchiveError:
-        return ArchiveError(f"{self._service.session.subject} {fault}. Try again later.")
+        return ArchiveError(f"{self.service.session.subject} {fault}. Try again later.")
 
 
-@contextmanager
-def downloading(
-    service: TapService,
-    progress: bool,
-    counted: dict[str, int | None] | None = None,
-    label: str = "Downloading",
-) -> Iterator[Download]:
-    """`counted` keeps the answers to counts, by query, for a later download."""
-    appearance = {"desc": label, "unit": " stars", "miniters": 0, "smoothing": 0}
-    with tqdm(**appearance, delay=_QUIET_SECONDS, disable=not progress) as bar:
-        service.session.on_wait = lambda: bar.update(0)
-        yield Download(service, bar, {} if counted is None else counted)
+def in_lower_case(table: Table) -> Table:
+    """The archive spells some names in capitals, and not the same ones every year."""
+    table.rename_columns(table.colnames, [name.lower() for name in table.colnames])
+    if "source_id" not in table.colnames:
+        raise ArchiveError("The archive's answer has no source_id column. Check its address.")
+    return table
 
 
-def stacked(parts: list[Table]) -> Table:
+def _stacked(parts: list[Table]) -> Table:
     filled = [part for part in parts if len(part)] or parts[:1]
     for part in filled:
         for name in part.colnames:

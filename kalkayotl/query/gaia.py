@@ -1,26 +1,33 @@
 """Stars from the Gaia archive, by identifier or in a cone."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
 
 import astropy.units as u
 import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
-from ..exceptions import DataWarning, InputError
+from ..exceptions import ArchiveError, DataWarning, InputError
+from ..gaia.releases import DR2, DR4, Release
 from ..members.selection import Cuts, checked_cone
-from . import adql, draft
-from .account import address_and_cookie
-from .cone import ConeQuery
-from .download import downloading
-from .tap import TapService
-
-if TYPE_CHECKING:
-    from astropy.coordinates import SkyCoord
+from . import adql
+from .download import Download, Selection, Tile, in_lower_case
+from .session import RefusedError
+from .tap import TapService, address_and_cookie
 
 GAIA_URL = "https://gea.esac.esa.int/tap-server/tap"
 #: The default for the longest wait for each count and each part of a cone.
 CONE_SECONDS = 900.0
+#: Limits on ``parallax``, ``pmra`` and ``pmdec``, in mas and mas/yr; infinite on an open side.
+Limits = Mapping[str, tuple[float, float]]
+#: The archive's quota for anonymous users, and a size that keeps others' progress moving.
+ANONYMOUS_ROWS, _SIGNED_IN_ROWS = 50_000, 500_000
+_DRAFT = "Queries of Gaia DR4 follow its draft data model of June 2026"
+_REMEDY = "Query it with astroquery, and pass the result to ClusterDistance."
 
 
 def by_source_id(
@@ -74,9 +81,10 @@ def by_source_id(
             f"{chosen.label}. Pass release={other[0]!r}."
         )
     adql.check_size(len(wanted), "The list has")
-    with _service(url, client, timeout) as service, downloading(service, progress) as download:
-        names = draft.available_columns(service, chosen)
-        table = download.identified(*adql.gaia_source(chosen, names), wanted)
+    with _service(url, client, timeout) as service:
+        download, names = Download(service, progress), _available_columns(service, chosen)
+        with download.showing("Downloading"):
+            table = download.identified(*_gaia_source(chosen, names), wanted)
     row_of = {source_id: row for row, source_id in enumerate(table["source_id"].tolist())}
     rows = np.array([row_of[each] for each in wanted if each in row_of], int)
     table = adql.labelled(table[rows], chosen)
@@ -93,7 +101,7 @@ def by_source_id(
 
 
 def by_cone(
-    center: "SkyCoord",
+    center: SkyCoord,
     radius: u.Quantity,
     *,
     parallax_range: Any = None,
@@ -161,7 +169,7 @@ def by_cone(
     )
     largest = None if max_ruwe is None else adql.positive(max_ruwe, u.one, "max_ruwe")
     with _service(url, client, timeout) as service:
-        table = ConeQuery(service, chosen, cone, progress, largest).stars(cuts.limits)
+        table = ConeQuery(Download(service, progress), chosen, cone, largest).stars(cuts.limits)
     if len(table) == 0:
         warnings.warn("No star matches the cone and its cuts.", DataWarning, stacklevel=2)
     return table
@@ -174,3 +182,98 @@ def _service(url: str, client: Any, timeout: float) -> TapService:
         raise InputError("Pass `url` or `client`, not both: a client has its own address.")
     url, cookie = address_and_cookie(client)
     return TapService(url, timeout, cookie)
+
+
+@dataclass(frozen=True)
+class ConeQuery:
+    """A cone of the Gaia archive, whose stars can be counted before they are fetched."""
+
+    download: Download
+    release: Release
+    #: The centre's right ascension and declination, and the radius, in degrees.
+    cone: tuple[float, float, float]
+    max_ruwe: float | None = None
+
+    def count(self, limits: Limits, most: int | None = None) -> int:
+        """The number of stars within the limits; `TooManyRowsError` if it is above `most`."""
+        selection = self._selection(limits)
+        with self.download.showing("Counting"), _explaining_refusals(self.release):
+            return sum(self.download.counts(selection, selection.bounds, most).values())
+
+    def count_in_one_job(self, limits: Limits) -> int | None:
+        """The same number, or None if the archive needs more than one job for it."""
+        with self.download.showing("Counting"):
+            return self.download.count_in_one_job(self._selection(limits), Tile.around(*self.cone))
+
+    def stars(self, limits: Limits) -> Table:
+        """Every star within the limits, by ``source_id``."""
+        service = self.download.service
+        selection = self._selection(limits, _available_columns(service, self.release))
+        quota = _SIGNED_IN_ROWS if service.session.cookie else ANONYMOUS_ROWS
+        with self.download.showing("Downloading"):
+            table = in_lower_case(self.download.selection(selection, quota))
+        if repeats := len(table) - len(np.unique(table["source_id"])):
+            raise ArchiveError(f"The archive sent {repeats} stars twice. Try again later.")
+        table.sort("source_id")
+        return adql.labelled(table, self.release)
+
+    def _selection(self, limits: Limits, names: Sequence[str] = ("source_id",)) -> Selection:
+        conditions = [adql.in_cone(*self.cone), "g.parallax IS NOT NULL"]
+        for column, (low, high) in limits.items():
+            conditions += [f"g.{column} >= {low!r}"] if np.isfinite(low) else []
+            conditions += [f"g.{column} <= {high!r}"] if np.isfinite(high) else []
+        if self.max_ruwe is not None:
+            conditions.append(f"{'r' if self.release is DR2 else 'g'}.ruwe <= {self.max_ruwe!r}")
+        columns, source = _gaia_source(self.release, names)
+        return Selection(columns, source, conditions, Tile.around(*self.cone), self._within)
+
+    def _within(self, tile: Tile) -> list[str]:
+        # The archive's index finds stars by cones, so a smaller cone makes a part quicker.
+        circle = tile.circle()
+        smaller = [adql.in_cone(*circle)] * (circle[2] < self.cone[2])
+        return smaller + tile.conditions("g.ra", "g.dec")
+
+
+def _gaia_source(release: Release, names: Sequence[str]) -> tuple[str, str]:
+    """The SELECT list and the FROM clause for a release; its sources are aliased as ``g``."""
+    columns = ", ".join(f"g.{name}" for name in names)
+    source = f"gaia{release.name}.gaia_source AS g"
+    if release is not DR2:
+        return columns, source
+    # DR2 published RUWE later, in a table of its own.
+    joined = f"{source} LEFT OUTER JOIN gaiadr2.ruwe AS r ON g.source_id = r.source_id"
+    return f"{columns}, r.ruwe", joined
+
+
+@contextmanager
+def _explaining_refusals(release: Release) -> Iterator[None]:
+    """Say that the draft may be why a query of DR4 is refused."""
+    try:
+        yield
+    except RefusedError as error:
+        if release is not DR4:
+            raise
+        raise ArchiveError(
+            f"{str(error).rstrip('.')}. {_DRAFT}: the release may not be there yet, or its table "
+            f"may not be gaiadr4.gaia_source. {_REMEDY}"
+        ) from None
+
+
+def _available_columns(service: TapService, release: Release) -> Sequence[str]:
+    """The columns to fetch: for DR4, those of the expected ones that the archive really has."""
+    expected = adql.COLUMNS[release.name]
+    if release is not DR4:
+        return expected
+    with _explaining_refusals(release):
+        sample = service.run("SELECT TOP 1 * FROM gaiadr4.gaia_source").table
+    present = {name.lower() for name in sample.colnames}
+    absent = [name for name in expected if name not in present]
+    if lacking := [name for name in adql.ESSENTIAL_COLUMNS if name in absent]:
+        raise ArchiveError(f"{_DRAFT}, but the archive has no {', '.join(lacking)}. {_REMEDY}")
+    warnings.warn(
+        f"{_DRAFT}, which the release may not keep to. Check its columns in ESA's documentation."
+        + (f" The archive has no {', '.join(absent)}." if absent else ""),
+        DataWarning,
+        stacklevel=3,
+    )
+    return [name for name in expected if name in present]

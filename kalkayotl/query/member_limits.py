@@ -9,7 +9,7 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 
 from .._typing import Floats
-from .cone import ANONYMOUS_ROWS, ConeQuery, Limits
+from .gaia import ANONYMOUS_ROWS, ConeQuery, Limits
 
 #: A speed in km/s is this times a proper motion over a parallax.
 _KM_S = (1 * u.au / u.yr).to_value(u.km / u.s)

@@ -1,25 +1,26 @@
-"""ADQL queries through pyvo, which leave no job behind on the server."""
+"""A TAP service: queries through pyvo that leave no job behind, and signing in."""
 
+import ipaddress
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple, Self
-from urllib.parse import urlsplit
+from urllib.parse import urljoin, urlsplit
 
 import astropy.units as u
 import pyvo
+import requests
 from astropy.table import Table
 
+from .._messages import Message, Phrase
 from ..exceptions import ArchiveError, InputError
 from .adql import MAX_ROWS, positive
-from .reasons import plain_words, shortened
-from .session import ArchiveSession, RefusedError, TooSlowError
+from .session import ArchiveSession, RefusedError, TooSlowError, plain_words, shortened
 
-#: The pauses, in seconds, before each further attempt at a request.
-RETRY_PAUSES = (1.0, 4.0, 15.0)
 #: The first and the longest pause between two looks at a job.
 POLL_PAUSES = (0.05, 3.0)
-_CLEANUP_SECONDS = 10.0
+_SIGN_IN_SECONDS, _CLEANUP_SECONDS = 60.0, 10.0
+_PYVO_ERRORS = (pyvo.dal.DALAccessError, requests.RequestException, ValueError)
 _UNFINISHED_PHASES = ("PENDING", "QUEUED", "EXECUTING", "UNKNOWN", "SUSPENDED")
 
 
@@ -39,10 +40,13 @@ class TapService:
         except (AttributeError, TypeError, ValueError):
             valid = False
         if not valid:
-            raise InputError(f"`url` must be the http(s) address of a TAP service, not {url!r}.")
+            option = Phrase("`url`", "--archive-url or --simbad-url")
+            raise InputError(
+                Message("{} must be the http(s) address of a TAP service, not {!r}.", option, url)
+            )
         self.url, self.timeout = url.rstrip("/"), positive(timeout, u.s, "timeout")
-        self.session = ArchiveSession(url, RETRY_PAUSES, cookie)
-        self.pyvo = pyvo.dal.TAPService(self.url, session=self.session)
+        self.session = ArchiveSession(url, cookie)
+        self._pyvo = pyvo.dal.TAPService(self.url, session=self.session)
 
     def __enter__(self) -> Self:
         return self
@@ -50,65 +54,73 @@ class TapService:
     def __exit__(self, *_: object) -> None:
         self.session.close()
 
-    def run(self, adql: str, *, asynchronous: bool = False) -> Answer:
-        """The result of a query; a long one should be `asynchronous`."""
-        with self.query():
-            if not asynchronous:
-                return self._read(lambda: self.pyvo.run_sync(adql, maxrec=MAX_ROWS + 1))
-            with self._job(adql) as job:
-                self._wait(job)
-                return self._read(job.fetch_result)
-
     @contextmanager
-    def query(self) -> Iterator[None]:
-        """The time for one query, in which pyvo's errors become this package's."""
-        self.session.allow(self.timeout)
+    def signed_in(self, user: str, password: Callable[[], str]) -> Iterator[None]:
+        """Make the queries as `user`. The password is asked for only if it can be sent."""
+        session, url = self.session, self.url
+        if urlsplit(url).scheme != "https" and not is_loopback(url):
+            raise InputError(
+                f"A password is never sent in clear. Give an https address, not {url}."
+            )
+        # The archive's pages for accounts lie beside its TAP self.
+        page = urljoin(url, "login")
+        form = {"username": user, "password": password()}
+        session.allow(min(self.timeout, _SIGN_IN_SECONDS))
+        # The answer is neither followed nor quoted: either might pass the password on.
+        response = session.post_secret(page, form)
+        status = response.status_code
+        if status in (401, 403):
+            raise InputError(
+                f"{session.subject} refused the user {user!r} or their password. Check both."
+            )
+        if status != 200 or not response.cookies:
+            raise ArchiveError(
+                f"{session.subject} opened no session at {page} (HTTP {status}). It may be down, "
+                "or have no accounts like those of ESA's. Try again later, or without signing in."
+            )
+        session.cookie = "; ".join(f"{each.name}={each.value}" for each in response.cookies)
         try:
-            with warnings.catch_warnings():
-                # Overflows are handled, and the archives bend the rules of VOTable.
-                warnings.simplefilter("ignore")
-                yield
+            yield
+        finally:
+            session.allow(_CLEANUP_SECONDS)
+            with suppress(ArchiveError):
+                session.post_secret(urljoin(url, "logout"), {})
+
+    def run(self, adql: str, *, asynchronous: bool = False, most: int = MAX_ROWS + 1) -> Answer:
+        """The result of a query, up to `most` rows. A long one should be `asynchronous`."""
+        self.session.allow(self.timeout)
+        self.session.adql = adql
+        try:
+            # Overflows are handled, and the archives bend the rules of VOTable.
+            with warnings.catch_warnings(action="ignore"):
+                result = (self._run_job if asynchronous else self._pyvo.run_sync)(adql, maxrec=most)
+                table = result.to_table()
         except pyvo.dal.DALQueryError as error:
-            raise self._refusal(error.reason) from None
-        except (pyvo.dal.DALAccessError, ValueError) as error:
-            raise _our_error(error) or ArchiveError(
-                f"{self.session.subject} sent a damaged or incomplete answer "
+            raise self.session.refusal(shortened(str(error.reason or ""), adql)) from None
+        except _PYVO_ERRORS as error:
+            # pyvo wraps some of the session's own errors.
+            if isinstance(cause := getattr(error, "cause", None), ArchiveError):
+                raise cause from None
+            raise ArchiveError(
+                f"{self.session.subject} gave an answer that cannot be used "
                 f"({shortened(str(error))}). Check its address, or try again later."
             ) from None
-
-    def _refusal(self, reason: Any) -> ArchiveError:
-        return self.session.refusal(shortened(str(reason or ""), self.session.adql))
-
-    def _undamaged(self, fetch: Callable[[], Any]) -> Any:
-        """A damaged document, which arrived without an error, is fetched once more."""
-        try:
-            return fetch()
-        except (pyvo.dal.DALFormatError, ValueError) as error:
-            if _our_error(error):
-                raise
-        self.session.pause(RETRY_PAUSES[0])
-        return fetch()
-
-    def _read(self, fetch: Callable[[], Any]) -> Answer:
-        result = self._undamaged(fetch)
         infos = [info for info in result.votable.iter_info() if info.name == "QUERY_STATUS"]
         # A server may say OK before the rows, and anywhere after them how they really ended.
         statuses = {str(info.value).upper(): info.content for info in infos}
         if "ERROR" in statuses:
-            raise self._refusal(statuses["ERROR"])
-        return Answer(result.to_table(), "OVERFLOW" in statuses)
+            raise self.session.refusal(shortened(statuses["ERROR"] or "", adql))
+        return Answer(table, "OVERFLOW" in statuses)
 
-    @contextmanager
-    def _job(self, adql: str) -> Iterator[Any]:
-        """A job that is aborted and deleted however this ends: anonymous users share a quota."""
+    def _run_job(self, adql: str, maxrec: int) -> Any:
+        """The job is aborted and deleted however this ends: anonymous users share a quota."""
         job = self.session.created_job = None
         try:
-            job = self.pyvo.submit_job(adql, maxrec=MAX_ROWS + 1)
-            yield job
-        except (TooSlowError, RefusedError):
-            raise
-        except BaseException:
-            if job is not None:
+            job = self._pyvo.submit_job(adql, maxrec=maxrec)
+            self._wait(job)
+            return job.fetch_result()
+        except BaseException as error:
+            if job is not None and not isinstance(error, TooSlowError | RefusedError):
                 self._abort(job)
             raise
         finally:
@@ -118,7 +130,7 @@ class TapService:
     def _abort(self, job: Any) -> None:
         """Wait until the job has stopped: deleting it sooner can leave its query running."""
         self.session.allow(_CLEANUP_SECONDS)
-        with suppress(ArchiveError, pyvo.dal.DALAccessError, ValueError):
+        with suppress(ArchiveError, *_PYVO_ERRORS):
             job.abort()
             while job.phase in _UNFINISHED_PHASES:
                 self.session.pause(POLL_PAUSES[0])
@@ -133,7 +145,7 @@ class TapService:
 
     def _wait(self, job: Any) -> None:
         pause, longest = POLL_PAUSES
-        while (phase := self._undamaged(lambda: job.phase)) in _UNFINISHED_PHASES:
+        while (phase := job.phase) in _UNFINISHED_PHASES:
             if phase == "PENDING":
                 job.run()
             self.session.pause(pause)
@@ -156,7 +168,30 @@ class TapService:
             raise
 
 
-def _our_error(error: Exception) -> ArchiveError | None:
-    """The session's own error, if pyvo has wrapped one."""
-    cause = getattr(error, "cause", None)
-    return cause if isinstance(cause, ArchiveError) else None
+def is_loopback(url: str) -> bool:
+    host = urlsplit(url).hostname or ""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def address_and_cookie(client: Any) -> tuple[str, str | None]:
+    """Where a client of astroquery's Gaia module is connected, and its proof of signing in.
+
+    Its own job methods wait for ever and ignore overflows, so only its session is borrowed.
+    """
+    try:
+        connection = client._Tap__connHandler
+        cookie, secure = connection._TapConn__cookie, connection._TapConn__isHttps
+        plain = f"http://{connection.get_host_url()}"
+        # Like astroquery, never send the cookie over a network in clear.
+        secure |= cookie is not None and not is_loopback(plain)
+        url = f"https://{connection.get_host_url_secure()}" if secure else plain
+    except AttributeError:
+        raise InputError(
+            f"`client` must be astroquery.gaia.Gaia or a client like it, not "
+            f"{type(client).__name__}. You can also run your query with it yourself, and pass "
+            "the result to ClusterDistance."
+        ) from None
+    return url.rstrip("/"), cookie

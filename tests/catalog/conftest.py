@@ -10,9 +10,9 @@ def fits_run(monkeypatch):
     """Replaces the sampler, and lists the sizes of the clusters that reach it."""
     sizes = []
 
-    def note(measurements, *settings, stars):
+    def note(measurements, order):
         sizes.append(measurements.n_stars)
-        return records.failure("") | {"status": "ok", "stars": {} if stars else None}
+        return records.failure("") | {"status": "ok", "stars": {} if order.stars else None}
 
     monkeypatch.setattr(records, "fit_cluster", note)
     return sizes

@@ -1,6 +1,7 @@
 """Folders that release 0.3.0 wrote, and what a record's fingerprint covers. Never remake them."""
 
 import dataclasses
+import json
 import shutil
 from pathlib import Path
 
@@ -41,6 +42,15 @@ def test_a_corrected_magnitude_is_refitted(released, fits_run, was_resumed, chan
     table["phot_g_mean_mag"] += change
     fit_catalog(table, output=released / "table", **OPTIONS)
     assert STILL in fits_run
+
+
+def test_a_record_that_holds_keeps_its_values_and_its_release(released, fits_run):
+    (path,) = (released / "table/clusters").glob("still-*")
+    before = json.loads(path.read_bytes())
+    fit_catalog(released / "members.csv", output=released / "table", **OPTIONS)
+    after = json.loads(path.read_bytes())["result"]
+    assert json.dumps(after["values"]) == json.dumps(before["result"]["values"])
+    assert (after["fitted_by"], after["method"]) == (before["kalkayotl"], 2)
 
 
 def test_a_record_with_a_velocity_model_is_refitted(released, fits_run):

@@ -8,7 +8,7 @@ import pytest
 from astropy.table import Table
 
 from kalkayotl import ClusterDistance, fit_catalog, simulate_cluster
-from kalkayotl.catalog import of_files
+from kalkayotl.catalog import sources
 from kalkayotl.cli import main
 from kalkayotl.exceptions import InputError, KalkayotlWarning
 from kalkayotl.priors import Gaussian
@@ -70,7 +70,7 @@ def test_a_missing_file_gets_a_row_and_is_tried_again(folder, fits_run, tmp_path
 
 
 def test_only_the_workers_read_the_files(folder, dask_cluster, monkeypatch):
-    monkeypatch.setattr(of_files, "read_members", lambda *_, **__: pytest.fail("Read here."))
+    monkeypatch.setattr(sources, "read_members", lambda *_, **__: pytest.fail("Read here."))
     clusters = fit_catalog(folder, client=dask_cluster.scheduler_address, progress=False)
     assert u.allclose(clusters["distance"], [400, 300, 200] * u.pc, rtol=0.03)
 
@@ -84,7 +84,7 @@ def test_only_the_workers_read_the_files(folder, dask_cluster, monkeypatch):
     ],
 )
 def test_no_two_files_share_a_name(paths, names):
-    assert of_files.cluster_names([Path(path) for path in paths]) == names
+    assert sources.cluster_names([Path(path) for path in paths]) == names
 
 
 def test_nothing_to_fit_is_refused(tmp_path):

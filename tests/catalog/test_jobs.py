@@ -8,7 +8,6 @@ import warnings
 import psutil
 import pytest
 
-from kalkayotl.catalog import on_dask
 from kalkayotl.catalog.jobs import Job, Mishap, run_jobs
 from kalkayotl.catalog.store import Store
 from kalkayotl.exceptions import InputError, KalkayotlWarning
@@ -108,7 +107,7 @@ asyncio.run(serve())
 
 def test_a_scheduler_without_workers_that_is_then_lost(tmp_path, monkeypatch, caplog):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(on_dask, "PATIENCE", 0.1)
+    monkeypatch.setattr("kalkayotl.catalog.jobs.PATIENCE", 0.1)
     store, said = Store(tmp_path), []
     store.save("a", "v1", {"name": "a"})
     command = [sys.executable, "-c", SCHEDULER]

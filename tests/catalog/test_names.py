@@ -144,6 +144,7 @@ def test_folders_of_the_first_release_resume(fits_run, tmp_path, folder, flags):
     """That release wrote these folders with these flags, and read the names as 1.1 and 2.0."""
     output = shutil.copytree(RELEASED / folder, tmp_path / folder)
     common = ["--zero-point", "-0.017", "--workers", "1", "-q", "--format", "csv"]
+    common += ["--overwrite"]  # No manifest shows that the tables there are that release's.
     assert main(["catalog", str(RELEASED / "members.csv"), *common, "-o", str(output), *flags]) == 0
     assert fits_run == []
     assert names_read_by_astropy(output / "clusters.csv") == ["1.10", "2"]

@@ -9,7 +9,7 @@ import pytest
 
 PAGE_FAULTS = """
 import resource
-from kalkayotl.catalog.on_dask import keep_freed_memory
+from kalkayotl.catalog.jobs import keep_freed_memory
 
 def faults():
     before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt

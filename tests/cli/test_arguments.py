@@ -4,6 +4,7 @@ import inspect
 import shlex
 import subprocess
 import sys
+from argparse import ArgumentTypeError
 
 import astropy.units as u
 import pytest
@@ -11,9 +12,11 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from kalkayotl import ClusterDistance, hyperpriors
-from kalkayotl.cli import options, parser
+from kalkayotl._messages import Message, Option, Phrase
+from kalkayotl.cli import options
 from kalkayotl.cli.console import in_flags
-from kalkayotl.cli.values import parse_setting
+from kalkayotl.cli.flags import FAMILIES, parse_arguments, read_values
+from kalkayotl.cli.values import setting
 from kalkayotl.exceptions import InputError
 from kalkayotl.hyperpriors import Beta, Dirichlet, Gamma, LogNormal, Normal
 from kalkayotl.priors import EFF, GGD, ErrorTails, Field, Gaussian, GaussianMixture, King, Robust
@@ -22,7 +25,9 @@ from kalkayotl.velocities import Isotropic, Linear
 
 
 def parsed(flags, command="fit"):
-    return parser.parse_arguments([command, "members.csv", *shlex.split(flags)])
+    arguments = parse_arguments([command, "members.csv", *shlex.split(flags)])
+    read_values(arguments)
+    return arguments
 
 
 @pytest.mark.parametrize(
@@ -50,7 +55,7 @@ def parsed(flags, command="fit"):
     ],
 )
 def test_priors(flags, expected):
-    assert options.prior(parsed(flags)) == expected
+    assert options.fit_options(parsed(flags))["prior"] == expected
 
 
 def test_a_centre_and_a_shape():
@@ -89,8 +94,10 @@ def test_cuts_in_proper_motion(command):
 
 
 def test_a_motion_in_another_kind_of_unit_is_refused():
-    with pytest.raises(InputError, match="--hint-motion needs a number such as 5 or 5mas/yr"):
-        options.hint(parsed("--hint-motion 3 4km/s"))
+    with pytest.raises(
+        ArgumentTypeError, match="--hint-motion needs a number such as 5 or 5mas/yr"
+    ):
+        parsed("--hint-motion 3 4km/s")
 
 
 @pytest.mark.parametrize("word", ["infer", "elbadry2021", "k_column"])
@@ -99,11 +106,11 @@ def test_a_word_for_the_error_scale_is_passed_on(word):
 
 
 def test_field():
-    assert options.field(parsed("")) is None
-    assert options.field(parsed("--field")) is True
+    assert "field" not in options.run_options(parsed(""))
+    assert options.run_options(parsed("--field"))["field"] is True
     expected = Field(fraction=Beta(1, 9), location=900 * u.pc, use_membership=True)
     flags = "--field-fraction 'Beta(1, 9)' --field-location 900 --use-membership"
-    assert options.field(parsed(flags)) == expected
+    assert options.run_options(parsed(flags))["field"] == expected
 
 
 def test_every_option_of_the_library_has_a_flag():
@@ -111,26 +118,25 @@ def test_every_option_of_the_library_has_a_flag():
         *inspect.signature(ClusterDistance).parameters,
         *inspect.signature(ClusterDistance.fit).parameters,
     }
-    other_spellings = {"members", "columns", "progress", "self", "sampler_options"}
-    other_spellings |= {"hint", "motion_corrections"}
+    other_spellings = {"members", "progress", "self", "sampler_options", "hint"}
     of_a_skycoord = {f"{name}_error" for name in ("parallax", "pmra", "pmdec", "radial_velocity")}
     of_a_skycoord.add("parallax")
     assert names - set(vars(parsed(""))) == other_spellings | of_a_skycoord
 
 
 def test_the_help_lists_every_family():
-    assert sorted(parser.FAMILIES) == sorted(PRIOR_NAMES)
+    assert sorted(FAMILIES) == sorted(PRIOR_NAMES)
 
 
 @pytest.mark.parametrize("command", ["", "demo", "check", "fit", "compare", "catalog"])
 def test_the_examples_in_the_help_are_accepted(command, capsys):
     with pytest.raises(SystemExit, match="0"):
-        parser.parse_arguments([*command.split(), "--help"])
+        parse_arguments([*command.split(), "--help"])
     examples = capsys.readouterr().out.split("examples:\n")[1].splitlines()
     assert len(examples) >= 2
     for line in examples:
         words = shlex.split(line)
-        assert parser.parse_arguments(words[1:]).command == words[1]
+        assert parse_arguments(words[1:]).command == words[1]
 
 
 @given(
@@ -159,32 +165,37 @@ def test_the_examples_in_the_help_are_accepted(command, capsys):
 @example("Normal(305, 30)")
 def test_any_setting_is_understood_or_refused(text):
     try:
-        setting = parse_setting(text, u.pc, "--location")
-    except InputError:
+        found = setting(text, "pc")
+    except (ArgumentTypeError, InputError):
         assert text != "Normal(305, 30)"
         return
-    assert isinstance(setting, u.Quantity | hyperpriors.HyperPrior | list)
+    assert isinstance(found, u.Quantity | hyperpriors.HyperPrior | list)
 
 
 @pytest.mark.parametrize(
     ("message", "expected"),
     [
-        ("Use `fit(..., field=True)`, which", "Use --field, which"),
-        ("as in columns={'parallax': 'Plx_1'}.", "as in --column parallax=Plx_1."),
-        ('with columns={"membership": ...}.', "with --column membership=NAME."),
-        (
-            "`use_membership` needs; leave out `field`.",
-            "--use-membership needs; leave out --field.",
-        ),
-        ("pass `release=`, and `zero_point=0` if", "pass --release, and --zero-point 0 if"),
-        (
-            'Try error_scale="infer" or target_accept=0.99.',
-            "Try --error-scale infer or --target-accept 0.99.",
-        ),
+        (Message("Use {field}, or {draws}.", field=True), "Use --field, or --draws."),
+        (Option("motion_corrections", False), "--no-motion-corrections"),
+        (Option("velocity", False), "--velocity none"),
+        (Option("covariance", None), "--covariance none"),
+        (Option("zero_point", 0), "--zero-point 0"),
+        (Option("target_accept", 0.99), "--target-accept 0.99"),
+        (Option("pmra_range", (-2.5, None)), "--pmra-range -2.5 none"),
+        (Option("priors", ["king", "eff"]), "--priors king,eff"),
+        (Option("prior", "robust", python='the "robust" prior'), "--prior robust"),
+        (Option("columns"), "--column"),
+        (Option("columns", {"ra": ..., "parallax": "Plx 1"}),
+         "--column ra=NAME --column 'parallax=Plx 1'"),
+        (Option("hint"), "--hint-distance, --hint-motion or --hint-center"),
+        (Option("hint", {"center": (10.0, -2.5), "motion": None, "distance": 1200.0}),
+         "--hint-distance 1200 --hint-center 10 -2.5"),
+        (Message("Done.{}", Phrase(" See `rejected`.")), "Done."),
+        (Message("No column {!r}.", "field=True"), "No column 'field=True'."),
     ],
-)
+)  # fmt: skip
 def test_remedies_are_given_as_flags(message, expected):
-    assert in_flags(message) == expected
+    assert in_flags(InputError(Message.of([message]))) == expected
 
 
 def test_import_and_help_open_no_socket_and_load_nothing_heavy():
@@ -202,6 +213,7 @@ try:
     runpy.run_module("kalkayotl", run_name="__main__")
 except SystemExit as stop:
     assert stop.code == 0
+assert "astropy" not in sys.modules
 import kalkayotl.query
 print(sorted({"pymc", "astroquery.gaia", "matplotlib"} & set(sys.modules)))
 """
@@ -227,7 +239,7 @@ print(sorted({"pymc", "astroquery.gaia", "matplotlib"} & set(sys.modules)))
     ],
 )
 def test_the_default_prior_gives_way_to_any_flag_of_the_model(flags, expected):
-    assert options.prior(parsed(flags)) == expected
+    assert options.fit_options(parsed(flags))["prior"] == expected
 
 
 @pytest.mark.parametrize(
@@ -248,10 +260,15 @@ def test_velocities_and_hints():
     listed = options.run_options(parsed("--velocity isotropic,linear+anisotropic", "compare"))
     assert listed["velocity"] == [Isotropic(), Linear(anisotropic=True)]
     flags = "--hint-distance 1.2kpc --hint-motion -3.5 5 --hint-center 10 -20"
-    distance, motion, center = options.hint(parsed(flags))
+    distance, motion, center = parsed(flags).keywords["hint"].values()
     assert distance == 1200 * u.pc
     assert motion.to_value(u.mas / u.yr).tolist() == [-3.5, 5]
     assert (center.ra.deg, center.dec.deg) == (10, -20)
+
+
+def all_options(flags):
+    arguments = parsed(flags)
+    return options.data_options(arguments) | options.run_options(arguments)
 
 
 @pytest.mark.parametrize(
@@ -264,6 +281,5 @@ def test_velocities_and_hints():
     ],
 )
 def test_flags_that_contradict_each_other_are_refused(flags, cause):
-    arguments = parsed(flags)
-    with pytest.raises(InputError, match=cause):
-        options.data_options(arguments) | options.run_options(arguments)
+    with pytest.raises((ArgumentTypeError, InputError), match=cause):
+        all_options(flags)

@@ -5,6 +5,7 @@ import shlex
 import signal
 import subprocess
 import sys
+import warnings
 from functools import partial
 
 import astropy.units as u
@@ -16,9 +17,10 @@ from model_helpers import two_moving_groups
 from raw_fields import inject, make_field
 
 from kalkayotl import ClusterDistance, Fit, simulate_cluster
+from kalkayotl._messages import Message, Option, Phrase
 from kalkayotl.cli import main
-from kalkayotl.cli.console import in_flags
 from kalkayotl.cli.display import catalog_text
+from kalkayotl.exceptions import DataWarning, InputError
 from kalkayotl.priors import Gaussian3D
 from kalkayotl.velocities import Isotropic
 
@@ -243,7 +245,7 @@ def test_check_says_what_would_be_used(run):
         ("fit members.csv -o members.csv/x", "is a file"),
         ("fit members.csv --velocity fast", "isotropic"),
         ("fit members.csv --velocity linear", "--column pmra=NAME"),
-        ("fit members.csv --prior king --hint-distance 100", "--hint-* guides"),
+        ("fit members.csv --prior king --hint-distance 100", "--hint-center guides"),
         ("fit members.csv --colour red", "--colour"),
         ("check members.csv --table 3", "no table 3"),
         ("check members.csv --encoding morse", "Unknown encoding"),
@@ -264,18 +266,6 @@ def test_bad_input_gives_one_message(run, tmp_path, command, cause):
     assert message.startswith("kalkayotl: error: ")
     assert cause in message
     assert names_in(tmp_path) == ["members.csv"]
-
-
-@pytest.mark.parametrize(
-    ("message", "expected"),
-    [
-        ("Declare it with pmra_range, or `pmdec_range`.", "with --pmra-range, or --pmdec-range."),
-        ("Sign in, and pass `client=`.", "pass --user."),
-        ("Sign in, and pass client=Gaia.", "pass --user."),
-    ],
-)
-def test_remedies_for_a_download_are_given_as_flags(message, expected):
-    assert in_flags(message).endswith(expected)
 
 
 def test_demo_recovers_its_truth(run):
@@ -316,6 +306,34 @@ def test_catalog_goes_on_past_a_failure_and_resumes(run):
     assert run(command)[:2] == (0, out)
 
 
+def test_a_catalogues_saved_remedies_are_shown_as_flags(run, monkeypatch):
+    remedy = Message(
+        "Give {zero_point}, {draws} or {}{}.",
+        Option("hint", {"motion": (1.5, -2.0)}, python="a hint"),
+        Phrase(" in Python"),
+        zero_point="raw",
+    )
+
+    def refuse(*_, **__):
+        raise InputError(remedy)
+
+    def warn(cluster, *arguments, **options):
+        warnings.warn(remedy, DataWarning, stacklevel=1)
+        return fit(cluster, *arguments, **options)
+
+    table, fit = STARS.copy(), ClusterDistance.fit
+    table["cluster"] = "a"
+    table.write("all.ecsv")
+    flags = "Give --zero-point raw, --draws or --hint-motion 1.5 -2."
+    for folder, column, stand_in in (("failed", "status", refuse), ("warned", "warnings", warn)):
+        # The second run can only read the record.
+        for patched in (stand_in, None):
+            monkeypatch.setattr(ClusterDistance, "fit", patched)
+            _, out, err = run(f"catalog all.ecsv --zero-point 0 --workers 1 -q -o {folder}")
+            assert f"failed: {flags}" in out if column == "status" else f"a: {flags}" in err
+            assert str(remedy) in Table.read(f"{folder}/clusters.ecsv")[column][0]
+
+
 @pytest.mark.parametrize(
     ("is_limit", "limit", "shown"),
     [
@@ -330,7 +348,7 @@ def test_catalog_shows_the_depths_limit_as_the_printout_does(is_limit, limit, sh
     row |= {"depth": 2 * u.pc, "depth_lower": 0.5 * u.pc, "depth_upper": 4.11 * u.pc}
     row |= {"depth_is_upper_limit": is_limit}
     row |= {} if limit is None else {"depth_upper_limit": limit * u.pc}
-    text = catalog_text(QTable([row], meta={"interval": 0.95}))
+    text = catalog_text(QTable([row], meta={"interval": 0.95}), ["ok"])
     assert re.split(r" {2,}", text.splitlines()[1])[5] == shown
 
 
@@ -362,6 +380,7 @@ def test_ruprecht_147(run, shared):
 
 SMALL_FILES_ONLY = """
 import resource, sys
+from kalkayotl._messages import Message, Option, Phrase
 from kalkayotl.cli import main
 sys.dont_write_bytecode = True  # Python would leave truncated files in its cache.
 resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))

@@ -66,7 +66,7 @@ def no_fit(monkeypatch):
         seen.append(options)
         raise InputError("No fit.")
 
-    monkeypatch.setattr("kalkayotl.estimator.ClusterDistance", refuse)
+    monkeypatch.setattr("kalkayotl.cli.commands.ClusterDistance", refuse)
     return seen
 
 

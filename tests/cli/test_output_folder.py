@@ -67,17 +67,14 @@ def test_a_readme_beside_the_input_is_an_input_too(capsys):
     assert "methods.txt is an input" in capsys.readouterr().err
 
 
-def test_a_fit_from_an_earlier_release_is_set_aside_whole():
-    assert run(f"fit members.csv {QUICK} -o out --format tex --plot-format pdf") == 0
-    for name in (".kalkayotl.json", "paper_table.tex", "checks.pdf"):
-        Path("out", name).unlink()
-    earlier = contents("out")
-    shutil.copy("members.csv", "out/stars.csv")
+def test_results_that_no_manifest_lists_are_the_users():
     command = "compare members.csv --priors gaussian --seed 1 -q -o out"
-    assert run(command) == 2
-    assert run(f"{command} --overwrite") == 0
+    assert (run(command), run(f"{command} --format csv --overwrite")) == (0, 0)
+    Path("out/.kalkayotl.json").unlink()
+    earlier = contents("out")
+    assert run(f"{command} --format csv") == 2
+    assert run(f"{command} --format csv --overwrite") == 0
     assert contents("out/set_aside") == earlier
-    assert set(contents("out")) == {".kalkayotl.json", "comparison.ecsv", "stars.csv"}
 
 
 def test_a_catalogue_keeps_its_fits_and_drops_its_stale_tables(monkeypatch, capsys):
@@ -88,9 +85,7 @@ def test_a_catalogue_keeps_its_fits_and_drops_its_stale_tables(monkeypatch, caps
     assert (contents("out"), contents("out/clusters")) == (first, records)
 
     monkeypatch.setattr("kalkayotl.catalog.records.ClusterDistance", None)  # Nothing is refitted.
-    Path("out/.kalkayotl.json").unlink()  # As an earlier release left it.
     assert run(f"{command} --stars") == 0
-    assert set(contents("out/set_aside")) == {"clusters.csv", "stars.csv"}
     assert run(command) == 0
     assert "Removed the earlier run's stars.ecsv" in capsys.readouterr().err
     assert set(contents("out")) == {".kalkayotl.json", "clusters.ecsv"}

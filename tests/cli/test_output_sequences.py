@@ -18,7 +18,7 @@ from types import SimpleNamespace
 import pytest
 from astropy.table import Table
 
-from kalkayotl.cli import commands, download, main
+from kalkayotl.cli import commands, display, download, main
 from kalkayotl.exceptions import InputError
 
 FORMATS = ("ecsv", "csv", "fits", "vot", "html", "tex")
@@ -52,12 +52,12 @@ class StandIn:
         self.rejected = self.table("row", "reason")
 
     def install(self, patch):
-        patch.setattr(commands, "_cluster", lambda *_: self)
-        for name in ("_beside_the_truth", "comparison_text", "catalog_text"):
-            patch.setattr(commands, name, lambda *_: "result")
-        patch.setattr("kalkayotl.catalog.fit_catalog", self.fit_catalog)
-        patch.setattr("kalkayotl.simulation.simulate_cluster", lambda *_, **__: self.table())
-        figure = SimpleNamespace(axes=[SimpleNamespace(texts=[])], savefig=self.write)
+        patch.setattr(commands, "ClusterDistance", lambda *_, **__: self)
+        for name in ("beside_the_truth", "comparison_text", "catalog_text"):
+            patch.setattr(display, name, lambda *_: "result")
+        patch.setattr(commands, "fit_catalog", self.fit_catalog)
+        patch.setattr(commands, "simulate_cluster", lambda *_, **__: self.table())
+        figure = SimpleNamespace(savefig=self.write)
         for name in ("overview", "checks"):
             patch.setattr(f"kalkayotl.plots.{name}", lambda *_, **__: figure)
         patch.setattr(download, "fetch", self.fetch)
@@ -88,10 +88,10 @@ class StandIn:
         )
         return Table({name: [1.0] for name in (self.tag, *names)} | columns, meta=meta)
 
-    def fetch(self, arguments, folder, terminal, **_):
-        path = folder.keep(download.FILE_NAME, self.table())
+    def fetch(self, arguments, data, run, keep, terminal):
+        path = keep(self.table())
         self.download = path, path.read_bytes()
-        return SimpleNamespace(stars=None, selection={}, hint=[], origin="", title="")
+        return None, "", ""
 
     def fit(self, *_, **__):
         if self.trouble == "refused":
@@ -112,7 +112,8 @@ class StandIn:
         (output / "clusters").mkdir(exist_ok=True)
         self.fit()
         status = "failed: why" if self.trouble == "all failed" else "ok"
-        clusters = self.table("n_stars", "converged", status=[status], warnings=[False])
+        clusters = self.table("n_stars", "converged", status=[status])
+        clusters._messages = {"status": [status], "warnings": [""]}
         return (clusters, self.stars()) if stars else clusters
 
     def summary(self, *_):
@@ -125,7 +126,7 @@ class StandIn:
         return self.table("statistic", "frame")
 
     def methods(self):
-        return f"{self.tag} kalkayotl-fit Matplotlib 2020A&A...644A...7O"
+        return self.tag
 
     bibtex = methods
 
@@ -168,9 +169,8 @@ class History:
         return path.with_name(f"list{next(self.numbers)}.csv") if os.path.lexists(path) else path
 
     def user_acts(self):
-        action = self.random.choice(["make", "edit", "delete", "earlier release"])
-        # One table stays, by which a fit's folder is known when it has no manifest.
-        results = [self.folder / name for name in sorted(self.results()) if "rejected" not in name]
+        action = self.random.choice(["make", "edit", "delete", "lose the manifest"])
+        results = [self.folder / name for name in sorted(self.results())]
         if action == "make":
             self.make_file(self.free_name(self.random.choice(FORMATS)))
         elif action in ("edit", "delete") and results:
@@ -180,14 +180,11 @@ class History:
             if action == "edit":
                 path.write_bytes(content + f"edit{next(self.numbers)}".encode())
                 self.users_contents.add(path.read_bytes())
-        elif action == "earlier release":
+        elif action == "lose the manifest":
             (self.folder / ".kalkayotl.json").unlink(missing_ok=True)
-            # No release without a manifest drew the checks.
-            for path, content in files_in(self.folder, "checks.*").items():
-                self.users_contents.discard(content)
-                path.unlink()
-            # Without a manifest, a demo's members cannot be told from a list of the user's.
-            self.former_inputs |= set(files_in(self.folder, "members.*").values())
+            # Nothing now tells the results from the user's own files, so none may be lost.
+            self.former_inputs |= {path.read_bytes() for path in results}
+            self.users_contents |= {path.read_bytes() for path in results}
 
     def choose_input(self, suffix):
         kinds = ["outside"] * 4 + ["inside", "symlink", "hard link", "link inside", "own file"]

@@ -9,10 +9,10 @@ from tap_server import COOKIE, TapServer
 
 from kalkayotl import read_members
 from kalkayotl.cli import main
-from kalkayotl.cli.parser import PASSWORD_VARIABLE
+from kalkayotl.cli.flags import PASSWORD_VARIABLE
 from kalkayotl.exceptions import InputError
-from kalkayotl.query import account
-from kalkayotl.query.session import is_loopback
+from kalkayotl.query import tap
+from kalkayotl.query.tap import is_loopback
 
 PASSWORD = "s3cret & more=é"
 
@@ -57,7 +57,7 @@ def run(archive, simbad, tmp_path, monkeypatch, capsys):
         return status, said
 
     monkeypatch.delenv(PASSWORD_VARIABLE, raising=False)
-    monkeypatch.setattr("kalkayotl.estimator.ClusterDistance", refuse)
+    monkeypatch.setattr("kalkayotl.cli.commands.ClusterDistance", refuse)
     return run
 
 
@@ -113,7 +113,7 @@ def test_the_password_does_not_pass_through_a_proxy_in_clear(run, archive, monke
 
 
 def test_plain_http_to_another_machine_is_refused(run, archive, monkeypatch):
-    monkeypatch.setattr(account, "is_loopback", lambda _: False)
+    monkeypatch.setattr(tap, "is_loopback", lambda _: False)
     status, said = run(typed=PASSWORD)
     assert (status, archive.requests) == (2, [])
     assert "https" in said

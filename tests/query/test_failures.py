@@ -62,7 +62,7 @@ def test_transient_faults_are_retried_and_then_reported(server, kind, fault, wor
     [
         ("poll", [503]),
         ("poll", [None, None, None, 503, "disconnect"]),
-        ("poll", [None, None, "damaged"]),
+        ("poll", [None, "damaged", "damaged"]),
         ("phase", [503]),
         ("result", [502, "cut"]),
         ("result", ["damaged"]),
@@ -82,9 +82,9 @@ def test_a_fault_after_the_submission_never_submits_the_job_again(server, step, 
     [
         ("poll", [503] * 3, "HTTP 503"),
         ("poll", [None, None, None, "html"], "maintenance"),
-        ("poll", [None, "damaged"], "damaged or incomplete"),
+        ("poll", ["damaged"] * 3, "damaged or incomplete"),
         ("result", ["cut"] * 3, "broke off"),
-        ("result", ["damaged"] * 2, "damaged or incomplete"),
+        ("result", ["damaged"] * 3, "damaged or incomplete"),
         ("submit", ["HELD"], "HELD"),
     ],
 )
@@ -168,7 +168,7 @@ def test_results_on_another_host_are_fetched_without_the_cookie(server, signed_i
 
 
 def test_redirects_that_lead_nowhere(server):
-    for target, words in ((server.url, "in a circle"), ("nowhere:", "no web address")):
+    for target, words in ((server.url, "Exceeded 30 redirects"), ("nowhere:", "for 'nowhere:")):
         server.redirects["submit"] = 307, target
         with pytest.raises(ArchiveError, match=words):
             cone(url=server.url)

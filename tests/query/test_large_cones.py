@@ -81,7 +81,7 @@ def declared(monkeypatch):
         seen.append(options)
         raise InputError("No fit.")
 
-    monkeypatch.setattr("kalkayotl.estimator.ClusterDistance", refuse)
+    monkeypatch.setattr("kalkayotl.cli.commands.ClusterDistance", refuse)
     return seen
 
 
@@ -175,7 +175,7 @@ def test_a_range_of_the_users_replaces_ours(m7, fit, declared):
 
 
 def test_simbad_completes_a_hint_that_leaves_too_many_stars(m7, fit, declared, monkeypatch):
-    monkeypatch.setattr("kalkayotl.cli.preflight.MAX_STARS", 1000)
+    monkeypatch.setattr("kalkayotl.cli.download.MAX_STARS", 1000)
     _, err = fit(m7[0], "--name M7 --hint-center 268.4 -34.8")
     assert "Going by the hint and SIMBAD" in err
     assert len(cuts_in(declared[0])) == 3
@@ -194,7 +194,7 @@ def test_simbad_completes_a_hint_that_leaves_too_many_stars(m7, fit, declared, m
 def test_too_many_stars_are_refused_before_any_is_fetched(
     m7, fit, monkeypatch, tmp_path, flags, remedy
 ):
-    monkeypatch.setattr("kalkayotl.cli.preflight.MAX_STARS", 20)
+    monkeypatch.setattr("kalkayotl.cli.download.MAX_STARS", 20)
     status, err = fit(m7[0], flags)
     assert (status, err.count("\n")) == (2, 1)
     assert re.search(remedy, err), err

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from kalkayotl import query
 from kalkayotl.exceptions import ArchiveError, DataWarning, InputError
-from kalkayotl.query import adql, names
+from kalkayotl.query import adql, clusters
 
 
 @pytest.mark.parametrize(
@@ -98,8 +98,16 @@ def test_simbad_is_retried_like_the_archives(server):
 
 
 def test_different_numbers_are_different_names():
-    assert names.key("Cl Melotte   22") == names.key("melotte_22") == names.key("Melotte22")
-    assert names.key("ESO 92 18") == names.key("ESO_92_18") != names.key("ESO 921 8")
+    assert (
+        clusters.name_key("Cl Melotte   22")
+        == clusters.name_key("melotte_22")
+        == clusters.name_key("Melotte22")
+    )
+    assert (
+        clusters.name_key("ESO 92 18")
+        == clusters.name_key("ESO_92_18")
+        != clusters.name_key("ESO 921 8")
+    )
 
 
 def test_names_stay_data(server):
@@ -107,7 +115,7 @@ def test_names_stay_data(server):
 
     @given(st.lists(st.sampled_from(pieces), min_size=1, max_size=8).map("".join))
     def check(name):
-        for spelling in names.vizier_spellings(name) + names.simbad_spellings(name):
+        for spelling in clusters.vizier_spellings(name) + clusters.simbad_spellings(name):
             assert server.tables.execute(f"SELECT {adql.literal(spelling)}")[1] == [(spelling,)]
 
     check()

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from kalkayotl import query
 from kalkayotl.exceptions import ArchiveError, InputError
 from kalkayotl.query import adql
-from kalkayotl.query.tiles import Tile
+from kalkayotl.query.download import Tile
 
 cone = REQUESTS["cone"]
 
@@ -98,9 +98,9 @@ def test_each_quota_is_worked_round(server, kind, limits):
     assert in_parts.meta == whole.meta
 
 
-@pytest.mark.parametrize(("crowded", "n_counts"), [(False, 1), (True, 4)])
+@pytest.mark.parametrize(("crowded", "n_counts"), [(False, 1), (True, 2)])
 def test_only_a_tile_that_was_cut_short_is_counted(serve, monkeypatch, crowded, n_counts):
-    monkeypatch.setattr("kalkayotl.query.cone.ANONYMOUS_ROWS", 50)
+    monkeypatch.setattr("kalkayotl.query.gaia.ANONYMOUS_ROWS", 50)
     center = SkyCoord(30, 0, unit="deg")
     stars = scattered(center, 2 * u.deg, 120)
     if crowded:
@@ -116,14 +116,14 @@ def test_only_a_tile_that_was_cut_short_is_counted(serve, monkeypatch, crowded, 
 
 @pytest.mark.parametrize("limits", QUOTAS[:3], ids=str)
 def test_equal_tiles_come_whole_under_a_smaller_quota_than_planned(server, monkeypatch, limits):
-    monkeypatch.setattr("kalkayotl.query.cone.ANONYMOUS_ROWS", 50)
+    monkeypatch.setattr("kalkayotl.query.gaia.ANONYMOUS_ROWS", 50)
     for name, limit in limits.items():
         setattr(server, name, limit and 20)
     assert cone(url=server.url, progress=False)["source_id"].tolist() == IDS
 
 
 def test_equal_tiles_that_do_not_make_the_whole_are_refused(server, monkeypatch):
-    monkeypatch.setattr("kalkayotl.query.cone.ANONYMOUS_ROWS", 50)
+    monkeypatch.setattr("kalkayotl.query.gaia.ANONYMOUS_ROWS", 50)
     server.tamper = lambda adql, rows: [(61,)] if rows == [(60,)] else rows
     with pytest.raises(ArchiveError, match="counted 61 rows, but 60 in their parts"):
         cone(url=server.url, progress=False)
@@ -145,8 +145,8 @@ def test_progress_is_shown_for_a_split_query(server, capsys):
 @pytest.mark.parametrize(
     ("tamper", "words"),
     [
-        (lambda adql, rows: [(rows[0][0] - ("g.dec <" in adql),)] if "COUNT" in adql else rows,
-         "counted 60 rows, but 58 in their parts"),
+        (lambda adql, rows: [(62,)] if rows == [(60,)] else rows,
+         "counted 62 rows, but 60 in their parts"),
         (lambda adql, rows: rows if "COUNT" in adql else [*rows[:-1], rows[0]], "stars twice"),
         (lambda adql, rows: [(10,)] if "COUNT" in adql else rows, "counted 10 rows but sent 25"),
         (lambda adql, rows: rows if "COUNT" in adql else [], "only 0 of 60 rows"),
