@@ -27,7 +27,7 @@ from ..results.text import NOT_CONVERGED
 from . import earlier, records
 from .fingerprint import derive_seed, fingerprint
 from .jobs import Job, Mishap, Outcome, run_jobs
-from .sources import Cluster, Files, Reading, of_files, of_table
+from .sources import ClusterInput, Files, Source, UsableStars, of_files, of_table
 from .store import Record, Store, is_failure, records_folder
 
 _DATA_OPTIONS = frozenset(inspect.signature(MemberList).parameters)
@@ -154,23 +154,16 @@ def fit_catalog(
         outcome, reading = outcomes[name], clusters[name].reading
         record = records.failure(outcome.reason) if isinstance(outcome, Mishap) else outcome
         # A table's row numbers may have changed since the fit, so its records do not keep them.
-        record = reading.added_to(record, stars) if isinstance(reading, Reading) else record
+        record = reading.added_to(record, stars) if isinstance(reading, UsableStars) else record
         results[name] = {"seed": derive_seed(seed, name)} | records.with_messages(record)
     _warn(results)
 
-    by_group = [_rows(results[name], shares.get(name)) for name in names]
-    counts = list(map(len, by_group))
-    summary = records.clusters_table([row for rows in by_group for row in rows])
-    if "groups" in options:
-        summary.add_column([n for count in counts for n in range(count)], name="group", index=0)
-    _label(summary, source.by, source.labels.repeat(counts), interval)
-    described(summary, OF_CLUSTERS)
+    summary = _clusters_table(source, results, shares, "groups" in options, interval)
     if not stars:
         return summary
     members = records.stars_table([each for each in results.values() if "listed" in each])
     sizes = [each["n_stars"] if "listed" in each else 0 for each in results.values()]
-    _label(members, source.by, source.labels.repeat(sizes), interval)
-    described(members, OF_STARS)
+    described(_labelled(members, source, sizes, interval), OF_STARS)
     return summary, members if files else members[np.argsort(members["row"])]
 
 
@@ -219,7 +212,7 @@ def _open_store(output: str | os.PathLike[str], files: Files | None) -> Store:
 
 
 def _raw_shares(
-    clusters: dict[str, Cluster], run: Callable[..., dict[str, Outcome]], store: Store | None
+    clusters: dict[str, ClusterInput], run: Callable[..., dict[str, Outcome]], store: Store | None
 ) -> dict[str, float]:
     """For each list that does not say whether it is corrected, the probability that it is raw.
 
@@ -245,7 +238,7 @@ def _raw_shares(
     return shares
 
 
-def _zero_point_evidence(cluster: Cluster) -> Record:
+def _zero_point_evidence(cluster: ClusterInput) -> Record:
     """A list's origin, and the log odds that it is raw; empty if the list says which it is."""
     stars = cluster.read().stars
     if isinstance(stars, Message) or "raw_log_odds" not in stars.provenance:
@@ -271,7 +264,7 @@ def _verdict(shares: list[float]) -> Message:
     )
 
 
-def _fit(cluster: Cluster, order: records.Order, former: Record | None) -> Record:
+def _fit(cluster: ClusterInput, order: records.Order, former: Record | None) -> Record:
     """A worker's job: an earlier release's record if it still holds, or else a new fit."""
     reading = cluster.read()
     if isinstance(reading.stars, Message):
@@ -284,18 +277,35 @@ def _fit(cluster: Cluster, order: records.Order, former: Record | None) -> Recor
     return records.with_pieces(record)
 
 
-def _rows(record: Record, share: float | None) -> list[Record]:
-    """A cluster's rows, one for each group. `share` is the probability that its list is raw."""
-    raw = {} if share is None else {"raw_probability": [share, ""]}
-    groups = map(records.with_messages, records.each_group(record))
-    return [group | {"values": group["values"] | raw} for group in groups]
+def _clusters_table(
+    source: Source,
+    results: dict[str, Record],
+    shares: dict[str, float],
+    has_groups: bool,
+    interval: float,
+) -> ResultTable:
+    """A row for each group of each cluster. `shares` are the probabilities that lists are raw."""
+    rows, counts = [], []
+    for name, record in results.items():
+        raw = {"raw_probability": [shares[name], ""]} if name in shares else {}
+        groups = list(map(records.with_messages, records.each_group(record)))
+        rows += [group | {"values": group["values"] | raw} for group in groups]
+        counts.append(len(groups))
+    table = records.clusters_table(rows)
+    if has_groups:
+        table.add_column([n for count in counts for n in range(count)], name="group", index=0)
+    return described(_labelled(table, source, counts, interval), OF_CLUSTERS)
 
 
-def _label(table: ResultTable, by: str, labels: np.ndarray, interval: float) -> None:
+def _labelled(
+    table: ResultTable, source: Source, counts: list[int], interval: float
+) -> ResultTable:
+    """The same table, in which each cluster's label now heads its `counts` of rows."""
     # Ours keep their names if the user's column is called, say, "status".
-    table.add_column(labels, name=by, index=0, rename_duplicate=True)
+    table.add_column(source.labels.repeat(counts), name=source.by, index=0, rename_duplicate=True)
     table.columns[0].info.description = "Name of the cluster"
     table.meta.update(estimate="median", interval=interval)
+    return table
 
 
 def _warn(results: dict[str, Record]) -> None:

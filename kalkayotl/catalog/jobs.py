@@ -13,7 +13,7 @@ from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
-from itertools import islice
+from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any
 
@@ -80,8 +80,9 @@ def run_jobs(
     pending = [job for job in jobs if job.name not in outcomes]
     if not pending:
         return outcomes
-    resumable = store is not None
-    running = _locally(pending, workers) if client is None else _on_dask(pending, client, resumable)
+    running = (
+        _locally(pending, workers) if client is None else _on_dask(pending, client, bool(store))
+    )
     bar = tqdm(None, title, len(jobs), initial=len(outcomes), unit="cluster", disable=not progress)
     with bar, closing(running):
         for job, outcome in running:
@@ -170,17 +171,6 @@ def _end_with_parent(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-class _DaskTask:
-    """Hides a job from Dask, which would take a dataclass apart in search of futures."""
-
-    def __init__(self, job: Job) -> None:
-        self._job = job
-
-    def __call__(self) -> Outcome:
-        keep_freed_memory()
-        return _execute(self._job)
-
-
 def _on_dask(jobs: Sequence[Job], client: Any, resumable: bool) -> _Outcomes:
     """Run the jobs on a scheduler, which may have no workers yet, or be lost."""
     try:
@@ -231,20 +221,18 @@ def _has_no_traceback(record: logging.LogRecord) -> bool:
 def _gather(jobs: Sequence[Job], client: Any, address: str) -> _Outcomes:
     from distributed import KilledWorker
 
-    waiting = enumerate(jobs)
-    submitted: dict[Any, Job] = {}
+    queue, submitted = deque(jobs), dict[Any, Job]()
     finished: SimpleQueue[Any] = SimpleQueue()
-
-    def submit(count: int) -> None:
-        for index, job in islice(waiting, count):
-            future = client.submit(_DaskTask(job), pure=False, priority=-index)
-            submitted[future] = job
-            future.add_done_callback(finished.put)
-
     try:
-        # The scheduler holds the members of every queued cluster, so the queue is bounded.
-        submit(max(_MIN_QUEUED, 4 * _n_threads(client)))
-        while submitted:
+        # The scheduler holds the members of every queued cluster, so its queue is bounded.
+        most = max(_MIN_QUEUED, 4 * _n_threads(client))
+        while queue or submitted:
+            while queue and len(submitted) < most:
+                # As an argument, the job would be taken apart by Dask in search of futures.
+                task = partial(_execute_on_dask, queue[0])
+                future = client.submit(task, pure=False, priority=len(queue))
+                submitted[future] = queue.popleft()
+                future.add_done_callback(finished.put)
             future = _next_finished(finished, client, address)
             try:
                 result = future.result()
@@ -252,7 +240,6 @@ def _gather(jobs: Sequence[Job], client: Any, address: str) -> _Outcomes:
                 result = _WORKER_DIED
             yield submitted.pop(future), result
             future.release()
-            submit(1)
     finally:
         if submitted and client.status == "running":
             with suppress(OSError):
@@ -280,6 +267,11 @@ def _n_threads(client: Any) -> int:
     if client.status != "running":
         raise ConnectionError
     return sum(client.nthreads().values())
+
+
+def _execute_on_dask(job: Job) -> Outcome:
+    keep_freed_memory()
+    return _execute(job)
 
 
 def keep_freed_memory() -> None:

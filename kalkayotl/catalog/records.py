@@ -251,7 +251,7 @@ def stars_table(records: Sequence[Record]) -> ResultTable:
         )
 
     identifiers = [np.ma.array(each["source_id"], mask=each["is_missing"]) for each in lists]
-    source_id = np.ma.concatenate(identifiers or [nothing])
+    source_id = np.ma.concatenate(identifiers) if identifiers else nothing
     table = ResultTable()
     table["source_id"] = source_id if np.ma.is_masked(source_id) else np.ma.getdata(source_id)
     table["row"] = joined([each["row"] for each in lists])

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 from astropy.table import Table
 
 from .._messages import Message, message_of
@@ -25,7 +26,7 @@ from .store import Record, is_record
 _COMPRESSED = (".gz", ".bz2", ".xz", ".zip", ".z", ".zst")
 
 
-class Reading(NamedTuple):
+class UsableStars(NamedTuple):
     """A cluster's usable stars and the warnings about them, or else the reason why it has none."""
 
     stars: Measurements | Message
@@ -49,7 +50,7 @@ class Reading(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Cluster:
+class ClusterInput:
     """The input of one fit, as it is sent to a worker."""
 
     #: In stars or in bytes. The largest cluster starts first.
@@ -57,10 +58,12 @@ class Cluster:
     #: For a fingerprint: all that the stars depend on.
     content: Any
     #: A table's rows have been read already. A file is read only by its worker, with this function.
-    reading: Reading | Callable[[], Measurements]
+    reading: UsableStars | Callable[[], Measurements]
 
-    def read(self) -> Reading:
-        return self.reading if isinstance(self.reading, Reading) else Reading.of(self.reading)
+    def read(self) -> UsableStars:
+        return (
+            self.reading if isinstance(self.reading, UsableStars) else UsableStars.of(self.reading)
+        )
 
 
 class Source(NamedTuple):
@@ -70,7 +73,7 @@ class Source(NamedTuple):
     by: str
     labels: np.ndarray
     #: A cluster from its name and the probability that its parallaxes are raw, if that is known.
-    cluster: Callable[[str, float | None], Cluster]
+    cluster: Callable[[str, float | None], ClusterInput]
 
 
 def of_table(table: Any, by: str, data_options: dict[str, Any]) -> Source:
@@ -84,9 +87,11 @@ def of_table(table: Any, by: str, data_options: dict[str, Any]) -> Source:
     labels, rows = _split(listing.table, str(listing.by))
     rows_of = dict(zip(map(str, labels), rows, strict=True))
 
-    def cluster(name: str, share: float | None) -> Cluster:
-        reading = Reading.of(partial(listing.measurements, rows_of[name], raw_probability=share))
-        return Cluster(len(rows_of[name]), reading.stars, reading)
+    def cluster(name: str, share: float | None) -> ClusterInput:
+        reading = UsableStars.of(
+            partial(listing.measurements, rows_of[name], raw_probability=share)
+        )
+        return ClusterInput(len(rows_of[name]), reading.stars, reading)
 
     return Source(str(listing.by), labels, cluster)
 
@@ -96,16 +101,12 @@ def _split(table: Table, by: str) -> tuple[np.ndarray, list[Integers]]:
     labels = np.asarray(table[by])
     if labels.ndim != 1:
         raise InputError(f"Column {by!r} must hold one name or number per row.")
-    missing = np.broadcast_to(getattr(table[by], "mask", False), len(table))
-    if labels.dtype.kind == "O":
-        missing = missing | np.array([label is None or label != label for label in labels], bool)
+    missing = getattr(table[by], "mask", False) | pd.isna(labels)
     if labels.dtype.kind == "S":
         labels = np.char.decode(labels, "utf-8", "backslashreplace")
     if labels.dtype.kind in "OU":
         labels = np.char.strip(labels.astype(str))
-        missing = missing | (labels == "")
-    elif labels.dtype.kind == "f":
-        missing = missing | np.isnan(labels)
+        missing |= labels == ""
 
     if missing.all():
         raise InputError(
@@ -178,14 +179,14 @@ def of_files(files: Files, by: str, data_options: dict[str, Any], resumable: boo
     paths = dict(sorted(zip(cluster_names(files.paths), files.paths, strict=True)))
     digest, readmes = cache(_digest), cache(readme_files)
 
-    def cluster(name: str, share: float | None) -> Cluster:
+    def cluster(name: str, share: float | None) -> ClusterInput:
         path, content = paths[name], None
         if resumable:
             # A table of fixed widths is read by the ReadMe beside it.
             descriptions = list(map(digest, readmes(path.parent)))
             content = digest(path), descriptions, files.reading, data_options
         size = os.path.getsize(path) if os.path.isfile(path) else 0
-        return Cluster(size, content, partial(_read, path, files.reading, data_options, share))
+        return ClusterInput(size, content, partial(_read, path, files.reading, data_options, share))
 
     return Source(by, np.array(list(paths)), cluster)
 

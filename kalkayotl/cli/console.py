@@ -42,9 +42,11 @@ def _worded(piece: Option | Phrase) -> str:
 
 
 def _as_typed(value: Any) -> str:
-    """A tuple is a flag's several words, and a list is one word with commas."""
+    """Several names are one word with commas, and several numbers are a word each."""
     if isinstance(value, tuple | list):
-        return (" " if isinstance(value, tuple) else ",").join(map(_as_typed, value))
+        return ("," if all(isinstance(each, str) for each in value) else " ").join(
+            map(_as_typed, value)
+        )
     text = f"{value:.10g}" if isinstance(value, float) else str(value)
     return "none" if text in ("None", "inf", "-inf") else shlex.quote(text)
 

@@ -21,16 +21,22 @@ from astropy.table import Table
 from .._messages import Message, Option
 from ..exceptions import InputError
 from ..gaia.releases import Release
-from ..inference.choice.request import MAX_STARS, MODEL_OPTIONS, Request
-from ..inference.errors.systematics import sky_covariance
-from ..inference.model.posing import pose_list
+from ..inference.choice.request import MAX_STARS, MODEL_OPTIONS, Chooser, Request
 from ..inference.parts.specification import ErrorModel, Specification
 from ..inference.sampling.runs import Run, resolve_seed
 from ..members import prepare_measurements
 from ..members.selection import CUT_UNITS, checked_cone, checked_limits, describe_limits
-from ..query import Target, adql, resolve_name
-from ..query.download import Download
-from ..query.gaia import CONE_SECONDS, GAIA_URL, ConeQuery, Limits
+from ..query import Target, resolve_name
+from ..query.download import Download, TooManyRowsError
+from ..query.gaia import (
+    COLUMNS,
+    CONE_SECONDS,
+    GAIA_URL,
+    ConeQuery,
+    Limits,
+    labelled,
+    queryable_release,
+)
 from ..query.member_limits import Expectation, choose_limits
 from ..query.tap import TapService
 from ..search import Hint
@@ -62,7 +68,7 @@ def fetch(
     The stars go to `keep` at once, so that a fit that fails does not lose them.
     """
     name = arguments.release
-    release = adql.queryable_release("dr3" if name.strip().lower() == "auto" else name)
+    release = queryable_release("dr3" if name.strip().lower() == "auto" else name)
     planner = _Planner(
         release, data, run, "--radius" if arguments.name else "radius in --query-cone"
     )
@@ -176,7 +182,7 @@ class _Planner:
                 return _closed(limits), self._explained(
                     query.cone, _closed(limits), n_stars, source
                 )
-            except adql.TooManyRowsError as error:
+            except TooManyRowsError as error:
                 count = error.count
         place = _place(query.cone, _closed({**limits_of(1.0), **self._given}))
         raise InputError(
@@ -226,40 +232,39 @@ def _try_fit(
     release: Release, data: dict[str, Any], run: dict[str, Any], limits: Limits
 ) -> tuple[Specification, int]:
     """Try the options on invented stars. Returns the model, and the most stars that it takes."""
-    if run["hint"] and not _is_searched(run):
-        raise InputError(
-            "--hint-* guides the search of a raw field, which only the default fit and one "
-            "with --groups make. Leave out --prior and the model's other flags, or give --groups 1."
-        )
-    resolve_seed(run["seed"])
-    Run.plan(
-        _SAMPLING, {name: run.get(name) for name in _SAMPLING}, seed=0, progress=False, options={}
-    )
+    sampling = {name: run.get(name) for name in _SAMPLING}
+    Run.plan(_SAMPLING, sampling, seed=resolve_seed(run["seed"]), progress=False, options={})
     error_scale, errors = ErrorModel.split(data["error_scale"], data.get("error_tails"))
-    # A search is followed by a robust fit.
-    family = "robust" if run["prior"] == "auto" else run["prior"]
-    request = Request(*map(run.get, MODEL_OPTIONS))
-    model = Specification.resolve(family, errors, request.field, request.space, request.velocity)
     corrections = {name: data[name] for name in ("columns", "release", "zero_point", "covariance")}
+    # The edges of the invented values are not cuts.
+    corrections |= {f"{name}_range": (None, None) for name in CUT_UNITS}
+    if _is_searched(run):
+        # The invented stars have no cluster to find, so only the fit that follows is tried.
+        family = "robust" if run["prior"] == "auto" else run["prior"]
+        run = run | {"prior": family, "hint": None, "groups": None}
     # The real stars will raise the warnings that matter.
     with warnings.catch_warnings(action="ignore"):
         stars = prepare_measurements(_invented(release), error_scale=error_scale, **corrections)
+        if stars.membership is None and getattr(run.get("field"), "_use_membership", False):
+            raise InputError("The archive lists no members: leave out --use-membership.")
         if "isochrones" in run:
             run["isochrones"]._grid(stars.release)
-        if model.field and model.field._use_membership and stars.membership is None:
-            raise InputError("The archive lists no members: leave out --use-membership.")
-        if run.get("parametrization", "marginal") == "marginal":
-            return model, MAX_STARS
-        from ..inference.graph.dense import MAX_DENSE_STARS, check_dense
+        # The dense models refuse any cut in parallax.
+        is_dense = run.get("parametrization", "marginal") != "marginal"
+        stars = replace(stars, parallax_range=limits.get("parallax") if is_dense else None)
+        request = Request(*map(run.get, MODEL_OPTIONS))
+        problem = Chooser(stars, errors).choose(run["prior"], request).problem
+    if not is_dense:
+        return problem.specification, MAX_STARS
+    from ..inference.graph.dense import MAX_DENSE_STARS, check_dense
 
-        stars = replace(stars, parallax_range=limits.get("parallax"))
-        check_dense(pose_list(stars, sky_covariance(stars), model), run["parametrization"])
-    return model, MAX_DENSE_STARS
+    check_dense(problem, run["parametrization"])
+    return problem.specification, MAX_DENSE_STARS
 
 
 def _invented(release: Release, n_stars: int = 100) -> Table:
     rng = np.random.default_rng(0)
     stars = Table({"source_id": 2**56 + 2**20 * np.arange(n_stars)})
-    for name in dict.fromkeys((*adql.COLUMNS[release.name][1:], "ruwe")):
+    for name in dict.fromkeys((*COLUMNS[release.name][1:], "ruwe")):
         stars[name] = rng.uniform(*_RANGES[name], n_stars) if name in _RANGES else np.nan
-    return adql.labelled(stars, release)
+    return labelled(stars, release)

@@ -15,9 +15,9 @@ from astropy.table import Row, Table
 from .._messages import Message, Phrase, message_of
 from ..exceptions import ArchiveError, DataWarning, InputError
 from ..gaia.releases import DR3
-from .adql import MAX_ROWS, labelled, literal
 from .download import Download, Selection, Tile
-from .tap import TapService
+from .gaia import labelled
+from .tap import MAX_ROWS, TapService
 
 SIMBAD_URL = "https://simbad.cds.unistra.fr/simbad/sim-tap"
 VIZIER_URL = "https://tapvizier.cds.unistra.fr/TAPVizieR/tap"
@@ -305,6 +305,11 @@ def _cluster_names(simbad: TapService) -> list[str]:
             "id"
         ].tolist()
     return []
+
+
+def literal(text: str) -> str:
+    """Text as a string of ADQL, in which it stays data."""
+    return "'" + text.replace("'", "''") + "'"
 
 
 def _tidy(name: str) -> str:

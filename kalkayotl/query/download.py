@@ -9,10 +9,10 @@ from astropy.coordinates import angular_separation
 from astropy.table import Table, vstack
 from tqdm import tqdm
 
-from ..exceptions import ArchiveError
-from . import adql
+from .._messages import Message
+from ..exceptions import ArchiveError, InputError
 from .session import TooSlowError
-from .tap import Answer, TapService
+from .tap import MAX_ROWS, Answer, TapService
 
 IDS_PER_QUERY = 1000
 #: After this many timeouts in a row, splitting the query further is unlikely to help.
@@ -25,6 +25,27 @@ _QUIET_SECONDS = 10
 _FILLING = 0.8
 #: Keeps a star at the very edge of a cone, or at a pole, inside the box, in degrees.
 _MARGIN = 1e-4
+
+
+class TooManyRowsError(InputError):
+    """A query has more rows than may be fetched; `count` is a phrase such as "at least 9"."""
+
+    count = ""
+
+
+def check_size(
+    n_rows: int, subject: str, most: int | None = None, *, partial: bool = False
+) -> None:
+    """Refuse more rows than `most`; a `partial` count is of only some of them."""
+    most = MAX_ROWS if most is None else most
+    if n_rows > most:
+        count = f"{'at least ' * partial}{n_rows:,}"
+        error = TooManyRowsError(
+            f"{subject} {count} stars, above the limit of {most:,}. "
+            + Message("Ask for fewer, as with a smaller radius or a {parallax_range}.")
+        )
+        error.count = count
+        raise error
 
 
 @dataclass(frozen=True)
@@ -103,7 +124,7 @@ class Download:
         """A progress bar for the queries within, which appears once they prove long or many."""
         appearance = {"desc": label, "unit": " stars", "miniters": 0, "smoothing": 0}
         with tqdm(**appearance, delay=_QUIET_SECONDS, disable=not self._progress) as self._bar:
-            self.service.session.on_wait = lambda: self._bar.update(0)
+            self.service.on_wait = lambda: self._bar.update(0)
             yield
 
     def counts(self, selection: Selection, tile: Tile, most: int | None = None) -> dict[Tile, int]:
@@ -120,7 +141,7 @@ class Download:
                 continue
             counts[tile] = count
             is_partial = tile != selection.bounds
-            adql.check_size(sum(counts.values()), "The query matches", most, partial=is_partial)
+            check_size(sum(counts.values()), "The query matches", most, partial=is_partial)
         return counts
 
     def count_in_one_job(self, selection: Selection, tile: Tile) -> int | None:
@@ -150,7 +171,7 @@ class Download:
             tile, expected = waiting.popitem()
             if total >= _MAX_PARTS * self._quota or tile.north - tile.south < _LEAST_HEIGHT:
                 raise ArchiveError(
-                    f"{self.service.session.subject} gives only {self._quota} of {total} rows "
+                    f"{self.service.subject} gives only {self._quota} of {total} rows "
                     "at a time, and truncated or stopped the rest. Try again later, or ask for "
                     "fewer stars, with a smaller cone or tighter cuts."
                 )
@@ -245,7 +266,7 @@ class Download:
         self._bar.refresh()
 
     def _inconsistent(self, fault: str) -> ArchiveError:
-        return ArchiveError(f"{self.service.session.subject} {fault}. Try again later.")
+        return ArchiveError(f"{self.service.subject} {fault}. Try again later.")
 
 
 def in_lower_case(table: Table) -> Table:

@@ -1,5 +1,6 @@
 """Stars from the Gaia archive, by identifier or in a cone."""
 
+import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -11,13 +12,16 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
+from .._messages import Message
 from ..exceptions import ArchiveError, DataWarning, InputError
-from ..gaia.releases import DR2, DR4, Release
+from ..gaia.releases import DR2, DR4, Release, resolve_release
+from ..members.cells import is_missing
+from ..members.identifiers import read_identifiers
 from ..members.selection import Cuts, checked_cone
-from . import adql
-from .download import Download, Selection, Tile, in_lower_case
+from ..members.values import split_mask, texts
+from .download import Download, Selection, Tile, check_size, in_lower_case
 from .session import RefusedError
-from .tap import TapService, address_and_cookie
+from .tap import TapService, address_and_cookie, positive
 
 GAIA_URL = "https://gea.esac.esa.int/tap-server/tap"
 #: The default for the longest wait for each count and each part of a cone.
@@ -26,6 +30,25 @@ CONE_SECONDS = 900.0
 Limits = Mapping[str, tuple[float, float]]
 #: The archive's quota for anonymous users, and a size that keeps others' progress moving.
 ANONYMOUS_ROWS, _SIGNED_IN_ROWS = 50_000, 500_000
+_IN_EVERY_RELEASE = (
+    "source_id", "designation", "ref_epoch", "ra", "dec", "parallax", "parallax_error",
+    "parallax_over_error", "pmra", "pmra_error", "pmdec", "pmdec_error", "parallax_pmra_corr",
+    "parallax_pmdec_corr", "pmra_pmdec_corr", "phot_g_mean_mag", "bp_rp", "ecl_lat",
+)  # fmt: skip
+_RADIAL_VELOCITY = ("radial_velocity", "radial_velocity_error", "rv_template_teff")
+_BEFORE_DR4 = ("astrometric_params_solved", "phot_bp_rp_excess_factor")
+_SINCE_EDR3 = (*_IN_EVERY_RELEASE, "nu_eff_used_in_astrometry", "pseudocolour", "ruwe")
+#: By release, the columns of ``gaia_source`` to fetch. DR4's are those of its draft data model.
+COLUMNS = {
+    "dr2": (*_IN_EVERY_RELEASE, *_BEFORE_DR4, *_RADIAL_VELOCITY),
+    "edr3": (*_SINCE_EDR3, *_BEFORE_DR4, *(f"dr2_{n}" for n in _RADIAL_VELOCITY)),
+    "dr3": (*_SINCE_EDR3, *_BEFORE_DR4, *_RADIAL_VELOCITY, "grvs_mag"),
+    "dr4": (
+        *_SINCE_EDR3, "astrometric_params", "astrometry_origin", "unreliable_astrometry",
+        "unreliable_g_photometry", "tentative_parallax_bias", "radial_velocity",
+        "radial_velocity_error", "grvs_mag",
+    ),
+}  # fmt: skip
 _DRAFT = "Queries of Gaia DR4 follow its draft data model of June 2026"
 _REMEDY = "Query it with astroquery, and pass the result to ClusterDistance."
 
@@ -73,21 +96,21 @@ def by_source_id(
     >>> from kalkayotl import query
     >>> stars = query.by_source_id([65603946117575936, 65605354866829184])  # doctest: +SKIP
     """
-    chosen = adql.queryable_release(release)
-    wanted, named = adql.source_ids(source_ids)
+    chosen = queryable_release(release)
+    wanted, named = _identifiers(source_ids)
     if other := sorted(name for name in named if name[-3:] != chosen.name[-3:]):
         raise InputError(
             f"The identifiers are from Gaia {other[0].upper()}, and may mean other stars in "
             f"{chosen.label}. Pass release={other[0]!r}."
         )
-    adql.check_size(len(wanted), "The list has")
+    check_size(len(wanted), "The list has")
     with _service(url, client, timeout) as service:
         download, names = Download(service, progress), _available_columns(service, chosen)
         with download.showing("Downloading"):
             table = download.identified(*_gaia_source(chosen, names), wanted)
     row_of = {source_id: row for row, source_id in enumerate(table["source_id"].tolist())}
     rows = np.array([row_of[each] for each in wanted if each in row_of], int)
-    table = adql.labelled(table[rows], chosen)
+    table = labelled(table[rows], chosen)
     table.meta["not_found"] = missing = [each for each in wanted if each not in row_of]
     if missing:
         shown = ", ".join(map(str, missing[:5])) + (", ..." if len(missing) > 5 else "")
@@ -162,17 +185,59 @@ def by_cone(
     ...     SkyCoord(56.6, 24.1, unit="deg"), 2 * u.deg, pmra_range=(16, 24), pmdec_range=(-50, -41)
     ... )
     """
-    chosen = adql.queryable_release(release)
+    chosen = queryable_release(release)
     cone = checked_cone((center, radius), "`center` and `radius`")
     cuts = Cuts.from_arguments(
         None, None, parallax=parallax_range, pmra=pmra_range, pmdec=pmdec_range
     )
-    largest = None if max_ruwe is None else adql.positive(max_ruwe, u.one, "max_ruwe")
+    largest = None if max_ruwe is None else positive(max_ruwe, u.one, "max_ruwe")
     with _service(url, client, timeout) as service:
         table = ConeQuery(Download(service, progress), chosen, cone, largest).stars(cuts.limits)
     if len(table) == 0:
         warnings.warn("No star matches the cone and its cuts.", DataWarning, stacklevel=2)
     return table
+
+
+def queryable_release(name: str) -> Release:
+    release = resolve_release(name)
+    if release.name not in COLUMNS:
+        raise InputError(Message("{release} must be one of {} for a query.", ", ".join(COLUMNS)))
+    return release
+
+
+def labelled(table: Table, release: Release) -> Table:
+    table.meta.update(release=release.name, n_found=len(table))
+    return table
+
+
+def _identifiers(values: Any) -> tuple[list[int], frozenset[str]]:
+    """Distinct exact identifiers in the order given, and the releases that they name."""
+    if isinstance(values, str | bytes | int | float | np.generic):
+        values = [values]
+    if not isinstance(values, np.ndarray):
+        try:
+            # Through objects, so that one float or gap cannot turn the integers into floats.
+            values = np.array(list(values), dtype=object)
+        except (TypeError, ValueError):
+            raise InputError("`source_ids` must be a sequence of Gaia identifiers.") from None
+    table = Table({"source_ids": values})
+    read = read_identifiers(table, "source_ids")
+    if read.n_damaged:
+        raise InputError(
+            f"{read.n_damaged} of the identifiers were stored as floating-point numbers and have "
+            "lost digits, so they could match the wrong stars. Use integers or text."
+        )
+    unread = np.ma.getmaskarray(read.values) | (read.values.dtype.kind != "i")
+    if split_mask(table["source_ids"], "source_ids")[0].dtype.kind not in "iuf":
+        for cell in np.array(texts(table, "source_ids"))[unread].tolist():
+            if not is_missing(cell) and not re.fullmatch(r"-?\d{1,18}|-\d{19}", cell):
+                raise InputError(
+                    f"{cell!r} is not a Gaia identifier. Give integers, or text such as "
+                    "'Gaia DR3 65603946117575936'."
+                )
+    if unread.all():
+        raise InputError("`source_ids` holds no identifier.")
+    return list(dict.fromkeys(read.values.compressed().tolist())), read.releases
 
 
 def _service(url: str, client: Any, timeout: float) -> TapService:
@@ -209,16 +274,16 @@ class ConeQuery:
         """Every star within the limits, by ``source_id``."""
         service = self.download.service
         selection = self._selection(limits, _available_columns(service, self.release))
-        quota = _SIGNED_IN_ROWS if service.session.cookie else ANONYMOUS_ROWS
+        quota = _SIGNED_IN_ROWS if service.cookie else ANONYMOUS_ROWS
         with self.download.showing("Downloading"):
             table = in_lower_case(self.download.selection(selection, quota))
         if repeats := len(table) - len(np.unique(table["source_id"])):
             raise ArchiveError(f"The archive sent {repeats} stars twice. Try again later.")
         table.sort("source_id")
-        return adql.labelled(table, self.release)
+        return labelled(table, self.release)
 
     def _selection(self, limits: Limits, names: Sequence[str] = ("source_id",)) -> Selection:
-        conditions = [adql.in_cone(*self.cone), "g.parallax IS NOT NULL"]
+        conditions = [_in_cone(*self.cone), "g.parallax IS NOT NULL"]
         for column, (low, high) in limits.items():
             conditions += [f"g.{column} >= {low!r}"] if np.isfinite(low) else []
             conditions += [f"g.{column} <= {high!r}"] if np.isfinite(high) else []
@@ -230,8 +295,12 @@ class ConeQuery:
     def _within(self, tile: Tile) -> list[str]:
         # The archive's index finds stars by cones, so a smaller cone makes a part quicker.
         circle = tile.circle()
-        smaller = [adql.in_cone(*circle)] * (circle[2] < self.cone[2])
+        smaller = [_in_cone(*circle)] * (circle[2] < self.cone[2])
         return smaller + tile.conditions("g.ra", "g.dec")
+
+
+def _in_cone(ra: float, dec: float, radius: float) -> str:
+    return f"1 = CONTAINS(POINT('ICRS', g.ra, g.dec), CIRCLE('ICRS', {ra!r}, {dec!r}, {radius!r}))"
 
 
 def _gaia_source(release: Release, names: Sequence[str]) -> tuple[str, str]:
@@ -261,14 +330,16 @@ def _explaining_refusals(release: Release) -> Iterator[None]:
 
 def _available_columns(service: TapService, release: Release) -> Sequence[str]:
     """The columns to fetch: for DR4, those of the expected ones that the archive really has."""
-    expected = adql.COLUMNS[release.name]
+    expected = COLUMNS[release.name]
     if release is not DR4:
         return expected
     with _explaining_refusals(release):
         sample = service.run("SELECT TOP 1 * FROM gaiadr4.gaia_source").table
     present = {name.lower() for name in sample.colnames}
     absent = [name for name in expected if name not in present]
-    if lacking := [name for name in adql.ESSENTIAL_COLUMNS if name in absent]:
+    if lacking := [
+        name for name in ("source_id", "ra", "dec", "parallax", "parallax_error") if name in absent
+    ]:
         raise ArchiveError(f"{_DRAFT}, but the archive has no {', '.join(lacking)}. {_REMEDY}")
     warnings.warn(
         f"{_DRAFT}, which the release may not keep to. Check its columns in ESA's documentation."

@@ -64,8 +64,8 @@ class ArchiveSession(requests.Session):
     def __init__(self, url: str, cookie: str | None = None) -> None:
         super().__init__()
         self.headers["User-Agent"] = f"kalkayotl/{__version__} pyVO {self.headers['User-Agent']!s}"
-        self.subject, self._url = f"The archive at {url}", url
-        #: A signed-in user's, which is sent only to the scheme, host and port of ``url``.
+        self.url, self.subject = url, f"The archive at {url}"
+        #: A signed-in user's, which is sent only where Requests would send credentials for ``url``.
         self.cookie = cookie
         #: Called at least once a second during a pause.
         self.on_wait: Callable[[], object] = lambda: None
@@ -128,7 +128,7 @@ class ArchiveSession(requests.Session):
         if self.cookie is not None:
             # The jar would send the session's cookie to every port and scheme of the host.
             request.headers.pop("Cookie", None)
-            if _origin(request.url) == _origin(self._url):
+            if not self.should_strip_auth(self.url, request.url):
                 request.headers["Cookie"] = self.cookie
         left, body = self._time_left(), bytearray()
         options = options | {"timeout": (min(left, _CONNECT_SECONDS), left), "stream": True}
@@ -211,12 +211,6 @@ class ArchiveSession(requests.Session):
 def _next_pause(state: Any) -> float:
     planned = RETRY_PAUSES[min(state.attempt_number, len(RETRY_PAUSES)) - 1]
     return max(state.outcome.exception().wait or 0, planned)
-
-
-def _origin(url: str) -> tuple[str, str]:
-    address = urlsplit(url)
-    usual_port = ":443" if address.scheme == "https" else ":80"
-    return address.scheme, address.netloc.lower().removesuffix(usual_port)
 
 
 def _retry_after(response: requests.Response) -> float | None:

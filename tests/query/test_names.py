@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from kalkayotl import query
 from kalkayotl.exceptions import ArchiveError, DataWarning, InputError
-from kalkayotl.query import adql, clusters
+from kalkayotl.query import clusters
 
 
 @pytest.mark.parametrize(
@@ -116,7 +116,7 @@ def test_names_stay_data(server):
     @given(st.lists(st.sampled_from(pieces), min_size=1, max_size=8).map("".join))
     def check(name):
         for spelling in clusters.vizier_spellings(name) + clusters.simbad_spellings(name):
-            assert server.tables.execute(f"SELECT {adql.literal(spelling)}")[1] == [(spelling,)]
+            assert server.tables.execute(f"SELECT {clusters.literal(spelling)}")[1] == [(spelling,)]
 
     check()
     with pytest.raises(InputError, match="has no cluster"):

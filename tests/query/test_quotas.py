@@ -14,7 +14,6 @@ from hypothesis import strategies as st
 
 from kalkayotl import query
 from kalkayotl.exceptions import ArchiveError, InputError
-from kalkayotl.query import adql
 from kalkayotl.query.download import Tile
 
 cone = REQUESTS["cone"]
@@ -168,7 +167,7 @@ def test_an_archive_that_stops_everything_is_not_asked_for_ever(server, kind):
 
 
 def test_too_many_stars_are_refused_before_the_download(server, monkeypatch):
-    monkeypatch.setattr(adql, "MAX_ROWS", 59)
+    monkeypatch.setattr("kalkayotl.query.download.MAX_ROWS", 59)
     with pytest.raises(InputError, match="matches 60 stars"):
         cone(url=server.url)
     server.counted_in_time = 40
