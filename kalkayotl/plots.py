@@ -4,14 +4,39 @@ Each function draws on the axes it is given, or else on a new figure, and return
 changes the backend or the global style, shows a window, or writes a file.
 """
 
-from .results.figures.chains import corner, posterior, trace
-from .results.figures.checks import comparison, covariance, predictive, residuals
-from .results.figures.diagram import color_magnitude
-from .results.figures.motions import proper_motions, velocity_field, velocity_position
-from .results.figures.overview import checks, overview
-from .results.figures.profile import profile
-from .results.figures.radial import radial_profile
-from .results.figures.stars import distances, sky
+import math
+import textwrap
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .results import text
+from .results.figures import style
+from .results.figures.checks import (
+    comparison,
+    corner,
+    covariance,
+    draw_chains,
+    posterior,
+    predictive,
+    residuals,
+    trace,
+)
+from .results.figures.cluster import profile, radial_profile, velocity_field, velocity_position
+from .results.figures.stars import (
+    color_magnitude,
+    distances,
+    has_colours,
+    has_proper_motions,
+    proper_motions,
+    sky,
+)
+from .results.predictive import predictive_check
+from .results.view import FitLike, GroupView
 
 __all__ = [
     "checks",
@@ -32,3 +57,182 @@ __all__ = [
     "velocity_field",
     "velocity_position",
 ]
+
+#: With this share of members, the sky is more telling coloured by distance.
+_NEARLY_ALL = 0.98
+#: In inches: the page's width by its number of columns, and the height of a row of panels.
+_WIDTHS, _ROW_HEIGHT = {1: 8.27, 2: 8.27, 3: 11.69}, 3.7
+_LINES_PER_INCH, _LETTERS_PER_INCH = 5.6, 12.0
+
+
+def overview(fit: FitLike, *, title: str | None = None, figure: Figure | None = None) -> Figure:
+    """Draw what a fit has measured, under its main results and any cautions.
+
+    The sky, the proper motions and the colour–magnitude diagram come first, then the distance and
+    the radial profile. The stars' distances follow only if the parallaxes resolve the depth, and
+    the internal motions only if a velocity gradient is measured.
+
+    Parameters
+    ----------
+    fit : `~kalkayotl.Fit`
+        The result to draw.
+    title : str, optional
+        A heading, such as the cluster's name.
+    figure : `~matplotlib.figure.Figure`, optional
+        An empty figure to draw on, which is resized. With one, pyplot is not used.
+
+    Returns
+    -------
+    `~matplotlib.figure.Figure`
+
+    Examples
+    --------
+    >>> from kalkayotl import plots
+    >>> plots.overview(fit, title="A simulated cluster").savefig("overview.pdf")
+    """
+    return Page.overview(fit).draw(title, figure)
+
+
+def checks(fit: FitLike, *, title: str | None = None, figure: Figure | None = None) -> Figure:
+    """Draw the checks of a fit, under its model and corrections.
+
+    They are the `predictive` check, the stars' `residuals`, and the chains of the first parameter.
+
+    Parameters
+    ----------
+    fit : `~kalkayotl.Fit`
+        The result to check.
+    title : str, optional
+        A heading, such as the cluster's name.
+    figure : `~matplotlib.figure.Figure`, optional
+        An empty figure to draw on, which is resized. With one, pyplot is not used.
+
+    Returns
+    -------
+    `~matplotlib.figure.Figure`
+
+    Examples
+    --------
+    >>> from kalkayotl import plots
+    >>> plots.checks(fit).savefig("checks.pdf")
+    """
+    return Page.checks(fit).draw(title, figure)
+
+
+class Page(NamedTuple):
+    """Panels under a few lines of text. Each panel draws on the ``ax`` that it is given."""
+
+    view: GroupView
+    lines: text.Lines
+    panels: list[Callable[..., Any]]
+
+    @classmethod
+    def overview(cls, fit: FitLike) -> "Page":
+        view, color = fit._view, "membership"
+        is_pure = style.likely_members(view).mean() > _NEARLY_ALL or not view.posterior.model.field
+        is_deep = any(map(_resolves_depth, view.every_group() if view.is_overview else [view]))
+        if view.is_overview or is_pure:
+            color = "distance" if is_deep and not view.is_overview else "group"
+        is_one = not view.is_overview
+        expands = is_one and view.has_gradient and view.kinematics.age_rate
+        wanted: list[tuple[Callable[..., Axes], Any]] = [
+            (partial(sky, color=color), True),
+            (proper_motions, has_proper_motions(view)),
+            (color_magnitude, has_colours(view)),
+            (_distance_panel(view), True),
+            (radial_profile, is_one and view.sky),
+            (profile, is_one and is_deep),
+            (distances, is_deep),
+            (velocity_field, expands),
+            (velocity_position, expands),
+        ]
+        lines = text.answers(view, only_headlines=True) + text.cautions(view)
+        return cls(view, lines, [partial(draw, fit) for draw, is_due in wanted if is_due])
+
+    @classmethod
+    def checks(cls, fit: FitLike) -> "Page":
+        view, check = fit._view, predictive_check(fit._view, 0)
+        verdict = "Of group 0: " * view.is_overview + check._verdict()
+        lines = [("Check", verdict), ("Sampling", text.convergence(view.posterior))]
+        panels: list[Any] = [partial(predictive, check), partial(residuals, check)]
+        panels += [partial(_first_chains, view)] * bool(view.parameters)
+        return cls(view, lines + text.model_lines(view), panels)
+
+    def draw(
+        self, title: str | None, figure: Figure | None, word: Callable[[str], str] = str
+    ) -> Figure:
+        """The first axes hold the text, after `word` has put each line in an interface's words."""
+        rows = np.array_split(np.arange(len(self.panels)), math.ceil(len(self.panels) / 3))
+        width = _WIDTHS[len(rows[0])]
+        length = int(_LETTERS_PER_INCH * width)
+        lines = [
+            ("" if number else label, part)
+            for label, content in self.lines
+            for number, part in enumerate(textwrap.wrap(word(content), length))
+        ]
+        heights = [(len(lines) + 3 + 2 * bool(title)) / _LINES_PER_INCH, *[_ROW_HEIGHT] * len(rows)]
+        figure = style.new_figure(width, sum(heights)) if figure is None else figure
+        figure.set_size_inches(width, sum(heights))
+        figure.set_layout_engine("constrained", h_pad=0.06, w_pad=0.08)
+        grid = figure.add_gridspec(len(heights), height_ratios=heights)
+        header, *strips = (figure.add_subfigure(grid[n]) for n in range(len(heights)))
+        _write_header(header.add_subplot(), self.view, title, lines, length)
+        for strip, row in zip(strips, rows, strict=True):
+            for number, ax in zip(row, strip.subplots(1, len(row), squeeze=False)[0], strict=True):
+                self.panels[number](ax=ax)
+        return figure
+
+
+def _write_header(
+    ax: Axes, view: GroupView, title: str | None, lines: text.Lines, length: int
+) -> None:
+    def write(x: float, y: float, content: str, size: float, **options: Any) -> None:
+        ax.text(x, y, content, fontsize=size, va="top", in_layout=False, **style.LITERAL | options)
+
+    top, converged = 0.3, view.posterior.converged
+    if title:
+        write(0.01, top, textwrap.shorten(title, 200)[:60], 15, fontweight="bold")
+        top += 2
+    headline = text.headline(view)
+    size = 12 * min(1, length / (1.2 * len(headline)))
+    write(0.01, top, headline, size, color="black" if converged else style.VERMILION)
+    options: dict[str, Any] = {}
+    for number, (label, content) in enumerate(lines):
+        if label:
+            is_alarm = label == "Caution" or (label == "Sampling" and not converged)
+            options = {"color": style.VERMILION if is_alarm else "black"}
+            options |= {"family": "monospace"} if label == "Group" or label.isdecimal() else {}
+        write(0.01, top + 1.8 + number, label, 9, color=style.GREY)
+        write(12.5 / length, top + 1.8 + number, content, 9 - ("family" in options), **options)
+    ax.set_ylim(top + 2 + len(lines), 0)
+    ax.set_axis_off()
+
+
+def _first_chains(view: GroupView, *, ax: Axes) -> None:
+    name, first = next(
+        part for name, each in view.parameters.items() for part in each.scalars(name)
+    )
+    if not first.measured and first.unit == "pc":
+        draw_chains(ax, view, 1000 / first.draws, style.axis_label(f"1 / {name}", "mas"))
+    else:
+        draw_chains(ax, view, first.draws, style.axis_label(name, first.unit))
+
+
+def _resolves_depth(view: GroupView) -> bool:
+    """Whether the stars' distances owe more to their parallaxes than to the cluster's profile."""
+    is_assumed = view.posterior.findings.depth_is_from_sky
+    return not view.has_cluster or (view["depth"].measured and not is_assumed)
+
+
+def _distance_panel(view: GroupView) -> Callable[..., Axes]:
+    """The posterior of the distance, or of what stands for it."""
+    if view.posterior.distance_is_unmeasured and not view.is_overview:
+        return profile
+    if view.is_mixture and "location" in view.parameters and not view.is_overview:
+        # A mixture's mean distance may be where no star lies.
+        return partial(posterior, parameter="location")
+    if view.is_overview or (view.has_cluster and np.ptp(view.draws("distance"))):
+        return posterior
+    if view.parameters:
+        return partial(posterior, parameter=next(iter(view.parameters)))
+    return partial(posterior, row=view.measurements.row[:3])

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from itertools import chain, count
 from pathlib import Path
 
+from .._messages import Message
 from ..exceptions import InputError
 
 
@@ -19,7 +20,7 @@ def atomic_path(path: str | os.PathLike[str], *, overwrite: bool = False) -> Ite
     if not target.parent.is_dir():
         raise InputError(f"The folder {target.parent} does not exist. Create it first.")
     if target.exists() and not overwrite:
-        raise _already_exists(target)
+        raise already_exists(target)
     temporary = target.with_name(f".partial-{uuid.uuid4().hex}{target.suffix}")
     try:
         yield temporary
@@ -49,9 +50,11 @@ def _move_unless_taken(temporary: Path, target: Path) -> None:
         os.link(temporary, target)
     except OSError:
         if target.exists():
-            raise _already_exists(target) from None
+            raise already_exists(target) from None
         temporary.replace(target)  # The file system has no hard links.
 
 
-def _already_exists(target: Path) -> FileExistsError:
-    return FileExistsError(f"{target} already exists. Pass overwrite=True to replace it.")
+def already_exists(target: Path | str) -> FileExistsError:
+    return FileExistsError(
+        Message("{} already exists. Pass {overwrite} to replace it.", target, overwrite=True)
+    )

@@ -8,11 +8,12 @@ import astropy.units as u
 import numpy as np
 
 from .._glossary import OF_CLUSTERS, described
+from .rounding import Estimate
 from .tables import ResultTable
 
 #: Jeffreys's scale as in Olivares et al. 2020: the least Bayes factor for each word.
 JEFFREYS_SCALE = {"weak": 3.0, "moderate": 12.0, "strong": 150.0}
-_COLUMNS = OF_CLUSTERS | {
+_COLUMNS = {
     "prior": "Family that was fitted",
     "velocity": "Model of the velocities",
     "log_evidence": "Natural logarithm of the Bayesian evidence",
@@ -31,7 +32,7 @@ def comparison_table(rows: Sequence[Mapping[str, Any]]) -> ResultTable:
     against that row's model and for the best; ``probability`` takes the models that did not fail as
     equally likely a priori.
     """
-    rows = sorted(rows, key=_rank)
+    rows = sorted(rows, key=lambda row: -np.nan_to_num(row["log_evidence"], nan=-np.inf))
     log_evidence = np.array([row["log_evidence"] for row in rows], dtype=float)
     error = np.array([row["log_evidence_error"] for row in rows], dtype=float)
     usable = np.isfinite(log_evidence)
@@ -66,11 +67,7 @@ def comparison_table(rows: Sequence[Mapping[str, Any]]) -> ResultTable:
         },
         meta={"interval": 0.95},
     )
-    return described(table, _COLUMNS)
-
-
-def _rank(row: Mapping[str, Any]) -> float:
-    return -row["log_evidence"] if math.isfinite(row["log_evidence"]) else math.inf
+    return described(table, OF_CLUSTERS | _COLUMNS)
 
 
 def _strength(log_factor: float, error: float) -> str:
@@ -82,5 +79,5 @@ def _distance(row: Mapping[str, Any]) -> Any:
     if (draws := row["distance"]) is None:
         return [np.nan] * 3
     if row.get("distance_is_lower_limit"):
-        return [np.nan, np.quantile(draws, 0.05), np.nan]
+        return [np.nan, Estimate(np.ravel(draws), "pc", False, "lower").limit(), np.nan]
     return np.quantile(draws, [0.5, 0.025, 0.975])

@@ -1,7 +1,7 @@
 """The result of fitting one cluster."""
 
+import json
 import os
-from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
@@ -13,22 +13,16 @@ from astropy.coordinates import Distance, SkyCoord
 from astropy.uncertainty import Distribution
 
 from .._glossary import OF_CLUSTERS, described
-from .._version import __version__
+from .._messages import Message
 from ..exceptions import InputError
+from ..gaia.sky import unit_vectors
 from ..inference.posterior.record import Posterior
-from ..members import members_table, rejected_table
-from ..members.measurements import Measurements
-from . import coordinates, html, parameters, text
-from .citations import bibtex, citations_table
-from .idata import to_arviz
-from .limits import GROWING, lower_limit
-from .methods import methods_paragraph
-from .model_text import model_name
+from ..inference.terms.motion_kernel import A
+from ..members import Measurements, members_table, rejected_table
+from . import html, methods, model_text, parameters, stars, text
+from .kinematics import center_position
 from .predictive import PredictiveCheck, predictive_check
-from .row import rows_table
-from .stars import DEFAULT_INTERVAL, find_stars, star_draws
 from .statistics import check_interval, check_statistic
-from .structure import structure_table
 from .tables import ResultTable
 from .view import GroupView
 
@@ -55,14 +49,14 @@ class Fit:
     """
 
     def __init__(self, measurements: Measurements, *posteriors: Posterior) -> None:
-        self._view, self._version = GroupView.of(measurements, posteriors), __version__
+        self._view = GroupView(measurements, posteriors)
 
     def __str__(self) -> str:
         return text.report(self._view)
 
     def __repr__(self) -> str:
         warning = "" if self.converged else "; NOT CONVERGED"
-        return f"<Fit: {text.headline(self._view)}; {model_name(self._posterior)}{warning}>"
+        return f"<Fit: {text.headline(self._view)}; {text.model_name(self._posterior)}{warning}>"
 
     def _repr_html_(self) -> str:
         return html.panel(text.headline(self._view), text.details(self._view))
@@ -79,15 +73,14 @@ class Fit:
         """
         count = len(self._view.posteriors)
         if not isinstance(number, Integral) or not -count <= int(number) < count:
-            known = f"0 to {count - 1}" if count > 1 else "only 0; fit with `groups` for more"
-            raise InputError(f"This fit has no group {number!r}: it has {known}.")
-        fit = Fit.__new__(Fit)
-        fit._view, fit._version = replace(self._view, chosen=int(number) % count), self._version
-        return fit
+            one = Message("only 0; fit with {groups} for more")
+            known = f"0 to {count - 1}" if count > 1 else one
+            raise InputError(Message("This fit has no group {!r}: it has {}.", number, known))
+        return self._of(replace(self._view, chosen=int(number) % count))
 
     def groups(self) -> ResultTable:
         """The row of `to_table` for each group, led by its number in ``group``."""
-        table = rows_table(list(self._view.every_group()))
+        table = parameters.rows_table(self._view.every_group())
         table.add_column(np.arange(len(table)), name="group", index=0)
         return described(table, OF_CLUSTERS)
 
@@ -98,7 +91,7 @@ class Fit:
         not measure is masked, and a 95% limit is in a column such as ``distance_lower_limit``.
         ``status`` has any cautions. Written as LaTeX, it is laid out for a journal.
         """
-        return rows_table([self._view])
+        return parameters.rows_table([self._view])
 
     @property
     def distance(self) -> Distance:
@@ -107,13 +100,13 @@ class Fit:
         That is ``location``, or for a mixture the weighted mean of its locations. It is NaN where
         the data give only `distance_lower_limit`, or nothing.
         """
-        return Distance(np.median(self._view.measured_draws("distance")), u.pc)
+        return Distance(self._view["distance"].value_and_error[0], u.pc)
 
     @property
     def distance_lower_limit(self) -> Distance:
         """The 95% lower limit, where that is all that the data give; otherwise NaN."""
-        is_limit = self.distance_is_lower_limit
-        return Distance(lower_limit(self._posterior) if is_limit else np.nan, u.pc)
+        distance = self._view.get("distance")
+        return Distance(distance.limit() if distance else np.nan, u.pc)
 
     @property
     def distance_is_lower_limit(self) -> bool:
@@ -131,8 +124,7 @@ class Fit:
         It is 1 / `distance`. Beside a lower limit it is the members' mean, and may be negative.
         With ``isochrones`` it is still that of the astrometry alone.
         """
-        self._view.draws("distance")
-        return self._posterior.parallax[0] * u.mas
+        return self._view["parallax"].value_and_error[0] * u.mas
 
     @property
     def depth(self) -> u.Quantity:
@@ -140,7 +132,7 @@ class Fit:
 
         Unlike ``scale``, it means the same for every family. It is NaN where `distance` is.
         """
-        return np.median(self._view.measured_draws("depth")) * u.pc
+        return np.median(self.distribution("depth").distribution.value) * u.pc
 
     @property
     def center(self) -> SkyCoord:
@@ -149,7 +141,13 @@ class Fit:
         A fit with velocities adds the proper motion and, where measured, the radial velocity. It
         has no distance where `distance` is NaN.
         """
-        return coordinates.center(self._view)
+        if "center_ra" not in self._posterior.units:
+            raise InputError(
+                f"The {self._posterior.model.prior} prior describes distances only and has no "
+                "centre on the sky. Fit 'robust', or a family such as 'gaussian3d'."
+            )
+        known = {name: np.median(draws) for name, draws in self._center_draws().items()}
+        return SkyCoord(*center_position(self._posterior) * u.deg, **known)
 
     @property
     def center_samples(self) -> SkyCoord:
@@ -158,7 +156,22 @@ class Fit:
         A fit with velocities adds the motion. What the fit does not measure is left out, so Astropy
         refuses a Galactocentric velocity without a radial velocity, or beside a lower limit.
         """
-        return coordinates.center_samples(self._view)
+        known, (ra, dec) = self._center_draws(), self._view.center
+        if "radial_velocity" in known:
+            # Each draw has its own direction, and so its own axes on the sky.
+            outward, east = unit_vectors(ra, dec), unit_vectors(ra + 90, 0 * dec)
+            axes = np.array([east, np.cross(outward, east), outward])
+            speeds = np.sum(axes * self._view.kinematics.flow.velocity, axis=-1)
+            speeds[:2] *= 1000 / (A * self._view.draws("distance"))
+            for name, draws in zip(parameters.COORDINATE_NAMES.values(), speeds, strict=True):
+                known[name] = draws * known[name].unit
+        return SkyCoord(ra * u.deg, dec * u.deg, **known)
+
+    def _center_draws(self) -> dict[str, u.Quantity]:
+        """What is measured of the centre's distance and motion, under `SkyCoord`'s names."""
+        names = {"distance": "distance", **parameters.COORDINATE_NAMES}
+        found = {key: self._view[name] for name, key in names.items()}
+        return {key: _with_unit(e.draws, e.unit) for key, e in found.items() if e.measured}
 
     @property
     def samples(self) -> ResultTable:
@@ -166,7 +179,8 @@ class Fit:
 
         Nothing is masked here: `kinematics` says which parts of a motion the data measure.
         """
-        return parameters.samples_table(self._posterior)
+        found = {name: _with_unit(e.draws, e.unit) for name, e in self._view.parameters.items()}
+        return described(ResultTable(found), OF_CLUSTERS)
 
     def summary(self, interval: float = 0.95) -> ResultTable:
         """Summarise the inferred parameters.
@@ -183,7 +197,7 @@ class Fit:
             ``median``, ``mode``, ``std``, ``lower`` and ``upper``. What the data do not
             measure of a velocity model is masked, as in `kinematics`.
         """
-        return parameters.summary_table(self._posterior, check_interval(interval))
+        return parameters.summary_table(self._view, check_interval(interval))
 
     def kinematics(self, frame: str = "icrs", interval: float = 0.95) -> ResultTable:
         """Summarise the cluster's motion, with a mask on whatever the data do not measure.
@@ -205,7 +219,7 @@ class Fit:
             below the errors adds its 95% ``dispersion_upper_limit``. ``meta`` names the ``frame``,
             and the sources in ``radial_velocity_from`` and ``expansion_age_from``.
         """
-        return parameters.kinematics_table(self._posterior, frame, check_interval(interval))
+        return parameters.kinematics_table(self._view, frame, check_interval(interval))
 
     def structure(self, interval: float = 0.95) -> ResultTable:
         """Summarise the size and shape on the sky, from a profile fitted within the footprint.
@@ -226,7 +240,7 @@ class Fit:
             no profile on the sky, and it is masked. With ``isochrones`` there are the listed
             members' ``observed_mass``, and the ``total_mass`` for Kroupa's mass function.
         """
-        return structure_table(self._view, check_interval(interval))
+        return parameters.structure_table(self._view, check_interval(interval))
 
     def stars(self, statistic: str = "median", interval: float = 0.95) -> ResultTable:
         """Summarise the distance of each star, and its motion if that was fitted.
@@ -254,7 +268,9 @@ class Fit:
             Last are the data as the fit used them, under the Gaia archive's names: the position,
             the parallax before its zero point, and any motions, G and BP − RP.
         """
-        return coordinates.stars(self._view, check_statistic(statistic), check_interval(interval))
+        table = stars.stars_table(self._view, check_statistic(statistic), check_interval(interval))
+        table.meta.update(parameters.model_meta(self._view))
+        return table
 
     @property
     def star_samples(self) -> Distance:
@@ -262,7 +278,7 @@ class Fit:
 
         Refused above 50 million values (400 MB); see `star_samples_for`.
         """
-        return star_draws(self._posterior, np.arange(self.n_stars))
+        return stars.star_draws(self._posterior, np.arange(self.n_stars))
 
     def star_samples_for(self, *, source_id: Any = None, row: Any = None) -> Distance:
         """The part of `star_samples` for chosen stars, without computing the rest.
@@ -277,8 +293,8 @@ class Fit:
         `~astropy.coordinates.Distance`
             Stars by draws, in the order asked for; only the draws for a single star.
         """
-        index = find_stars(self._measurements, source_id=source_id, row=row)
-        draws = star_draws(self._posterior, index.ravel())
+        index = stars.find_stars(self._measurements, source_id=source_id, row=row)
+        draws = stars.star_draws(self._posterior, index.ravel())
         return draws.reshape(*index.shape, draws.shape[-1])
 
     def distribution(self, name: str = "distance") -> Distribution:
@@ -296,15 +312,14 @@ class Fit:
             draws = self.star_samples
             draws[self._view.unbounded_stars()[0]] = np.nan
             return Distribution(draws)
-        if name in ("distance", "depth"):
-            return Distribution(Distance(self._view.measured_draws(name), u.pc))
-        if name not in self._posterior.parameters:
-            known = ", ".join(["distance", "depth", "stars", *self._posterior.parameters])
+        lengths = ("distance", "depth")
+        found = self._view[name] if name in lengths else self._view.parameters.get(name)
+        if found is None:
+            known = ", ".join([*lengths, "stars", *self._posterior.parameters])
             raise InputError(f"This fit has no draws of {name!r}. Use one of {known}.")
-        draws = np.moveaxis(parameters.pooled(self._posterior.parameters[name]), 0, -1).copy()
-        if self._posterior.is_unbounded and name in GROWING:
-            draws[...] = np.nan
-        return Distribution(parameters.with_unit(draws, self._posterior.units[name]))
+        lacks_distance = self._posterior.is_unbounded and name in (*lengths, *model_text.GROWING)
+        draws = np.where(lacks_distance, np.nan, np.moveaxis(found.draws, 0, -1))
+        return Distribution(_with_unit(np.ascontiguousarray(draws), found.unit))
 
     def star_coordinates(self, statistic: str = "median") -> SkyCoord:
         """The stars as an ICRS `~astropy.coordinates.SkyCoord` with their inferred distances.
@@ -320,7 +335,7 @@ class Fit:
             their uncertainty follows the coordinates into other frames; there are no motions.
         """
         if statistic != "distribution":
-            return coordinates.star_coordinates(self._view, check_statistic(statistic))
+            return stars.star_coordinates(self._view, check_statistic(statistic))
         position = self._measurements.ra * u.deg, self._measurements.dec * u.deg
         return SkyCoord(*position, self.distribution("stars"))
 
@@ -332,12 +347,22 @@ class Fit:
         seed : int or None
             Seeds the replicas.
         """
-        return predictive_check(self._measurements, self._posterior, seed)
+        return predictive_check(self._view, seed)
 
     @property
     def diagnostics(self) -> ResultTable:
         """A row per ``parameter``, with its ``rhat``, ``ess_bulk`` and ``ess_tail``."""
-        return parameters.diagnostics_table(self._posterior)
+        rows = self._posterior.diagnostics
+        return ResultTable(
+            [np.array(list(rows), dtype=str), *np.reshape(list(rows.values()), (-1, 3)).T],
+            names=("parameter", "rhat", "ess_bulk", "ess_tail"),
+            descriptions=(
+                "Name of the parameter",
+                "Rank-normalised split R-hat",
+                "Effective sample size for the bulk of the posterior",
+                "Effective sample size for its tails",
+            ),
+        )
 
     @property
     def divergences(self) -> int:
@@ -355,7 +380,9 @@ class Fit:
 
         Its posterior holds the inferred parameters or, if all are fixed, ``star_distance``.
         """
-        return to_arviz(self._measurements, self._posterior)
+        from .storage import to_arviz
+
+        return to_arviz(self._view)
 
     def to_arviz(self, *, seed: int | None = 0) -> Any:
         """`idata`, with what ArviZ needs for its cross-validation and predictive plots.
@@ -368,7 +395,9 @@ class Fit:
         seed : int or None
             Seeds the replicas.
         """
-        return to_arviz(self._measurements, self._posterior, by_star=True, seed=seed)
+        from .storage import to_arviz
+
+        return to_arviz(self._view, by_star=True, seed=seed)
 
     @property
     def n_stars(self) -> int:
@@ -391,8 +420,8 @@ class Fit:
 
         ``data`` tells what was read and corrected, and ``version`` which release made the fit.
         """
-        origin = {"data": self._measurements.provenance, "version": self._version}
-        return deepcopy(self._posterior.settings | origin)
+        origin = {"data": self._measurements.provenance, "version": self._view.version}
+        return json.loads(json.dumps(self._posterior.settings | origin))
 
     def citations(self, evidence: Any = None) -> ResultTable:
         """The papers to cite for the method, data, corrections, prior and software of this fit.
@@ -407,7 +436,7 @@ class Fit:
         `~kalkayotl.results.ResultTable`
             ``used_for``, ``reference`` and the ADS ``bibcode``.
         """
-        return citations_table(self._measurements, self._posterior.settings, evidence)
+        return methods.citations_table(self._view, evidence)
 
     def bibtex(self, evidence: Any = None) -> str:
         """BibTeX entries for `citations`, keyed by their ADS bibcodes where they have one.
@@ -417,7 +446,7 @@ class Fit:
         evidence : `~kalkayotl.estimator.Evidence` or table, optional
             As for `citations`.
         """
-        return bibtex(self._measurements, self._posterior.settings, evidence)
+        return methods.bibtex(self._view, evidence)
 
     def methods(self, evidence: Any = None) -> str:
         """A paragraph on the data, corrections, model and sampling, to adapt for a paper.
@@ -427,7 +456,7 @@ class Fit:
         evidence : `~kalkayotl.estimator.Evidence` or table, optional
             As for `citations`.
         """
-        return methods_paragraph(self._view, self._version, evidence)
+        return methods.methods_paragraph(self._view, evidence)
 
     def plot(self, *, title: str | None = None) -> "Figure":
         """Draw what the fit has measured; `kalkayotl.plots` has each panel, and the ``checks``.
@@ -437,7 +466,7 @@ class Fit:
         title : str, optional
             A heading, such as the cluster's name.
         """
-        from .figures.overview import overview
+        from ..plots import overview
 
         return overview(self, title=title)
 
@@ -453,13 +482,9 @@ class Fit:
         overwrite : bool
             Whether to replace an existing file; otherwise that raises `FileExistsError`.
         """
-        from .storage import SavedFit, write_fit
+        from .storage import write_fit
 
-        view = self._view
-        saved = SavedFit(
-            view.measurements, view.posteriors, view.summaries.of_all(), self._version, view.chosen
-        )
-        write_fit(saved, path, overwrite=overwrite)
+        write_fit(self._view, path, overwrite=overwrite)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "Fit":
@@ -477,11 +502,13 @@ class Fit:
         """
         from .storage import read_fit
 
-        saved = read_fit(path)
-        fit = cls(saved.measurements, *saved.posteriors)
-        fit._view.summaries.known[DEFAULT_INTERVAL] = saved.stars
-        fit._version = saved.version
-        return fit if saved.chosen is None else fit.group(saved.chosen)
+        return cls._of(read_fit(path))
+
+    @classmethod
+    def _of(cls, view: GroupView) -> "Fit":
+        fit = cls.__new__(cls)
+        fit._view = view
+        return fit
 
     @property
     def _measurements(self) -> Measurements:
@@ -490,3 +517,10 @@ class Fit:
     @property
     def _posterior(self) -> Posterior:
         return self._view.posterior
+
+
+def _with_unit(values: np.ndarray, unit: str) -> Any:
+    """A copy that is a `Distance` for lengths, and a plain array for pure numbers."""
+    if unit == "pc":
+        return Distance(values, u.pc, allow_negative=True)
+    return u.Quantity(values, unit) if unit else np.array(values)

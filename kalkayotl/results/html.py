@@ -27,9 +27,5 @@ def text_panel(text: str) -> str:
     """
     title, _, rest = text.partition("\n")
     lines = re.sub(r"\n {5,}", " ", rest).splitlines()
-    return panel(title, [_label_and_text(line.strip()) for line in lines if line.strip()])
-
-
-def _label_and_text(line: str) -> tuple[str, str]:
-    labelled = re.fullmatch(r"(.{1,20}?)(?::? {2,}|: )(.*)", line)
-    return (labelled[1], labelled[2]) if labelled else ("", line)
+    parts = [re.match(r"(?:(.{1,20}?)(?::? {2,}|: ))?(.+)", line.strip()) for line in lines]
+    return panel(title, [(found[1] or "", found[2]) for found in parts if found])

@@ -1,165 +1,107 @@
-"""The lines of a printout that say how the answers were reached."""
+"""What the results say of particular families, terms and parameters. No renderer names them.
 
-import numpy as np
+In a sentence, ``{king}`` names that work of `methods.WORKS`, and ``{king:()}`` puts it in brackets.
+"""
 
-from .._typing import Floats
-from ..inference.posterior.diagnostics import MAX_RHAT, MIN_ESS
-from ..inference.posterior.record import Posterior
-from ..members.measurements import Measurements
-from ..members.motions import NO_RADIAL_VELOCITY, stated_once
-from ..members.readings import reading_sentences
-from ..members.selection import describe_limits
-from .ages import OF_DIAGRAM, has_isochrones, isochrone_lines
-from .kinematics import has_motion
-from .limits import GROWING
-from .parameters import scalar_parameters
-from .rounding import estimate
-from .view import GroupView
+#: By family: what it takes the stars to follow. A user's own is called by its name.
+FAMILIES = {
+    "uniform": "a uniform distribution",
+    "gaussian": "a Gaussian distribution",
+    "king": "the profile of {king}",
+    "eff": "the profile of {eff}",
+    "cauchy": "a Cauchy distribution",
+    "plummer": "the profile of {plummer}",
+    "gmm": "a mixture of Gaussians",
+    "gaussian3d": "a spherical Gaussian",
+    "plummer3d": "a Plummer sphere {plummer:()}",
+    "king3d": "a King sphere {king:()}",
+    "ellipsoid": "a triaxial Gaussian",
+    "student3d": "a triaxial Student's t distribution",
+    "concentric": "concentric triaxial Gaussians for a core and a halo",
+    "robust": "a Plummer sphere {plummer:()}, normalised along each star's line of sight",
+    "edsd": "the exponentially decreasing space density prior of {edsd}",
+    "ggd": "the generalised gamma prior of {ggd}",
+}
+#: By field of `ModelSettings`: the term's name, and what the likelihood then allows for.
+TERMS = {
+    "field": ("field stars", "contamination by field stars"),
+    "error_tails": ("error tails", "a fraction of members with underestimated errors"),
+}
+#: The families that have all those terms by default, so that their names imply them.
+WITH_ALL_TERMS = ("robust",)
 
-Lines = list[tuple[str, str]]
+#: By parameter: its column's description, unless `quantities.py` declares one of that name.
+DESCRIPTIONS = {
+    "center_ra": "Right ascension of the centre, ICRS",
+    "center_dec": "Declination of the centre, ICRS",
+    "location": "Distance of the centre; for a fit in parallax space, its parallax",
+    "scale": "Size parameter of the family",
+    "gamma": "Slope of the EFF profile",
+    "weights": "Share of the stars in each component of the mixture",
+    "alpha": "Exponent alpha of the generalised gamma prior",
+    "beta": "Exponent beta of the generalised gamma prior",
+    "degrees_of_freedom": "Degrees of freedom of the Student-t profile",
+    "halo_fraction": "Share of the members in the halo",
+    "halo_scale": "Size of the halo over that of the core",
+    "axes": "Semi-axes of the ellipsoid, the longest first",
+    "major_axis_ra": "Right ascension towards which the longest axis points",
+    "major_axis_dec": "Declination towards which the longest axis points",
+    "group_fraction": "Share of all the groups' members in this one",
+    "field_fraction": "Share of field stars",
+    "field_location": "Typical distance of the field stars",
+    "field_width": "Spread of the field stars in ln(distance)",
+    "error_scale": "Factor on the formal astrometric errors",
+    "tail_fraction": "Share of the members with far larger errors than stated",
+    "tail_scale": "Factor on the errors of those members",
+    "tail_ruwe_slope": "Rise of the log odds of such errors with ln(RUWE)",
+    "dispersion_correlation": "Correlations of the velocities' components: xy, xz and yz",
+    "gradient": "Change of each velocity component (first index) along each axis (second)",
+    "wide_fraction": "Share of the members with a wider velocity dispersion",
+    "wide_scale": "Factor on the dispersion of those members",
+    "rv_tail_fraction": "Share of the radial velocities in heavy tails",
+    "binary_scale": "Width of those tails",
+}
+#: By parameter: the names of its own dimensions. A user's variable gets ArviZ's usual ones.
+DIMENSIONS = {
+    **dict.fromkeys(("location", "scale", "weights"), ("component",)),
+    **dict.fromkeys(("axes", "halo_axes", "velocity", "dispersion"), ("axis",)),
+    "dispersion_correlation": ("axis_pair",),
+    "gradient": ("axis", "along"),
+}
+#: The distance, the parameters that grow with it, and one whose hyper-prior is centred on it.
+GROWING = ("location", "scale", "axes", "velocity", "dispersion", "field_location")
 
-#: The parameters that have lines of their own, or are told among the outliers.
-_OF_MOTION = (
-    *("velocity", "dispersion", "dispersion_correlation", "gradient"),
-    *("wide_fraction", "wide_scale", "rv_tail_fraction", "binary_scale"),
-)
-_OF_ROBUST = (
-    *("location", "scale", "center_ra", "center_dec", "error_scale"),
-    *("field_fraction", "field_location", "field_width"),
-    *("tail_fraction", "tail_scale", "tail_ruwe_slope"),
-)
-
-
-def labelled(label: str, texts: list[str]) -> Lines:
-    return [("" if number else label, text) for number, text in enumerate(texts)]
-
-
-def model_lines(view: GroupView) -> Lines:
-    posterior, told = view.posterior, _told_elsewhere(view.posterior)
-    reason = posterior.settings.get("choice")
-    lines = [("Model", model_name(posterior) + f", chosen because {reason}" * bool(reason))]
-    if not view.is_overview:
-        lines += labelled("Parameters", _parameters(posterior, told))
-    lines += labelled("Outliers", _outliers(posterior, told))
-    lines += [] if view.is_overview else isochrone_lines(posterior)
-    return lines + _data_lines(view.measurements, posterior)
-
-
-def _told_elsewhere(posterior: Posterior) -> set[str]:
-    told = {*_OF_ROBUST * (posterior.settings["prior"] == "robust")}
-    told |= {*_OF_MOTION * has_motion(posterior), *OF_DIAGRAM * has_isochrones(posterior)}
-    inferred = posterior.parameters
-    told |= inferred.keys() & {"center_ra", "center_dec", "error_scale"}
-    if posterior.is_unbounded:
-        told |= inferred.keys() & GROWING
-    if "location" in inferred and inferred["location"].ndim == 2:
-        told |= {"location"} if posterior.units["location"] == "pc" else set()
-    return told
-
-
-def _parameters(posterior: Posterior, told: set[str]) -> list[str]:
-    return [
-        f"{label} = {estimate(draws, unit)}"
-        for label, (draws, unit) in scalar_parameters(posterior).items()
-        if label.partition("[")[0] not in told
-    ] + [
-        f"{name} = {_fixed_value(value, posterior.units[name])} (fixed)"
-        for name, value in posterior.fixed.items()
-        if name not in told
-    ]
-
-
-def _outliers(posterior: Posterior, told: set[str]) -> list[str]:
-    """The medians of the shares that make a model robust; `summary` has their intervals."""
-    values = posterior.fixed | posterior.parameters
-    medians = {name: float(np.median(values[name])) for name in told if name in values}
-    phrases = {
-        "field_fraction": "field stars",
-        "tail_fraction": "with errors × {tail_scale:.1f}",
-        "wide_fraction": "with dispersion × {wide_scale:.1f}",
-        "rv_tail_fraction": "of radial velocities in heavy tails",
-    }
-    parts = [
-        f"{medians[name]:.{int(not 0.01 <= medians[name] <= 0.9)}%} {phrase.format(**medians)}"
-        for name, phrase in phrases.items()
-        if medians.get(name)
-    ]
-    return [", ".join(parts)] * bool(parts)
-
-
-def model_name(posterior: Posterior) -> str:
-    settings = posterior.settings
-    name = f"{settings['prior']} prior"
-    parts = [
-        *["field stars"] * bool(settings["field"]),
-        *["error tails"] * bool(settings.get("error_tails")),
-    ] * (settings["prior"] != "robust" or not (settings["field"] and settings["error_tails"]))
-    parts += [f"{settings.get('velocity')} velocities"] * bool(settings.get("velocity"))
-    if parts:
-        name += f" with {' and '.join(parts)}"
-    if added := settings.get("added"):
-        name += f", plus your {', '.join(added)}"
-    if settings["space"] != "distance":
-        name += f", in {settings['space']} space"
-    return name
-
-
-def convergence(posterior: Posterior) -> str:
-    chains, draws = posterior.sample_stats["diverging"].shape
-    facts = []
-    if posterior.diagnostics:
-        rhat, *ess = np.array(list(posterior.diagnostics.values())).T
-        facts.append(f"R-hat {rhat.max():.3f}" + _unless(rhat.max() <= MAX_RHAT, MAX_RHAT))
-        facts.append(f"ESS {np.min(ess):.0f}" + _unless(np.min(ess) >= MIN_ESS, MIN_ESS))
-    count = posterior.divergences
-    facts.append(f"{count or 'no'} divergence{'s' * (count != 1)}")
-    verdict = "converged" if posterior.converged else "NOT CONVERGED, do not use"
-    return f"{verdict}: {', '.join(facts)}; {chains} × {draws} draws"
-
-
-def _unless(passes: bool | np.bool_, limit: float) -> str:
-    return "" if passes else f" (limit {limit})"
-
-
-def _fixed_value(value: Floats, unit: str) -> str:
-    numbers = ", ".join(f"{number:.6g}" for number in np.ravel(value))
-    return f"{numbers} {unit}".strip()
-
-
-def _data_lines(measurements: Measurements, posterior: Posterior) -> Lines:
-    said = dict(measurements.provenance)
-    if "error_scale" in posterior.parameters:
-        said["error_scale"] = f"{estimate(posterior.parameters['error_scale'], '')}, inferred"
-    if doubt := posterior.settings.get("zero_point_doubt"):
-        said["zero_point"] += f"; taken as uncertain by ± {doubt:g} mas"
-    labels = {
-        "release": "Release",
-        "zero_point": "Zero point",
-        "error_scale": "Error scale",
-        "covariance": "Covariance",
-    }
-    more = {"zero_point": reading_sentences(measurements)}
-    lines = [
-        line
-        for key, label in labels.items()
-        if key in said
-        for line in labelled(label, [str(said[key]), *more.get(key, ())])
-    ]
-    systematics = posterior.settings.get("systematics", {}).items()
-    lines += labelled("Systematics", [f"± {size:.2g} mas for {why}" for why, size in systematics])
-    if has_motion(posterior) and measurements.motions is not None:
-        # The line on the motion counts the members that have a radial velocity.
-        notes = [n for n in measurements.motions.notes if not n.startswith(NO_RADIAL_VELOCITY)]
-        lines += labelled("Motion data", stated_once(notes))
-    elif posterior.settings.get("choice") and measurements.motions and measurements.motions.problem:
-        lines.append(("Motion data", f"not used. {measurements.motions.problem}"))
-    if measurements.limits:
-        lines.append(("Selection", describe_limits(measurements.limits)))
-    if cut := posterior.settings.get("kinematics", {}).get("inferred_cut"):
-        lines.append(("" if measurements.limits else "Selection", f"possibly {cut}; allowed for"))
-    if measurements.cone is not None:
-        ra, dec, radius = measurements.cone
-        lines.append(("Cone", f"{radius:g} deg around RA {ra:g}, Dec {dec:g}"))
-    if count := len(measurements.rejected_rows):
-        lines.append(("Left out", f"{count} row{'s' * (count != 1)} of the input"))
-    return lines
+#: By family, "motion" or "isochrones": the parameters that the printout gives on other lines than
+#: "Parameters", or leaves to `summary`. Those under "inferred" are left out unless they are fixed.
+TOLD_ELSEWHERE = {
+    "inferred": ("center_ra", "center_dec", "error_scale"),
+    "robust": (
+        *("location", "scale", "center_ra", "center_dec", "error_scale"),
+        *("field_fraction", "field_location", "field_width"),
+        *("tail_fraction", "tail_scale", "tail_ruwe_slope"),
+    ),
+    "motion": (
+        *("velocity", "dispersion", "dispersion_correlation", "gradient"),
+        *("wide_fraction", "wide_scale", "rv_tail_fraction", "binary_scale"),
+    ),
+    "isochrones": ("log_age", "extinction", "metallicity"),
+}
+#: By share of outliers: its words on the printout's line for them, with other parameters' medians.
+OUTLIERS = {
+    "field_fraction": "field stars",
+    "tail_fraction": "with errors × {tail_scale:.1f}",
+    "wide_fraction": "with dispersion × {wide_scale:.1f}",
+    "rv_tail_fraction": "of radial velocities in heavy tails",
+}
+#: By parameter of a velocity model: what the methods paragraph says that a fit with it included.
+MOTION_OUTLIERS = {
+    "wide_scale": "a broader component for kinematic outliers",
+    "binary_scale": "heavy tails in radial velocity for unresolved binaries",
+}
+#: By parameter of the isochrones: the words for the models' systematic error in it.
+MODEL_ERRORS = {
+    "log_age": "{:.2f} dex in age",
+    "extinction": "{:.2f} mag in A_V",
+    "metallicity": "{:.2f} in [M/H]",
+    "modulus": "{:.2f} mag in distance modulus",
+}

@@ -1,162 +1,156 @@
-"""The cluster's parameters as quantities and tables."""
+"""A group's parameters and estimates as tables: summaries, a paper's row and a catalogue's."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.coordinates import Distance
-from astropy.table import MaskedColumn
-from astropy.utils.masked import Masked
+from astropy.table import Table
 from scipy.special import ndtri
 
 from .._glossary import OF_CLUSTERS, described
 from .._typing import Floats
-from ..inference.posterior.diagnostics import scalars
-from ..inference.posterior.record import Posterior, is_resolved
-from .kinematics import SPEED, Estimate, Kinematics, has_motion
-from .limits import GROWING
+from . import model_text
+from .rounding import SPEED, Estimate
 from .statistics import SUMMARY_ROWS, summarize
-from .tables import ResultTable
+from .tables import FOR_JOURNAL, ResultTable, flatten_vectors, masking_nan
+from .text import status
+from .view import GroupView
+
+OF_CLUSTERS.update(model_text.DESCRIPTIONS)
+#: `SkyCoord`'s names for the columns of the proper motion.
+COORDINATE_NAMES = {"pmra": "pm_ra_cosdec", "pmdec": "pm_dec", "radial_velocity": "radial_velocity"}
 
 
-def pooled(draws: Floats) -> Floats:
-    """Draws of shape (chain, draw, ...) laid end to end, chain by chain."""
-    return draws.reshape(-1, *draws.shape[2:])
-
-
-def with_unit(values: Floats, unit: str) -> u.Quantity | Floats:
-    """A copy that is a `Distance` for lengths, and a plain array for pure numbers."""
-    if unit == "pc":
-        return Distance(values, u.pc, allow_negative=True)
-    return u.Quantity(values, unit) if unit else np.array(values)
-
-
-def masking_nan(values: Floats, unit: str) -> Any:
-    """A column that has a mask if any of the values is NaN."""
-    missing, column = np.isnan(values), values * u.Unit(unit) if unit else values
-    if not missing.any():
-        return column
-    return Masked(column, mask=missing) if unit else MaskedColumn(column, mask=missing)
-
-
-def scalar_parameters(posterior: Posterior) -> dict[str, tuple[Floats, str]]:
-    """Draws (chain, draw) and unit by label, with components apart as ``location[0]``."""
-    return {
-        label: (each, posterior.units[name])
-        for name, draws in posterior.parameters.items()
-        for label, each in scalars(name, draws)
-    }
-
-
-def unmeasured_labels(posterior: Posterior) -> set[str]:
-    """Those of `scalar_parameters` whose draws owe more to an assumption than to the data."""
-    return {
-        label
-        for name, known in _measured(posterior).items()
-        for label, each in scalars(name, np.asarray(known)[None, None])
-        if not each.all()
-    }
-
-
-def _measured(posterior: Posterior) -> dict[str, Any]:
-    measured = Kinematics(posterior).measured_parameters() if has_motion(posterior) else {}
-    for name in GROWING if posterior.is_unbounded else ():
-        if name in posterior.parameters:
-            measured[name] = np.zeros(posterior.parameters[name].shape[2:], bool)
-    by_diagram = measured_by_diagram(posterior).items()
-    return measured | {name: known for name, known in by_diagram if name in posterior.parameters}
-
-
-def measured_by_diagram(posterior: Posterior) -> dict[str, bool]:
-    """Whether the isochrones have measured each of their parameters; empty without them."""
-    if (said := posterior.settings.get("isochrones")) is None:
-        return {}
-    found = dict.fromkeys(("extinction", "metallicity"), bool(said.get("describes_diagram")))
-    return {"log_age": bool(said.get("age_is_measured"))} | found
-
-
-def samples_table(posterior: Posterior) -> ResultTable:
-    columns = {
-        name: with_unit(pooled(draws), posterior.units[name])
-        for name, draws in posterior.parameters.items()
-    }
-    return described(ResultTable(columns), OF_CLUSTERS)
-
-
-def model_meta(posterior: Posterior) -> dict[str, Any]:
+def model_meta(view: GroupView) -> dict[str, Any]:
     """What a saved table must say for its numbers to be read rightly."""
-    is_bounded = not posterior.is_unbounded
-    is_thin = posterior.depth is not None and not is_resolved(posterior.depth)
-    meta = {
-        "model": posterior.settings["prior"],
-        "depth_is_upper_limit": is_thin and is_bounded,
-        "distance_is_lower_limit": posterior.distance_is_lower_limit,
-    }
-    if posterior.distance is not None:
-        meta["parallax"], meta["parallax_error"] = posterior.parallax
+    meta = {"model": view.posterior.model.prior, **_limit_flags(view)}
+    if view.has_cluster:
+        meta["parallax"], meta["parallax_error"] = view["parallax"].value_and_error
     return meta
 
 
-def estimates_table(estimates: dict[str, Estimate], interval: float) -> ResultTable:
-    table = ResultTable({"statistic": SUMMARY_ROWS}, meta={"interval": interval})
-    for name, (draws, unit, measured) in estimates.items():
-        summary = summarize(draws.reshape(-1, math.prod(draws.shape[1:])).T, interval)
-        values = np.array([summary[row] for row in SUMMARY_ROWS]).reshape(-1, *draws.shape[1:])
-        table[name] = masking_nan(np.where(measured, values, np.nan), unit)
-    return described(table, OF_CLUSTERS)
-
-
-def summary_table(posterior: Posterior, interval: float) -> ResultTable:
-    measured = _measured(posterior)
-    estimates = {
-        name: Estimate(pooled(draws), posterior.units[name], measured.get(name, True))
-        for name, draws in posterior.parameters.items()
+def _limit_flags(view: GroupView) -> dict[str, bool]:
+    return {
+        f"{name}_is_{side}_limit": view.has_cluster and view[name].bound == side
+        for name, side in (("distance", "lower"), ("depth", "upper"))
     }
-    table = estimates_table(estimates, interval)
-    if posterior.is_unbounded:
-        _add_limit(table, posterior, interval)
-    table.meta.update(model_meta(posterior))
+
+
+def _flags(view: GroupView) -> dict[str, bool]:
+    is_beyond = bool(view.sky and view.sky.reaches_beyond_footprint)
+    return _limit_flags(view) | {"radius_reaches_beyond_footprint": is_beyond}
+
+
+def estimates_table(estimates: dict[str, Estimate], interval: float, **meta: Any) -> ResultTable:
+    """A column for each estimate and a row for each statistic, masked where it is not measured."""
+    table = ResultTable({"statistic": SUMMARY_ROWS}, meta={"interval": interval, **meta})
+    for name, each in estimates.items():
+        shape = each.draws.shape[1:]
+        summary = summarize(each.draws.reshape(-1, math.prod(shape)).T, interval)
+        values = np.reshape([summary[row] for row in SUMMARY_ROWS], (-1, *shape))
+        table[name] = masking_nan(np.where(each.measured, values, np.nan), each.unit)
     return described(table, OF_CLUSTERS)
 
 
-def _add_limit(table: ResultTable, posterior: Posterior, interval: float) -> None:
-    """Give `location` its one bound, if it has that, and add the parallax, which is measured."""
-    draws, unit = pooled(posterior.parameters["location"]), posterior.units["location"]
-    row, level = ("lower", 1 - interval) if unit == "pc" else ("upper", interval)
-    if posterior.distance_is_lower_limit:
-        bound = np.quantile(draws, level, axis=0) * u.Unit(unit)
-        table["location"][SUMMARY_ROWS.index(row)] = bound
-    value, error = posterior.parallax
-    reach = error * ndtri((1 + interval) / 2)
-    rows = {"std": error, "lower": value - reach, "upper": value + reach}
-    table["parallax"] = [rows.get(name, value) for name in SUMMARY_ROWS] * u.mas
-
-
-def kinematics_table(posterior: Posterior, frame: str, interval: float) -> ResultTable:
-    kinematics = Kinematics(posterior)
-    estimates = kinematics.estimates(frame)
-    table = estimates_table(estimates | kinematics.center_motion(), interval)
-    limit = np.broadcast_to(kinematics.dispersion_limit(frame), table["dispersion"].shape)
-    if np.isfinite(limit).any():
-        table["dispersion_upper_limit"] = masking_nan(limit, SPEED)
-    table.meta.update(model=posterior.settings["prior"])
-    table.meta.update(frame=frame.lower(), radial_velocity_from=kinematics.radial_source or "none")
-    if kinematics.has_gradient:
-        has_age = estimates["expansion_age"].measured
-        table.meta["expansion_age_from"] = kinematics.age_rate if has_age else "none"
+def summary_table(view: GroupView, interval: float) -> ResultTable:
+    table = estimates_table(view.parameters, interval, **model_meta(view))
+    if view.has_cluster and not view["distance"].measured:
+        # The location has at most one bound, so the parallax, which is measured, joins it.
+        if (location := view.parameters["location"]).bound:
+            limit = location.limit(interval) * u.Unit(location.unit)
+            table["location"][SUMMARY_ROWS.index(location.bound)] = limit
+        value, error = view["parallax"].value_and_error
+        reach = error * ndtri((1 + interval) / 2)
+        rows = {"std": error, "lower": value - reach, "upper": value + reach}
+        table["parallax"] = [rows.get(name, value) for name in SUMMARY_ROWS] * u.mas
     return described(table, OF_CLUSTERS)
 
 
-def diagnostics_table(posterior: Posterior) -> ResultTable:
-    values = np.array(list(posterior.diagnostics.values()), dtype=float).reshape(-1, 3)
-    return ResultTable(
-        [np.array(list(posterior.diagnostics), dtype=str), *values.T],
-        names=("parameter", "rhat", "ess_bulk", "ess_tail"),
-        descriptions=(
-            "Name of the parameter",
-            "Rank-normalised split R-hat",
-            "Effective sample size for the bulk of the posterior",
-            "Effective sample size for its tails",
-        ),
-    )
+def kinematics_table(view: GroupView, frame: str, interval: float) -> ResultTable:
+    motion = view.kinematics
+    estimates = motion.in_frame(frame) | {
+        COORDINATE_NAMES.get(name, name): each
+        for name, each in view.estimates("kinematics").items()
+    }
+    table = estimates_table(estimates, interval, model=view.posterior.model.prior)
+    table.meta.update(frame=frame.lower(), radial_velocity_from=motion.radial_source or "none")
+    if np.isfinite(limit := estimates["dispersion"].limit()).any():
+        limits = np.broadcast_to(limit, table["dispersion"].shape)
+        table["dispersion_upper_limit"] = masking_nan(limits, SPEED)
+    if age := view.get("expansion_age"):
+        table.meta["expansion_age_from"] = motion.age_rate if age.measured else "none"
+    return described(table, OF_CLUSTERS)
+
+
+def structure_table(view: GroupView, interval: float) -> ResultTable:
+    estimates = {"n_members": view["n_members"]} | view.estimates("structure")
+    table = estimates_table(estimates, interval, model=view.posterior.model.prior)
+    if sky := view.sky:
+        table.meta["share_outside_footprint"] = round(sky.share_outside, 3)
+        table.meta["radius_reaches_beyond_footprint"] = sky.reaches_beyond_footprint
+    return table
+
+
+def rows_table(views: Sequence[GroupView]) -> ResultTable:
+    """A row for each group: every value with its error, and then any limits."""
+    rows, table = list(map(_row_estimates, views)), ResultTable()
+    for name, first in rows[0].items():
+        value, error = np.array([row[name].value_and_error for row in rows], float).T
+        table[name] = value.astype(int) if name == "n_members" else masking_nan(value, first.unit)
+        table[f"{name}_error"] = masking_nan(error, first.unit)
+    for name, first in rows[0].items():
+        limits = np.array([row[name].limit() for row in rows])
+        for side in {row[name].bound for row in rows if np.isfinite(row[name].limit())}:
+            table[f"{name}_{side}_limit"] = masking_nan(limits, first.unit)
+    table.update(Table([_flags(view) | {"converged": view.posterior.converged} for view in views]))
+    table["status"] = list(map(status, views))
+    table.meta.update(estimate="median", model=views[0].posterior.model.prior, layout=FOR_JOURNAL)
+    return described(table, OF_CLUSTERS)
+
+
+def _row_estimates(view: GroupView) -> dict[str, Estimate]:
+    count = view["n_members"]
+    found = {name: each for name, each in view.estimates().items() if each.quantity.label}
+    if not view.posterior.findings.blend_of:
+        return found
+    # The values of a blend are those of none of its groups.
+    found = {name: replace(each, measured=False, bound="") for name, each in found.items()}
+    return found | {"n_members": replace(count, stated=(count.value_and_error[0], np.nan))}
+
+
+def catalog_row(view: GroupView, interval: float) -> dict[str, Any]:
+    """A group's part of a catalogue's record, as JSON values.
+
+    It has the ``status``, the flags, and in ``values`` a number and its unit by column: those of
+    `rows_table`, with the intervals of the parameters, the motion and some of the estimates.
+    """
+    values, tables = {}, [summary_table(view, interval)]
+    if view.has_cluster:
+        values = {k: [v[0], unit] for k, (v, unit) in _numbers(rows_table([view])).items()}
+        found = {k: each for k, each in view.estimates().items() if each.quantity.has_interval}
+        # An unresolved depth keeps its interval, and its flag tells how to read that.
+        found["depth"] = replace(found["depth"], measured=found["distance"].measured)
+        tables.append(estimates_table(found, interval))
+    if view.has_motion:
+        tables.append(kinematics_table(view, "icrs", interval))
+    ends = {SUMMARY_ROWS.index("lower"): "_lower", SUMMARY_ROWS.index("upper"): "_upper"}
+    for table in tables:
+        for name, (numbers, unit) in _numbers(table).items():
+            values[name] = [numbers[SUMMARY_ROWS.index("median")], unit]
+            if name != "parallax" and "_upper_limit" not in name:
+                values |= {name + end: [numbers[row], unit] for row, end in ends.items()}
+    if view.has_cluster and view["distance"].bound:
+        values["distance_lower"] = [float(view["distance"].limit(interval)), "pc"]
+    return {"status": status(view), "values": values, **(_flags(view) if view.has_cluster else {})}
+
+
+def _numbers(table: Table) -> dict[str, tuple[list[Floats], str]]:
+    """The values and the unit of each column of numbers, with NaN for what is masked."""
+    return {
+        name: (np.ma.filled(column.astype(float), np.nan).tolist(), str(column.unit or ""))
+        for name, column in Table(flatten_vectors(table)).items()
+        if column.dtype.kind in "fi"
+    }

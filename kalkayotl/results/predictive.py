@@ -7,14 +7,15 @@ import numpy as np
 from scipy.special import ndtr
 
 from .._glossary import OF_STARS, described
+from .._messages import Message, Option
 from .._typing import Floats
-from ..inference.posterior.record import Posterior
 from ..inference.posterior.replicas import replicate
 from ..members.measurements import Measurements, take
 from .html import text_panel
 from .stars import identifier_columns
 from .statistics import sorted_quantile
 from .tables import ResultTable
+from .view import GroupView
 
 SIGNIFICANCE = 0.01
 _MIN_STARS = 10
@@ -86,8 +87,15 @@ class PredictiveCheck:
             + f": they {_FINDINGS[test][int(observed > expected)]}" * int(p_value <= SIGNIFICANCE)
             for test, observed, expected, p_value in self.tests
         ]
-        title = self._verdict() if self.passed else "The model does not fit the parallaxes."
-        return "\n".join([title, *lines, *self._advice()])
+        if self.passed:
+            return "\n".join([self._verdict(), *lines])
+        advice = Message(
+            "Consider {} for non-members and understated errors,\n{} for a list cut in parallax, "
+            "or compare other families.",
+            Option("prior", "robust", python="the 'robust' prior"),
+            Option("parallax_range", python="parallax_range="),
+        )
+        return Message.of(["The model does not fit the parallaxes.", *lines, advice], "\n")
 
     def __repr__(self) -> str:
         return f"<PredictiveCheck: {self._verdict()}>"
@@ -106,19 +114,9 @@ class PredictiveCheck:
         ]
         return f"The model does not fit: the parallaxes {'; '.join(findings)}."
 
-    def _advice(self) -> list[str]:
-        if self.passed:
-            return []
-        return [
-            "Consider the 'robust' prior for non-members and understated errors,",
-            "parallax_range= for a list cut in parallax, or compare() for another family.",
-        ]
 
-
-def predictive_check(
-    measurements: Measurements, posterior: Posterior, seed: int | None
-) -> PredictiveCheck:
-    rng = np.random.default_rng(seed)
+def predictive_check(view: GroupView, seed: int | None) -> PredictiveCheck:
+    measurements, posterior, rng = view.measurements, view.posterior, np.random.default_rng(seed)
     n_draws, members = posterior.stars.n_draws, posterior.probable_members()
     if members is not None:
         measurements = take(measurements, posterior.fitted_index[members])

@@ -1,39 +1,184 @@
-"""Numbers with the digits that their uncertainty warrants."""
+"""The record of a result: its draws, its errors, and whether it is measured, a limit or neither.
+
+`quantities.py` declares the results. Whatever shows one takes its number and its words from here,
+with the digits that the uncertainty warrants.
+"""
 
 import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from typing import Any
 
 import numpy as np
 
+from .._glossary import OF_CLUSTERS
 from .._typing import Floats
+
+SPEED, RATE, PROPER_MOTION = "km / s", "km / (pc s)", "mas / yr"
+#: The probability of a limit, and of an interval unless the user chooses another.
+LEVEL = 0.95
+#: For a unit that text shows differently: the factor on the numbers, and the spelling.
+_IN_TEXT = {
+    SPEED: (1, "km/s"),
+    RATE: (1000, "m/s/pc"),
+    PROPER_MOTION: (1, "mas/yr"),
+    "solMass": (1, "Msun"),
+}
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """What holds of a result in every fit. As a decorator, it declares a function to give it."""
+
+    #: For tables and machine-readable files, so in ASCII.
+    description: str = ""
+    #: Its name and symbol in a journal's table, in LaTeX. Without them it is in no row.
+    label: str = ""
+    symbol: str = ""
+    #: The label of its line in the printout, of up to 11 letters; without one it is not printed.
+    line: str = ""
+    #: Whether that line also heads the overview figure.
+    is_headline: bool = False
+    #: The table that also summarises it: "structure" or "kinematics".
+    table: str = ""
+    #: The property of a `GroupView` without which a fit does not have it.
+    needs: str = "has_cluster"
+    #: Whether a catalogue gives its interval too.
+    has_interval: bool = False
+    #: Whether a few draws would set the standard deviation, so that the error is half the central
+    #: 68% range instead.
+    is_tailed: bool = False
+    #: Whether it is extrapolated when the profile on the sky reaches beyond the list's footprint.
+    follows_profile: bool = False
+
+    def __call__(self, find: "Finder") -> "Finder":
+        name = find.__name__
+        QUANTITIES[name], FINDERS[name], OF_CLUSTERS[name] = self, find, self.description
+        if self.is_tailed:
+            OF_CLUSTERS[f"{name}_error"] = f"Half the central 68% range of {name}"
+        return find
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A result of one fit. As a string it is its value and error, its limit, or "not measured"."""
+
+    #: Along the first axis. For a vector, `measured` and `bound` may have the shape of one draw.
+    draws: Floats
+    unit: str = ""
+    measured: Any = True
+    #: "lower" or "upper" if the data give that limit where they give no value.
+    bound: Any = ""
+    #: Why it is not measured. Without a reason, it is then left out of the printout.
+    reason: str = ""
+    #: Its line in the printout, with ``{}`` for the number; and lines that follow a value.
+    wording: str = "{}"
+    notes: tuple[str, ...] = ()
+    with_interval: bool = False
+    #: A sentence for the methods paragraph, in which ``{king}`` names and cites that work.
+    method: str = ""
+    #: The part of the error that comes from the models. The draws include it.
+    systematic_error: float = 0.0
+    #: The value and the error, where they are not the median and the spread of the draws.
+    stated: tuple[float, float] | None = None
+    quantity: Quantity = Quantity()
+
+    @property
+    def value_and_error(self) -> tuple[float, float]:
+        """Of a scalar; NaN unless it is measured."""
+        if not self.measured:
+            return np.nan, np.nan
+        return self.stated or (
+            float(np.median(self.draws)),
+            error_of(self.draws, tailed=self.quantity.is_tailed),
+        )
+
+    @property
+    def statistical_error(self) -> float:
+        return float(np.sqrt(max(self.value_and_error[1] ** 2 - self.systematic_error**2, 0)))
+
+    def limit(self, level: float = LEVEL) -> Any:
+        """The one-sided limit with this probability; NaN where there is a value, or nothing."""
+        side = np.where(self.measured, "", self.bound)
+        limits = np.quantile(self.draws, [1 - level, level], axis=0)
+        return np.select([side == "lower", side == "upper"], list(limits), np.nan)[()]
+
+    def derived(self, draws: Floats, unit: str) -> "Estimate":
+        """An increasing function of it, which is therefore measured or a limit as it is."""
+        return Estimate(draws, unit, self.measured, self.bound, self.reason)
+
+    def scalars(self, name: str = "") -> Iterator[tuple[str, "Estimate"]]:
+        """Each component of a vector, labelled as in ``gradient[0, 2]``; or the scalar itself."""
+        shape = self.draws.shape[1:]
+        for index in np.ndindex(shape):
+            measured, bound = (
+                np.broadcast_to(each, shape)[index].item() for each in (self.measured, self.bound)
+            )
+            part = replace(self, draws=self.draws[:, *index], measured=measured, bound=bound)
+            yield name + str(list(index)) * bool(index), part
+
+    def number(self) -> str:
+        """The string without its unit, for a column whose heading has that."""
+        factor = _IN_TEXT.get(self.unit, (1,))[0]
+        if np.all(self.measured) and self.draws.ndim > 1:
+            return f"({', '.join(part.number() for _, part in self.scalars())})"
+        if np.all(self.measured):
+            value, error = self.value_and_error
+            return with_error(factor * value, factor * error)
+        if not np.isfinite(limit := factor * self.limit()).all():
+            return "not measured"
+        if self.bound == "lower":
+            return f"over {rounded_lower_limit(limit)}"
+        return f"under {rounded_upper_limit(limit)}"
+
+    def __str__(self) -> str:
+        factor, unit = _IN_TEXT.get(self.unit, (1, self.unit))
+        text = f"{self.number()} {unit}".rstrip()
+        if not np.all(self.measured):
+            is_limit = np.isfinite(self.limit()).all()
+            return f"{text} ({LEVEL:.0%} {self.bound} limit)" if is_limit else self.number()
+        if not np.ptp(self.draws, axis=0).any():
+            return f"{text} (fixed)"
+        if self.with_interval:
+            ends = factor * np.quantile(self.draws, [0.025, 0.975])
+            lower, upper = (_rounded(end, factor * self.value_and_error[1]) for end in ends)
+            text += f" (95% interval {lower} to {upper} {unit})"
+        return text
+
+    def sentences(self) -> list[str]:
+        """Its lines in the printout."""
+        line = self.wording.replace("{}", str(self))
+        if np.all(self.measured):
+            return [line, *self.notes] if line else []
+        if self.bound == "upper":
+            line = self.wording.replace("{}", self.reason) + ": quote only the upper limit, "
+            limit = str(self).removeprefix("under ").replace(" upper limit", "")
+            return [line + limit, *self.notes]
+        return [line + ": " + self.reason] if line and self.reason else []
+
+
+#: Takes a `GroupView`, and returns None if that fit has no such quantity.
+Finder = Callable[[Any], Estimate | None]
+#: By name, in the order of their declaration.
+QUANTITIES: dict[str, Quantity] = {}
+FINDERS: dict[str, Finder] = {}
 
 
 def error_of(draws: Floats, *, tailed: bool = False) -> float:
-    """The standard deviation.
-
-    For `tailed` draws, whose few largest would set that, it is half the central 68% range.
-    """
-    if np.ptp(draws) == 0:
-        return 0.0
+    """The standard deviation; for `tailed` draws, half the central 68% range."""
     half_range = float(np.ptp(np.quantile(draws, [0.1587, 0.8413]))) / 2 if tailed else 0.0
-    return half_range or float(np.std(draws))
+    return half_range or (float(np.std(draws)) if np.ptp(draws) else 0.0)
 
 
-def estimate(draws: Floats, unit: str, *, with_interval: bool = False, tailed: bool = False) -> str:
-    """The median and its error, rounded to two digits of the latter."""
-    suffix = f" {unit}" if unit else ""
-    median, error = float(np.median(draws)), error_of(draws, tailed=tailed)
-    if not error:
-        return f"{median:.6g}{suffix} (fixed)"
-    text = with_error(median, error, unit)
-    if with_interval:
-        lower, upper = (_rounded(end, error) for end in np.quantile(draws, [0.025, 0.975]))
-        text += f" (95% interval {lower} to {upper}{suffix})"
-    return text
+def estimate(draws: Floats, unit: str) -> str:
+    """The median of any draws, with their standard deviation."""
+    return str(Estimate(np.ravel(draws), unit))
 
 
-def with_error(value: float, error: float, unit: str = "") -> str:
-    return f"{_rounded(value, error)} ± {_rounded(error, error)} {unit}".rstrip()
+def with_error(value: float, error: float) -> str:
+    """Rounded to two digits of the error; a value without an error has six digits."""
+    return f"{_rounded(value, error)} ± {_rounded(error, error)}" if error > 0 else f"{value:z.6g}"
 
 
 def _rounded(value: float, error: float) -> str:

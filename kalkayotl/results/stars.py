@@ -1,30 +1,27 @@
-"""Per-star results, computed block by block so that memory stays bounded."""
+"""The stars' results: their table, their draws and their coordinates."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.coordinates import Distance
+from astropy.coordinates import Distance, SkyCoord
 from astropy.table import MaskedColumn
 from astropy.utils.masked import Masked
 
+from .._glossary import OF_STARS, described
 from .._typing import Floats, Integers
 from ..exceptions import InputError
 from ..gaia.sky import unit_vectors
 from ..inference.posterior.record import Posterior
+from ..inference.posterior.star_motions import motion_blocks, predicted_radial_blocks
 from ..members.measurements import MOTION_ARRAYS, Measurements
-from .kinematics import PROPER_MOTION, SPEED, has_motion
-from .parameters import masking_nan
-from .star_motions import summarize_motions
+from .rounding import LEVEL, PROPER_MOTION, SPEED
 from .statistics import summarize
-from .tables import ResultTable
+from .tables import ResultTable, masking_nan
+from .view import GroupView
 
 #: The most star draws (stars times draws) handed out as one array: 400 MB.
 MAX_STAR_DRAWS = 50_000_000
-DEFAULT_INTERVAL = 0.95
-#: The probabilities that some models give for each star.
-CHANCES = ("membership", "tail_probability")
 
 _ASTROMETRY = {"ra": "deg", "dec": "deg", "parallax": "mas", "parallax_error": "mas"}
 OBSERVED_UNITS = {
@@ -41,64 +38,52 @@ _NEED_A_DISTANCE = (
 )  # fmt: skip
 _LIMITS = ("distance_lower", "absolute_magnitude_upper")
 
-StarSummary = dict[str, Floats]
+_PREDICTED, _CARTESIAN = "predicted_radial_velocity", ("vx", "vy", "vz")
 
 
-class StarSummaries:
-    """Remembers the summaries of a fit's stars, which all its groups share."""
-
-    def __init__(self, measurements: Measurements, posteriors: Sequence[Posterior]) -> None:
-        self._measurements, self._posteriors = measurements, posteriors
-        #: By interval. Here ``membership`` has a column for each group of the model.
-        self.known: dict[float, StarSummary] = {}
-        self._motions: dict[tuple[float, str], dict[str, Floats]] = {}
-
-    def of_all(self, interval: float = DEFAULT_INTERVAL, statistic: str = "median") -> StarSummary:
-        """Arrays in pc by statistic, ``statistic`` among them, and the stars' chances."""
-        if statistic not in self.known.get(interval, {}):
-            self.known[interval] = self._compute(interval, with_mode=statistic == "mode")
-        return self.known[interval]
-
-    def of_group(
-        self, group: int, interval: float = DEFAULT_INTERVAL, statistic: str = "median"
-    ) -> StarSummary:
-        """The same, with the membership of one group."""
-        summary = self.of_all(interval, statistic)
-        return summary | {name: summary[name][:, group] for name in summary.keys() & {"membership"}}
-
-    @property
-    def memberships(self) -> Floats:
-        """Shape (stars, groups), in the model's order."""
-        if len(self._posteriors[0].stars.model.populations) == 1:
-            return np.ones((self._measurements.n_stars, 1))
-        return (next(iter(self.known.values()), None) or self.of_all())["membership"]
-
-    def motions(self, interval: float, statistic: str) -> dict[str, Floats]:
-        """Empty for a fit without velocities."""
-        if has_motion(self._posteriors[0]) and (interval, statistic) not in self._motions:
-            given = self._measurements, self._posteriors, self.memberships
-            self._motions[interval, statistic] = summarize_motions(*given, interval, statistic)
-        return self._motions.get((interval, statistic), {})
-
-    def _compute(self, interval: float, *, with_mode: bool) -> StarSummary:
-        stars = self._posteriors[0].all_stars
-        summary: StarSummary = {}
-        for block, distances, chances in stars.blocks():
-            part = summarize(np.asarray(distances, dtype=float), interval, with_mode=with_mode)
-            for name, values in (part | chances).items():
-                summary.setdefault(name, np.empty((stars.n_stars, *values.shape[1:])))[block] = (
-                    values
-                )
-        return summary
+def stars_table(view: GroupView, statistic: str, interval: float) -> ResultTable:
+    stars, posterior = view.measurements, view.posterior
+    summary = view.stars(interval, with_mode=statistic == "mode")
+    table = ResultTable(
+        identifier_columns(stars), meta={"estimate": statistic, "interval": interval}
+    )
+    table["distance"] = Distance(summary[statistic], u.pc)
+    table["distance_std"] = summary["std"] * u.pc
+    table.update({f"distance_{end}": Distance(summary[end], u.pc) for end in ("lower", "upper")})
+    if view.has_membership:
+        table["membership"] = view.membership
+    if "tail_probability" in summary:
+        table["tail_probability"] = summary["tail_probability"]
+    if "center_ra" in posterior.units:
+        position = unit_vectors(stars.ra, stars.dec).T * summary[statistic] * u.pc
+        table.update(dict(zip("xyz", position, strict=True)))
+    if posterior.model.groups is not None:
+        in_field = view.memberships.sum(axis=1) < 0.5
+        table["group"] = MaskedColumn(view.memberships.argmax(axis=1), mask=in_field, fill_value=-1)
+        table["group_probability"] = view.memberships.max(axis=1)
+    table.update(magnitude_columns(table, stars.g_mag))
+    for name, values in _motions(view, interval, statistic).items():
+        # The radial velocity is left to `vx`, `vy` and `vz`, lest it pass for the observed one.
+        if name != "radial_velocity":
+            table[name] = masking_nan(values, PROPER_MOTION if name.startswith("pm_") else SPEED)
+    if view.has_isochrones:
+        table.update(_mass_columns(view, interval))
+    if any(each.is_unbounded for each in view.posteriors):
+        _show_as_limits(table, *view.unbounded_stars(interval))
+    table.update(observed_columns(observed_values(stars)))
+    meaning = {"distance": f"Distance of the star, as posterior {statistic}"}
+    return described(table, OF_STARS | meaning)
 
 
-def group_columns(memberships: Floats) -> dict[str, Any]:
-    """From each star's probabilities of the groups, in their final order."""
-    in_field = memberships.sum(axis=1) < 0.5
-    return {
-        "group": MaskedColumn(memberships.argmax(axis=1), mask=in_field, fill_value=-1),
-        "group_probability": memberships.max(axis=1),
-    }
+def star_coordinates(view: GroupView, statistic: str) -> SkyCoord:
+    stars, is_unbounded = view.measurements, view.unbounded_stars()[0]
+    distance = np.where(is_unbounded, np.nan, view.stars(with_mode=statistic == "mode")[statistic])
+    known = {} if is_unbounded.all() else {"distance": Distance(distance, u.pc)}
+    if motions := _motions(view, LEVEL, statistic):
+        known |= {n: u.Quantity(motions[n], PROPER_MOTION) for n in ("pm_ra_cosdec", "pm_dec")}
+        if any(each["radial_velocity"].measured for each in view.every_group()):
+            known["radial_velocity"] = u.Quantity(motions["radial_velocity"], SPEED)
+    return SkyCoord(stars.ra * u.deg, stars.dec * u.deg, **known)
 
 
 def identifier_columns(measurements: Measurements) -> dict[str, Any]:
@@ -130,25 +115,7 @@ def observed_columns(values: dict[str, Floats]) -> dict[str, Any]:
     }
 
 
-def stars_table(
-    measurements: Measurements, summary: StarSummary, statistic: str, *, cartesian: bool
-) -> ResultTable:
-    table = ResultTable(identifier_columns(measurements))
-    table["distance"] = Distance(summary[statistic], u.pc)
-    table["distance_std"] = summary["std"] * u.pc
-    table["distance_lower"] = Distance(summary["lower"], u.pc)
-    table["distance_upper"] = Distance(summary["upper"], u.pc)
-    for name in CHANCES:
-        if name in summary:
-            table[name] = summary[name]
-    if cartesian:
-        directions = unit_vectors(measurements.ra, measurements.dec)
-        for axis, component in zip("xyz", directions.T, strict=True):
-            table[axis] = component * summary[statistic] * u.pc
-    return table
-
-
-def show_as_limits(stars: ResultTable, is_unbounded: np.ndarray, has_no_limit: np.ndarray) -> None:
+def _show_as_limits(stars: ResultTable, is_unbounded: np.ndarray, has_no_limit: np.ndarray) -> None:
     """Mask whatever these stars' lower limits do not give, and flag those that have one."""
     masks = dict.fromkeys(_NEED_A_DISTANCE, is_unbounded) | dict.fromkeys(_LIMITS, has_no_limit)
     for name, mask in masks.items():
@@ -172,13 +139,69 @@ def magnitude_columns(stars: ResultTable, g_mag: Floats | None) -> dict[str, Any
     return {name: masking_nan(values, "mag") for name, values in columns.items()}
 
 
-def motion_columns(motions: dict[str, Floats]) -> dict[str, Any]:
-    # The radial velocity is left to `vx`, `vy` and `vz`, lest it pass for the observed one.
-    return {
-        name: masking_nan(values, PROPER_MOTION if name.startswith("pm_") else SPEED)
-        for name, values in motions.items()
-        if name != "radial_velocity"
+def _mass_columns(view: GroupView, interval: float) -> dict[str, Any]:
+    """Masked for a star that is on the isochrone of none of the groups."""
+    levels = {"mass": 0.5, "mass_lower": (1 - interval) / 2, "mass_upper": (1 + interval) / 2}
+    columns = np.full((len(levels) + 1, view.measurements.n_stars), np.nan)
+    for group in view.every_group():
+        posterior, diagram = group.posterior, group.posterior.diagram
+        if diagram and group["observed_mass"].measured:
+            on = (diagram.on_isochrone >= 0.5) & (posterior.membership[diagram.index] >= 0.5)
+            values = np.array([*map(diagram.masses, levels.values()), diagram.binary_probability])
+            columns[:, posterior.fitted_index[diagram.index[on]]] = values[:, on]
+    units = dict.fromkeys(levels, "solMass") | {"binary_probability": ""}
+    return {name: masking_nan(each, units[name]) for name, each in zip(units, columns, strict=True)}
+
+
+def _motions(view: GroupView, interval: float, statistic: str) -> dict[str, Floats]:
+    """Arrays by column, in mas/yr and km/s, with NaN for what is not measured."""
+    return view.once(
+        ("motions", interval, statistic),
+        lambda: _summarize_motions(view, interval, statistic) if view.has_motion else {},
+        is_shared=True,
+    )
+
+
+def _summarize_motions(view: GroupView, interval: float, statistic: str) -> dict[str, Floats]:
+    posterior, observed, memberships = view.posterior, view.measurements.motions, view.memberships
+    assert observed is not None
+    # The stars of a raw field that were never fitted keep what was observed.
+    given = {"pm_ra_cosdec": observed.pmra, "pm_dec": observed.pmdec}
+    columns = {name: each.copy() for name, each in given.items()}
+    columns["radial_velocity"] = observed.radial_velocity.copy()
+    ends = {name: ["std"] for name in _CARTESIAN} | {_PREDICTED: ["std", "lower", "upper"]}
+    columns |= {
+        label: np.full(len(memberships), np.nan)
+        for name, own in ends.items()
+        for label in (name, *(f"{name}_{end}" for end in own))
     }
+
+    def fill(name: str, block: Any, draws: Floats) -> None:
+        summary = summarize(draws, interval, with_mode=statistic == "mode")
+        labels = {statistic: name} | {end: f"{name}_{end}" for end in ends.get(name, ())}
+        for key, label in labels.items():
+            columns[label][posterior.fitted_index[block]] = summary[key]
+
+    for block, found in motion_blocks(posterior.stars):
+        for name, draws in found.items():
+            fill(name, block, draws)
+    is_member = memberships.sum(axis=1) >= 0.5
+    knows_radial = np.array([each["radial_velocity"].measured for each in view.every_group()])
+    is_predicted = is_member & knows_radial[memberships.argmax(axis=1)]
+    members = np.flatnonzero(is_predicted[posterior.fitted_index])
+    for index, draws in predicted_radial_blocks(posterior.stars, members):
+        fill(_PREDICTED, index, draws)
+
+    has_motion = is_member | np.isfinite(observed.pmra)
+    is_used = not view.kinematics.radial_velocities_are_left_out
+    has_radial = is_predicted | np.isfinite(observed.radial_velocity) & is_used
+    for label, column in columns.items():
+        if label.startswith(("pm_", *_CARTESIAN)):
+            column[~has_motion] = np.nan
+        if label.startswith(_CARTESIAN):
+            column[~has_radial] = np.nan
+    columns["radial_velocity"][~has_radial] = observed.radial_velocity[~has_radial]
+    return columns
 
 
 def star_draws(posterior: Posterior, index: Integers) -> Distance:
@@ -215,8 +238,7 @@ def find_stars(measurements: Measurements, *, source_id: Any = None, row: Any = 
     labels = known.data[present].astype(str)
     positions = dict(zip(labels, present, strict=True))
     keys = wanted.astype(str).ravel()
-    missing = [key for key in keys if key not in positions]
-    if missing:
+    if missing := [key for key in keys if key not in positions]:
         raise InputError(
             f"No fitted star has {name} {', '.join(missing[:5])}{', ...' * (len(missing) > 5)}. "
             "fit.members lists the stars used, and fit.rejected the rows left out."

@@ -1,5 +1,6 @@
 """Tables of results that every Astropy format can hold."""
 
+import csv
 import io
 import os
 import sys
@@ -8,17 +9,17 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import astropy.units as u
 import numpy as np
-from astropy.io import registry
+from astropy.io import ascii, registry
 from astropy.table import MaskedColumn, QTable, Table
 from astropy.table.connect import TableRead, TableWrite
+from astropy.utils.masked import Masked
 
 from .._glossary import of_component
 from ..exceptions import InputError
-from .atomic import atomic_path
-from .journal import journal_lines, qualifiers
-from .mrt import mrt_lines
-from .table_text import hides_rows, lines_with_quotes, protect_text
+from .atomic import already_exists, atomic_path
+from .formats import journal_lines, mrt_lines, protect_text, qualifiers
 
 #: The suffixes that `write_table` knows, with Astropy's name for each format.
 TABLE_FORMATS = {
@@ -33,6 +34,7 @@ TABLE_FORMATS = {
 }
 #: With this as its ``meta["layout"]``, a table's LaTeX is a journal's unless the user declines.
 FOR_JOURNAL = "journal"
+_DELIMITED = {"ecsv": ascii.Ecsv, "csv": ascii.Csv, "tab": ascii.Tab, "basic": ascii.Basic}
 _HOLD_VECTORS = {"ecsv", "fits", "votable", "hdf5", "parquet"}
 #: The metadata without which a result's numbers have no meaning, and how each is read from text.
 _MEANING: dict[str, Any] = {
@@ -151,6 +153,14 @@ class ResultTable(QTable):
         _displayed(self).pprint(*args, **kwargs)
 
 
+def masking_nan(values: np.ndarray, unit: str) -> Any:
+    """A column that has a mask if any of the values is NaN."""
+    missing, column = np.isnan(values), values * u.Unit(unit) if unit else values
+    if not missing.any():
+        return column
+    return Masked(column, mask=missing) if unit else MaskedColumn(column, mask=missing)
+
+
 def flatten_vectors(table: Table) -> ResultTable:
     """A table in which each vector column ``name`` is ``name_0``, ``name_1``, and so on."""
     columns: dict[str, Any] = {}
@@ -229,37 +239,40 @@ def _write(table: Table, output: Any, format_name: str, *args: Any, **options: A
     if isinstance(output, str | os.PathLike):
         output = os.path.expanduser(output)
         if os.path.lexists(output) and not overwrite:
-            raise FileExistsError(f"{output} already exists. Pass overwrite=True to replace it.")
+            raise already_exists(output)
     if kind == "votable":
         _write_votable(prepared, output, *args, **options)
         return
-    lines = None
-    if kind == "latex" and options.pop("journal", table.meta.get("layout") == FOR_JOURNAL):
-        lines = _journal_lines(table, options)
-    elif kind == "mrt" and options.keys() <= {"title", "authors", "caption"}:
-        lines = mrt_lines(prepared, **options)
-    elif hides_rows(prepared, kind):
-        lines = lines_with_quotes(prepared, kind, **options)
-    if lines is not None:
-        text = "".join(line + os.linesep for line in lines)
-    else:
-        with io.StringIO(newline="") as stream:
+    with io.StringIO(newline="") as stream:
+        if lines := _own_lines(table, prepared, kind, options):
+            stream.writelines(line + os.linesep for line in lines)
+        else:
             prepared.write(stream, *args, format=format_name, **options)
-            text = stream.getvalue()
-    if isinstance(output, str):
-        # Astropy would use the locale's encoding, which may lack a name's characters.
-        Path(output).write_text(text, "utf-8", "backslashreplace", newline="")
-    else:
-        output.write(text)
+        if isinstance(output, str):
+            # Astropy would use the locale's encoding, which may lack a name's characters.
+            Path(output).write_text(stream.getvalue(), "utf-8", "backslashreplace", newline="")
+        else:
+            output.write(stream.getvalue())
 
 
-def _journal_lines(table: Table, options: dict[str, Any]) -> list[str]:
-    if others := sorted(options.keys() - {"caption"}):
-        raise InputError(
-            f"A journal's table takes only `caption`, not `{others[0]}`. Pass journal=False for "
-            "Astropy's LaTeX writer and its options."
-        )
-    return journal_lines(flatten_vectors(table), **options)
+def _own_lines(table: Table, prepared: Table, kind: str, options: dict[str, Any]) -> list[str]:
+    """Empty where Astropy's writer will do."""
+    if kind == "latex" and options.pop("journal", table.meta.get("layout") == FOR_JOURNAL):
+        if others := sorted(options.keys() - {"caption"}):
+            raise InputError(
+                f"A journal's table takes only `caption`, not `{others[0]}`. Pass journal=False "
+                "for Astropy's LaTeX writer and its options."
+            )
+        return journal_lines(flatten_vectors(table), **options)
+    if kind == "mrt" and options.keys() <= {"title", "authors", "caption"}:
+        return mrt_lines(prepared, **options)
+    first = prepared.columns[0] if kind in _DELIMITED and prepared.columns else np.empty(0)
+    if np.asarray(first).dtype.kind == "U" and any(str(x).lstrip()[:1] == "#" for x in first):
+        # Without quotes, such a row would be read as a comment.
+        writer = ascii.get_writer(writer_cls=_DELIMITED[kind], **options | {"fast_writer": False})
+        writer.data.splitter.quoting = csv.QUOTE_ALL
+        return writer.write(prepared)
+    return []
 
 
 def _write_votable(
@@ -272,10 +285,9 @@ def _write_votable(
     element = document.get_first_table()
     meaning = {key: table.meta[key] for key in _MEANING if key in table.meta}
     for key, value in meaning.items():
-        value = str(value) if isinstance(value, bool) else value
-        kind = {"datatype": "char", "arraysize": "*"} if isinstance(value, str) else {}
-        details = {"datatype": "double"} | kind
-        element.params.append(votable.tree.Param(document, name=key, value=value, **details))
+        text = {"datatype": "char", "arraysize": "*", "value": str(value)}
+        details = text if isinstance(value, str | bool) else {"datatype": "double", "value": value}
+        element.params.append(votable.tree.Param(document, name=key, **details))
     # Table.read drops parameters, but keeps the description.
     stated = [f"{key} = {value}" for key, value in meaning.items()]
     earlier = _phrases(element.description)
@@ -291,7 +303,7 @@ def _phrases(description: Any) -> list[str]:
 
 def _displayed(table: Table) -> QTable:
     """Astropy shows only the two ends of a vector, which would hide most of a velocity."""
-    numbers = [column for name, column in table.columns.items() if name != "statistic"]
+    numbers = [column for name, column in Table(table, copy=False).items() if name != "statistic"]
     is_summary = "statistic" in table.colnames and table["statistic"].dtype.kind == "U"
     if not (
         is_summary
@@ -300,16 +312,16 @@ def _displayed(table: Table) -> QTable:
         and any(column[0].size > 2 for column in numbers)
     ):
         return _rounded(table)
-    labels, units, rows = [], [], []
-    for column in numbers:
-        values = column.filled(np.nan) if hasattr(column, "filled") else column
-        for index in np.ndindex(column.shape[1:]):
-            labels.append(column.info.name + str(list(index)) * bool(index))
-            units.append(str(getattr(column, "unit", None) or ""))
-            rows.append(np.asarray(values)[:, *index])
-    turned = QTable({"quantity": labels, "unit": units})
-    for name, values in zip(table["statistic"], np.array(rows).T, strict=True):
-        turned[name] = MaskedColumn(values, mask=np.isnan(values), format=".5g")
+    parts = [(column, index) for column in numbers for index in np.ndindex(column.shape[1:])]
+    turned = QTable(
+        {
+            "quantity": [each.info.name + str(list(at)) * bool(at) for each, at in parts],
+            "unit": [str(getattr(each, "unit", None) or "") for each, _ in parts],
+        }
+    )
+    values = [np.ma.filled(each[:, *at], np.nan) for each, at in parts]
+    for name, row in zip(table["statistic"], np.transpose(values), strict=True):
+        turned[name] = MaskedColumn(row, mask=np.isnan(row), format=".5g")
     return turned
 
 

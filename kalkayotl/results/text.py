@@ -1,192 +1,279 @@
 """A fit in words: the answers, the cautions, and then how it was made."""
 
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+
 import numpy as np
 
-from ..inference.posterior.record import Posterior, is_resolved
-from .ages import age_lines, age_text, diagram_estimates, has_isochrones
-from .kinematics import Kinematics, has_motion
-from .limits import DEFAULT_LEVEL, limit_text, lower_limit
-from .model_text import Lines, convergence, labelled, model_lines
-from .motion_text import motion_lines
-from .rounding import estimate, rounded_lower_limit, rounded_upper_limit, with_error
-from .structure import center_draws, half_number_radius, radius_texts
+from .._messages import Message, Piece, message_of
+from ..exceptions import InputError
+from ..inference.posterior.checks import doubts_of_all
+from ..inference.posterior.diagnostics import MAX_RHAT, MIN_ESS
+from ..inference.posterior.record import DiagramFindings, Posterior
+from ..members.motions import NO_RADIAL_VELOCITY, stated_once
+from ..members.readings import reading_sentences
+from ..members.selection import describe_limits
+from . import model_text
+from .predictive import predictive_check
+from .quantities import age_in_years
+from .rounding import estimate
 from .view import GroupView
 
 OK, NOT_CONVERGED, DOUBTFUL = "ok", "not converged", "doubtful: "
+#: These answers come first, and the others in the order of their declaration.
+_FIRST = ("Members", "Parallax", "Centre", "Radius", "Mean", "Depth")
 _MOST_OTHERS = 10
 
+#: Labels and texts. A line that continues the one before has an empty label.
+Lines = list[tuple[str, str]]
 
-def report(view: GroupView) -> str:
-    return "\n".join([headline(view), *(f"  {label:<12}{text}" for label, text in details(view))])
+
+def report(view: GroupView) -> Message:
+    lines = [f"  {label:<11} " + text for label, text in details(view)]
+    return Message.of([headline(view), *lines], "\n")
 
 
 def details(view: GroupView) -> Lines:
-    """The lines under the headline, as labels and texts."""
-    sampling = [("Sampling", convergence(view.posterior))] * view.posterior.converged
-    found = answers(view) + _other_overdensities(view.posterior)
-    return found + cautions(view) + model_lines(view) + sampling
+    """The lines under the headline."""
+    others = (view.posterior.model.search or {}).get("others", [])
+    texts = [
+        f"{other['n_members']:,} stars ({other['significance']:.0f} sigma): " + other["selector"]
+        for other in others[:_MOST_OTHERS]
+    ]
+    if len(others) > _MOST_OTHERS:
+        texts.append(f"and {len(others) - _MOST_OTHERS} weaker ones, in the fit's settings")
+    lines = answers(view) + _labelled({"Also found": texts}) + cautions(view) + model_lines(view)
+    return lines + [("Sampling", convergence(view.posterior))] * view.posterior.converged
+
+
+def _labelled(texts: dict[str, list[str]]) -> Lines:
+    return [
+        ("" if number else label, text)
+        for label, own in texts.items()
+        for number, text in enumerate(filter(None, own))
+    ]
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def headline(view: GroupView) -> str:
+    posterior, stars = view.posterior, counted(view.measurements.n_stars, "star")
+    if view.is_overview:
+        return f"{len(view.posteriors)} groups among {stars}"
+    if posterior.outsiders is not None:
+        stars = f"{round(posterior.membership.sum()):,} members of {stars}"
+    if not view.has_cluster:
+        return f"Distances of {stars} under a Galactic prior; no cluster distance"
+    if parts := posterior.findings.blend_of:
+        places = " and ".join(f"{count:,} near {distance:.3g} pc" for count, distance in parts)
+        return f"No one distance: several groups among {stars}, {places}"
+    if view.is_mixture and view["distance"].measured:
+        # A mixture's mean distance may be where no star lies.
+        places = " and ".join(
+            f"{estimate(distance, 'pc')} ({np.median(share):.0%})"
+            for distance, share in zip(*map(np.transpose, view.components), strict=True)
+        )
+        return f"Groups at {places} from {stars}"
+    return f"Distance {view['distance']} from {stars}"
+
+
+def answers(view: GroupView, *, only_headlines: bool = False) -> Lines:
+    """The estimates' lines; or for a figure's header, the first line of each headline one."""
+    if view.is_overview:
+        return _group_lines(view)
+    texts: dict[str, list[str]] = {label: [] for label in _FIRST}
+    for each in view.estimates().values():
+        own = each.sentences()[: int(each.quantity.is_headline) if only_headlines else None]
+        texts.setdefault(each.quantity.line, []).extend(own)
+    # A blend has neither one centre nor one radius.
+    hidden = ("", "Centre", "Radius") if view.posterior.findings.blend_of else ("",)
+    return _labelled({label: own for label, own in texts.items() if label not in hidden})
+
+
+def _group_lines(view: GroupView) -> Lines:
+    """A line for each group; ``print(fit.group(i))`` has the rest."""
+    rows = list(map(_group_cells, view.every_group()))
+    columns = [[title, *(row[title] for row in rows)] for title in rows[0]]
+    cells = [
+        [text.ljust(max(map(len, each))) for text in each] for each in columns if any(each[1:])
+    ]
+    labels = ["Group", *map(str, range(len(rows)))]
+    return [(label, "  ".join(row).rstrip()) for label, *row in zip(labels, *cells, strict=True)]
+
+
+def _group_cells(view: GroupView) -> dict[str, str]:
+    found = {name: each for name, each in view.estimates().items() if np.all(each.measured)}
+    numbers = {name: each.number() for name, each in found.items()}
+    medians = {name: np.median(each.draws, axis=0) for name, each in found.items()}
+    is_beyond = "half_number_radius" in found and view.sky and view.sky.reaches_beyond_footprint
+    return {
+        "members": f"{found['n_members'].value_and_error[0]:,}",
+        "distance [pc]": view["distance"].number(),
+        "age": age_in_years(view["log_age"]) if view.has_isochrones else "",
+        "log age": numbers.get("log_age", ""),
+        "A_V [mag]": numbers.get("extinction", ""),
+        "RA, Dec [deg]": f"{medians['ra']:.2f}, {medians['dec']:+.2f}",
+        "proper motion [mas/yr]": ", ".join(f"{x:.2f}" for x in medians.get("proper_motion", ())),
+        "radius [pc]": numbers.get("half_number_radius", "")
+        + ", extrapolated beyond the footprint" * bool(is_beyond),
+    }
+
+
+def _doubts(view: GroupView) -> list[str]:
+    """The first sentence of each: what is wrong, without the remedies that the warning gives."""
+    if view.is_overview:
+        return doubts_of_all(list(map(_doubts, view.every_group())))
+
+    def find() -> list[str]:
+        doubts = list(view.posterior.findings.doubts)
+        # A saved fit of a user's family must print without the class that the check needs.
+        with suppress(InputError):
+            check = predictive_check(view, 0)
+            doubts += [] if check.passed else [check._verdict()]
+        return [Message.of(_first_sentence(doubt)) for doubt in doubts]
+
+    return view.once("doubts", find)
+
+
+def _first_sentence(doubt: str) -> Iterator[Piece]:
+    for piece in message_of(doubt + " ").pieces:
+        if isinstance(piece, str) and ". " in piece:
+            yield piece.partition(". ")[0]
+            return
+        yield piece
 
 
 def cautions(view: GroupView) -> Lines:
     lines = [("Sampling", convergence(view.posterior))] * (not view.posterior.converged)
-    return lines + [("Caution", first_sentence(doubt)) for doubt in view.doubts]
+    return lines + [("Caution", doubt) for doubt in _doubts(view)]
 
 
 def status(view: GroupView) -> str:
     """The cautions, as a cell of a table."""
     if not view.posterior.converged:
         return NOT_CONVERGED
-    return DOUBTFUL + "; ".join(map(first_sentence, view.doubts)) if view.doubts else OK
+    return DOUBTFUL + "; ".join(_doubts(view)) if _doubts(view) else OK
 
 
-def headline(view: GroupView) -> str:
-    posterior, n_stars = view.posterior, view.measurements.n_stars
-    stars = f"{n_stars:,} star{'s' * (n_stars != 1)}"
-    if view.is_overview:
-        return f"{len(view.posteriors)} groups among {n_stars:,} stars"
-    if (count := count_members(posterior)) is not None:
-        stars = f"{count:,} members of {n_stars:,} stars"
-    if posterior.distance is None:
-        return f"Distances of {stars} under a Galactic prior; no cluster distance"
-    if parts := posterior.settings.get("blend_of"):
-        places = " and ".join(f"{count:,} near {distance:.3g} pc" for count, distance in parts)
-        return f"No one distance: several groups among {stars}, {places}"
-    if posterior.is_unbounded:
-        return f"Distance {limit_text(lower_limit(posterior))} from {stars}"
-    if "weights" in posterior.units and (groups := _components(posterior)):
-        return f"Groups at {groups} from {stars}"
-    return f"Distance {estimate(posterior.distance, 'pc', with_interval=True)} from {stars}"
+def convergence(posterior: Posterior) -> str:
+    chains, draws = posterior.sample_stats["diverging"].shape
+    facts, count = [], posterior.divergences
+    if posterior.diagnostics:
+        rhat, ess = posterior.worst_diagnostics
+        facts.append(f"R-hat {rhat:.3f}" + f" (limit {MAX_RHAT})" * (not rhat <= MAX_RHAT))
+        facts.append(f"ESS {ess:.0f}" + f" (limit {MIN_ESS})" * (not ess >= MIN_ESS))
+    facts.append(counted(count, "divergence") if count else "no divergences")
+    verdict = "converged" if posterior.converged else "NOT CONVERGED, do not use"
+    return f"{verdict}: {', '.join(facts)}; {chains} × {draws} draws"
 
 
-def count_members(posterior: Posterior) -> int | None:
-    """In a list that was searched, the sum of the stars' probabilities of membership."""
-    return None if posterior.outsiders is None else round(posterior.membership.sum())
-
-
-def _components(posterior: Posterior) -> str | None:
-    """A mixture's distances and shares; its mean distance may be where no star lies."""
-    values, shape = (
-        posterior.parameters | posterior.fixed,
-        posterior.sample_stats["diverging"].shape,
-    )
-    location, weights = (
-        np.broadcast_to(values[name], (*shape, np.shape(values[name])[-1]))
-        for name in ("location", "weights")
-    )
-    if location.shape[-1] == 1:
-        return None
-    distance = 1000 / location if posterior.units["location"] == "mas" else location
-    return " and ".join(
-        f"{estimate(distance[..., j], 'pc')} ({np.median(weights[..., j]):.0%})"
-        for j in range(distance.shape[-1])
+def model_name(posterior: Posterior) -> str:
+    model, added = posterior.model, posterior.run.added or ()
+    parts = [words for term, (words, _) in model_text.TERMS.items() if getattr(model, term)]
+    if model.prior in model_text.WITH_ALL_TERMS and len(parts) == len(model_text.TERMS):
+        parts = []
+    parts += [f"{model.velocity} velocities"] * bool(model.velocity)
+    return (
+        f"{model.prior} prior"
+        + f" with {' and '.join(parts)}" * bool(parts)
+        + f", plus your {', '.join(added)}" * bool(added)
+        + f", in {model.space} space" * (model.space != "distance")
     )
 
 
-def answers(view: GroupView) -> Lines:
-    if view.is_overview:
-        return _group_lines(view)
-    posterior, lines = view.posterior, []
-    if posterior.settings["field"] and count_members(posterior) is None:
-        count = round(posterior.membership.sum())
-        lines.append(("Members", f"{count:,}, the sum of the stars' probabilities"))
-    lines += _parallax_lines(posterior)
-    if posterior.distance is not None and not posterior.settings.get("blend_of"):
-        lines += _center_lines(view) + labelled("Radius", radius_texts(view))
-    if not posterior.is_unbounded:
-        lines += _size_lines(posterior)
-    return lines + (motion_lines(posterior) if has_motion(posterior) else []) + age_lines(view)
+def model_lines(view: GroupView) -> Lines:
+    """The lines that say how the answers were reached."""
+    posterior, choice, told = view.posterior, view.posterior.model.choice, _told_elsewhere(view)
+    name, own = model_name(posterior), not view.is_overview
+    texts = {
+        "Model": [name + ", chosen because " + choice if choice else name],
+        "Parameters": list(_parameters(view, told)) * own,
+        "Outliers": [_outliers(posterior, told)],
+        "Isochrones": _isochrones(posterior) * own,
+    }
+    return _labelled(texts | _data(view))
 
 
-def _center_lines(view: GroupView) -> Lines:
-    ra, dec = center_draws(view)
-    ra = ra - 360 * np.floor(np.median(ra) / 360)
-    if np.ptp(ra) > 0:
-        return [("Centre", f"RA {estimate(ra, '')}, Dec {estimate(dec, 'deg')}")]
-    is_models = view.posterior.settings["prior"] == "robust"
-    return [("Centre", f"RA {ra[0]:.3f}, Dec {dec[0]:+.3f} deg")] * is_models
+def _told_elsewhere(view: GroupView) -> set[str]:
+    posterior, lists = view.posterior, model_text.TOLD_ELSEWHERE
+    parts = [posterior.model.prior, "motion" * view.has_motion, "isochrones" * view.has_isochrones]
+    inferred = [*lists["inferred"], *model_text.GROWING * posterior.is_unbounded]
+    # The headline has a location that is simply the distance.
+    location = view.parameters.get("location")
+    inferred += ["location"] * bool(location and (location.unit, location.draws.ndim) == ("pc", 1))
+    told = {name for part in parts for name in lists.get(part, ())}
+    return told | (posterior.parameters.keys() & inferred)
 
 
-def _group_lines(view: GroupView) -> Lines:
-    """A line for each group; ``print(fit.group(i))`` has the rest."""
-    titles = "members", "distance [pc]", "age", "log age", "A_V [mag]", "RA, Dec [deg]"
-    rows: list[tuple[str, ...]] = [(*titles, "proper motion [mas/yr]", "radius [pc]")]
-    for each in view.every_group():
-        posterior, sky = each.posterior, each.sky
-        assert posterior.distance is not None
-        distance, motion, radius = estimate(posterior.distance, ""), "", ""
-        if posterior.distance_is_unmeasured:
-            distance = "not measured"
-        elif posterior.distance_is_lower_limit:
-            distance = f"over {rounded_lower_limit(lower_limit(posterior))}"
-        elif sky:
-            radius = estimate(half_number_radius(each), "", tailed=True)
-            radius += ", extrapolated beyond the footprint" * sky.reaches_beyond_footprint
-        if has_motion(posterior):
-            east, north, _ = Kinematics(posterior).center_motion().values()
-            motion = f"{np.median(east.draws):.2f}, {np.median(north.draws):.2f}"
-        ra, dec = (np.median(draws) for draws in center_draws(each))
-        count = f"{count_members(posterior):,}"
-        age = age_text(posterior) if has_isochrones(posterior) else ""
-        found = map(diagram_estimates(posterior).get, ("log_age", "extinction"))
-        of_diagram = (estimate(one.draws, "") if one and one.measured else "" for one in found)
-        place = f"{ra % 360:.2f}, {dec:+.2f}"
-        rows.append((count, distance, age, *of_diagram, place, motion, radius))
-    columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
-    cells = [[text.ljust(max(map(len, column))) for text in column] for column in columns]
-    labels = ["Group", *map(str, range(len(view.posteriors)))]
-    return [(label, "  ".join(row).rstrip()) for label, *row in zip(labels, *cells, strict=True)]
+def _parameters(view: GroupView, told: set[str]) -> Iterable[str]:
+    for name, each in view.parameters.items():
+        if name not in told:
+            yield from (f"{label} = {part}" for label, part in each.scalars(name))
+    for name, value in view.posterior.fixed.items():
+        if name not in told:
+            numbers = ", ".join(f"{number:.6g}" for number in np.ravel(value))
+            yield f"{name} = {numbers} {view.posterior.units[name]}".rstrip() + " (fixed)"
 
 
-def first_sentence(doubt: str) -> str:
-    """What is wrong, without the remedies that the warning gives."""
-    return doubt.partition(". ")[0].rstrip(".")
+def _outliers(posterior: Posterior, told: set[str]) -> str:
+    """The medians of the shares that make a model robust; `summary` has their intervals."""
+    medians = {name: np.median(each) for name, each in posterior.named.items() if name in told}
+    return ", ".join(
+        f"{medians[name]:.{int(not 0.01 <= medians[name] <= 0.9)}%} {phrase.format(**medians)}"
+        for name, phrase in model_text.OUTLIERS.items()
+        if medians.get(name)
+    )
 
 
-def _parallax_lines(posterior: Posterior) -> Lines:
-    if "location" not in posterior.parameters or _is_mixture(posterior):
+def model_errors(said: DiagramFindings) -> str:
+    words = model_text.MODEL_ERRORS
+    return ", ".join(words[name].format(error) for name, error in said.model_errors.items())
+
+
+def _isochrones(posterior: Posterior) -> list[str]:
+    if not (said := posterior.findings.isochrones) or not said.describes_diagram:
         return []
-    texts = [with_error(*posterior.parallax, "mas")]
-    if posterior.distance_is_unmeasured:
-        texts[0] += ": no true parallax is negative, so this bounds neither distance nor size"
-    elif posterior.distance_is_lower_limit:
-        texts[0] += ", too weak to bound the distance, or the size, from above"
-    elif posterior.settings.get("isochrones", {}).get("bears_on_distance"):
-        texts[0] += " from the astrometry alone; the distance rests on the isochrone too"
-    if posterior.settings.get("location_prior_matters"):
-        prior = posterior.settings["hyperpriors"]["location"]
-        texts.append(f"the result depends on the hyper-prior of location, {prior}")
-    return labelled("Parallax", texts)
-
-
-def _is_mixture(posterior: Posterior) -> bool:
-    return "weights" in posterior.units and bool(_components(posterior))
-
-
-def _size_lines(posterior: Posterior) -> Lines:
-    lines = []
-    if posterior.distance is not None and (
-        _is_mixture(posterior) or posterior.settings.get("blend_of")
-    ):
-        lines.append(("Mean", estimate(posterior.distance, "pc", with_interval=True)))
-    if posterior.depth is None:
-        return lines
-    varies = np.ptp(posterior.depth) > 0
-    depth = estimate(posterior.depth, "pc") if varies else f"{posterior.depth.max():.3g} pc"
-    texts = [f"{depth}, half the range of the central 68% of the stars"]
-    if not is_resolved(posterior.depth):
-        limit = rounded_upper_limit(np.quantile(posterior.depth, DEFAULT_LEVEL))
-        texts = [f"not resolved: quote only the upper limit, {limit} pc (95%)"]
-    if posterior.settings.get("depth_is_from_sky"):
-        texts.append("mostly from the spread on the sky, taking the cluster to be round")
-    return lines + labelled("Depth", texts)
-
-
-def _other_overdensities(posterior: Posterior) -> Lines:
-    others = (posterior.settings.get("search") or {}).get("others", [])
-    texts = [
-        f"{other['n_members']:,} stars ({other['significance']:.0f} sigma): {other['selector']}"
-        for other in others[:_MOST_OTHERS]
+    unused = int(np.sum(posterior.membership > 0.5)) - said.n_stars
+    return [
+        f"{said.models}, fitted to {said.n_stars:,} members, with {said.n_rejected:,} off the "
+        "isochrone" + f"; {unused:,} more have no good colour" * bool(unused),
+        f"the intervals include the models' errors: {model_errors(said)}",
     ]
-    if len(others) > _MOST_OTHERS:
-        texts.append(f"and {len(others) - _MOST_OTHERS} weaker ones, in the fit's settings")
-    return labelled("Also found", texts)
+
+
+def _data(view: GroupView) -> dict[str, list[str]]:
+    stars, model, motion = (
+        view.measurements,
+        view.posterior.model,
+        view.posterior.findings.kinematics,
+    )
+    said, notes, doubt = dict(stars.provenance), [], model.zero_point_doubt
+    if factor := view.parameters.get("error_scale"):
+        said["error_scale"] = f"{factor}, inferred"
+    if stars.motions and view.has_motion:
+        # The line on the motion counts the members that have a radial velocity.
+        notes = stated_once(
+            [n for n in stars.motions.notes if not n.startswith(NO_RADIAL_VELOCITY)]
+        )
+    elif stars.motions and stars.motions.problem and model.choice:
+        notes = ["not used. " + stars.motions.problem]
+    cut, n_rejected = motion and motion.inferred_cut, len(stars.rejected_rows)
+    return {
+        "Release": [said.get("release", "")],
+        "Zero point": [
+            said.get("zero_point", "") + f"; taken as uncertain by ± {doubt:g} mas" * bool(doubt),
+            *reading_sentences(stars),
+        ],
+        "Error scale": [said.get("error_scale", "")],
+        "Covariance": [said.get("covariance", "")],
+        "Systematics": [f"± {size:.2g} mas for {why}" for why, size in model.systematics.items()],
+        "Motion data": notes,
+        "Selection": [
+            describe_limits(stars.limits) if stars.limits else "",
+            f"possibly {cut}; allowed for" * bool(cut),
+        ],
+        "Cone": ["{2:g} deg around RA {0:g}, Dec {1:g}".format(*stars.cone) if stars.cone else ""],
+        "Left out": [f"{counted(n_rejected, 'row')} of the input" * bool(n_rejected)],
+    }

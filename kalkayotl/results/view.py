@@ -1,7 +1,6 @@
 """One group of a fit, or all of them, as the text, the tables and the figures see it."""
 
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, Self
 
@@ -9,35 +8,87 @@ import numpy as np
 
 from .._libraries import one_blas_thread
 from .._typing import Floats
+from .._version import __version__
 from ..exceptions import InputError
-from ..gaia.sky import unit_vectors
-from ..inference.posterior.checks import doubts_of_all
+from ..gaia.sky import sky_position, unit_vectors
 from ..inference.posterior.record import Posterior
 from ..members.measurements import Measurements, take
 from ..members.membership import likely_members
 from ..structure.footprint import Footprint
 from ..structure.posterior import SkyPosterior
 from ..structure.sky_layout import find_surroundings
-from .limits import unbounded_stars
-from .parameters import pooled
-from .predictive import PredictiveCheck, predictive_check
-from .stars import DEFAULT_INTERVAL, StarSummaries, StarSummary
+from . import model_text
+from .kinematics import Kinematics, has_motion
+from .rounding import FINDERS, LEVEL, QUANTITIES, Estimate
+from .statistics import summarize
 
 
 @dataclass(frozen=True, eq=False)
 class GroupView:
+    """``view[name]`` is the group's estimate of a declared quantity, worked out when first used."""
+
     measurements: Measurements
     #: One for each group, in their final order.
     posteriors: tuple[Posterior, ...]
-    summaries: StarSummaries
+    #: The release that made the fit.
+    version: str = __version__
     #: The group that was asked for; None for the fit as a whole, which describes the first.
     chosen: int | None = None
     #: What the groups' views have worked out, and share.
-    _known: dict[Any, Any] = field(default_factory=dict)
+    known: dict[Any, Any] = field(default_factory=dict)
 
-    @classmethod
-    def of(cls, measurements: Measurements, posteriors: tuple[Posterior, ...]) -> Self:
-        return cls(measurements, posteriors, StarSummaries(measurements, posteriors))
+    def once(self, key: Any, compute: Callable[[], Any], *, is_shared: bool = False) -> Any:
+        """The result of `compute`, which is remembered for this group, or for all of them."""
+        key = key if is_shared else (key, self.posterior.group)
+        if key not in self.known:
+            self.known[key] = compute()
+        return self.known[key]
+
+    def get(self, name: str) -> Estimate | None:
+        """None if this kind of fit has no such quantity."""
+
+        def find() -> Estimate | None:
+            found = FINDERS[name](self) if getattr(self, QUANTITIES[name].needs) else None
+            return found and replace(found, quantity=QUANTITIES[name])
+
+        return self.once(("estimate", name), find)
+
+    def __getitem__(self, name: str) -> Estimate:
+        if (found := self.get(name)) is None:
+            raise InputError(
+                f"The {self.posterior.model.prior} prior describes the Galaxy, so this fit has no "
+                "cluster to measure. Use fit.stars() for the stars' distances, or fit a cluster "
+                "family such as 'gaussian'."
+            )
+        return found
+
+    def estimates(self, table: str | None = None) -> dict[str, Estimate]:
+        """All that the group has, or those of one table, in the order of their declaration."""
+        names = [name for name, each in QUANTITIES.items() if table in (None, each.table)]
+        return {name: self[name] for name in names if self.get(name)}
+
+    def draws(self, name: str) -> Floats:
+        return self[name].draws
+
+    @property
+    def parameters(self) -> dict[str, Estimate]:
+        """The model's inferred parameters, as estimates too."""
+        return self.once("parameters", self._parameters)
+
+    def _parameters(self) -> dict[str, Estimate]:
+        posterior = self.posterior
+        measured = self.kinematics.measured_parameters() if self.has_motion else {}
+        if self.has_isochrones:
+            measured |= {n: self[n].measured for n in model_text.TOLD_ELSEWHERE["isochrones"]}
+        measured |= dict.fromkeys(model_text.GROWING * posterior.is_unbounded, False)
+        found = {
+            name: Estimate(np.concatenate(draws), posterior.units[name], measured.get(name, True))
+            for name, draws in posterior.parameters.items()
+        }
+        if posterior.distance_is_lower_limit:
+            side = "upper" if posterior.model.space == "parallax" else "lower"
+            found["location"] = replace(found["location"], bound=side)
+        return found
 
     @property
     def posterior(self) -> Posterior:
@@ -48,23 +99,45 @@ class GroupView:
         """Whether it stands for several groups at once."""
         return self.chosen is None and len(self.posteriors) > 1
 
-    def every_group(self) -> Iterator[Self]:
-        return (replace(self, chosen=number) for number in range(len(self.posteriors)))
+    def every_group(self) -> list[Self]:
+        return [replace(self, chosen=number) for number in range(len(self.posteriors))]
 
-    def stars(self, interval: float = DEFAULT_INTERVAL, statistic: str = "median") -> StarSummary:
-        return self.summaries.of_group(self.posterior.group, interval, statistic)
+    @property
+    def has_cluster(self) -> bool:
+        """False for a Galactic prior."""
+        return self.posterior.distance is not None
+
+    @property
+    def has_membership(self) -> bool:
+        """Whether the model has a field or several groups, between which it shares the stars."""
+        return len(self.posterior.stars.model.populations) > 1
+
+    @property
+    def has_motion(self) -> bool:
+        return has_motion(self.posterior)
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.has_motion and self.kinematics.has_gradient
+
+    @property
+    def has_isochrones(self) -> bool:
+        return self.posterior.findings.isochrones is not None
+
+    @property
+    def kinematics(self) -> Kinematics:
+        return self.once("kinematics", lambda: Kinematics(self.posterior))
 
     @property
     def memberships(self) -> Floats:
-        """Shape (stars, groups), in the groups' final order."""
-        return self.summaries.memberships[:, [each.group for each in self.posteriors]]
+        """Of every star in every group, shape (stars, groups), in the groups' final order."""
+        found = np.zeros((self.measurements.n_stars, len(self.posteriors)))
+        found[self.posterior.fitted_index] = np.transpose([p.membership for p in self.posteriors])
+        return found
 
     @property
     def membership(self) -> Floats:
-        """Of this group. It needs no draws of a raw field's outsiders."""
-        found = np.zeros(self.measurements.n_stars)
-        found[self.posterior.fitted_index] = self.posterior.membership
-        return found
+        return self.memberships[:, self.chosen or 0]
 
     @property
     def membership_within_footprint(self) -> Floats:
@@ -74,75 +147,80 @@ class GroupView:
             found[self.sky.ellipse.footprint.left_out] = 0
         return found
 
-    def draws(self, name: str) -> Floats:
-        """Of the group's "distance" or "depth", in pc."""
-        draws = getattr(self.posterior, name)
-        if draws is None:
-            raise InputError(
-                f"The {self.posterior.settings['prior']} prior describes the Galaxy, so this fit "
-                f"has no cluster {name}. Use fit.stars() for the stars' distances, or fit a "
-                "cluster family such as 'gaussian'."
-            )
-        return pooled(draws)
+    def stars(self, interval: float = LEVEL, *, with_mode: bool = False) -> dict[str, Floats]:
+        """By statistic, the stars' distances in pc; and any ``tail_probability``."""
 
-    def measured_draws(self, name: str) -> Floats:
-        """The same, but NaN where they would only follow the hyper-prior."""
-        return self.draws(name) * (np.nan if self.posterior.is_unbounded else 1.0)
+        def compute() -> dict[str, Floats]:
+            stars, summary = self.posterior.all_stars, dict[str, Floats]()
+            # Block by block, so that memory stays bounded.
+            for block, distances, chances in stars.blocks():
+                part = summarize(np.asarray(distances, float), interval, with_mode=with_mode)
+                part |= {name: each for name, each in chances.items() if name != "membership"}
+                for name, values in part.items():
+                    summary.setdefault(name, np.empty(stars.n_stars))[block] = values
+            return summary
 
-    def unbounded_stars(self, interval: float = DEFAULT_INTERVAL) -> tuple[np.ndarray, np.ndarray]:
-        """Which stars have no distance, and which have not even a lower limit."""
-        if not any(each.is_unbounded for each in self.posteriors):
-            return (nobody := np.zeros(self.measurements.n_stars, bool)), nobody
-        return unbounded_stars(self.posteriors, self.summaries.memberships, interval)
+        return self.once(("stars", interval, with_mode), compute, is_shared=True)
+
+    def unbounded_stars(self, interval: float = LEVEL) -> tuple[np.ndarray, np.ndarray]:
+        """Which stars' intervals have no upper end, and which have no lower end either.
+
+        They are the stars that may well belong to a group whose distance lacks that end.
+        """
+        memberships, tail = self.memberships, (1 - interval) / 2
+        unbounded = [each.is_unbounded for each in self.posteriors]
+        unmeasured = [each.distance_is_unmeasured for each in self.posteriors]
+        return memberships @ unbounded > tail, memberships @ unmeasured > tail
 
     @property
     def sky(self) -> SkyPosterior | None:
         """The group's profile on the sky; None if it has none that the list could show."""
-        if (key := self.posterior.group) not in self._known:
-            self._known[key] = None if self.posterior.distance is None else self._fit_sky()
-        found: SkyPosterior | None = self._known[key]
-        return found
-
-    @property
-    def doubts(self) -> list[str]:
-        if self.is_overview:
-            return doubts_of_all([each.doubts for each in self.every_group()])
-        if (key := ("doubts", self.posterior.group)) not in self._known:
-            self._known[key] = self._find_doubts()
-        found: list[str] = self._known[key]
-        return found
-
-    def _find_doubts(self) -> list[str]:
-        doubts = list(self.posterior.settings.get("doubts", ()))
-        # A saved fit of a user's family must print without the class that the check needs.
-        with suppress(InputError):
-            if not (check := predictive_check(self.measurements, self.posterior, 0)).passed:
-                doubts.append(check._verdict())
-        return doubts
+        return self.once("sky", self._fit_sky)
 
     @one_blas_thread()
     def _fit_sky(self) -> SkyPosterior | None:
-        stars, posterior, membership = self.measurements, self.posterior, self.membership
-        if find_surroundings(take(stars, likely_members(membership))):
+        stars, drawn, membership = self.measurements, self.posterior.stars, self.membership
+        if not self.has_cluster or find_surroundings(take(stars, likely_members(membership))):
             return None
-        if "footprint" not in self._known:
-            is_field = np.ones(stars.n_stars, bool)
-            is_field[posterior.fitted_index] = posterior.stars.membership.sum(axis=1) < 0.5
-            self._known["footprint"] = Footprint.of_even_part(stars, is_field)
-        directions, size = unit_vectors(stars.ra, stars.dec).T, posterior.stars.n_draws
-        return SkyPosterior.of(
-            self._known["footprint"], directions, membership, size, posterior.stars.seed
+        is_field = self.memberships.sum(axis=1) < 0.5
+        footprint = self.once(
+            "footprint", lambda: Footprint.of_even_part(stars, is_field), is_shared=True
         )
+        directions = unit_vectors(stars.ra, stars.dec).T
+        return SkyPosterior.of(footprint, directions, membership, drawn.n_draws, drawn.seed)
+
+    @property
+    def center(self) -> tuple[Floats, Floats]:
+        """Draws of the centre's RA and Dec: the family's if it infers them, else the profile's."""
+        named, stars = self.posterior.named, self.measurements
+        if self.sky and "center_ra" not in self.posterior.parameters:
+            ra, dec = sky_position(self.sky.centers)
+            middle = sky_position(self.sky.ellipse.center)[0]
+            return middle + (ra - middle + 180) % 360 - 180, dec
+        ra, dec = sky_position(self.membership @ unit_vectors(stars.ra, stars.dec))
+        return self.every_draw(named.get("center_ra", ra)), self.every_draw(
+            named.get("center_dec", dec)
+        )
+
+    def every_draw(self, values: Any) -> Floats:
+        """A scalar's draws laid end to end, or its fixed value once for each draw."""
+        return np.broadcast_to(np.ravel(values), self.posterior.stars.n_draws)
+
+    @property
+    def components(self) -> tuple[Floats, Floats]:
+        """Draws of the distances in pc and the shares of a mixture's components, or of the one."""
+        posterior = self.posterior
+        if posterior.population.n_components == 1:
+            return self.draws("distance")[:, None], np.ones((1, 1))
+        location, weights = posterior.values["location"], posterior.values["weights"]
+        return 1000 / location if posterior.model.space == "parallax" else location, weights
+
+    @property
+    def is_mixture(self) -> bool:
+        return self.posterior.population.n_components > 1
 
 
 class FitLike(Protocol):
     """What the figures, which lie below `~kalkayotl.Fit`, know of it."""
 
     _view: GroupView
-
-    @property
-    def _measurements(self) -> Measurements: ...
-    @property
-    def _posterior(self) -> Posterior: ...
-    def predictive_check(self) -> PredictiveCheck: ...
-    def group(self, number: int) -> "FitLike": ...

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from kalkayotl.results.expansion_age import age_in_space, age_on_sky
+from kalkayotl.results.kinematics import age_in_space, age_on_sky
 
 PC_PER_MYR, VERTICAL_FREQUENCY = 1.022712, 2 * np.pi / 84
 AXES = Rotation.from_rotvec([0.3, -1.0, 0.5]).as_matrix()

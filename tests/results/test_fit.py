@@ -13,7 +13,7 @@ from astropy.table import QTable
 from kalkayotl import ClusterDistance, Fit, simulate_cluster
 from kalkayotl.exceptions import DataWarning, InputError
 from kalkayotl.priors import Gaussian
-from kalkayotl.results import ResultTable, citations
+from kalkayotl.results import ResultTable, methods
 from kalkayotl.results import stars as stars_module
 from kalkayotl.results.html import text_panel
 
@@ -174,8 +174,8 @@ def test_a_depth_says_where_it_comes_from(expanding_fit, cold_fit):
 
 
 def test_an_uncertain_zero_point_is_told(gaussian_fit):
-    settings = gaussian_fit._posterior.settings | {"zero_point_doubt": 0.025}
-    fit = Fit(gaussian_fit._measurements, replace(gaussian_fit._posterior, settings=settings))
+    model = replace(gaussian_fit._posterior.model, zero_point_doubt=0.025)
+    fit = Fit(gaussian_fit._measurements, replace(gaussian_fit._posterior, model=model))
     assert re.search(r"Zero point .* ± 0.025 mas\n", str(fit))
     assert "an error of 25 µas" in fit.methods()
     assert "an error of" not in gaussian_fit.methods()
@@ -276,12 +276,12 @@ def test_the_methods_and_bibtex_name_only_what_was_used(gaussian_fit, unresolved
 
 
 def test_every_bibtex_entry_is_well_formed():
-    for entry in map(citations._entry, citations._WORKS):
+    for entry in map(methods._entry, methods.WORKS):
         assert entry.isascii()
         assert entry.count("{") == entry.count("}")
         assert not re.search(r"(author|journal) = .*(?<!\\)&", entry)
         assert re.search(r"author = \{\{(.*Collaboration\}|ESA\}|.*?\}, [A-Z]\.)", entry)
-    assert r"{Ma{\'i}z Apell{\'a}niz}, J. and" in citations._entry("maizapellaniz2021")
+    assert r"{Ma{\'i}z Apell{\'a}niz}, J. and" in methods._entry("maizapellaniz2021")
 
 
 def test_fits_pickle(gaussian_fit):

@@ -14,7 +14,7 @@ from kalkayotl.exceptions import ConvergenceWarning, InputError
 from kalkayotl.hyperpriors import Normal
 from kalkayotl.priors import Gaussian3D
 from kalkayotl.results import ResultTable
-from kalkayotl.results.rounding import estimate
+from kalkayotl.results.rounding import QUANTITIES, Estimate
 from kalkayotl.velocities import Linear
 
 KM_S = u.km / u.s
@@ -205,7 +205,7 @@ def test_the_age_comes_from_the_sky_where_that_is_far_more_precise(expanding_fit
 
 def test_a_few_long_ages_do_not_set_the_printed_error():
     ages = np.append(np.random.default_rng(1).normal(10, 1, 4000), 1000)
-    median, _, error, _ = estimate(ages, "Myr", tailed=True).split()
+    median, _, error, _ = str(Estimate(ages, "Myr", quantity=QUANTITIES["expansion_age"])).split()
     assert (float(median), float(error)) == pytest.approx((10, 1), abs=0.11)
 
 

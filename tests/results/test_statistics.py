@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
+from kalkayotl.results.rounding import estimate
 from kalkayotl.results.statistics import summarize
-from kalkayotl.results.text import estimate
 
 
 @settings(derandomize=True, max_examples=100, deadline=None)

@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 from ..._typing import Floats
 from ..model.marginal import Marginal
 from ..model.naming import describe_hyperpriors, group_label, name_values, sort_components
-from ..model.problem import Problem
+from ..model.problem import Group, Problem
 from .checks import model_doubts
 from .diagnostics import Diagnostic, diagnose_latent, diagnose_parameters
-from .record import Posterior
+from .parallax import findings_of
+from .record import ModelSettings, Posterior, RunSettings
 from .stars import StarPosterior
-from .what_is_measured import describe_measurement
 
 
 class Draws(NamedTuple):
@@ -45,13 +45,14 @@ class Draws(NamedTuple):
 def summarise(
     marginal: Marginal, draws: Draws, settings: dict[str, Any], cores: int, progress: bool
 ) -> tuple[Posterior, ...]:
-    """In the model's order. Each has the diagnostics of all."""
-    problem, is_dense = marginal.problem, settings["parametrization"] != "marginal"
+    """A posterior for each group, in the model's order. Each has the diagnostics of all."""
+    problem, run = marginal.problem, RunSettings(**settings)
+    is_dense = run.parametrization != "marginal"
     values = sort_components(problem, draws.values)
     flat_values = values.reshape(-1, values.shape[-1])
     flat_latent = draws.latent.reshape(len(flat_values), -1)
     make_stars = StarPosterior.from_distances if is_dense else StarPosterior.from_amplitudes
-    stars = make_stars(marginal.model, flat_values, flat_latent, settings["seed"], cores, progress)
+    stars = make_stars(marginal.model, flat_values, flat_latent, run.seed, cores, progress)
     added = {name: np.asarray(each, float) for name, each in draws.added.items()}
     diagnostics: dict[str, Diagnostic] = {}
     posteriors = []
@@ -71,7 +72,8 @@ def summarise(
             depth=group.population.depth(named),
             sample_stats=draws.statistics,
             diagnostics=diagnostics,
-            settings=_describe(marginal, number) | settings,
+            model=_describe(marginal, number),
+            run=run,
             stars=stars,
             group=number,
         )
@@ -85,9 +87,7 @@ def complete(
     problem: Problem, posteriors: tuple[Posterior, ...], *, keep_order: bool
 ) -> tuple[Posterior, ...]:
     """With what each group measures and any doubts of it, and in their final order."""
-    for group, posterior in zip(problem.groups, posteriors, strict=True):
-        posterior.settings.update(describe_measurement(group, posterior))
-        posterior.settings["doubts"] = model_doubts(group, posterior)
+    posteriors = tuple(map(_judged, problem.groups, posteriors))
     if keep_order or len(posteriors) == 1:
         return posteriors
     ranked = sorted(posteriors, key=lambda each: -each.membership.sum())
@@ -105,20 +105,26 @@ def complete(
     return tuple(replace(each, diagnostics=rows) for each in ranked)
 
 
-def _describe(marginal: Marginal, number: int) -> dict[str, Any]:
-    problem, specification = marginal.problem, marginal.problem.specification
-    return {
-        "prior": problem.prior.name,
-        "prior_description": repr(problem.prior),
-        "hyperpriors": describe_hyperpriors(problem, number),
-        "three_dimensional": problem.prior.three_dimensional,
-        "field": specification.field and repr(specification.field),
-        "error_tails": specification.tails and repr(specification.tails),
-        "velocity": specification.velocity and specification.velocity._label,
-        "velocity_description": specification.velocity and repr(specification.velocity),
-        "space": "parallax" if specification.in_parallax else "distance",
-        "zero_point_doubt": problem.sky.zero_point_doubt,
-        "systematics": problem.groups[number].look.systematics,
-        "modes": marginal.model.rank,
-        "depth_variance_loss": marginal.errors[0].depth_variance_loss,
-    }
+def _judged(group: Group, posterior: Posterior) -> Posterior:
+    found = findings_of(group, posterior)
+    doubts = model_doubts(group.look, replace(posterior, findings=found))
+    return replace(posterior, findings=replace(found, doubts=doubts))
+
+
+def _describe(marginal: Marginal, number: int) -> ModelSettings:
+    problem, given = marginal.problem, marginal.problem.specification
+    return ModelSettings(
+        prior=problem.prior.name,
+        prior_description=repr(problem.prior),
+        hyperpriors=describe_hyperpriors(problem, number),
+        three_dimensional=problem.prior.three_dimensional,
+        space="parallax" if given.in_parallax else "distance",
+        field=repr(given.field) if given.field else None,
+        error_tails=repr(given.tails) if given.tails else None,
+        velocity=given.velocity._label if given.velocity else None,
+        velocity_description=repr(given.velocity) if given.velocity else None,
+        zero_point_doubt=problem.sky.zero_point_doubt,
+        systematics=problem.groups[number].look.systematics,
+        modes=marginal.model.rank,
+        depth_variance_loss=marginal.errors[0].depth_variance_loss,
+    )

@@ -1,19 +1,22 @@
-"""Figures of the stars."""
+"""Figures of the stars: on the sky, in distance, in proper motion, and in colour and magnitude."""
 
+import math
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..._messages import Message
 from ..._typing import Floats
 from ...exceptions import InputError
 from ...gaia.sky import unit_vectors
-from ..view import FitLike
+from ..quantities import age_in_years
+from ..view import FitLike, GroupView
 from . import style
-from .selection import draw_background, draw_members, foreground, likely_members, membership
-from .sky_axes import sky_axes
 
 _MAX_ERROR_BARS = 1500
+#: More points than this only darken a background, and slow it.
+_MOST_IN_BACKGROUND = 20_000
 
 
 def distances(fit: FitLike, *, ax: Axes | None = None) -> Axes:
@@ -39,50 +42,38 @@ def distances(fit: FitLike, *, ax: Axes | None = None) -> Axes:
     >>> plots.distances(fit).get_xlabel()
     '1 / parallax (pc)'
     """
-    ax = style.axes_or_new(ax)
-    measurements, summary = fit._measurements, fit._view.stars()
-    wanted, (is_unbounded, has_no_limit) = foreground(fit), fit._view.unbounded_stars()
-    if fit._posterior.distance_is_unmeasured and not fit._view.is_overview:
-        return style.without_distance(ax)
-    positive = wanted & ~has_no_limit & (measurements.corrected_parallax > 0)
-    x = 1000 / measurements.corrected_parallax[positive]
-    y, lower, upper = (summary[name][positive] for name in ("median", "lower", "upper"))
-    ax.set(xlabel="1 / parallax (pc)", ylabel="inferred distance (pc)")
-    if are_limits := (is_unbounded & positive).any():
-        y = upper = lower
-        ax.set_ylabel("lower limit of distance (pc)")
-    if not positive.any():
-        style.note_hidden(ax, int(wanted.sum()))
+    ax, view = style.axes_or_new(ax), fit._view
+    if view.posterior.distance_is_unmeasured and not view.is_overview:
+        return style.without_distance(ax, view)
+    stars, summary, wanted = view.measurements, view.stars(), style.foreground(view)
+    is_unbounded, has_no_limit = view.unbounded_stars()
+    positive = wanted & ~has_no_limit & (stars.corrected_parallax > 0)
+    are_limits = (is_unbounded & positive).any()
+    x, lower = 1000 / np.where(positive, stars.corrected_parallax, np.nan), summary["lower"]
+    y, upper = (lower, lower) if are_limits else (summary["median"], summary["upper"])
+    label = "lower limit of distance (pc)" if are_limits else "inferred distance (pc)"
+    ax.set(xlabel="1 / parallax (pc)", ylabel=label)
+    if not (count := positive.sum()):
+        style.note(ax, n_hidden=wanted.sum())
         return ax
-    bars = len(x) <= _MAX_ERROR_BARS
-    if bars:
-        ax.vlines(x, lower, upper, color=style.GREY, linewidth=0.5, alpha=style.opacity(len(x)) / 3)
-    if fit._view.is_overview:
-        inverse = 1000 / np.where(positive, measurements.corrected_parallax, np.nan)
-        draw_members(
-            ax,
-            fit,
-            inverse,
-            summary["lower" if are_limits else "median"],
-            positive,
-            "",
-        )
+    if count <= _MAX_ERROR_BARS:
+        bars = x[positive], lower[positive], upper[positive]
+        ax.vlines(*bars, color=style.GREY, linewidth=0.5, alpha=style.opacity(count) / 3)
+    if view.is_overview:
+        _draw_members(ax, view, x, y, positive)
     else:
-        error = measurements.parallax_error[positive]
-        order, options = np.argsort(-error), style.markers(len(x))
-        points = ax.scatter(x[order], y[order], c=error[order], cmap="viridis", zorder=3, **options)
-        points.set_clim(_colour_limits(error))
-        _colourbar(ax, points, "parallax error (mas)", error)
-    shown = likely_members(fit)[positive]
-    shown = shown if shown.any() else ~shown
+        order = np.flatnonzero(positive)[np.argsort(-stars.parallax_error[positive])]
+        error = stars.parallax_error[order]
+        _draw_coloured(ax, x[order], y[order], error, _colour_limits(error), "parallax error (mas)")
+    shown = style.likely_members(view) & positive
+    shown = shown if shown.any() else positive
     x_limits = style.main_range(x[shown], reach=5)
     y_limits = style.main_range(np.concatenate([lower[shown], upper[shown]]), reach=5)
-    ax.set(xlim=(max(x_limits[0], 0), x_limits[1]), ylim=(max(y_limits[0], 0), y_limits[1]))
+    ax.set(xlim=np.maximum(x_limits, 0), ylim=np.maximum(y_limits, 0))
     equal = ax.plot(x_limits, x_limits, color="black", linewidth=0.8, linestyle="--", label="equal")
     ax.locator_params("x", nbins=5)
     ax.legend(handles=equal, loc="lower right", fontsize="small", edgecolor="none")
-    inside = (np.clip(x, *x_limits) == x) & (np.clip(y, *y_limits) == y)
-    style.note_hidden(ax, int(wanted.sum() - inside.sum()))
+    style.note(ax, n_hidden=np.sum(wanted & ~style.is_inside(ax, x, y)))
     return ax
 
 
@@ -112,43 +103,220 @@ def sky(fit: FitLike, *, color: str | None = None, ax: Axes | None = None) -> Ax
     >>> plots.sky(fit).get_xlabel()
     'right ascension (deg)'
     """
-    summary, members = fit._view.stars(), likely_members(fit)
-    directions, shown = unit_vectors(fit._measurements.ra, fit._measurements.dec), foreground(fit)
-    color = color or ("group" if fit._view.is_overview else "distance")
-    is_unbounded, has_no_limit = fit._view.unbounded_stars()
-    if color == "group" or (color == "distance" and has_no_limit.any()):
-        x, y = sky_axes(ax := style.axes_or_new(ax), directions)(directions)
-        draw_background(ax, x[~members], y[~members], members.sum())
-        draw_members(ax, fit, x, y, members, "members")
-        style.marker_legend(ax, style.emptiest_corner(ax, x, y, np.where(members, 100.0, 1.0)))
-        return ax
-    if color == "distance":
-        values, label = summary["median"], "distance (pc)"
-        if is_unbounded.any():
-            values, label = summary["lower"], "lower limit of distance (pc)"
+    view, stars = fit._view, fit._view.measurements
+    color = color or ("group" if view.is_overview else "distance")
+    chances = style.membership(view) if view.has_membership else stars.membership
+    if color not in ("distance", "membership", "group"):
+        raise InputError(f"Unknown color {color!r}. Use 'distance', 'membership' or 'group'.")
+    if color == "membership" and chances is None:
+        message = Message("This fit has no membership probabilities. Fit with {field}.", field=True)
+        raise InputError(message)
+    ax, directions = style.axes_or_new(ax), unit_vectors(stars.ra, stars.dec)
+    x, y = style.sky_axes(ax, directions)(directions)
+    members, (is_unbounded, has_no_limit) = style.likely_members(view), view.unbounded_stars()
+    is_plain = color == "group" or (color == "distance" and has_no_limit.any())
+    shown = members if is_plain else style.foreground(view)
+    _draw_background(ax, x[~shown], y[~shown], shown.sum())
+    if is_plain:
+        _draw_members(ax, view, x, y, members)
+        style.marker_legend(ax, _emptiest_corner(ax, x, y, np.where(members, 100.0, 1.0)))
+    elif color == "membership" and chances is not None:
+        order = np.flatnonzero(shown)[np.argsort(chances[shown])]
+        label = "membership" if view.has_membership else "catalogue membership"
+        _draw_coloured(ax, x[order], y[order], chances[order], (0, 1), label, "viridis_r")
+    else:
+        values = view.stars()["lower" if is_unbounded.any() else "median"]
+        label = "lower limit of " * bool(is_unbounded.any()) + "distance (pc)"
         # Differences far below the stars' uncertainty are noise, and get no contrast.
         low, high = _colour_limits(values[members])
-        margin = max(np.median(summary["std"][members]) - (high - low) / 2, 0)
-        limits, order = (max(low - margin, 0), high + margin), np.argsort(members, kind="stable")
-    elif color == "membership":
-        found = membership(fit) if "membership" in summary else fit._measurements.membership
-        if found is None:
-            raise InputError("This fit has no membership probabilities. Fit with field=True.")
-        values, limits, order = found, (0, 1), np.argsort(found)
-        label = "membership" if "membership" in summary else "catalogue membership"
-    else:
-        raise InputError(f"Unknown color {color!r}. Use 'distance', 'membership' or 'group'.")
-    ax = style.axes_or_new(ax)
-    x, y = sky_axes(ax, directions)(directions)
-    draw_background(ax, x[~shown], y[~shown], shown.sum())
-    order = order[shown[order]]
-    colours = "viridis" if color == "distance" else "viridis_r"
-    points = ax.scatter(
-        x[order], y[order], c=values[order], cmap=colours, **style.markers(len(order))
-    )
-    points.set_clim(limits)
-    _colourbar(ax, points, label, values[shown])
+        margin = max(np.median(view.stars()["std"][members]) - (high - low) / 2, 0)
+        order = np.flatnonzero(shown)[np.argsort(members[shown], kind="stable")]
+        limits = max(low - margin, 0), high + margin
+        _draw_coloured(ax, x[order], y[order], values[order], limits, label)
     return ax
+
+
+def proper_motions(fit: FitLike, *, ax: Axes | None = None) -> Axes:
+    """Plot the observed proper motions, with the probable members in colour and the rest in grey.
+
+    Parameters
+    ----------
+    fit : `~kalkayotl.Fit`
+        Of a list with proper motions, whether or not they were fitted.
+    ax : `~matplotlib.axes.Axes`, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    `~matplotlib.axes.Axes`
+
+    Examples
+    --------
+    >>> from kalkayotl import ClusterDistance, plots, simulate_cluster
+    >>> from kalkayotl.priors import Gaussian3D
+    >>> from kalkayotl.velocities import Isotropic
+    >>> motion = Isotropic(velocity=[5, 20, -10], dispersion=0.5)
+    >>> stars = simulate_cluster(Gaussian3D(150 * u.pc, 3 * u.pc), 50, velocity=motion, seed=1)
+    >>> moving = ClusterDistance(stars).fit("gaussian", seed=1, progress=False)
+    >>> plots.proper_motions(moving).get_xlabel()
+    'pmra (mas/yr)'
+    """
+    view, motions = fit._view, fit._view.measurements.motions
+    if motions is None or not has_proper_motions(view):
+        raise InputError("This list has no proper motions to plot.")
+    ax, x, y = style.axes_or_new(ax), motions.pmra, motions.pmdec
+    members = style.likely_members(view) & np.isfinite(x)
+    others = np.isfinite(x) & ~members
+    _draw_background(ax, x[others], y[others], members.sum())
+    _draw_members(ax, view, x, y, members)
+    shown, reach = members if members.any() else others, 50 if view.is_overview else 5
+    limits = np.array([style.main_range(each[shown], reach=reach) for each in (x, y)])
+    half = np.ptp(limits, axis=1).max() / 2
+    if view.posterior.outsiders is not None and others.any():
+        # Far enough out to show how the members lie against the field.
+        limits = np.hstack([limits, np.nanquantile([x, y], [0.15, 0.85], axis=1).T])
+        half = 0.65 * np.ptp(limits, axis=1).max()
+    x_limits, y_limits = np.add.outer((limits.min(axis=1) + limits.max(axis=1)) / 2, [-half, half])
+    ax.set(xlim=x_limits, ylim=y_limits, xlabel="pmra (mas/yr)", ylabel="pmdec (mas/yr)")
+    ax.locator_params(nbins=5)
+    style.note(ax, n_hidden=np.sum(np.isfinite(x) & ~style.is_inside(ax, x, y)))
+    if others.any() or view.is_overview:
+        style.marker_legend(ax, _emptiest_corner(ax, x, y, np.where(members, 100.0, 1.0)))
+    return ax
+
+
+def color_magnitude(fit: FitLike, *, ax: Axes | None = None) -> Axes:
+    """Plot G against BP − RP, with the probable members in colour and the rest in grey.
+
+    Membership does not use the photometry, so a narrow sequence is independent evidence for it.
+    Each member is moved to the cluster's distance, which takes out its depth. A fit with
+    ``isochrones`` adds the best one, a band of others within the age's error, a cross on each
+    member that it rejects, and a ring round each whose colour was too poor to use.
+
+    Parameters
+    ----------
+    fit : `~kalkayotl.Fit`
+        Of a list with G and BP − RP.
+    ax : `~matplotlib.axes.Axes`, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    `~matplotlib.axes.Axes`
+
+    Examples
+    --------
+    >>> from kalkayotl import ClusterDistance, plots, simulate_cluster
+    >>> from kalkayotl.priors import Gaussian3D
+    >>> from kalkayotl.velocities import Isotropic
+    >>> motion = Isotropic(velocity=[5, 20, -10], dispersion=0.5)
+    >>> stars = simulate_cluster(Gaussian3D(150 * u.pc, 3 * u.pc), 50, velocity=motion, seed=1)
+    >>> moving = ClusterDistance(stars).fit("gaussian", seed=1, progress=False)
+    >>> plots.color_magnitude(moving).get_xlabel()
+    'BP − RP (mag)'
+    """
+    view = fit._view
+    if not has_colours(view):
+        raise InputError(
+            "A colour–magnitude diagram needs phot_g_mean_mag and bp_rp, which this list lacks."
+        )
+    ax, label = style.axes_or_new(ax), "G (mag)"
+    colour, g_mag = np.array([view.measurements.bp_rp, view.measurements.g_mag])
+    known, members = np.isfinite(colour + g_mag), style.likely_members(view)
+    shown, others = known & members, known & ~members
+    reference = float(np.median(view.draws("distance"))) if view.has_cluster else 10.0
+    if is_bounded := not any(each.is_unbounded for each in view.posteriors):
+        g_mag[members] -= 5 * np.log10(view.stars()["median"][members] / reference)
+        label = f"G at {reference:.0f} pc (mag)"
+    _draw_background(ax, colour[others], g_mag[others], members.sum())
+    groups = view.every_group() if view.is_overview else [view]
+    rejected, unused = _rejected_and_unused(groups) & shown
+    _draw_members(ax, view, colour, g_mag, shown & ~rejected & ~unused)
+    if unused.any():
+        hollow = {"facecolors": "none", "edgecolors": style.GREY, "linewidths": 0.4}
+        options: dict[str, Any] = style.scatter_options(int(shown.sum())) | hollow
+        ax.scatter(colour[unused], g_mag[unused], label="poor colours", **options)
+    if rejected.any():
+        options = {"s": 12, "marker": "x", "linewidths": 0.7, "color": style.VERMILION}
+        ax.scatter(colour[rejected], g_mag[rejected], label="off the isochrone", **options)
+    for number, group in enumerate(groups):
+        band = style.colour(number) if view.is_overview else style.ORANGE
+        _draw_isochrone(ax, group, reference if is_bounded else None, band)
+    shown = shown if shown.any() else known
+    ax.set(
+        xlim=(colour[shown].min() - 0.3, colour[shown].max() + 0.3),
+        ylim=(g_mag[shown].max() + 0.7, g_mag[shown].min() - 0.7),
+        xlabel="BP − RP (mag)",
+        ylabel=label,
+    )
+    if view.posterior.diagram:
+        # The few bright stars tell the age, so the legend avoids them above all.
+        corner = _emptiest_corner(ax, colour[shown], g_mag[shown], 10 ** (-0.4 * g_mag[shown]))
+        style.marker_legend(ax, corner, size="x-small")
+    elif others.any() or view.is_overview:
+        style.marker_legend(ax, "upper right")
+    return ax
+
+
+def has_proper_motions(view: GroupView) -> bool:
+    return bool(view.measurements.motions and np.isfinite(view.measurements.motions.pmra).any())
+
+
+def has_colours(view: GroupView) -> bool:
+    colour, g_mag = view.measurements.bp_rp, view.measurements.g_mag
+    return colour is not None and g_mag is not None and bool(np.isfinite(colour + g_mag).any())
+
+
+def _draw_isochrone(ax: Axes, view: GroupView, reference: float | None, band_colour: str) -> None:
+    """The best one and its band, moved to the `reference` distance if there is one."""
+    if (diagram := view.posterior.diagram) and (said := view.posterior.findings.isochrones):
+        shift = 5 * np.log10(reference / np.median(view.draws("distance"))) if reference else 0.0
+        g_mag, colour = (diagram.curves + np.array([shift, 0])).T
+        ax.plot(colour[:, 1:], g_mag[:, 1:], color=band_colour, alpha=0.12, lw=1.2, zorder=0.95)
+        label = f"{said.models}, age {age_in_years(view['log_age'])}" * (len(view.posteriors) == 1)
+        ax.plot(colour[:, 0], g_mag[:, 0], color="black", linewidth=0.8, zorder=4, label=label)
+
+
+def _rejected_and_unused(views: list[GroupView]) -> np.ndarray:
+    """The members that lie off their isochrone, and those that its fit left out."""
+    found = np.zeros((2, views[0].measurements.n_stars), bool)
+    for view in views:
+        if diagram := view.posterior.diagram:
+            used = view.posterior.fitted_index[diagram.index]
+            found[0, used[diagram.on_isochrone < 0.5]] = True
+            found[1, np.setdiff1d(np.flatnonzero(view.membership > 0.5), used)] = True
+    return found
+
+
+def _draw_members(ax: Axes, view: GroupView, x: Floats, y: Floats, shown: np.ndarray) -> None:
+    """In one colour, or in that of each star's most probable group."""
+    options, groups = style.scatter_options(int(shown.sum())), view.memberships.argmax(axis=1)
+    if not view.is_overview:
+        label = "members" if view.has_cluster else "stars"
+        ax.scatter(x[shown], y[shown], color=style.BLUE, label=label, **options)
+        return
+    for number in range(len(view.posteriors)):
+        own = shown & (groups == number)
+        ax.scatter(x[own], y[own], label=str(number), **options, **style.of_group(number))
+
+
+def _draw_background(ax: Axes, x: Floats, y: Floats, n_members: int) -> None:
+    """Field stars in grey, no larger than the members; of very many, an even share."""
+    if step := math.ceil(len(x) / _MOST_IN_BACKGROUND):
+        label = "field" + f" (1 in {step})" * (step > 1)
+        size = min(12 if len(x) < 300 else 2, style.scatter_options(n_members)["s"])
+        options: dict[str, Any] = style.markers(len(x)) | {"s": size, "zorder": 0.9}
+        ax.scatter(x[::step], y[::step], color=style.LIGHT_GREY, label=label, **options)
+
+
+def _draw_coloured(
+    ax: Axes, x: Floats, y: Floats, values: Floats, limits: Any, label: str, cmap: str = "viridis"
+) -> None:
+    """Points coloured by a value, with its bar."""
+    points = ax.scatter(x, y, c=values, cmap=cmap, clim=limits, zorder=3, **style.markers(len(x)))
+    beyond = int(np.nanmin(values) < limits[0]) + 2 * int(np.nanmax(values) > limits[1])
+    extend = ("neither", "min", "max", "both")[beyond]
+    ax.figure.colorbar(points, ax=ax, label=label, extend=extend, pad=0.02, aspect=25)
 
 
 def _colour_limits(values: Floats) -> tuple[float, float]:
@@ -156,8 +324,12 @@ def _colour_limits(values: Floats) -> tuple[float, float]:
     return (low, high) if high - low > 1e-4 * high else (0.99 * low, 1.01 * high)
 
 
-def _colourbar(ax: Axes, points: Any, label: str, values: Floats) -> None:
-    low, high = points.get_clim()
-    beyond = int(np.nanmin(values) < low) + 2 * int(np.nanmax(values) > high)
-    extend = ("neither", "min", "max", "both")[beyond]
-    ax.figure.colorbar(points, ax=ax, label=label, extend=extend, pad=0.02, aspect=25)
+def _emptiest_corner(ax: Axes, x: Floats, y: Floats, weights: Floats) -> str:
+    """Where a small legend would hide the least weight of these points."""
+    across, up = (ax.transLimits.transform(np.column_stack([x, y])).T - 0.5) * 2
+    hidden = {
+        f"{level} {side}": weights[(abs(across - at) < 0.45) & (abs(up - height) < 0.25)].sum()
+        for level, height in (("upper", 0.75), ("lower", -0.75))
+        for side, at in (("left", -0.55), ("right", 0.55))
+    }
+    return min(hidden, key=lambda corner: hidden[corner])

@@ -1,24 +1,33 @@
 """What the figures share. Nothing here touches Matplotlib's global settings."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
+from matplotlib.ticker import MultipleLocator, NullFormatter
 
 from ..._typing import Floats
 from ...exceptions import InputError
+from ...gaia.sky import separation, sky_position, tangent_frame
+from ..view import GroupView
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, VERMILION = "#0072B2", "#E69F00", "#009E73", "#D55E00"
-PURPLE, SKY_BLUE, GREY = "#CC79A7", "#56B4E9", "#666666"
-LIGHT_GREY = "#BBBBBB"
+PURPLE, SKY_BLUE, GREY, LIGHT_GREY = "#CC79A7", "#56B4E9", "#666666", "#BBBBBB"
 PALETTE = (BLUE, ORANGE, GREEN, PURPLE, VERMILION, SKY_BLUE)
 
 #: For users' text, which must be read neither as mathematics nor as TeX.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+#: For a histogram.
+FILLED: dict[str, Any] = {"color": SKY_BLUE, "alpha": 0.5, "fill": True}
+#: Stars spread over more degrees than this from their centre are shown on the whole sky.
+_WHOLE_SKY = 50.0
+#: Stars spread over more than this, with room for long axes, could take those past a pole.
+_WIDE = 15.0
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -60,8 +69,7 @@ def main_range(values: Floats, *, reach: float = 4.0) -> tuple[float, float]:
     low, high = np.quantile(values, [0.1, 0.9])
     fence = (reach - 1) * (high - low) / 2
     inside = values[(values >= low - fence) & (values <= high + fence)]
-    if not inside.size:
-        inside = values
+    inside = inside if inside.size else values
     margin = 0.05 * np.ptp(inside) or 0.01 * abs(inside[0]) or 1.0
     return float(inside.min() - margin), float(inside.max() + margin)
 
@@ -74,22 +82,21 @@ def legend(ax: Axes, *, headroom: float = 0.0) -> None:
     """A legend in the upper left; ``headroom`` extends the y axis to clear it."""
     low, high = ax.get_ylim()
     ax.set_ylim(low, high + headroom * (high - low))
-    ax.legend(loc="upper left", fontsize="small", frameon=False)
+    for text in ax.legend(loc="upper left", fontsize="small", frameon=False).get_texts():
+        text.set(**LITERAL)
 
 
 def scatter_options(n_stars: int) -> dict[str, Any]:
-    count = max(n_stars, 1)
-    return markers(4 * count) | {"alpha": opacity(count)}
+    return markers(4 * max(n_stars, 1)) | {"alpha": opacity(max(n_stars, 1))}
 
 
-def scatter(ax: Axes, x: Floats, y: Floats, colour: str, label: str) -> None:
-    ax.scatter(x, y, color=colour, label=label, **scatter_options(len(x)))
+def colour(index: int) -> str:
+    return PALETTE[index % len(PALETTE)]
 
 
 def of_group(number: int) -> dict[str, Any]:
     """A colour and a marker; the colours return with each new marker."""
-    turn, place = divmod(number, len(PALETTE))
-    return {"color": PALETTE[place], "marker": "o^sD"[turn % 4]}
+    return {"color": colour(number), "marker": "o^sD"[number // len(PALETTE) % 4]}
 
 
 def marker_legend(ax: Axes, place: Any = "upper left", size: str = "small") -> None:
@@ -102,31 +109,80 @@ def marker_legend(ax: Axes, place: Any = "upper left", size: str = "small") -> N
             handle.set(sizes=[20], alpha=1)
 
 
-def emptiest_corner(ax: Axes, x: Floats, y: Floats, weights: Floats) -> str:
-    """Where a small legend would hide the least weight of these points."""
-    across, up = (ax.transLimits.transform(np.column_stack([x, y])).T - 0.5) * 2
-    hidden = {
-        f"{level} {side}": weights[(abs(across - at) < 0.45) & (abs(up - height) < 0.25)].sum()
-        for level, height in (("upper", 0.75), ("lower", -0.75))
-        for side, at in (("left", -0.55), ("right", 0.55))
-    }
-    return min(hidden, key=lambda corner: hidden[corner])
-
-
-def note(ax: Axes, text: str) -> None:
-    if text:
+def note(ax: Axes, *remarks: str, n_hidden: Any = 0) -> None:
+    """Small print above the axes, with the number of stars that their limits leave out."""
+    hidden = f"{n_hidden:,} star{'s' * int(n_hidden != 1)} beyond the axes" * bool(n_hidden)
+    if text := "\n".join(filter(None, [*remarks, hidden])):
         ax.set_title(text, loc="right", fontsize="small", color=GREY)
 
 
-def note_hidden(ax: Axes, count: int, remark: str = "") -> None:
-    """Say how many stars the axes' limits leave out."""
-    hidden = f"{count:,} star{'s' * (count != 1)} beyond the axes" * bool(count)
-    note(ax, "\n".join(filter(None, [remark, hidden])))
+def is_inside(ax: Axes, x: Floats, y: Floats) -> np.ndarray:
+    return (np.clip(x, *ax.get_xlim()) == x) & (np.clip(y, *ax.get_ylim()) == y)
 
 
-def without_distance(ax: Axes) -> Axes:
+def log_x(ax: Axes, **settings: Any) -> None:
+    """A logarithmic x axis whose ticks are plain numbers."""
+    ax.set(xscale="log", **settings)
+    ax.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+
+
+def without_distance(ax: Axes, view: GroupView) -> Axes:
     """In place of a panel of distances."""
-    words = "distance not measured:\nthe mean parallax is clearly negative"
+    words = f"distance {view['distance']}:\n{view['distance'].reason}"
     ax.text(0.5, 0.5, words, ha="center", va="center", transform=ax.transAxes)
     ax.set(xticks=[], yticks=[])
     return ax
+
+
+def membership(view: GroupView) -> Floats:
+    """Of the view's group; or, where it stands for several, of any."""
+    return view.memberships.sum(axis=1) if view.is_overview else view.membership
+
+
+def likely_members(view: GroupView) -> np.ndarray:
+    """The stars that set a figure's limits: with a field the probable members, else all."""
+    return membership(view) >= 0.5 * membership(view).max()
+
+
+def foreground(view: GroupView) -> np.ndarray:
+    """The stars that are drawn in full: in a raw field only the probable members."""
+    return likely_members(view) | (view.posterior.outsiders is None)
+
+
+def sky_axes(ax: Axes, directions: Floats) -> Callable[[Floats], tuple[Floats, Floats]]:
+    """Label and scale the axes for these stars, east to the left; return the map onto them."""
+    frame = tangent_frame(directions.mean(axis=0))
+    ra_centre, dec_centre = map(float, sky_position(frame[2]))
+    radius = float(separation(directions, frame[2]).max())
+
+    def offsets(vectors: Floats) -> tuple[Floats, Floats]:
+        angle = np.arctan2(vectors @ frame[0], vectors @ frame[1])
+        length = separation(vectors, frame[2])
+        return length * np.sin(angle), length * np.cos(angle)
+
+    def coordinates(vectors: Floats) -> tuple[Floats, Floats]:
+        ra, dec = sky_position(vectors)
+        return ra_centre + (ra - ra_centre + 180) % 360 - 180, dec
+
+    ax.xaxis.set_inverted(True)
+    reaches_pole = abs(dec_centre) + 4 * radius > 90
+    if radius < _WHOLE_SKY and abs(dec_centre) > 60 and reaches_pole:
+        east, north = f"east of RA {ra_centre:.2f} (deg)", f"north of Dec {dec_centre:+.2f} (deg)"
+        ax.set(xlabel=east, ylabel=north, aspect=1, adjustable="datalim")
+        return offsets
+    ax.set(xlabel="right ascension (deg)", ylabel="declination (deg)")
+    ax.xaxis.set_major_formatter(lambda x, _: f"{round(x, 6) % 360:.8g}")
+    ax.locator_params("x", nbins=4)
+    ax.ticklabel_format(axis="y", useOffset=False)
+    aspect = 1 / math.cos(math.radians(dec_centre))
+    if radius >= _WHOLE_SKY:
+        ax.set(xlim=(ra_centre + 180, ra_centre - 180), ylim=(-90, 90))
+        ax.xaxis.set_major_locator(MultipleLocator(90))
+        ax.yaxis.set_major_locator(MultipleLocator(30))
+    elif radius > _WIDE or reaches_pole:
+        ax.set_ylim(max(dec_centre - 1.05 * radius, -90), min(dec_centre + 1.05 * radius, 90))
+        half = 1.05 * max(radius * aspect, np.abs(coordinates(directions)[0] - ra_centre).max())
+        ax.set(xlim=(ra_centre + half, ra_centre - half), aspect=aspect, adjustable="box")
+    else:
+        ax.set_aspect(aspect, adjustable="datalim")
+    return coordinates

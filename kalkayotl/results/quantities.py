@@ -1,0 +1,535 @@
+"""The results of a fit, each declared once.
+
+A function here is named after its column, and returns the group's `Estimate`: the draws, whether
+they are a measurement, and the words for it. Its `Quantity` says where it is shown. The printout,
+the tables, LaTeX, the figures' headers, the methods and a catalogue's rows all follow from that.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._messages import Message, Option
+from .._typing import Floats
+from ..diagram.verdict import years
+from ..gaia.sky import separation, unit_vectors
+from ..inference.posterior.checks import tidal_radius as tidal_radius_draws
+from ..inference.posterior.record import Posterior
+from .kinematics import FEWEST_AGREEING
+from .rounding import PROPER_MOTION, RATE, SPEED, Estimate, Quantity, error_of, estimate
+from .view import GroupView
+
+#: A smaller share of the members outside the footprint is not worth a remark.
+_NOTABLE = 0.1
+
+
+# The position, the members and the distance.
+
+
+@Quantity("Right ascension of the centre, ICRS", "Right ascension (ICRS)", r"\alpha")
+def ra(view: GroupView) -> Estimate:
+    draws = view.center[0]
+    return _coordinate(draws - 360 * np.floor(np.median(draws) / 360))
+
+
+@Quantity("Declination of the centre, ICRS", "Declination (ICRS)", r"\delta", line="Centre")
+def dec(view: GroupView) -> Estimate:
+    ra, dec = view.draws("ra"), view.center[1]
+    if np.ptp(ra) > 0:
+        return _coordinate(dec, f"RA {estimate(ra, '')}, Dec {{}}")
+    is_given = "center_ra" in view.posterior.fixed
+    return _coordinate(dec, f"RA {ra[0]:.3f}, Dec {dec[0]:+.3f} deg" * is_given)
+
+
+def _coordinate(draws: Floats, wording: str = "") -> Estimate:
+    """One that was not inferred has an unknown error, and not one of zero."""
+    stated = float(np.median(draws)), error_of(draws) or np.nan
+    return Estimate(draws, "deg", wording=wording, stated=stated)
+
+
+@Quantity(
+    "Number of members in the list, as the sum of their probabilities",
+    "Members",
+    "N",
+    line="Members",
+    is_headline=True,
+    table="structure",
+)
+def n_members(view: GroupView) -> Estimate:
+    posterior, chances = view.posterior, view.membership
+    noise = np.random.default_rng(0).standard_normal(posterior.stars.n_draws)
+    draws = chances.sum() + np.sqrt(chances @ (1 - chances)) * noise
+    draws, count = view.sky.n_members if view.sky else draws, round(chances.sum())
+    # A searched list has its count in the headline.
+    is_told = bool(posterior.model.field) and posterior.outsiders is None
+    wording = f"{count:,}, the sum of the stars' probabilities" * is_told
+    return Estimate(draws, wording=wording, stated=(count, error_of(draws)))
+
+
+@Quantity(
+    "Parallax of the cluster, corrected for the zero point",
+    "Parallax",
+    r"\varpi",
+    line="Parallax",
+    is_headline=True,
+)
+def parallax(view: GroupView) -> Estimate:
+    posterior, found, remark = view.posterior, view.posterior.findings, ""
+    if found.distance_is_unmeasured:
+        remark = ": no true parallax is negative, so this bounds neither distance nor size"
+    elif found.distance_is_lower_limit:
+        remark = ", too weak to bound the distance, or the size, from above"
+    elif found.isochrones and found.isochrones.bears_on_distance:
+        remark = " from the astrometry alone; the distance rests on the isochrone too"
+    prior = posterior.model.hyperpriors.get("location")
+    return Estimate(
+        1000 / view.draws("distance"),
+        "mas",
+        wording=("{}" + remark) * ("location" in posterior.parameters and not view.is_mixture),
+        notes=(f"the result depends on the hyper-prior of location, {prior}",)
+        * found.location_prior_matters,
+        stated=posterior.parallax,
+    )
+
+
+@Quantity("Distance of the cluster", "Distance", "d", line="Mean", has_interval=True)
+def distance(view: GroupView) -> Estimate:
+    # The headline has the distance, unless it is only the mean of several.
+    is_mean = view.is_mixture or bool(view.posterior.findings.blend_of)
+    found = distance_of(view.posterior)
+    return replace(found, wording="{}" * (is_mean and found.measured), with_interval=True)
+
+
+def distance_of(posterior: Posterior) -> Estimate:
+    is_limit = posterior.distance_is_lower_limit
+    reason = "the parallax is too weak" if is_limit else "the mean parallax is clearly negative"
+    draws = np.ravel(np.asarray(posterior.distance))
+    return Estimate(draws, "pc", not posterior.is_unbounded, "lower" * is_limit, reason)
+
+
+# The motion of the centre.
+
+
+@Quantity(
+    "Proper motion of the centre in right ascension, times cos(dec)",
+    "Proper motion in RA",
+    r"\mu_{\alpha*}",
+    table="kinematics",
+)
+def pmra(view: GroupView) -> Estimate:
+    return _proper_motion(view, 0)
+
+
+@Quantity(
+    "Proper motion of the centre in declination",
+    "Proper motion in Dec",
+    r"\mu_\delta",
+    table="kinematics",
+)
+def pmdec(view: GroupView) -> Estimate:
+    return _proper_motion(view, 1)
+
+
+def _proper_motion(view: GroupView, axis: int) -> Estimate:
+    draws = view.kinematics.center_motion[:, axis] if view.has_motion else view.every_draw(0.0)
+    return Estimate(draws, PROPER_MOTION, view.has_motion)
+
+
+@Quantity("Proper motion of the centre", line="Motion", is_headline=True, needs="has_motion")
+def proper_motion(view: GroupView) -> Estimate:
+    return Estimate(view.kinematics.center_motion[:, :2], PROPER_MOTION, wording="proper motion {}")
+
+
+@Quantity(
+    "Radial velocity of the centre", "Radial velocity", "v_r", line="Motion", table="kinematics"
+)
+def radial_velocity(view: GroupView) -> Estimate:
+    if not view.has_motion:
+        return Estimate(view.every_draw(0.0), SPEED, False)
+    motion = view.kinematics
+    draws, has_some = motion.center_motion[:, 2], motion.n_radial >= 0.5
+    if motion.radial_source is None:
+        are_poor = has_some or motion.radial_velocities_are_left_out
+        why = "the few that members have are too uncertain, or disagree; " * are_poor
+        remedy = Message("give one with {}", Option("radial_velocity", python="`radial_velocity=`"))
+        return Estimate(draws, SPEED, False, reason=why + remedy, wording="radial velocity {}")
+    stars = f"{motion.count_radial:,} star{'s' * (motion.count_radial != 1)}"
+    source = {
+        "radial velocities": stars,
+        "perspective": "perspective alone: an expansion would bias it",
+        "your prior": "your prior" + f" and {stars}" * has_some,
+    }[motion.radial_source]
+    wording = "radial velocity {}" + f", from {source}" * bool(np.ptp(draws))
+    return Estimate(draws, SPEED, wording=wording)
+
+
+@Quantity("Heliocentric Cartesian velocity of the centre", line="Motion", needs="has_motion")
+def velocity(view: GroupView) -> Estimate:
+    return replace(view.kinematics.velocity("galactic"), wording="U, V, W = {}, heliocentric")
+
+
+# The size and shape.
+
+
+def _of_profile(view: GroupView, name: str, unit: str = "", wording: str = "") -> Estimate:
+    draws = getattr(view.sky, name) if view.sky else view.every_draw(0.0)
+    return Estimate(draws, unit, view.sky is not None, wording=wording)
+
+
+def _as_radius(view: GroupView, found: Estimate, *, is_told: bool) -> Estimate:
+    """With the words for a half-number radius, and for the members outside the footprint."""
+    if not (sky := view.sky):
+        return found
+    outside = f"the profile puts {sky.share_outside:.0%} of the members outside"
+    notes, stars = [], view.measurements
+    if sky.reaches_beyond_footprint:
+        notes.append(f"it reaches beyond the list's footprint, and is extrapolated: {outside}")
+    elif sky.share_outside > _NOTABLE:
+        notes.append(f"{outside} the list's footprint, and they are allowed for")
+    if view["distance"].measured and sky.share_outside > _NOTABLE:
+        angles = np.radians(separation(unit_vectors(stars.ra, stars.dec), sky.ellipse.center))
+        angle = np.quantile(angles, 0.5, weights=view.membership, method="inverted_cdf")
+        listed = np.median(view.draws("distance")) * angle
+        notes.append(f"half of the listed members lie within {listed:.3g} pc")
+    wording = "{}, the half-number radius on the sky" * is_told
+    return replace(found, wording=wording, notes=tuple(notes))
+
+
+@Quantity(
+    "Projected radius that holds half of the members",
+    "Half-number radius",
+    "r_{50}",
+    line="Radius",
+    is_headline=True,
+    table="structure",
+    is_tailed=True,
+    follows_profile=True,
+)
+def half_number_radius(view: GroupView) -> Estimate:
+    angle, distance = _of_profile(view, "radius"), view["distance"]
+    found = Estimate(angle.draws * distance.draws, "pc", angle.measured and distance.measured)
+    return _as_radius(view, found, is_told=True)
+
+
+@Quantity(
+    "Angle on the sky that holds half of the members",
+    "Half-number angle",
+    r"\theta_{50}",
+    line="Radius",
+    is_headline=True,
+    table="structure",
+    is_tailed=True,
+    follows_profile=True,
+)
+def half_number_angle(view: GroupView) -> Estimate:
+    angle = _of_profile(view, "radius")
+    method = (
+        "We measured the size and shape on the sky by fitting an elliptical {eff} profile to the "
+        "members, within the area that the data cover."
+    )
+    found = Estimate(60 * np.degrees(angle.draws), "arcmin", angle.measured, method=method)
+    return _as_radius(view, found, is_told=not view["distance"].measured)
+
+
+@Quantity(
+    "Ellipticity on the sky, 1 - b/a", "Ellipticity", "1-b/a", line="Radius", table="structure"
+)
+def ellipticity(view: GroupView) -> Estimate:
+    wording = f"ellipticity {{}}, along {view['position_angle']} east of north"
+    return _of_profile(view, "ellipticity", "", wording * bool(view.sky and view.sky.is_elongated))
+
+
+@Quantity(
+    "Position angle of the major axis, east of north",
+    "Position angle",
+    r"\mathrm{PA}",
+    table="structure",
+)
+def position_angle(view: GroupView) -> Estimate:
+    return _of_profile(view, "position_angle", "deg")
+
+
+@Quantity(
+    "King's tidal radius; without a unit, over the core radius",
+    "Tidal radius",
+    "r_t",
+    line="Radius",
+    table="structure",
+    is_tailed=True,
+)
+def tidal_radius(view: GroupView) -> Estimate | None:
+    if (draws := tidal_radius_draws(view.posterior)) is None:
+        return None
+    return Estimate(draws, "pc", view["distance"].measured, wording="tidal radius {}")
+
+
+@Quantity(
+    "Half the range of distances that holds the central 68% of the members",
+    r"Half-depth (68\%)",
+    r"\Delta d",
+    line="Depth",
+    has_interval=True,
+)
+def depth(view: GroupView) -> Estimate:
+    posterior, draws = view.posterior, view.every_draw(view.posterior.depth)
+    source = "mostly from the spread on the sky, taking the cluster to be round"
+    notes = (source,) * posterior.findings.depth_is_from_sky
+    if posterior.depth_is_upper_limit:
+        return Estimate(draws, "pc", False, "upper", "not resolved", notes=notes)
+    wording = "{}, half the range of the central 68% of the stars"
+    return Estimate(draws, "pc", view["distance"].measured, wording=wording, notes=notes)
+
+
+# The internal motions.
+
+
+def _dispersion(view: GroupView, axis: int, name: str | None = None) -> Estimate | None:
+    """Along one of the sky's axes, which is named for an anisotropic model and only then."""
+    if view.kinematics.is_anisotropic != bool(name):
+        return None
+    _, found = list(view.kinematics.dispersion("sky").scalars())[axis]
+    if found.bound:
+        reason = "below the errors"
+    elif not view["distance"].measured:
+        reason = "a speed in km/s needs a distance"
+    elif view.kinematics.facts.dispersion_is_cut_off:
+        reason = "it is wider than the cut in proper motion, so widen that"
+    else:
+        reason = "too few precise radial velocities"
+    wording = f"{name}: {{}}" if name else "{}" + " along one axis" * found.measured
+    return replace(found, reason=reason, wording=wording)
+
+
+@Quantity(
+    "Velocity dispersion along one axis",
+    "Velocity dispersion (1D)",
+    r"\sigma_v",
+    line="Dispersion",
+    needs="has_motion",
+)
+def dispersion(view: GroupView) -> Estimate | None:
+    return _dispersion(view, 0)
+
+
+@Quantity(
+    "Velocity dispersion towards the east",
+    "Dispersion in RA",
+    r"\sigma_\alpha",
+    line="Dispersion",
+    needs="has_motion",
+)
+def dispersion_east(view: GroupView) -> Estimate | None:
+    return _dispersion(view, 0, "east")
+
+
+@Quantity(
+    "Velocity dispersion towards the north",
+    "Dispersion in Dec",
+    r"\sigma_\delta",
+    line="Dispersion",
+    needs="has_motion",
+)
+def dispersion_north(view: GroupView) -> Estimate | None:
+    return _dispersion(view, 1, "north")
+
+
+@Quantity(
+    "Velocity dispersion along the line of sight",
+    "Dispersion in radial velocity",
+    r"\sigma_r",
+    line="Dispersion",
+    needs="has_motion",
+)
+def dispersion_radial(view: GroupView) -> Estimate | None:
+    return _dispersion(view, 2, "line of sight")
+
+
+@Quantity(
+    "Rate of expansion in the plane of the sky",
+    "Expansion on the sky",
+    r"\kappa_\mathrm{sky}",
+    line="Expansion",
+    table="kinematics",
+    needs="has_gradient",
+)
+def sky_expansion(view: GroupView) -> Estimate:
+    motion, found = view.kinematics, view.kinematics.sky_expansion
+    reason = "approaching looks like expanding"
+    if motion.lacks_radial and motion.radial_source is None:
+        return replace(found, reason=f"without radial velocities, {reason}")
+    if motion.lacks_radial:
+        reason += f", and fewer than {FEWEST_AGREEING} radial velocities agree"
+        return replace(found, reason=reason, wording="{}, so no age")
+    is_told = not (motion.is_wide and view["expansion"].measured)
+    return replace(found, reason="it follows its prior", wording="{} on the sky" * is_told)
+
+
+@Quantity(
+    "Rate of expansion in three dimensions",
+    "Expansion in 3D",
+    r"\kappa",
+    line="Expansion",
+    table="kinematics",
+    needs="has_gradient",
+)
+def expansion(view: GroupView) -> Estimate:
+    motion, no_depth = view.kinematics, "the parallaxes do not resolve the depth"
+    return replace(
+        motion.of_gradient(np.eye(3) / 3),
+        reason=no_depth if motion.lacks_depth else "too few precise radial velocities",
+        wording="{} in three dimensions" * (not motion.lacks_radial),
+    )
+
+
+@Quantity("Rate of expansion along each Galactic axis", line="Expansion", needs="has_gradient")
+def axis_expansion(view: GroupView) -> Estimate:
+    found = view.kinematics.gradient("galactic")
+    draws, measured = np.diagonal(found.draws, axis1=1, axis2=2), np.diagonal(found.measured)
+    return Estimate(draws, RATE, measured, wording="{} along Galactic X, Y, Z")
+
+
+@Quantity(
+    "Inverse of the rate of expansion, along Z only if the group is young",
+    "Expansion age",
+    r"\kappa^{-1}",
+    line="Expansion",
+    table="kinematics",
+    needs="has_gradient",
+    is_tailed=True,
+)
+def expansion_age(view: GroupView) -> Estimate:
+    age = view.kinematics.age
+    if age is None or age.draws is None:
+        reason = f"the rate {age.directions} is not clearly above zero" if age else ""
+        return Estimate(view.every_draw(0.0), "Myr", False, reason=reason, wording="no age")
+    return Estimate(
+        age.draws,
+        "Myr",
+        wording=f"age {{}}, from the expansion {age.directions}",
+        notes=("most of that error is the disagreement between the directions",) * age.is_widened,
+        with_interval=True,
+        method=f"The expansion age is the inverse of the rate {age.directions}, and its error "
+        "includes any disagreement between directions.",
+    )
+
+
+@Quantity("Angular velocity about each axis", line="Rotation", needs="has_gradient")
+def rotation(view: GroupView) -> Estimate:
+    found = view.kinematics.rotation("galactic")
+    if found.measured.all():
+        return replace(found, wording="{} about Galactic X, Y, Z")
+    *_, (_, found) = view.kinematics.rotation("sky").scalars()
+    about = " about the line of sight (east to north); not measured about other axes"
+    return replace(found, reason="it follows its prior", wording="{}" + about * found.measured)
+
+
+# From isochrones.
+
+
+def of_diagram(posterior: Posterior, name: str, wording: str = "{}") -> Estimate:
+    """One of the isochrones' parameters."""
+    said = posterior.findings.isochrones
+    assert said is not None
+    draws = np.broadcast_to(np.ravel(posterior.named.get(name, 0.0)), posterior.stars.n_draws)
+    return Estimate(
+        draws,
+        "mag" * (name == "extinction"),
+        said.age_is_measured if name == "log_age" else said.describes_diagram,
+        wording=wording * said.describes_diagram,
+        systematic_error=said.model_errors.get(name, 0.0),
+    )
+
+
+def age_in_years(log_age: Estimate) -> str:
+    return years(log_age.value_and_error[0]) if log_age.measured else str(log_age)
+
+
+@Quantity(
+    "Decimal logarithm of the age in years",
+    "Age",
+    r"\log(t/\mathrm{yr})",
+    line="Age",
+    is_headline=True,
+    needs="has_isochrones",
+    has_interval=True,
+)
+def log_age(view: GroupView) -> Estimate:
+    found, said = of_diagram(view.posterior, "log_age"), view.posterior.findings.isochrones
+    if said is None or view.posterior.diagram is None:
+        return found
+    if not said.describes_diagram:
+        reason = f"no {said.models} isochrone describes the diagram"
+        return replace(found, measured=False, reason=reason, wording="{}")
+    span = "95% interval " + " to ".join(map(years, np.quantile(found.draws, [0.025, 0.975])))
+    if not found.measured:
+        return replace(found, reason=span)
+    details = "(fixed)" if "log_age" in view.posterior.fixed else f"({span}); log age {{}}"
+    return replace(found, wording=f"{age_in_years(found)} {details}")
+
+
+@Quantity(
+    "Extinction A_V",
+    "Extinction",
+    "A_V",
+    line="Extinction",
+    needs="has_isochrones",
+    has_interval=True,
+)
+def extinction(view: GroupView) -> Estimate:
+    return of_diagram(view.posterior, "extinction", "A_V = {}")
+
+
+@Quantity(
+    "Metallicity, M/H",
+    "Metallicity",
+    r"[\mathrm{M/H}]",
+    line="Metallicity",
+    needs="has_isochrones",
+    has_interval=True,
+)
+def metallicity(view: GroupView) -> Estimate:
+    return of_diagram(view.posterior, "metallicity", "[M/H] = {}")
+
+
+@Quantity(
+    "Mass of the members in the list",
+    "Mass of the listed members",
+    r"M_\mathrm{obs}",
+    line="Mass",
+    table="structure",
+    needs="has_isochrones",
+    has_interval=True,
+    is_tailed=True,
+)
+def observed_mass(view: GroupView) -> Estimate:
+    diagram, is_known = view.posterior.diagram, view["extinction"].measured
+    draws = diagram.observed_mass if diagram else view.every_draw(0.0)
+    is_known = is_known and view["distance"].measured
+    return Estimate(draws, "solMass", is_known, wording="{} in the list")
+
+
+@Quantity(
+    "Mass of the whole cluster, for Kroupa's mass function",
+    "Total mass",
+    r"M_\mathrm{tot}",
+    line="Mass",
+    table="structure",
+    needs="has_isochrones",
+    has_interval=True,
+    is_tailed=True,
+    follows_profile=True,
+)
+def total_mass(view: GroupView) -> Estimate:
+    diagram = view.posterior.diagram
+    draws = diagram.footprint_mass if diagram else view.every_draw(0.0)
+    if view.sky:
+        # The share outside includes the listed members of thinly covered places.
+        counted = view.membership_within_footprint.sum() / view.membership.sum()
+        draws = draws * counted / (1 - view.sky.share_outside)
+    return Estimate(
+        draws,
+        "solMass",
+        view["observed_mass"].measured,
+        wording="{} in all, for Kroupa's mass function",
+        method="The total mass assumes the mass function of {kroupa2001}.",
+    )
