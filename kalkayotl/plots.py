@@ -128,15 +128,13 @@ class Page(NamedTuple):
 
     @classmethod
     def overview(cls, fit: FitLike) -> "Page":
-        view, color = fit._view, "membership"
+        view, is_one = fit._view, not fit._view.is_overview
         is_pure = style.likely_members(view).mean() > _NEARLY_ALL or not view.posterior.model.field
-        is_deep = any(map(_resolves_depth, view.every_group() if view.is_overview else [view]))
-        if view.is_overview or is_pure:
-            color = "distance" if is_deep and not view.is_overview else "group"
-        is_one = not view.is_overview
+        is_deep = any(map(_resolves_depth, [view] if is_one else view.every_group()))
+        color = "distance" if is_one and is_deep else "group"
         expands = is_one and view.has_gradient and view.kinematics.age_rate
         wanted: list[tuple[Callable[..., Axes], Any]] = [
-            (partial(sky, color=color), True),
+            (partial(sky, color="membership" if is_one and not is_pure else color), True),
             (proper_motions, has_proper_motions(view)),
             (color_magnitude, has_colours(view)),
             (_distance_panel(view), True),

@@ -35,15 +35,12 @@ def comparison_table(rows: Sequence[Mapping[str, Any]]) -> ResultTable:
     rows = sorted(rows, key=lambda row: -np.nan_to_num(row["log_evidence"], nan=-np.inf))
     log_evidence = np.array([row["log_evidence"] for row in rows], dtype=float)
     error = np.array([row["log_evidence_error"] for row in rows], dtype=float)
-    usable = np.isfinite(log_evidence)
-    log_factor, probability = np.full((2, len(rows)), np.nan)
-    strength = ["failed"] * len(rows)
-    if usable.any():
-        log_factor[usable] = log_evidence[usable] - log_evidence[0]
-        probability[usable] = np.exp(log_factor[usable]) / np.exp(log_factor[usable]).sum()
-        for i in np.flatnonzero(usable):
-            strength[i] = _strength(-log_factor[i], math.hypot(error[i], error[0]))
-        strength[0] = "best"
+    log_factor = np.where(np.isfinite(log_evidence), log_evidence - log_evidence[:1], np.nan)
+    probability = np.exp(log_factor) / (np.nansum(np.exp(log_factor)) or 1)
+    strength = [
+        "failed" if np.isnan(factor) else _strength(-factor, math.hypot(own, error[0]), rank)
+        for rank, (factor, own) in enumerate(zip(log_factor, error, strict=True))
+    ]
     median, lower, upper = np.reshape([_distance(row) for row in rows], (-1, 3)).T
     table = ResultTable(
         {
@@ -70,9 +67,10 @@ def comparison_table(rows: Sequence[Mapping[str, Any]]) -> ResultTable:
     return described(table, OF_CLUSTERS | _COLUMNS)
 
 
-def _strength(log_factor: float, error: float) -> str:
+def _strength(log_factor: float, error: float, rank: int) -> str:
     reached = [word for word, factor in JEFFREYS_SCALE.items() if log_factor >= math.log(factor)]
-    return reached[-1] if reached and log_factor > error else "inconclusive"
+    against = reached[-1] if reached and log_factor > error else "inconclusive"
+    return against if rank else "best"
 
 
 def _distance(row: Mapping[str, Any]) -> Any:

@@ -69,9 +69,8 @@ def protect_text(table: Table, kind: str) -> None:
         if table[name].info.dtype.kind in "US" and table[name].ndim == 1:
             table.replace_column(name, _protected(table[name], kind))
         # FITS has only ASCII in its header.
-        spelled = (_printable if kind in ("fits", "mrt") else _ESCAPES.get(kind, str))(name)
-        if spelled != name:
-            table.rename_column(name, spelled)
+        spell = _printable if kind in ("fits", "mrt") else _ESCAPES.get(kind, str)
+        table.rename_column(name, spell(name))
 
 
 def _protected(column: Column, kind: str) -> Column:

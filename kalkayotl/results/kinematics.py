@@ -120,7 +120,7 @@ class Kinematics:
         # With a free gradient, receding and contracting look the same.
         return None if self._gradient_is_free else "perspective"
 
-    @cached_property
+    @property
     def radial_is_secure(self) -> bool:
         """Whether the motion along the line of sight is sure enough to tell from an expansion."""
         return self._prior_gives_radial or self._n_agreeing >= FEWEST_AGREEING

@@ -18,13 +18,8 @@ from .._typing import Floats
 SPEED, RATE, PROPER_MOTION = "km / s", "km / (pc s)", "mas / yr"
 #: The probability of a limit, and of an interval unless the user chooses another.
 LEVEL = 0.95
-#: For a unit that text shows differently: the factor on the numbers, and the spelling.
-_IN_TEXT = {
-    SPEED: (1, "km/s"),
-    RATE: (1000, "m/s/pc"),
-    PROPER_MOTION: (1, "mas/yr"),
-    "solMass": (1, "Msun"),
-}
+_IN_TEXT = {SPEED: "km/s", RATE: "m/s/pc", PROPER_MOTION: "mas/yr", "solMass": "Msun"}
+_SIDES = {"lower": "over", "upper": "under"}
 
 
 @dataclass(frozen=True)
@@ -120,30 +115,22 @@ class Estimate:
 
     def number(self) -> str:
         """The string without its unit, for a column whose heading has that."""
-        factor = _IN_TEXT.get(self.unit, (1,))[0]
-        if np.all(self.measured) and self.draws.ndim > 1:
+        if not np.all(self.measured):
+            return f"{_SIDES[self.bound]} {self._rounded_limit}" if self.bound else "not measured"
+        if self.draws.ndim > 1:
             return f"({', '.join(part.number() for _, part in self.scalars())})"
-        if np.all(self.measured):
-            value, error = self.value_and_error
-            return with_error(factor * value, factor * error)
-        if not np.isfinite(limit := factor * self.limit()).all():
-            return "not measured"
-        if self.bound == "lower":
-            return f"over {rounded_lower_limit(limit)}"
-        return f"under {rounded_upper_limit(limit)}"
+        return with_error(*np.multiply(self.value_and_error, self._factor))
 
     def __str__(self) -> str:
-        factor, unit = _IN_TEXT.get(self.unit, (1, self.unit))
-        text = f"{self.number()} {unit}".rstrip()
+        text = self.number() + self._suffix
         if not np.all(self.measured):
-            is_limit = np.isfinite(self.limit()).all()
-            return f"{text} ({LEVEL:.0%} {self.bound} limit)" if is_limit else self.number()
+            return f"{text} ({LEVEL:.0%} {self.bound} limit)" if self.bound else self.number()
         if not np.ptp(self.draws, axis=0).any():
             return f"{text} (fixed)"
         if self.with_interval:
-            ends = factor * np.quantile(self.draws, [0.025, 0.975])
-            lower, upper = (_rounded(end, factor * self.value_and_error[1]) for end in ends)
-            text += f" (95% interval {lower} to {upper} {unit})"
+            ends = self._factor * np.quantile(self.draws, [0.025, 0.975])
+            lower, upper = (_rounded(end, self._factor * self.value_and_error[1]) for end in ends)
+            text += f" (95% interval {lower} to {upper}{self._suffix})"
         return text
 
     def sentences(self) -> list[str]:
@@ -152,10 +139,23 @@ class Estimate:
         if np.all(self.measured):
             return [line, *self.notes] if line else []
         if self.bound == "upper":
-            line = self.wording.replace("{}", self.reason) + ": quote only the upper limit, "
-            limit = str(self).removeprefix("under ").replace(" upper limit", "")
-            return [line + limit, *self.notes]
+            advice = f"quote only the upper limit, {self._rounded_limit}{self._suffix} (95%)"
+            return [f"{self.wording.replace('{}', self.reason)}: {advice}", *self.notes]
         return [line + ": " + self.reason] if line and self.reason else []
+
+    @property
+    def _factor(self) -> int:
+        """Text gives a rate in m/s/pc."""
+        return 1000 if self.unit == RATE else 1
+
+    @property
+    def _suffix(self) -> str:
+        return f" {_IN_TEXT.get(self.unit, self.unit)}".rstrip()
+
+    @property
+    def _rounded_limit(self) -> str:
+        rounded = rounded_lower_limit if self.bound == "lower" else rounded_upper_limit
+        return rounded(self._factor * self.limit())
 
 
 #: Takes a `GroupView`, and returns None if that fit has no such quantity.

@@ -15,7 +15,7 @@ from typing import Any
 
 import h5py
 import numpy as np
-from xarray import Dataset, DataTree, open_groups
+from xarray import Dataset, DataTree, open_datatree
 
 from .._libraries import import_quietly, usable_cores
 from .._version import __version__
@@ -254,11 +254,10 @@ def _model_arrays(view: GroupView) -> Arrays:
     The stars' own data are not repeated: they follow from the measurements.
     """
     stars, model = view.posterior.stars, view.posterior.stars.model
-    order = [each.group for each in view.posteriors]
     arrays: dict[str, Any] = {
         "seed": str(stars.seed),
         "amplitudes": stars.amplitudes,
-        "order": order,
+        "order": [each.group for each in view.posteriors],
     }
     for number, group in enumerate(model.groups):
         draws = {each.name: stars.values[:, at] for each, at in model.layout.own(number)}
@@ -272,20 +271,19 @@ def _model_arrays(view: GroupView) -> Arrays:
         arrays["uses_radial_velocities"] = model.stars.motions.has_radial.any()
     if stars.kept is not None:
         arrays |= {"distances": stars.kept[0], **prefixed("chances", stars.kept[1])}
-    return {name: np.asarray(array) for name, array in arrays.items()}
+    return arrays
 
 
 def _fields_of(part: Any) -> dict[str, Any]:
-    values = {each.name: getattr(part, each.name) for each in fields(part)}
-    return {name: value for name, value in values.items() if value is not None}
+    return {each.name: getattr(part, each.name) for each in fields(part)}
 
 
 def _population_arrays(population: Any) -> dict[str, Any]:
-    profile, terms = population.profile, " ".join(term.kind for term in population.terms)
+    profile = population.profile
     arrays = _fields_of(population) | {
         "kind": population.kind,
         "profile": profile.name,
-        "terms": terms,
+        "terms": " ".join(term.kind for term in population.terms),
     }
     for term in population.terms:
         arrays |= prefixed(term.kind, _fields_of(term))
@@ -312,6 +310,9 @@ def read_fit(path: str | os.PathLike[str]) -> GroupView:
         saved = _arrays(groups["stars"])
         summary = {key: saved[name] for key, name in _STAR_VARIABLES.items() if name in saved}
         view.known["stars", LEVEL, False] = summary
+        if view.has_membership:
+            columns = [saved[_of_group("membership", n)] for n in range(len(view.posteriors))]
+            view.known["memberships"] = np.column_stack(columns)
         return view
     except InputError:
         raise
@@ -343,12 +344,8 @@ def _read_header(source: Path, is_hdf5: bool) -> dict[str, Any]:
 
 def _load_groups(source: Path) -> dict[str, Dataset]:
     # An absolute path cannot be taken for a URL.
-    groups = open_groups(source.resolve(), engine="h5netcdf", decode_times=False)
-    try:
-        return {name.strip("/"): group.load() for name, group in groups.items()}
-    finally:
-        for group in groups.values():
-            group.close()
+    with open_datatree(source.resolve(), engine="h5netcdf", decode_times=False) as tree:
+        return {name: node.to_dataset().load() for name, node in tree.children.items()}
 
 
 def _measurements(groups: dict[str, Dataset], provenance: dict[str, Any]) -> Measurements:

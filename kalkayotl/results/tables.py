@@ -243,16 +243,14 @@ def _write(table: Table, output: Any, format_name: str, *args: Any, **options: A
     if kind == "votable":
         _write_votable(prepared, output, *args, **options)
         return
-    with io.StringIO(newline="") as stream:
-        if lines := _own_lines(table, prepared, kind, options):
-            stream.writelines(line + os.linesep for line in lines)
-        else:
-            prepared.write(stream, *args, format=format_name, **options)
-        if isinstance(output, str):
-            # Astropy would use the locale's encoding, which may lack a name's characters.
-            Path(output).write_text(stream.getvalue(), "utf-8", "backslashreplace", newline="")
-        else:
-            output.write(stream.getvalue())
+    stream = io.StringIO(newline="") if isinstance(output, str) else output
+    if lines := _own_lines(table, prepared, kind, options):
+        stream.write("".join(line + os.linesep for line in lines))
+    else:
+        prepared.write(stream, *args, format=format_name, **options)
+    if isinstance(output, str):
+        # Astropy would use the locale's encoding, which may lack a name's characters.
+        Path(output).write_text(stream.getvalue(), "utf-8", "backslashreplace", newline="")
 
 
 def _own_lines(table: Table, prepared: Table, kind: str, options: dict[str, Any]) -> list[str]:

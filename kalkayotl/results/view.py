@@ -131,6 +131,9 @@ class GroupView:
     @property
     def memberships(self) -> Floats:
         """Of every star in every group, shape (stars, groups), in the groups' final order."""
+        return self.once("memberships", self._memberships, is_shared=True).copy()
+
+    def _memberships(self) -> Floats:
         found = np.zeros((self.measurements.n_stars, len(self.posteriors)))
         found[self.posterior.fitted_index] = np.transpose([p.membership for p in self.posteriors])
         return found
@@ -198,9 +201,8 @@ class GroupView:
             middle = sky_position(self.sky.ellipse.center)[0]
             return middle + (ra - middle + 180) % 360 - 180, dec
         ra, dec = sky_position(self.membership @ unit_vectors(stars.ra, stars.dec))
-        return self.every_draw(named.get("center_ra", ra)), self.every_draw(
-            named.get("center_dec", dec)
-        )
+        ra, dec = named.get("center_ra", ra), named.get("center_dec", dec)
+        return self.every_draw(ra), self.every_draw(dec)
 
     def every_draw(self, values: Any) -> Floats:
         """A scalar's draws laid end to end, or its fixed value once for each draw."""
@@ -210,7 +212,7 @@ class GroupView:
     def components(self) -> tuple[Floats, Floats]:
         """Draws of the distances in pc and the shares of a mixture's components, or of the one."""
         posterior = self.posterior
-        if posterior.population.n_components == 1:
+        if not self.is_mixture:
             return self.draws("distance")[:, None], np.ones((1, 1))
         location, weights = posterior.values["location"], posterior.values["weights"]
         return 1000 / location if posterior.model.space == "parallax" else location, weights

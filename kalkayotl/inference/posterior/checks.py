@@ -20,7 +20,7 @@ from .record import Posterior, is_resolved
 #: How many times deeper than wide a cluster may seem before we doubt it.
 _MOST_ELONGATION = 3.0
 _MOST_DEPTH_VARIANCE_LOSS = 0.1
-#: A list ends abruptly if a profile that is cut at its last star gains this in log likelihood.
+#: A list ends abruptly if a profile that is cut at its last star best this in log likelihood.
 _ABRUPT = 5.0
 _MOST_RADII = 2000
 _ROBUST, _ELLIPSOID = (
@@ -292,13 +292,13 @@ def _gain_from_a_cut(radii: Floats) -> float:
     The profile and its integral on the sky are those of King (1962), eqs. 14 and 18.
     """
     x = np.sort(radii)[:: -(len(radii) // _MOST_RADII + 1)] / radii.max()
-    tidal = 1 + np.geomspace(0.005, 100, 50)
-    whole: list[Floats] = []
-    cut: list[Floats] = []
+    tidal, best = 1 + np.geomspace(0.005, 100, 50), []
     for core in np.geomspace(0.005, 5, 50):
         outer = 1 + (tidal / core) ** 2
         height = 2 * np.log((1 + (x[:, None] / core) ** 2) ** -0.5 - outer**-0.5).sum(axis=0)
-        for found, square in ((whole, outer - 1), (cut, core**-2)):
-            mass = np.log1p(square) - 4 * (np.sqrt(1 + square) - 1) / outer**0.5 + square / outer
-            found.append(height - len(x) * np.log(core**2 * mass))
-    return float(np.max(cut) - np.max(whole))
+        # The squares of the radii, in cores, at which the whole and the cut profile end.
+        square = np.array([outer - 1, np.full_like(outer, core**-2)])
+        mass = np.log1p(square) - 4 * (np.sqrt(1 + square) - 1) / outer**0.5 + square / outer
+        best.append(np.max(height - len(x) * np.log(core**2 * mass), axis=1))
+    whole, cut = np.max(best, axis=0)
+    return float(cut - whole)

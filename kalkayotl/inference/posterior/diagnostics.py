@@ -1,6 +1,5 @@
 """Whether the chains have converged."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +9,6 @@ from ..._typing import Floats
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
-#: The row that stands for all the amplitudes of the correlated errors.
-ERROR_FIELD = "error_field"
 
 
 class Diagnostic(NamedTuple):
@@ -38,12 +35,6 @@ def diagnose(draws: Floats) -> Diagnostic:
     return Diagnostic(float(arviz.rhat(draws)), float(arviz.ess(draws, method="bulk")), float(tail))
 
 
-def scalars(name: str, draws: Floats) -> Iterator[tuple[str, Floats]]:
-    """Each number of a parameter, labelled as in ``location[0]`` or ``gradient[0, 2]``."""
-    for index in np.ndindex(draws.shape[2:]):
-        yield name + f"[{', '.join(map(str, index))}]" * bool(index), draws[:, :, *index]
-
-
 def _diagnose_amplitudes(amplitudes: Floats) -> Diagnostic:
     """The worst of the common offset and of the modes that a quick look finds most suspect."""
     suspects = {0}
@@ -59,14 +50,16 @@ def _diagnose_amplitudes(amplitudes: Floats) -> Diagnostic:
 def diagnose_parameters(
     parameters: dict[str, Floats], *, are_users: bool = False
 ) -> dict[str, Diagnostic]:
-    """The user's own variables may be constant, or take few values."""
+    """A row for each number. The user's own variables may be constant, or take few values."""
     rows: dict[str, Diagnostic] = {}
     for name, draws in parameters.items():
-        series = dict(scalars(name, draws))
+        series = {
+            name + str(list(index)) * bool(index): draws[:, :, *index]
+            for index in np.ndindex(draws.shape[2:])
+        }
         # A fixed component among inferred ones has nothing to diagnose.
-        varying = {label: each for label, each in series.items() if np.ptp(each) > 0}
-        if are_users:
-            varying = {label: each for label, each in varying.items() if len(np.unique(each)) > 20}
+        least = 20 if are_users else 1
+        varying = {label: each for label, each in series.items() if len(np.unique(each)) > least}
         rows |= {k: diagnose(v) for k, v in (varying or ({} if are_users else series)).items()}
     return rows
 
@@ -75,7 +68,7 @@ def diagnose_latent(latent: Floats, is_dense: bool, has_parameters: bool) -> dic
     """The correlated errors' amplitudes; or a dense model's distances, if there is nothing else."""
     if is_dense:
         return {} if has_parameters else {"mean_star_distance": diagnose(latent.mean(axis=-1))}
-    return {ERROR_FIELD: _diagnose_amplitudes(latent)} if latent.shape[-1] else {}
+    return {"error_field": _diagnose_amplitudes(latent)} if latent.shape[-1] else {}
 
 
 def shortfall(diagnostics: dict[str, Diagnostic]) -> float:
