@@ -133,7 +133,9 @@ def catalog_row(view: GroupView, interval: float) -> dict[str, Any]:
         found = {k: each for k, each in view.estimates().items() if each.quantity.has_interval}
         # An unresolved depth keeps its interval, and its flag tells how to read that.
         found["depth"] = replace(found["depth"], measured=found["distance"].measured)
-        tables.append(estimates_table(found, interval))
+        tables.insert(0, estimates_table(found, interval))
+        # Even a blend, whose row is masked, has its mean parallax beside its mean distance.
+        values["parallax"], values["parallax_error"] = ([x, "mas"] for x in view.posterior.parallax)
     if view.has_motion:
         tables.append(kinematics_table(view, "icrs", interval))
     ends = {SUMMARY_ROWS.index("lower"): "_lower", SUMMARY_ROWS.index("upper"): "_upper"}

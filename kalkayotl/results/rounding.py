@@ -138,7 +138,7 @@ class Estimate:
         line = self.wording.replace("{}", str(self))
         if np.all(self.measured):
             return [line, *self.notes] if line else []
-        if self.bound == "upper":
+        if line and self.bound == "upper":
             advice = f"quote only the upper limit, {self._rounded_limit}{self._suffix} (95%)"
             return [f"{self.wording.replace('{}', self.reason)}: {advice}", *self.notes]
         return [line + ": " + self.reason] if line and self.reason else []
