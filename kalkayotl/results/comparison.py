@@ -8,11 +8,12 @@ import astropy.units as u
 import numpy as np
 
 from .._glossary import OF_CLUSTERS, described
+from .rounding import Estimate
 from .tables import ResultTable
 
 #: Jeffreys's scale as in Olivares et al. 2020: the least Bayes factor for each word.
 JEFFREYS_SCALE = {"weak": 3.0, "moderate": 12.0, "strong": 150.0}
-_COLUMNS = OF_CLUSTERS | {
+_COLUMNS = {
     "prior": "Family that was fitted",
     "velocity": "Model of the velocities",
     "log_evidence": "Natural logarithm of the Bayesian evidence",
@@ -31,18 +32,15 @@ def comparison_table(rows: Sequence[Mapping[str, Any]]) -> ResultTable:
     against that row's model and for the best; ``probability`` takes the models that did not fail as
     equally likely a priori.
     """
-    rows = sorted(rows, key=_rank)
+    rows = sorted(rows, key=lambda row: -np.nan_to_num(row["log_evidence"], nan=-np.inf))
     log_evidence = np.array([row["log_evidence"] for row in rows], dtype=float)
     error = np.array([row["log_evidence_error"] for row in rows], dtype=float)
-    usable = np.isfinite(log_evidence)
-    log_factor, probability = np.full((2, len(rows)), np.nan)
-    strength = ["failed"] * len(rows)
-    if usable.any():
-        log_factor[usable] = log_evidence[usable] - log_evidence[0]
-        probability[usable] = np.exp(log_factor[usable]) / np.exp(log_factor[usable]).sum()
-        for i in np.flatnonzero(usable):
-            strength[i] = _strength(-log_factor[i], math.hypot(error[i], error[0]))
-        strength[0] = "best"
+    log_factor = np.where(np.isfinite(log_evidence), log_evidence - log_evidence[:1], np.nan)
+    probability = np.exp(log_factor) / (np.nansum(np.exp(log_factor)) or 1)
+    strength = [
+        "failed" if np.isnan(factor) else _strength(-factor, math.hypot(own, error[0]), rank)
+        for rank, (factor, own) in enumerate(zip(log_factor, error, strict=True))
+    ]
     median, lower, upper = np.reshape([_distance(row) for row in rows], (-1, 3)).T
     table = ResultTable(
         {
@@ -66,21 +64,18 @@ def comparison_table(rows: Sequence[Mapping[str, Any]]) -> ResultTable:
         },
         meta={"interval": 0.95},
     )
-    return described(table, _COLUMNS)
+    return described(table, OF_CLUSTERS | _COLUMNS)
 
 
-def _rank(row: Mapping[str, Any]) -> float:
-    return -row["log_evidence"] if math.isfinite(row["log_evidence"]) else math.inf
-
-
-def _strength(log_factor: float, error: float) -> str:
+def _strength(log_factor: float, error: float, rank: int) -> str:
     reached = [word for word, factor in JEFFREYS_SCALE.items() if log_factor >= math.log(factor)]
-    return reached[-1] if reached and log_factor > error else "inconclusive"
+    against = reached[-1] if reached and log_factor > error else "inconclusive"
+    return against if rank else "best"
 
 
 def _distance(row: Mapping[str, Any]) -> Any:
     if (draws := row["distance"]) is None:
         return [np.nan] * 3
     if row.get("distance_is_lower_limit"):
-        return [np.nan, np.quantile(draws, 0.05), np.nan]
+        return [np.nan, Estimate(np.ravel(draws), "pc", False, "lower").limit(), np.nan]
     return np.quantile(draws, [0.5, 0.025, 0.975])
