@@ -57,6 +57,7 @@ OF_STARS = _OF_ANY | {
 #: the quantities that they declare, and of the models' parameters.
 OF_CLUSTERS = _OF_ANY | {
     "statistic": "Which statistic of the posterior the row holds",
+    "group_fraction": "Share of all the groups' members in this one",
     "n_stars": "Number of usable stars, the field's included",
     "pm_ra_cosdec": "Proper motion of the centre in right ascension, times cos(dec)",
     "pm_dec": "Proper motion of the centre in declination",

@@ -103,7 +103,8 @@ def _completed(record: Record, model: str, interval: float) -> Record:
 def still_holds(record: Record, stars: Measurements, order: Order) -> bool:
     """Whether a `matching_record` is what would be fitted today.
 
-    None with a velocity model is: its default hyper-priors and its data have both changed.
+    None with a velocity model is: its default hyper-priors and its data have both changed. Nor is
+    a King sphere's, whose tidal radius was in core radii.
     """
     values, settings = record["values"], order.settings
     took_for_dr2 = any("Assuming Gaia DR2" in each for each in record["warnings"])
@@ -127,7 +128,7 @@ def still_holds(record: Record, stars: Measurements, order: Order) -> bool:
     # Only the record of a file has `n_stars`, and a file's digest covers G.
     has_same_magnitudes = "n_stars" in record or "isochrones" in settings
     return (
-        record["model"] == problem.prior.name
+        record["model"] == problem.prior.name != "king3d"
         and not problem.specification.velocity
         and all(map(_limit_holds, each_group(record)))
         and (has_same_magnitudes or not uses_magnitudes or _shared_error_holds(record, problem))

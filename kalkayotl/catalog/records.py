@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import Distance
-from astropy.table import MaskedColumn, Table
+from astropy.table import MaskedColumn
 
 from .._messages import Message, Option, Phrase, Piece, message_of
 from ..estimator import ClusterDistance
@@ -18,13 +18,10 @@ from ..exceptions import ConvergenceWarning, InputError, KalkayotlWarning
 from ..inference.parts.specification import ErrorModel
 from ..members import Measurements
 from ..results import Fit
-from ..results.ages import diagram_estimates, has_isochrones, mass_estimates
-from ..results.kinematics import has_motion
-from ..results.limits import lower_limit
-from ..results.parameters import estimates_table
 from ..results.stars import OBSERVED_UNITS, magnitude_columns, observed_columns, observed_values
-from ..results.tables import ResultTable, flatten_vectors
-from ..results.text import DOUBTFUL, OK, status
+from ..results.summaries import catalog_row, plain_columns
+from ..results.tables import ResultTable
+from ..results.text import DOUBTFUL, OK
 from .fingerprint import family_facts
 from .store import Record
 
@@ -32,7 +29,6 @@ from .store import Record
 METHOD = 3
 DISTANCE = ("distance", "distance_lower", "distance_upper")
 _FLAGS = ("distance_is_lower_limit", "depth_is_upper_limit", "radius_reaches_beyond_footprint")
-_SUFFIXES = {"median": "", "lower": "_lower", "upper": "_upper"}
 
 
 class Order(NamedTuple):
@@ -73,55 +69,17 @@ def fit_cluster(measurements: Measurements, order: Order) -> Record:
 
 def results_of(fit: Fit, interval: float, stars: bool) -> Record:
     """All that a record takes from a fit. A column is a pair of its values and its unit."""
-    groups = []
-    for group in map(fit.group, range(len(fit._view.posteriors))):
-        posterior = group._posterior
-        values: dict[str, list[Any]] = {}
-        record: Record = {"status": status(group._view), "values": values}
-        if posterior.distance is not None:  # A Galactic prior has no cluster.
-            row = group.to_table()
-            columns = _plain_columns(row, *_FLAGS, "converged", "status")
-            values |= {name: [numbers[0], unit] for name, (numbers, unit) in columns.items()}
-            record |= {name: bool(group.settings.get(name, row[name][0])) for name in _FLAGS}
-            for name in ("distance", "depth"):
-                draws = group.distribution(name).distribution.to_value(u.pc)
-                ends = np.quantile(draws, [0.5, (1 - interval) / 2, (1 + interval) / 2]).tolist()
-                values |= {
-                    name + s: [v, "pc"] for s, v in zip(_SUFFIXES.values(), ends, strict=True)
-                }
-            if group.distance_is_lower_limit:
-                values["distance_lower"] = [float(lower_limit(posterior, interval)), "pc"]
-            values["parallax"], values["parallax_error"] = ([v, "mas"] for v in posterior.parallax)
-        tables = [group.summary(interval)]
-        if has_motion(posterior):
-            tables.append(group.kinematics(interval=interval))
-        if has_isochrones(posterior):
-            estimates = diagram_estimates(posterior) | mass_estimates(group._view)
-            tables.append(estimates_table(estimates, interval))
-        for table in tables:
-            rows = list(table["statistic"])
-            for name, (numbers, unit) in _plain_columns(table, "statistic", "parallax").items():
-                suffixes = {"median": ""} if "_upper_limit" in name else _SUFFIXES
-                for statistic, suffix in suffixes.items():
-                    values[name + suffix] = [numbers[rows.index(statistic)], unit]
-        groups.append(record)
-    record = groups[0] | {"model": fit.settings["prior"], "stars": None}
+    groups = [catalog_row(view, interval) for view in fit._view.every_group()]
+    record = groups[0] | {"model": fit._posterior.model.prior, "stars": None}
     if stars:
         # `stars_table` makes these columns from the input and the distances.
         derived = "source_id", "row", "distance_modulus", "absolute_magnitude", "distance_is_"
         table = fit.stars(interval=interval)
         table.remove_columns(set(table.colnames) & set(OBSERVED_UNITS))
-        record["stars"] = _plain_columns(table, *derived)
+        record["stars"] = {
+            k: v for k, v in plain_columns(table).items() if not k.startswith(derived)
+        }
     return record | ({"further_groups": groups[1:]} if groups[1:] else {})
-
-
-def _plain_columns(table: Table, *left_out: str) -> dict[str, list[Any]]:
-    """A pair of values and unit by column, with NaN for what is masked."""
-    return {
-        name: [np.ma.filled(column.astype(float), np.nan).tolist(), str(column.unit or "")]
-        for name, column in Table(flatten_vectors(table)).items()
-        if not name.startswith(left_out)
-    }
 
 
 def listed(stars: Measurements) -> Record:

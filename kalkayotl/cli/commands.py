@@ -27,7 +27,7 @@ from ..results.statistics import check_interval
 from ..simulation import simulate_cluster
 from . import display, options
 from .check import members
-from .console import Console
+from .console import Console, in_flags
 from .output import Contents, OutputFolder
 
 _CLUSTERS_WARNED_ABOUT = 20
@@ -235,4 +235,4 @@ def _write_figure(fit: Fit, title: str, path: Path) -> None:
 
     from .. import plots
 
-    getattr(plots, path.stem)(fit, title=title, figure=Figure()).savefig(path, dpi=150)
+    getattr(plots.Page, path.stem)(fit).draw(title, Figure(), in_flags).savefig(path, dpi=150)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from ..results.rounding import estimate, rounded_lower_limit, rounded_upper_limit
+from ..results.estimates import estimate, rounded_lower_limit, rounded_upper_limit
 from .console import in_flags, printable
 
 

@@ -1,5 +1,6 @@
 """What every family shares, and what those in three dimensions have besides."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import astropy.units as u
@@ -44,6 +45,15 @@ class Prior(Parameterised):
     #: Whether the family describes the sky positions as well as the distances.
     three_dimensional: ClassVar[bool] = False
 
+    #: What a methods paragraph says that the stars follow. ``{king}`` names that one of the works
+    #: in `results.methods`, and ``{king:()}`` puts it in brackets.
+    _wording: ClassVar[str] = ""
+    #: By name, what its shape parameters mean, for the columns of tables.
+    _descriptions: ClassVar[Mapping[str, str]] = {}
+    #: Whether its tails are so heavy that outlying parallaxes do it no harm.
+    _allows_outliers: ClassVar[bool] = False
+    #: Whether it brings field stars and error tails with it, which its name then implies.
+    _is_robust: ClassVar[bool] = False
     _declared: tuple[Parameter, ...] = (LOCATION, SCALE)
     _profile: Profile
     #: The profile's shape parameters: each the name of a parameter, or a constant.

@@ -64,6 +64,10 @@ class EFF(Prior):
     """
 
     name = "eff"
+    _wording = "the profile of {eff}"
+    _descriptions = {
+        "gamma": "Slope of the EFF profile",
+    }
     _declared = (
         LOCATION,
         SCALE,
@@ -103,6 +107,7 @@ class Cauchy(_FixedSlope):
     """
 
     name = "cauchy"
+    _wording = "a Cauchy distribution"
     _gamma = 1.0
 
 
@@ -125,4 +130,5 @@ class Plummer(_FixedSlope):
     """
 
     name = "plummer"
+    _wording = "the profile of {plummer}"
     _gamma = 2.5

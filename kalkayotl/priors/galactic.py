@@ -67,6 +67,11 @@ class GGD(Prior):
     """
 
     name = "ggd"
+    _wording = "the generalised gamma prior of {ggd}"
+    _descriptions = {
+        "alpha": "Exponent alpha of the generalised gamma prior",
+        "beta": "Exponent beta of the generalised gamma prior",
+    }
     _declared = (SCALE, Parameter("alpha"), Parameter("beta", lower=-1.0))
     _profile = Profile("log-gamma", _formula, _log_density, _extent)
 
@@ -115,6 +120,7 @@ class EDSD(GGD):
     """
 
     name = "edsd"
+    _wording = "the exponentially decreasing space density prior of {edsd}"
 
     def __init__(self, scale: Any = 1350 * u.pc) -> None:
         super().__init__(scale)

@@ -56,6 +56,7 @@ class Gaussian(Prior):
     """
 
     name = "gaussian"
+    _wording = "a Gaussian distribution"
     _profile = NORMAL
 
 
@@ -78,6 +79,7 @@ class Gaussian3D(Solid):
     """
 
     name = "gaussian3d"
+    _wording = "a spherical Gaussian"
     _profile = NORMAL
 
 
@@ -101,6 +103,7 @@ class Ellipsoid(Triaxial):
     """
 
     name = "ellipsoid"
+    _wording = "a triaxial Gaussian"
     _profile = NORMAL
 
     def __init__(
@@ -143,6 +146,8 @@ class Concentric(Triaxial):
     """
 
     name = "concentric"
+    _wording = "concentric triaxial Gaussians for a core and a halo"
+    _allows_outliers = True
     _declared = (LOCATION, SCALE, HALO_FRACTION, HALO_SCALE)
     _profile = NORMAL
 

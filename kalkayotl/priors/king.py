@@ -73,6 +73,7 @@ class King(Prior):
     """
 
     name = "king"
+    _wording = "the profile of {king}"
     _declared = (LOCATION, SCALE, TIDAL_RADIUS)
     _profile = Profile("king", _formula, _log_density, _extent, edge=lambda radius: radius)
     _shape_sources = ("tidal_radius",)
@@ -148,6 +149,7 @@ class King3D(Solid):
     """
 
     name = "king3d"
+    _wording = "a King sphere {king:()}"
     _declared = (LOCATION, SCALE, TIDAL_RADIUS)
     _profile = Profile(
         "king3d", _sphere_formula, _sphere_log_density, _extent, edge=lambda radius: radius

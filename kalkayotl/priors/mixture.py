@@ -36,6 +36,7 @@ class GaussianMixture(Prior):
     """
 
     name = "gmm"
+    _wording = "a mixture of Gaussians"
     _profile = NORMAL
 
     def __init__(

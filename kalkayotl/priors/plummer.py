@@ -43,6 +43,7 @@ class Plummer3D(Solid):
     """
 
     name = "plummer3d"
+    _wording = "a Plummer sphere {plummer:()}"
     _profile = PLUMMER_SPHERE
     _shape_sources = (2.5,)
 
@@ -78,6 +79,7 @@ class Robust(Solid):
     """
 
     name = "robust"
-    three_dimensional = False
+    _wording = "a Plummer sphere {plummer:()}, normalised along each star's line of sight"
+    three_dimensional, _is_robust = False, True
     _profile = PLUMMER_SPHERE
     _shape_sources = (2.5,)

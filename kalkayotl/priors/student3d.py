@@ -65,12 +65,17 @@ class Student3D(Triaxial):
     """
 
     name = "student3d"
+    _wording = "a triaxial Student's t distribution"
+    _descriptions = {
+        "degrees_of_freedom": "Degrees of freedom of the Student-t profile",
+    }
     _declared = (
         LOCATION,
         SCALE,
         Parameter("degrees_of_freedom", lower=1.0, includes_lower=True, default=Gamma(mean=6)),
     )
     _profile = Profile("student3d", _formula, _log_density, _extent)
+    _allows_outliers = True
     _shape_sources = ("degrees_of_freedom",)
 
     def __init__(

@@ -50,4 +50,5 @@ class Uniform(Prior):
     """
 
     name = "uniform"
+    _wording = "a uniform distribution"
     _profile = Profile("uniform", _formula, _log_density, _extent, edge=lambda: 1.0, n_shapes=0)

@@ -8,7 +8,7 @@ import astropy.units as u
 import numpy as np
 
 from .._glossary import OF_CLUSTERS, described
-from .rounding import Estimate
+from .estimates import Estimate
 from .tables import ResultTable
 
 #: Jeffreys's scale as in Olivares et al. 2020: the least Bayes factor for each word.

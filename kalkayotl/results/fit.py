@@ -16,10 +16,11 @@ from .._glossary import OF_CLUSTERS, described
 from .._messages import Message
 from ..exceptions import InputError
 from ..gaia.sky import unit_vectors
+from ..inference.model.posing import GROWING
 from ..inference.posterior.record import Posterior
 from ..inference.terms.motion_kernel import A
 from ..members import Measurements, members_table, rejected_table
-from . import html, methods, model_text, parameters, stars, text
+from . import html, methods, stars, summaries, text
 from .kinematics import center_position
 from .predictive import PredictiveCheck, predictive_check
 from .statistics import check_interval, check_statistic
@@ -80,7 +81,7 @@ class Fit:
 
     def groups(self) -> ResultTable:
         """The row of `to_table` for each group, led by its number in ``group``."""
-        table = parameters.rows_table(self._view.every_group())
+        table = summaries.rows_table(self._view.every_group())
         table.add_column(np.arange(len(table)), name="group", index=0)
         return described(table, OF_CLUSTERS)
 
@@ -91,7 +92,7 @@ class Fit:
         not measure is masked, and a 95% limit is in a column such as ``distance_lower_limit``.
         ``status`` has any cautions. Written as LaTeX, it is laid out for a journal.
         """
-        return parameters.rows_table([self._view])
+        return summaries.rows_table([self._view])
 
     @property
     def distance(self) -> Distance:
@@ -197,7 +198,7 @@ class Fit:
             ``median``, ``mode``, ``std``, ``lower`` and ``upper``. What the data do not
             measure of a velocity model is masked, as in `kinematics`.
         """
-        return parameters.summary_table(self._view, check_interval(interval))
+        return summaries.summary_table(self._view, check_interval(interval))
 
     def kinematics(self, frame: str = "icrs", interval: float = 0.95) -> ResultTable:
         """Summarise the cluster's motion, with a mask on whatever the data do not measure.
@@ -219,7 +220,7 @@ class Fit:
             below the errors adds its 95% ``dispersion_upper_limit``. ``meta`` names the ``frame``,
             and the sources in ``radial_velocity_from`` and ``expansion_age_from``.
         """
-        return parameters.kinematics_table(self._view, frame, check_interval(interval))
+        return summaries.kinematics_table(self._view, frame, check_interval(interval))
 
     def structure(self, interval: float = 0.95) -> ResultTable:
         """Summarise the size and shape on the sky, from a profile fitted within the footprint.
@@ -240,7 +241,7 @@ class Fit:
             no profile on the sky, and it is masked. With ``isochrones`` there are the listed
             members' ``observed_mass``, and the ``total_mass`` for Kroupa's mass function.
         """
-        return parameters.structure_table(self._view, check_interval(interval))
+        return summaries.structure_table(self._view, check_interval(interval))
 
     def stars(self, statistic: str = "median", interval: float = 0.95) -> ResultTable:
         """Summarise the distance of each star, and its motion if that was fitted.
@@ -269,7 +270,7 @@ class Fit:
             the parallax before its zero point, and any motions, G and BP − RP.
         """
         table = stars.stars_table(self._view, check_statistic(statistic), check_interval(interval))
-        table.meta.update(parameters.model_meta(self._view))
+        table.meta.update(summaries.model_meta(self._view))
         return table
 
     @property
@@ -317,7 +318,7 @@ class Fit:
         if found is None:
             known = ", ".join([*lengths, "stars", *self._posterior.parameters])
             raise InputError(f"This fit has no draws of {name!r}. Use one of {known}.")
-        lacks_distance = self._posterior.is_unbounded and name in (*lengths, *model_text.GROWING)
+        lacks_distance = self._posterior.is_unbounded and name in (*lengths, *GROWING)
         draws = np.where(lacks_distance, np.nan, np.moveaxis(found.draws, 0, -1))
         return Distribution(_with_unit(np.ascontiguousarray(draws), found.unit))
 

@@ -11,7 +11,7 @@ import numpy as np
 from astropy.table import Column, MaskedColumn, Table
 
 from ..exceptions import InputError
-from .rounding import QUANTITIES, Quantity, rounded_lower_limit, rounded_upper_limit, with_error
+from .estimates import QUANTITIES, Quantity, rounded_lower_limit, rounded_upper_limit, with_error
 
 # What a reader that goes line by line would split, trim, or take for a comment.
 _BREAKS_LINES = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028\u2029]|(?<=\s)\n|\n(?=[\s#])")

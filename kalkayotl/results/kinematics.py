@@ -15,7 +15,7 @@ from ..inference.posterior.star_motions import Flow
 from ..inference.terms.motion import Motion
 from ..inference.terms.motion_estimate import USEFUL_SPEED
 from ..inference.terms.motion_kernel import A
-from .rounding import RATE, SPEED, Estimate
+from .estimates import RATE, SPEED, Estimate
 
 FRAMES = ("icrs", "galactic", "sky")
 
@@ -51,10 +51,6 @@ class ExpansionAge(NamedTuple):
     directions: str
     #: Whether their disagreement is most of its error.
     is_widened: bool
-
-
-def has_motion(posterior: Posterior) -> bool:
-    return posterior.findings.kinematics is not None
 
 
 def center_position(posterior: Posterior) -> tuple[float, float]:

@@ -14,7 +14,6 @@ from ..gaia.releases import KNOWN_CATALOGUES
 from ..inference.evidence.result import Evidence
 from ..inference.posterior.record import Posterior
 from ..members.selection import describe_limits
-from . import model_text
 from .tables import ResultTable
 from .text import counted, model_errors
 from .view import GroupView
@@ -137,9 +136,14 @@ _INITIALS = {
 }  # fmt: skip
 _REFERENCE = re.compile(r"(?P<authors>.+?) (?P<year>\d{4}), (?P<where>.+)")
 _ARTICLE = re.compile(r"(?P<journal>[^,]+) (?P<volume>\d+)(?:, (?P<pages>\w+))?")
-#: A work in a sentence of `model_text` or of an estimate.
+#: A work in the wording of a family or an estimate.
 _CITATION = re.compile(r"\{(\w+)(:\(\))?\}")
 _ERROR_RECIPES = ("elbadry2021", "maizapellaniz2022")
+#: By parameter of a velocity model: what a fit with it included.
+_MOTION_OUTLIERS = {
+    "wide_scale": "a broader component for kinematic outliers",
+    "binary_scale": "heavy tails in radial velocity for unresolved binaries",
+}
 #: By the works that it follows: a correction of the motions.
 _MOTION_CORRECTIONS = {
     ("cantatgaudin2021",): "removed the spin of the bright reference frame",
@@ -243,9 +247,9 @@ def _model(view: GroupView) -> list[str]:
             f"We identified {len(view.posteriors)} groups in {space}{how}, and fitted them "
             "together, so that they share the correlated errors."
         )
-    family = _with_works(model_text.FAMILIES.get(model.prior, "")) or f"our '{model.prior}' profile"
+    family = _with_works(posterior.family._wording) or f"our '{model.prior}' profile"
     what = "positions" if model.three_dimensional else f"{model.space}s"
-    allowances = [words for term, (_, words) in model_text.TERMS.items() if getattr(model, term)]
+    allowances = [part.allows_for for part in posterior.parts if part.allows_for]
     allowances += [f"the selection of stars with {describe_limits(limits)}"] if limits else []
     is_searched = posterior.outsiders is not None
     return [
@@ -288,7 +292,7 @@ def _velocities(view: GroupView) -> list[str]:
         data += f" and {count:,} radial velocit{'ies' if count != 1 else 'y'}"
     parts = ["a mean velocity", *["a linear velocity gradient"] * motion.has_gradient]
     parts.append(f"an {'an' * motion.is_anisotropic}isotropic dispersion")
-    outliers = [text for n, text in model_text.MOTION_OUTLIERS.items() if n in posterior.units]
+    outliers = [text for n, text in _MOTION_OUTLIERS.items() if n in posterior.units]
     given = posterior.model.hyperpriors.get("center_radial_velocity")
     given = given or f"{motion.center_motion[0, 2]:g} km/s"
     corrections = [
@@ -360,7 +364,7 @@ def _evidence_methods(evidence: Any) -> set[str]:
 
 def _works_used(view: GroupView, evidence: Any) -> list[str]:
     stars, posterior = view.measurements, view.posterior
-    sentences = " ".join([model_text.FAMILIES.get(posterior.model.prior, ""), *_of_estimates(view)])
+    sentences = " ".join([posterior.family._wording, *_of_estimates(view)])
     said = posterior.findings.isochrones
     used = {
         *("method", "pymc", "arviz", "astropy", posterior.run.sampler, stars.release),

@@ -15,8 +15,8 @@ from ..diagram.verdict import years
 from ..gaia.sky import separation, unit_vectors
 from ..inference.posterior.checks import tidal_radius as tidal_radius_draws
 from ..inference.posterior.record import Posterior
+from .estimates import PROPER_MOTION, RATE, SPEED, Estimate, Quantity, error_of, estimate
 from .kinematics import FEWEST_AGREEING
-from .rounding import PROPER_MOTION, RATE, SPEED, Estimate, Quantity, error_of, estimate
 from .view import GroupView
 
 #: A smaller share of the members outside the footprint is not worth a remark.
@@ -94,17 +94,13 @@ def parallax(view: GroupView) -> Estimate:
 
 @Quantity("Distance of the cluster", "Distance", "d", line="Mean", has_interval=True)
 def distance(view: GroupView) -> Estimate:
+    posterior = view.posterior
     # The headline has the distance, unless it is only the mean of several.
-    is_mean = view.is_mixture or bool(view.posterior.findings.blend_of)
-    found = distance_of(view.posterior)
-    return replace(found, wording="{}" * (is_mean and found.measured), with_interval=True)
-
-
-def distance_of(posterior: Posterior) -> Estimate:
-    is_limit = posterior.distance_is_lower_limit
+    is_mean = view.is_mixture or bool(posterior.findings.blend_of)
+    is_limit, measured = posterior.distance_is_lower_limit, not posterior.is_unbounded
     reason = "the parallax is too weak" if is_limit else "the mean parallax is clearly negative"
-    draws = np.ravel(np.asarray(posterior.distance))
-    return Estimate(draws, "pc", not posterior.is_unbounded, "lower" * is_limit, reason)
+    draws, wording = view.every_draw(posterior.distance), "{}" * (is_mean and measured)
+    return Estimate(draws, "pc", measured, "lower" * is_limit, reason, wording, with_interval=True)
 
 
 # The motion of the centre.
@@ -255,6 +251,7 @@ def position_angle(view: GroupView) -> Estimate:
     "r_t",
     line="Radius",
     table="structure",
+    has_interval=True,
     is_tailed=True,
 )
 def tidal_radius(view: GroupView) -> Estimate | None:
@@ -426,7 +423,7 @@ def rotation(view: GroupView) -> Estimate:
 # From isochrones.
 
 
-def of_diagram(posterior: Posterior, name: str, wording: str = "{}") -> Estimate:
+def _of_diagram(posterior: Posterior, name: str, wording: str = "{}") -> Estimate:
     """One of the isochrones' parameters."""
     said = posterior.findings.isochrones
     assert said is not None
@@ -454,7 +451,7 @@ def age_in_years(log_age: Estimate) -> str:
     has_interval=True,
 )
 def log_age(view: GroupView) -> Estimate:
-    found, said = of_diagram(view.posterior, "log_age"), view.posterior.findings.isochrones
+    found, said = _of_diagram(view.posterior, "log_age"), view.posterior.findings.isochrones
     if said is None or view.posterior.diagram is None:
         return found
     if not said.describes_diagram:
@@ -476,7 +473,7 @@ def log_age(view: GroupView) -> Estimate:
     has_interval=True,
 )
 def extinction(view: GroupView) -> Estimate:
-    return of_diagram(view.posterior, "extinction", "A_V = {}")
+    return _of_diagram(view.posterior, "extinction", "A_V = {}")
 
 
 @Quantity(
@@ -488,7 +485,7 @@ def extinction(view: GroupView) -> Estimate:
     has_interval=True,
 )
 def metallicity(view: GroupView) -> Estimate:
-    return of_diagram(view.posterior, "metallicity", "[M/H] = {}")
+    return _of_diagram(view.posterior, "metallicity", "[M/H] = {}")
 
 
 @Quantity(

@@ -15,7 +15,7 @@ from ..gaia.sky import unit_vectors
 from ..inference.posterior.record import Posterior
 from ..inference.posterior.star_motions import motion_blocks, predicted_radial_blocks
 from ..members.measurements import MOTION_ARRAYS, Measurements
-from .rounding import LEVEL, PROPER_MOTION, SPEED
+from .estimates import LEVEL, PROPER_MOTION, SPEED
 from .statistics import summarize
 from .tables import ResultTable, masking_nan
 from .view import GroupView

@@ -23,7 +23,7 @@ from ..diagram.record import DiagramResult
 from ..exceptions import InputError
 from ..gaia.covariance import PUBLISHED, PUBLISHED_FOR_MOTIONS, AngularCovariance
 from ..inference.errors.covariance import CorrelatedErrors, Modes
-from ..inference.model.posing import PARTS
+from ..inference.model.posing import DIMENSIONS, PARTS
 from ..inference.model.star_model import StarModel
 from ..inference.parts.observed import ObservedStars
 from ..inference.posterior import record
@@ -33,10 +33,10 @@ from ..inference.posterior.stars import Outsiders, StarPosterior
 from ..members.measurements import MOTION_ARRAYS, Measurements, Motions, take
 from ..priors.family import UserProfile, find_user_profile
 from ..priors.profile import PROFILES
-from . import migrations, model_text
+from . import migrations
 from .atomic import atomic_path
+from .estimates import LEVEL
 from .migrations import Arrays, prefixed, under
-from .rounding import LEVEL
 from .stars import MAX_STAR_DRAWS, OBSERVED_UNITS, star_draws
 from .tables import naming_failure
 from .view import GroupView
@@ -88,7 +88,7 @@ def _dataset(
     """Arrays that share their `leading` dimensions; any others are each array's own."""
 
     def dimensions(name: str, count: int) -> tuple[str, ...]:
-        known = model_text.DIMENSIONS.get(name, ()) if leading else ()
+        known = DIMENSIONS.get(name, ()) if leading else ()
         return known if len(known) == count else tuple(f"{name}_dim_{n}" for n in range(count))
 
     return Dataset(

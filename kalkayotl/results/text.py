@@ -6,23 +6,31 @@ from contextlib import suppress
 import numpy as np
 
 from .._messages import Message, Piece, message_of
+from ..diagram.priors import PARAMETERS
 from ..exceptions import InputError
+from ..inference.model.posing import GROWING
 from ..inference.posterior.checks import doubts_of_all
 from ..inference.posterior.diagnostics import MAX_RHAT, MIN_ESS
 from ..inference.posterior.record import DiagramFindings, Posterior
 from ..members.motions import NO_RADIAL_VELOCITY, stated_once
 from ..members.readings import reading_sentences
 from ..members.selection import describe_limits
-from . import model_text
+from .estimates import estimate
 from .predictive import predictive_check
 from .quantities import age_in_years
-from .rounding import estimate
 from .view import GroupView
 
 OK, NOT_CONVERGED, DOUBTFUL = "ok", "not converged", "doubtful: "
 #: These answers come first, and the others in the order of their declaration.
 _FIRST = ("Members", "Parallax", "Centre", "Radius", "Mean", "Depth")
 _MOST_OTHERS = 10
+#: By parameter of the isochrones: the words for the models' systematic error in it.
+_MODEL_ERRORS = {
+    "log_age": "{:.2f} dex in age",
+    "extinction": "{:.2f} mag in A_V",
+    "metallicity": "{:.2f} in [M/H]",
+    "modulus": "{:.2f} mag in distance modulus",
+}
 
 #: Labels and texts. A line that continues the one before has an empty label.
 Lines = list[tuple[str, str]]
@@ -171,9 +179,8 @@ def convergence(posterior: Posterior) -> str:
 
 def model_name(posterior: Posterior) -> str:
     model, added = posterior.model, posterior.run.added or ()
-    parts = [words for term, (words, _) in model_text.TERMS.items() if getattr(model, term)]
-    if model.prior in model_text.WITH_ALL_TERMS and len(parts) == len(model_text.TERMS):
-        parts = []
+    is_implied = posterior.family._is_robust and model.field and model.error_tails
+    parts = [part.label for part in posterior.parts if part.label and not is_implied]
     parts += [f"{model.velocity} velocities"] * bool(model.velocity)
     return (
         f"{model.prior} prior"
@@ -197,13 +204,15 @@ def model_lines(view: GroupView) -> Lines:
 
 
 def _told_elsewhere(view: GroupView) -> set[str]:
-    posterior, lists = view.posterior, model_text.TOLD_ELSEWHERE
-    parts = [posterior.model.prior, "motion" * view.has_motion, "isochrones" * view.has_isochrones]
-    inferred = [*lists["inferred"], *model_text.GROWING * posterior.is_unbounded]
+    """The parameters that have other lines than "Parameters", or are left to `summary`."""
+    posterior, is_brief = view.posterior, view.posterior.family._is_robust
+    parts = [part for part in posterior.parts if is_brief or not part.is_listed]
+    told = {name for part in parts for name in part.descriptions}
+    told |= {each.name for each in PARAMETERS.values() if view.has_isochrones}
+    inferred = ["center_ra", "center_dec", "error_scale", *GROWING * posterior.is_unbounded]
     # The headline has a location that is simply the distance.
     location = view.parameters.get("location")
     inferred += ["location"] * bool(location and (location.unit, location.draws.ndim) == ("pc", 1))
-    told = {name for part in parts for name in lists.get(part, ())}
     return told | (posterior.parameters.keys() & inferred)
 
 
@@ -222,14 +231,14 @@ def _outliers(posterior: Posterior, told: set[str]) -> str:
     medians = {name: np.median(each) for name, each in posterior.named.items() if name in told}
     return ", ".join(
         f"{medians[name]:.{int(not 0.01 <= medians[name] <= 0.9)}%} {phrase.format(**medians)}"
-        for name, phrase in model_text.OUTLIERS.items()
+        for part in posterior.parts
+        for name, phrase in part.outliers.items()
         if medians.get(name)
     )
 
 
 def model_errors(said: DiagramFindings) -> str:
-    words = model_text.MODEL_ERRORS
-    return ", ".join(words[name].format(error) for name, error in said.model_errors.items())
+    return ", ".join(_MODEL_ERRORS[name].format(error) for name, error in said.model_errors.items())
 
 
 def _isochrones(posterior: Posterior) -> list[str]:

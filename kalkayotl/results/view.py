@@ -9,17 +9,18 @@ import numpy as np
 from .._libraries import one_blas_thread
 from .._typing import Floats
 from .._version import __version__
+from ..diagram.priors import PARAMETERS
 from ..exceptions import InputError
 from ..gaia.sky import sky_position, unit_vectors
+from ..inference.model.posing import GROWING
 from ..inference.posterior.record import Posterior
 from ..members.measurements import Measurements, take
 from ..members.membership import likely_members
 from ..structure.footprint import Footprint
 from ..structure.posterior import SkyPosterior
 from ..structure.sky_layout import find_surroundings
-from . import model_text
-from .kinematics import Kinematics, has_motion
-from .rounding import FINDERS, LEVEL, QUANTITIES, Estimate
+from .estimates import FINDERS, LEVEL, QUANTITIES, Estimate
+from .kinematics import Kinematics
 from .statistics import summarize
 
 
@@ -79,8 +80,8 @@ class GroupView:
         posterior = self.posterior
         measured = self.kinematics.measured_parameters() if self.has_motion else {}
         if self.has_isochrones:
-            measured |= {n: self[n].measured for n in model_text.TOLD_ELSEWHERE["isochrones"]}
-        measured |= dict.fromkeys(model_text.GROWING * posterior.is_unbounded, False)
+            measured |= {each.name: self[each.name].measured for each in PARAMETERS.values()}
+        measured |= dict.fromkeys(GROWING * posterior.is_unbounded, False)
         found = {
             name: Estimate(np.concatenate(draws), posterior.units[name], measured.get(name, True))
             for name, draws in posterior.parameters.items()
@@ -114,7 +115,7 @@ class GroupView:
 
     @property
     def has_motion(self) -> bool:
-        return has_motion(self.posterior)
+        return self.posterior.findings.kinematics is not None
 
     @property
     def has_gradient(self) -> bool:

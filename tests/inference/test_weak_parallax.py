@@ -17,7 +17,7 @@ from kalkayotl.inference.errors.systematics import BELOW_ZERO, _faintness_factor
 from kalkayotl.inference.sampling import pilot
 from kalkayotl.inference.sampling.peaks import find_peaks
 from kalkayotl.priors import Gaussian, Gaussian3D
-from kalkayotl.results.rounding import rounded_lower_limit
+from kalkayotl.results.estimates import rounded_lower_limit
 from kalkayotl.velocities import Isotropic
 
 VELOCITY = [120, -80, 60]

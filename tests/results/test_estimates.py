@@ -9,11 +9,11 @@ import pytest
 from astropy.table import Table
 from matplotlib.figure import Figure
 
-from kalkayotl import Fit, plots
+from kalkayotl import ClusterDistance, Fit, plots, priors, simulate_cluster
 from kalkayotl._glossary import OF_CLUSTERS
 from kalkayotl._messages import Message, reworded
-from kalkayotl.results.parameters import catalog_row
-from kalkayotl.results.rounding import FINDERS, QUANTITIES, Estimate, Quantity
+from kalkayotl.results.estimates import FINDERS, QUANTITIES, Estimate, Quantity
+from kalkayotl.results.summaries import catalog_row
 
 DESCRIPTION = "Five times the logarithm of the distance over 10 pc"
 
@@ -105,3 +105,18 @@ def test_the_printout_and_the_figures_keep_the_options_that_they_name(gaussian_f
     assert f"Caution     {caution}\n" in in_flags(str(fit))
     figure = plots.Page.overview(fit).draw(None, Figure(), in_flags)
     assert caution in [each.get_text() for each in figure.axes[0].texts]
+
+
+def test_a_catalogue_has_a_king_spheres_tidal_radius_and_its_error_in_pc():
+    members = simulate_cluster(priors.King3D(200, 1.5, 8), 60, seed=1)
+    fit = ClusterDistance(members).fit(priors.King3D(tidal_radius=8), seed=1, progress=False)
+    values, radius = catalog_row(fit._view, 0.95)["values"], 8 * fit.samples["scale"].value
+    for end, level in {"": 0.5, "_lower": 0.025, "_upper": 0.975}.items():
+        assert values["tidal_radius" + end] == [pytest.approx(np.quantile(radius, level)), "pc"]
+    assert values["tidal_radius_error"] == [pytest.approx(radius.std(), rel=0.1), "pc"]
+
+
+def test_a_catalogue_gives_a_blend_no_distance(gaussian_fit):
+    fit = with_findings(gaussian_fit, blend_of=[[30, 280.0], [30, 320.0]])
+    values = catalog_row(fit._view, 0.95)["values"]
+    assert np.isnan([values[name][0] for name in ("distance", "distance_lower", "parallax")]).all()

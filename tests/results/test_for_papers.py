@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from kalkayotl import ClusterDistance, fit_catalog
 from kalkayotl.exceptions import InputError
 from kalkayotl.results import ResultTable
-from kalkayotl.results.rounding import rounded_lower_limit, rounded_upper_limit, with_error
+from kalkayotl.results.estimates import rounded_lower_limit, rounded_upper_limit, with_error
 
 NAMES = ["α Per", "M_67 & 50% #1", r"\input{/etc/passwd}", "[x]*~^"]
 

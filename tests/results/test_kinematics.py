@@ -14,7 +14,7 @@ from kalkayotl.exceptions import ConvergenceWarning, InputError
 from kalkayotl.hyperpriors import Normal
 from kalkayotl.priors import Gaussian3D
 from kalkayotl.results import ResultTable
-from kalkayotl.results.rounding import QUANTITIES, Estimate
+from kalkayotl.results.estimates import QUANTITIES, Estimate
 from kalkayotl.velocities import Linear
 
 KM_S = u.km / u.s

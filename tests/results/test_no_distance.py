@@ -20,7 +20,7 @@ from kalkayotl import Fit, fit_catalog, plots, simulate_cluster
 from kalkayotl.exceptions import KalkayotlWarning
 from kalkayotl.priors import Gaussian3D
 from kalkayotl.results import ResultTable
-from kalkayotl.results.rounding import rounded_lower_limit
+from kalkayotl.results.estimates import rounded_lower_limit
 from kalkayotl.velocities import Isotropic
 
 RAW_DRAWS = {"samples", "idata", "to_arviz", "star_samples", "star_samples_for"}

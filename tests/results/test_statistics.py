@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from kalkayotl.results.rounding import estimate
+from kalkayotl.results.estimates import estimate
 from kalkayotl.results.statistics import summarize
 
 

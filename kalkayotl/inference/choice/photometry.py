@@ -20,7 +20,7 @@ from ...gaia.sky import sin_galactic_latitude
 from ...members.membership import likely_members
 from ...priors import GGD
 from ..errors.mean_parallax import rough_parallax
-from ..posterior.parallax import LEAST_SIGNAL_TO_NOISE
+from ..posterior.findings import LEAST_SIGNAL_TO_NOISE
 from ..sampling.peaks import Peaks, find_peaks, moved_peaks
 from .record import Choice
 

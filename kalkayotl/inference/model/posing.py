@@ -41,13 +41,16 @@ _TERMS: tuple[type[Term], ...] = (Offset, Noise, Tails, Cut, Motion)
 PARTS: dict[str, type[Part]] = {
     part.kind: part for part in (*_CLUSTERS, FieldPopulation, TabulatedField, *_TERMS)
 }
+#: What the parts say of their parameters, gathered for the results.
+DESCRIPTIONS = {name: text for part in PARTS.values() for name, text in part.descriptions.items()}
+DIMENSIONS = {name: axes for part in PARTS.values() for name, axes in part.dimensions.items()}
+GROWING = tuple(name for part in PARTS.values() for name in part.growing)
 #: It makes the groups' shares of the members Dirichlet(2).
 _ABUNDANCE = Gamma(mean=1.0)
-#: The names that results and the PyMC model use, beside those that the parts declare.
+#: The names that results and the PyMC model use, beside those that the parts describe.
 _TAKEN = (
-    *("distance", "depth", "center", "center_ra", "center_dec", "center_east", "center_north"),
-    *("axes", "major_axis_ra", "major_axis_dec", "field_modes", "field_prior"),
-    *("dispersion_correlation", "dispersion_log_shape", "mean_dispersion", "local_gradient"),
+    *("distance", "depth", "center", "center_east", "center_north", "field_modes", "field_prior"),
+    *("dispersion_log_shape", "mean_dispersion", "local_gradient"),
     *("values", "amplitudes", "parallaxes", "error_field", "stars", "statistic"),
     *("chain", "draw", "row", "component", "axis", "axis_pair", "along"),
 )
@@ -165,8 +168,7 @@ def _pose_terms(look: FirstLook, stars: ObservedStars) -> list[tuple[Term, Entri
 
 def check_free_name(name: str, label: str) -> None:
     """Refuse a name for a user's own parameter that results could mistake for one of ours."""
-    declared = (each.name for part in PARTS.values() for each in part.declared if each.is_reported)
-    if name in (*_TAKEN, *declared):
+    if name in (*_TAKEN, *DESCRIPTIONS):
         raise InputError(f"{label} has a name that the results use; rename it.")
     if "/" in name:
         raise InputError(f"{label} has a slash in its name, which a saved fit cannot hold.")

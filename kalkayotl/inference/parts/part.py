@@ -99,6 +99,20 @@ class Part(OfStars):
     settings_type: ClassVar[np.dtype[Any]] = NO_RECORD
     state_type: ClassVar[np.dtype[Any]] = NO_RECORD
 
+    #: Its words in the printout's name for a model, and after "The likelihood allows for".
+    label: ClassVar[str] = ""
+    allows_for: ClassVar[str] = ""
+    #: By name, what its parameters and `derived` columns mean, in ASCII.
+    descriptions: ClassVar[Mapping[str, str]] = {}
+    #: By each share of outliers: its words in the printout, which may use the other medians.
+    outliers: ClassVar[Mapping[str, str]] = {}
+    #: Whether the printout lists its parameters, and has no lines of their own for them.
+    is_listed: ClassVar[bool] = True
+    #: The names of the axes of its vectors and tensors.
+    dimensions: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+    #: Its parameters that grow with the distance, and so are not measured unless that is.
+    growing: ClassVar[tuple[str, ...]] = ()
+
     @classmethod
     @functools.cache
     def kernel_address(cls) -> int:

@@ -6,7 +6,7 @@ from typing import Any, Self
 from ..._messages import Message
 from ...exceptions import InputError
 from ...hyperpriors import HyperPrior, LogNormal
-from ...priors import GGD, ErrorTails, Field, Prior, Robust
+from ...priors import GGD, ErrorTails, Field, Prior
 from ...priors.base import Solid
 from ...priors.outliers import switched
 from ...priors.parameters import Parameter
@@ -60,7 +60,7 @@ class Specification:
             raise InputError(Message('{space} must be "distance" or "parallax", not {!r}.', space))
         family, field = resolve_prior(prior), switched("field", field, Field)
         scale, tails = errors.scale, switched("error_tails", errors.tails, ErrorTails)
-        if isinstance(family, Robust):
+        if family._is_robust:
             scale = ROBUST_ERROR_SCALE if scale is None else scale
             tails = ErrorTails() if tails is None else tails
             field = Field() if field is None else field

@@ -58,6 +58,19 @@ class FieldPopulation(Population):
     """The field stars of a member list: log-normal distances, and an even spread on the sky."""
 
     kind, declared, kernel, is_field = "field", DECLARED, _field, True
+    label, allows_for = "field stars", "contamination by field stars"
+    descriptions = {
+        "field_fraction": "Share of field stars",
+        "field_location": "Typical distance of the field stars",
+        "field_width": "Spread of the field stars in ln(distance)",
+    }
+    # The hyper-prior of their distance is centred on the cluster's.
+    outliers, growing = (
+        {
+            "field_fraction": "field stars",
+        },
+        ("field_location",),
+    )
 
     profile: Profile = NORMAL
     #: V(0): field stars take the correlated error as noise of their own.

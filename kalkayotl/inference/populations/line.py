@@ -103,7 +103,13 @@ def _line(stage: int, part: Record, work: Record) -> None:
 @dataclass(frozen=True, kw_only=True, eq=False)
 class LineCluster(ClusterPopulation):
     kind, declared, kernel = "line_of_sight", (*_OF_COMPONENT, SHAPE, ABUNDANCE), _line
-    state_type = _STATE
+    state_type, growing = _STATE, ("location", "scale")
+    descriptions = {
+        "location": "Distance of the centre; for a fit in parallax space, its parallax",
+        "scale": "Size parameter of the family",
+        "weights": "Share of the stars in each component of the mixture",
+    }
+    dimensions = dict.fromkeys(descriptions, ("component",))
 
     #: What the profile describes: "distance", "parallax" or, for the Galaxy, "log_distance".
     space: str

@@ -262,6 +262,22 @@ _SCALE_WIDTH = 0.5
 class SolidCluster(ClusterPopulation):
     kind, declared, kernel = "solid", _DECLARED, _solid
     columns_type, settings_type, state_type = _COLUMNS, _SETTINGS, _STATE
+    descriptions = {
+        "location": "Distance of the centre; for a fit in parallax space, its parallax",
+        "scale": "Size parameter of the family",
+        "center_ra": "Right ascension of the centre, ICRS",
+        "center_dec": "Declination of the centre, ICRS",
+        "halo_fraction": "Share of the members in the halo",
+        "halo_scale": "Size of the halo over that of the core",
+        "axes": "Semi-axes of the ellipsoid, the longest first",
+        "major_axis_ra": "Right ascension towards which the longest axis points",
+        "major_axis_dec": "Declination towards which the longest axis points",
+        "halo_axes": "Semi-axes of the halo, the longest first",
+        "halo_major_axis_ra": "Right ascension towards which the halo's longest axis points",
+        "halo_major_axis_dec": "Declination towards which the halo's longest axis points",
+    }
+    dimensions = dict.fromkeys(("axes", "halo_axes"), ("axis",))
+    growing = ("location", "scale", "axes", "halo_axes")
 
     #: Rows: east, north and outward at the cluster, in ICRS.
     sky_frame: Floats

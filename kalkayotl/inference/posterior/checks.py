@@ -9,7 +9,6 @@ from ..._messages import Message, Option, Phrase
 from ..._typing import Floats
 from ...exceptions import ConvergenceWarning, ModelWarning
 from ...gaia.sky import separation
-from ...priors import Concentric, Student3D
 from ..errors.systematics import BELOW_ZERO
 from ..populations import symptoms
 from ..populations.first_look import FirstLook
@@ -134,7 +133,7 @@ def _several_groups(look: FirstLook) -> Iterator[str]:
 
 def _outliers(look: FirstLook) -> Iterator[str]:
     model = look.specification
-    is_robust = model.field or model.tails or isinstance(model.prior, Student3D | Concentric)
+    is_robust = model.field or model.tails or model.prior._allows_outliers
     is_plain = _is_one_cluster(look) and not is_robust and look.membership is None
     if is_plain and (far := symptoms.outliers(look)).any():
         rows = ", ".join(map(str, look.measurements.row[far][:5])) + ", ..." * int(far.sum() > 5)

@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from ..._typing import Floats, Integers
 from ...diagram.record import DiagramResult
 from ...members.membership import likely_members
+from ...priors.base import FAMILIES, Prior
+from ..parts.part import Part
 from ..populations.base import ClusterPopulation
 from .diagnostics import Diagnostic
 from .stars import AllStars, Outsiders, StarPosterior
@@ -176,6 +178,16 @@ class Posterior:
     @property
     def population(self) -> ClusterPopulation:
         return self.stars.model.groups[self.group]
+
+    @property
+    def family(self) -> type[Prior]:
+        """The base of all families stands for a user's that has not been defined."""
+        return FAMILIES.get(self.model.prior, Prior)
+
+    @property
+    def parts(self) -> list[Part]:
+        """The group's population, any field, and the group's terms."""
+        return [self.population, *filter(None, [self.stars.model.field]), *self.population.terms]
 
     @cached_property
     def values(self) -> dict[str, Floats]:

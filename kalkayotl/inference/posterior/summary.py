@@ -12,7 +12,7 @@ from ..model.naming import describe_hyperpriors, group_label, name_values, sort_
 from ..model.problem import Group, Problem
 from .checks import model_doubts
 from .diagnostics import Diagnostic, diagnose_latent, diagnose_parameters
-from .parallax import findings_of
+from .findings import findings_of
 from .record import ModelSettings, Posterior, RunSettings
 from .stars import StarPosterior
 

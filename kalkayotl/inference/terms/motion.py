@@ -28,6 +28,27 @@ class Motion(Term):
     kind, declared, kernel = "motion", DECLARED, motion_kernel
     columns_type, settings_type, state_type = COLUMNS, SETTINGS, STATE
     trait, needs_data = IS_WIDE, True
+    descriptions = {
+        "velocity": "Heliocentric Cartesian velocity of the centre",
+        "dispersion": "Velocity dispersion along one axis",
+        "dispersion_correlation": "Correlations of the velocities' components: xy, xz and yz",
+        "gradient": "Change of each velocity component (first index) along each axis (second)",
+        "wide_fraction": "Share of the members with a wider velocity dispersion",
+        "wide_scale": "Factor on the dispersion of those members",
+        "rv_tail_fraction": "Share of the radial velocities in heavy tails",
+        "binary_scale": "Width of those tails",
+    }
+    outliers = {
+        "wide_fraction": "with dispersion × {wide_scale:.1f}",
+        "rv_tail_fraction": "of radial velocities in heavy tails",
+    }
+    is_listed, growing = False, ("velocity", "dispersion")
+    dimensions = {
+        "velocity": ("axis",),
+        "dispersion": ("axis",),
+        "dispersion_correlation": ("axis_pair",),
+        "gradient": ("axis", "along"),
+    }
 
     #: Rows: east, north and outward at the group, in ICRS.
     sky_frame: Floats

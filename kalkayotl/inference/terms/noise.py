@@ -33,6 +33,9 @@ def _noise(stage: int, part: Record, work: Record) -> None:
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Noise(Term):
     kind, declared, kernel, is_of_field = "noise", _DECLARED, _noise, True
+    descriptions = {
+        "error_scale": "Factor on the formal astrometric errors",
+    }
 
     @classmethod
     def pose(cls, look: FirstLook, stars: ObservedStars) -> tuple[Self, Entries]:

@@ -71,6 +71,15 @@ class Tails(Term):
     kind, declared, kernel = "error_tails", _DECLARED, _tails
     columns_type, state_type = _COLUMNS, _STATE
     trait, trait_column = IN_TAIL, "tail_probability"
+    label, allows_for = "error tails", "a fraction of members with underestimated errors"
+    descriptions = {
+        "tail_fraction": "Share of the members with far larger errors than stated",
+        "tail_scale": "Factor on the errors of those members",
+        "tail_ruwe_slope": "Rise of the log odds of such errors with ln(RUWE)",
+    }
+    outliers = {
+        "tail_fraction": "with errors × {tail_scale:.1f}",
+    }
 
     @classmethod
     def pose(cls, look: FirstLook, stars: ObservedStars) -> tuple[Self, Entries] | None:

@@ -15,8 +15,8 @@ from ..._typing import Floats
 from ...exceptions import InputError
 from ...gaia.covariance import PUBLISHED, resolve_covariance
 from ..comparison import JEFFREYS_SCALE
+from ..estimates import Estimate
 from ..predictive import PredictiveCheck, predictive_check
-from ..rounding import Estimate
 from ..stars import find_stars, star_draws
 from ..view import FitLike, GroupView
 from . import style

@@ -1,6 +1,7 @@
 """A group's parameters and estimates as tables: summaries, a paper's row and a catalogue's."""
 
 import math
+from collections import ChainMap
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,14 +13,17 @@ from scipy.special import ndtri
 
 from .._glossary import OF_CLUSTERS, described
 from .._typing import Floats
-from . import model_text
-from .rounding import SPEED, Estimate
+from ..inference.model.posing import DESCRIPTIONS
+from ..priors.base import FAMILIES
+from .estimates import SPEED, Estimate
 from .statistics import SUMMARY_ROWS, summarize
 from .tables import FOR_JOURNAL, ResultTable, flatten_vectors, masking_nan
 from .text import status
 from .view import GroupView
 
-OF_CLUSTERS.update(model_text.DESCRIPTIONS)
+OF_CLUSTERS.update(
+    ChainMap(DESCRIPTIONS, *(dict(each._descriptions) for each in FAMILIES.values()))
+)
 #: `SkyCoord`'s names for the columns of the proper motion.
 COORDINATE_NAMES = {"pmra": "pm_ra_cosdec", "pmdec": "pm_dec", "radial_velocity": "radial_velocity"}
 
@@ -127,29 +131,30 @@ def catalog_row(view: GroupView, interval: float) -> dict[str, Any]:
     It has the ``status``, the flags, and in ``values`` a number and its unit by column: those of
     `rows_table`, with the intervals of the parameters, the motion and some of the estimates.
     """
-    values, tables = {}, [summary_table(view, interval)]
+    values, limit, tables = {}, {}, [summary_table(view, interval)]
     if view.has_cluster:
-        values = {k: [v[0], unit] for k, (v, unit) in _numbers(rows_table([view])).items()}
-        found = {k: each for k, each in view.estimates().items() if each.quantity.has_interval}
+        values = {k: [v[0], unit] for k, (v, unit) in plain_columns(rows_table([view])).items()}
+        found = {k: each for k, each in _row_estimates(view).items() if each.quantity.has_interval}
+        # A King sphere's parameter `tidal_radius` is in cores, and the estimate in pc.
+        tables[0].remove_columns(found.keys() & tables[0].colnames)
         # An unresolved depth keeps its interval, and its flag tells how to read that.
         found["depth"] = replace(found["depth"], measured=found["distance"].measured)
         tables.insert(0, estimates_table(found, interval))
-        # Even a blend, whose row is masked, has its mean parallax beside its mean distance.
-        values["parallax"], values["parallax_error"] = ([x, "mas"] for x in view.posterior.parallax)
+        if found["distance"].bound:
+            limit = {"distance_lower": [float(found["distance"].limit(interval)), "pc"]}
     if view.has_motion:
         tables.append(kinematics_table(view, "icrs", interval))
     ends = {SUMMARY_ROWS.index("lower"): "_lower", SUMMARY_ROWS.index("upper"): "_upper"}
     for table in tables:
-        for name, (numbers, unit) in _numbers(table).items():
+        for name, (numbers, unit) in plain_columns(table).items():
             values[name] = [numbers[SUMMARY_ROWS.index("median")], unit]
             if name != "parallax" and "_upper_limit" not in name:
                 values |= {name + end: [numbers[row], unit] for row, end in ends.items()}
-    if view.has_cluster and view["distance"].bound:
-        values["distance_lower"] = [float(view["distance"].limit(interval)), "pc"]
-    return {"status": status(view), "values": values, **(_flags(view) if view.has_cluster else {})}
+    flags = _flags(view) if view.has_cluster else {}
+    return {"status": status(view), "values": values | limit, **flags}
 
 
-def _numbers(table: Table) -> dict[str, tuple[list[Floats], str]]:
+def plain_columns(table: Table) -> dict[str, tuple[list[Floats], str]]:
     """The values and the unit of each column of numbers, with NaN for what is masked."""
     return {
         name: (np.ma.filled(column.astype(float), np.nan).tolist(), str(column.unit or ""))
