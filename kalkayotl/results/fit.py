@@ -164,13 +164,13 @@ class Fit:
             axes = np.array([east, np.cross(outward, east), outward])
             speeds = np.sum(axes * self._view.kinematics.flow.velocity, axis=-1)
             speeds[:2] *= 1000 / (A * self._view.draws("distance"))
-            for name, draws in zip(parameters.COORDINATE_NAMES.values(), speeds, strict=True):
+            for name, draws in zip(summaries.COORDINATE_NAMES.values(), speeds, strict=True):
                 known[name] = draws * known[name].unit
         return SkyCoord(ra * u.deg, dec * u.deg, **known)
 
     def _center_draws(self) -> dict[str, u.Quantity]:
         """What is measured of the centre's distance and motion, under `SkyCoord`'s names."""
-        names = {"distance": "distance", **parameters.COORDINATE_NAMES}
+        names = {"distance": "distance", **summaries.COORDINATE_NAMES}
         found = {key: self._view[name] for name, key in names.items()}
         return {key: _with_unit(e.draws, e.unit) for key, e in found.items() if e.measured}
 
