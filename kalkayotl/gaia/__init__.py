@@ -1,3 +1,1 @@
-"""Facts about Gaia's parallaxes: releases, zero points, covariances and error recipes."""
-
-__all__: list[str] = []
+"""Facts about Gaia: its releases, their corrections and covariances, its colours, and the sky."""

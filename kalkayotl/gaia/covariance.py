@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import astropy.units as u
 import numpy as np
 
+from .._messages import Message, Phrase
 from .._typing import Floats
 from ..exceptions import InputError
 from .releases import Release
@@ -142,8 +143,11 @@ def resolve_covariance(
     name = _KALKAYOTL_1_SPELLINGS.get(name, name)
     if name not in PUBLISHED:
         raise InputError(
-            f"Unknown covariance {choice!r}. Use one of {', '.join(PUBLISHED)}, a function of "
-            "the separation, or None for independent stars."
+            f"Unknown covariance {choice!r}. Use one of {', '.join(PUBLISHED)}, "
+            + Message(
+                "{} for independent stars.",
+                Phrase("a function of the separation, or None", "or none"),
+            )
         )
     return PUBLISHED[name]
 

@@ -39,9 +39,9 @@ WITHOUT_CORRECTIONS = {release.name: release for release in (DR1, HIPPARCOS)}
 KNOWN_CATALOGUES = RELEASES | WITHOUT_CORRECTIONS
 
 
-def resolve_release(name: str) -> Release:
+def resolve_release(name: str, among: dict[str, Release] = RELEASES) -> Release:
     """The release that a name such as ``dr3`` or ``Gaia DR3`` stands for."""
     key = str(name).lower().replace("gaia", "").strip(" _")
-    if key not in RELEASES:
+    if key not in among:
         raise InputError(f"Unknown release {name!r}. Use one of auto, {', '.join(RELEASES)}.")
-    return RELEASES[key]
+    return among[key]

@@ -13,10 +13,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._messages import Message
 from .._typing import Floats
 from ..exceptions import DataWarning, InputError
-from .files import DR2, DR3, PARSEC, Contents, NotIsochronesError, read_file
-from .parsec import read_packaged
+from .files import DR2, DR3, PARSEC, Contents, NotIsochronesError, read_file, read_packaged
 from .stages import Isochrone, staged
 
 MAX_ISOCHRONES = 20_000
@@ -114,7 +114,7 @@ class Isochrones:
         return f"<Isochrones: {self._models}, {ages}, {metallicities}>"
 
     def _grid(self, release: str) -> Grid:
-        """In the passbands of a release of the stars."""
+        """The staged grid, in the passbands of the stars' release."""
         everything = [each for row in self._by_metallicity.values() for each in row]
         held = sorted(set.intersection(*(set(each.bands) for each in everything)))
         if (passbands := _PASSBANDS.get(release)) not in held:
@@ -123,7 +123,7 @@ class Isochrones:
             raise InputError(
                 f"The stars are of {release.upper()}, but these isochrones are in the passbands "
                 f"of {offered}, which differ. {remedy} the same stars as the isochrones' release "
-                "has them, or leave out `isochrones`."
+                + Message("has them, or leave out {isochrones}.")
             )
         assert passbands is not None
         if passbands not in self._grids:

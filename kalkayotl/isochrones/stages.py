@@ -26,7 +26,7 @@ RATIO_SHARES = np.diff(_RATIO_EDGES) / np.ptp(_RATIO_EDGES)
 
 @dataclass(frozen=True)
 class Isochrone:
-    """As it was read, in order of evolution."""
+    """One isochrone as it was read, with its points in order of evolution."""
 
     log_age: float
     metallicity: float

@@ -1,17 +1,23 @@
-"""Choosing, among a table's columns, one consistent set."""
+"""Choosing, among a table's columns, one consistent set, and reading each in its usual unit.
 
+A *role* is what a column may hold, under the Gaia archive's name for it. A cross-match can have
+several sets of astrometry, so every column also has a *side*: that of the chosen parallaxes, or
+that of their rivals.
+"""
+
+import copy
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from itertools import product
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn, Self
 
+import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
+from .._messages import Message, Option
 from .._typing import Floats
 from ..exceptions import InputError
-from .astrometric_sets import OURS, THEIRS, are_copies, column_sides
-from .identifiers import Identifiers, read_identifiers
 from .names import (
     ARCHIVE_NAME,
     ROLES,
@@ -23,9 +29,54 @@ from .names import (
     match_ucd,
     same_release,
 )
-from .positions import degrees
-from .values import cannot_be_angle, numbers, texts
+from .values import (
+    KM_PER_SECOND,
+    MAS_PER_YEAR,
+    check_numbers,
+    column_unit,
+    numbers,
+    texts,
+    typical,
+    unit_factor,
+    without_placeholders,
+)
 
+
+class Quantity(NamedTuple):
+    """A role's unit, and the range of its values."""
+
+    unit: u.UnitBase | None
+    low: float
+    high: float
+
+
+#: What is fitted. A column without a unit is refused if its typical size is outside the range.
+MEASURED = {
+    "parallax": Quantity(u.mas, 0, 800),
+    "parallax_error": Quantity(u.mas, 0, 8),
+    "pmra": Quantity(MAS_PER_YEAR, 0, 5000),
+    "pmdec": Quantity(MAS_PER_YEAR, 0, 5000),
+    "pmra_error": Quantity(MAS_PER_YEAR, 1e-3, 10),
+    "pmdec_error": Quantity(MAS_PER_YEAR, 1e-3, 10),
+    "radial_velocity": Quantity(KM_PER_SECOND, 0, 900),
+    "radial_velocity_error": Quantity(KM_PER_SECOND, 0, 90),
+}
+#: What is welcome, but never a cause for refusal. Values outside the range count as missing. The
+#: ranges are wide on purpose: they reject placeholders and keep noisy values.
+AUXILIARY = {
+    "phot_g_mean_mag": Quantity(None, 0, 25),
+    "phot_bp_mean_mag": Quantity(None, 0, 26),
+    "phot_rp_mean_mag": Quantity(None, 0, 26),
+    "bp_rp": Quantity(None, -3, 9.9),
+    "phot_bp_rp_excess_factor": Quantity(None, 0, np.inf),
+    "ruwe": Quantity(None, 0, np.inf),
+    "nu_eff_used_in_astrometry": Quantity(u.um**-1, 0, 5),
+    "pseudocolour": Quantity(u.um**-1, 0, 5),
+    "ecl_lat": Quantity(u.deg, -90, 90),
+    "astrometric_params_solved": Quantity(None, 0, np.inf),
+    "grvs_mag": Quantity(None, 0, 17),
+    "rv_template_teff": Quantity(None, 1000, 60000),
+}
 _MEANINGS = {
     "parallax": ("parallax", "parallax, Plx"),
     "parallax_error": ("parallax error", "parallax_error, e_Plx"),
@@ -35,13 +86,21 @@ _MEANINGS = {
     "phot_g_mean_mag": ("G magnitude", "phot_g_mean_mag, Gmag"),
 }
 _DISTANCE = re.compile(r"distance|dist_?k?pc|r_?(med|est|geo)", re.IGNORECASE)
-# Removing this from the names of a pair of coordinates leaves the same prefix and suffix.
-_COORDINATE = re.compile(
-    r"right.?ascension|declination|decl|delta|de(?!g)c?|alpha|ra|[αδ]|lon(gitude)?|lat(itude)?"
-    r"|[lb](?![a-z])|[lb]ii"
-)
-# Two sets of positions this close are one set at two epochs, and either will do.
-_SAME_POSITION_DEG = 1 / 60
+OURS, UNKNOWN, THEIRS = 1, 0, -1
+#: Two copies of one measurement differ by no more than rounding to two decimals.
+_ROUNDING = 0.0051
+
+
+def naming(role: str, name: str = "NAME") -> Option:
+    """The argument that chooses a role's column, for a message."""
+    return Option("columns", {role: name})
+
+
+def are_copies(first: Floats, second: Floats) -> bool:
+    """Whether two columns hold the same measurements, perhaps rounded."""
+    difference = np.abs(first - second)
+    difference = difference[np.isfinite(difference)]
+    return len(difference) > 0 and bool(np.quantile(difference, 0.75) <= _ROUNDING)
 
 
 def column_ucd(table: Table, name: str) -> str:
@@ -50,32 +109,36 @@ def column_ucd(table: Table, name: str) -> str:
 
 def find_candidates(table: Table) -> dict[str, dict[str, Match]]:
     """For each role, the columns whose name or UCD suits it."""
+
+    def may_be_angle(name: str) -> bool:
+        unit = column_unit(table, name)
+        return isinstance(unit, u.UnrecognizedUnit | None) or u.deg.is_equivalent(unit)
+
     candidates: dict[str, dict[str, Match]] = {role: {} for role in ROLES}
     for name in table.colnames:
         # Times, coordinates and spectra are not what any role stands for.
-        if not hasattr(table[name], "dtype") or table[name].ndim != 1:
-            continue
-        ucd = column_ucd(table, name)
-        for role, match in ((match_ucd(ucd) if ucd else {}) | match_name(name)).items():
-            candidates[role][name] = match
+        if hasattr(table[name], "dtype") and table[name].ndim == 1:
+            for role, match in (match_ucd(column_ucd(table, name)) | match_name(name)).items():
+                candidates[role][name] = match
     for role in ("parallax", "parallax_error", "ra", "dec", "l", "b"):
-        angles = {n: m for n, m in candidates[role].items() if not cannot_be_angle(table, n)}
+        angles = {name: match for name, match in candidates[role].items() if may_be_angle(name)}
         candidates[role] = angles or candidates[role]
-    greek = {role: [n for n in candidates[role] if is_greek(n, role)] for role in ("ra", "dec")}
-    if not all(greek.values()):
-        for role, names in greek.items():
-            for name in names:
-                del candidates[role][name]
+    # Alpha and delta are coordinates only together.
+    if not all(any(is_greek(name, role) for name in candidates[role]) for role in ("ra", "dec")):
+        for role in ("ra", "dec"):
+            candidates[role] = {n: m for n, m in candidates[role].items() if not is_greek(n, role)}
     return candidates
 
 
-def find_column(table: Table, name: str, argument: str) -> str:
+def find_column(table: Table, name: str, argument: Option) -> str:
     """The table's own spelling of a name that the user gave."""
     if name in table.colnames:
         return name
     alike = [each for each in table.colnames if fold(each) == fold(str(name))]
     if len(alike) != 1:
-        raise InputError(f"{argument} names {name!r}, which is not a column. {_listing(table)}")
+        raise InputError(
+            Message("{} names {!r}, which is not a column. {}", argument, name, _listing(table))
+        )
     return alike[0]
 
 
@@ -87,114 +150,174 @@ def _listing(table: Table) -> str:
     return f"The table has: {', '.join(names)}."
 
 
-def _hint(table: Table) -> str:
-    """What the reader saw that may be the real cause of a missing or doubled column."""
-    return f" {table.meta.get('kalkayotl_hint', '')}".rstrip()
-
-
 class Columns:
     """Finds the column for each role when it is first needed, and records the choice."""
 
     def __init__(
         self, table: Table, given: Mapping[str, str] | None, clusters: np.ndarray | None
     ) -> None:
+        if not isinstance(given, Mapping | None):
+            example = {"parallax": "Plx_1"}
+            raise InputError(Message("{columns} must be a dict, such as {}.", example))
         self.table = table
-        self.candidates = find_candidates(table)
-        #: The candidates before the user's choices replaced them.
-        self.named = {role: dict(matches) for role, matches in self.candidates.items()}
-        self._numbers: dict[str, Floats] = {}
-        self.used: dict[str, str] = {}
+        #: The columns whose names suit each role.
+        self.named = find_candidates(table)
+        #: The columns that the user chose, and those that have been taken so far, by role.
         self.given: dict[str, str] = {}
+        self.used: dict[str, str] = {}
+        #: What to tell the user about the table, and what to warn of.
+        self.notes: list[str] = []
+        self.cautions: list[str] = []
+        #: The name of the parallaxes' release, once that is known.
+        self.release: str | None = None
+        self._numbers: dict[str, Floats] = {}
         self._clusters = np.zeros(len(table), int) if clusters is None else clusters
-        self._identifiers: dict[str, Identifiers] = {}
-        if given is not None and not isinstance(given, Mapping):
-            raise InputError("`columns` must be a dict, such as {'parallax': 'Plx_1'}.")
+        # What the reader saw that may be the real cause of a missing or doubled column.
+        self._hint = f" {table.meta.get('kalkayotl_hint', '')}".rstrip()
         for role, name in (given or {}).items():
             if role not in ROLES:
+                known = ", ".join(ROLES)
                 raise InputError(
-                    f"`columns` has the unknown key {role!r}. Use: {', '.join(ROLES)}."
+                    Message("{columns} has the unknown key {!r}. Use: {}.", role, known)
                 )
-            self.given[role] = name = find_column(table, name, f"columns[{role!r}]")
-            for others in self.candidates.values():
-                others.pop(name, None)
+            self.given[role] = find_column(table, name, naming(role, name))
+        #: Like `named`, after the user's choices.
+        self.candidates = {
+            role: {name: m for name, m in matches.items() if name not in self.given.values()}
+            for role, matches in self.named.items()
+        }
         for role, name in self.given.items():
-            match = match_name(name).get(role, Match(UCD_ONLY))
-            self.candidates[role] = {name: match}
+            self.candidates[role] = {name: match_name(name).get(role, Match(UCD_ONLY))}
+
         self.parallax = self._choose_parallax()
         self.parallax_match = self.candidates["parallax"][self.parallax]
         #: The other columns of the stars' parallaxes, each from another set of astrometry.
-        self.rivals = self._find_rivals()
+        self.rivals = list(filter(self._is_rival, self.named["parallax"]))
+        verdicts = [self._sides_against(rival) for rival in self.rivals]
         #: For every column, whether it was measured with our parallaxes or with a rival's.
-        self.sides = column_sides(
-            table.colnames, self.named, (self.parallax, self.parallax_match), self.rivals
-        )
-        self.parallax_error = self._choose_error()
+        self.sides = {
+            name: min((each[name] for each in verdicts), default=OURS) for name in table.colnames
+        }
+        errors = [name for name in self.candidates["parallax_error"] if not self._is_offset(name)]
+        error = self.pick("parallax_error", self.errors_of("parallax", self.parallax, errors))
+        self.parallax_error = error or self.refuse_missing("parallax_error")
+
+    def apart(self, release: str | None) -> Self:
+        """A copy that keeps its own record of the columns `used`, and assumes a release."""
+        other = copy.copy(self)
+        other.used, other.release = {}, release
+        return other
+
+    def values(self, name: str) -> Floats:
+        """A column's numbers, read once and not to be changed; NaN where it has none."""
+        if name not in self._numbers:
+            is_plain = hasattr(self.table[name], "dtype") and self.table[name].ndim == 1
+            with np.errstate(all="ignore"):
+                read = numbers(self.table, name) if is_plain else np.full(len(self.table), np.nan)
+            self._numbers[name] = read
+        return self._numbers[name]
 
     def flags(self, name: str) -> np.ndarray:
         """Where a column says yes, as a number or in words."""
         words = np.isin(np.strings.lower(texts(self.table, name)), ("true", "t", "yes", "y"))
         return np.asarray(words | (self.values(name) > 0))
 
-    def values(self, name: str) -> Floats:
-        """A column's numbers, read once and not to be changed; NaN where it has none."""
-        if name not in self._numbers:
-            try:
-                with np.errstate(all="ignore"):
-                    self._numbers[name] = numbers(self.table, name)
-            except InputError:
-                self._numbers[name] = np.full(len(self.table), np.nan)
-        return self._numbers[name]
+    def measured(self, role: str) -> Floats:
+        """The values of the column that was taken for one of the `MEASURED` roles."""
+        name, (unit, low, high) = self.used[role], MEASURED[role]
+        values = check_numbers(self.table, name, self.values(name))
+        factor = unit_factor(self.table, name, unit)
+        if role.startswith("parallax"):  # where 999 µas is a likely value, and no placeholder
+            values, factor = values * factor, 1.0
+        values = without_placeholders(values) * factor
+        size = typical(values[values != 0])
+        if column_unit(self.table, name) is None and (size < low or size > high):
+            raise InputError(
+                f"Column {name!r} has no unit, and its typical value of {size:g} is too "
+                f"{'small' if size < low else 'large'} to be in {unit}. Set its unit, or add that "
+                "to its name in brackets."
+            )
+        return values
 
-    def _find_rivals(self) -> list[str]:
-        # A parallax that the user corrected or renamed may stem from any of the others.
-        if self.parallax_match.corrected or self.parallax_match.rank == UCD_ONLY:
-            return []
-        return [
-            name
-            for name, match in self.named["parallax"].items()
-            if name != self.parallax
-            and not match.corrected
-            and np.isfinite(self.values(name)).any()
-            and not self.is_constant(self.values(name))
-            and not are_copies(self.values(name), self.values(self.parallax))
-            and not self._shares_our_errors(match)
-        ]
+    def auxiliary(self, role: str, suits: Callable[[str], bool] = bool) -> Floats:
+        """The best column with values for one of the `AUXILIARY` roles; all NaN if there is none."""
+        unit, low, high = AUXILIARY[role]
+        for name in self.ranked(role):
+            values = without_placeholders(self.values(name))
+            own = getattr(self.table[name], "unit", None)
+            if unit is not None and own is not None and own.is_equivalent(unit):
+                values = values * own.to(unit)
+            is_valid = (values > low) & (values < high)
+            if is_valid.any() and (role in self.given or suits(name)):
+                self.used[role] = name
+                return np.where(is_valid, values, np.nan)
+        return np.full(len(self.table), np.nan)
 
-    def _shares_our_errors(self, other: Match) -> bool:
-        """Whether a parallax has errors of its own that equal ours, so that it is only shifted."""
-        errors = self.named["parallax_error"]
-        ours, theirs = (_partners(errors, match) for match in (self.parallax_match, other))
-        return any(
-            a != b and are_copies(self.values(a), self.values(b)) for a in ours for b in theirs
-        )
-
-    def side(self, role: str, name: str, release: str | None = None) -> int:
-        """Whether a candidate was measured with our parallaxes, which are from `release`."""
+    def side(self, role: str, name: str) -> int:
+        """Whether a candidate was measured with our parallaxes."""
         if role in self.given:
             return OURS
-        label = self.candidates[role][name].release
-        if label and release:
-            return OURS if same_release(label, release) else THEIRS
+        if (label := self.candidates[role][name].release) and self.release:
+            return OURS if same_release(label, self.release) else THEIRS
         return self.sides[name]
 
-    def merit(self, role: str, name: str, release: str | None) -> tuple[int, ...]:
+    def has_our_tag(self, match: Match) -> bool:
+        """Whether a name has the mark, such as ``_2``, that sets our parallaxes apart."""
+        return bool(match.tag) and match.tag == self.parallax_match.tag
+
+    def merit(self, role: str, name: str) -> tuple[int, ...]:
         """How well a candidate suits our parallaxes; lower is better."""
-        match, ours = self.candidates[role][name], self.parallax_match
+        match = self.candidates[role][name]
         return (
-            -self.side(role, name, release),
+            -self.side(role, name),
             match.corrected,
-            not (ours.tag and match.tag == ours.tag),
+            not self.has_our_tag(match),
             not (match.rank == ARCHIVE_NAME and match.archive_style),
-            not same_release(match.release, release),
-            match.rank,
-            match.preference,
+            not same_release(match.release, self.release),
+            *match.sureness,
             # VizieR's Gmag is Gaia's band; its gmag is another survey's.
             name != "Gmag",
         )
 
-    def ranked(self, role: str, release: str | None) -> list[str]:
+    def ranked(self, role: str) -> list[str]:
         """A role's candidates, best first."""
-        return sorted(self.candidates[role], key=lambda name: self.merit(role, name, release))
+        return sorted(self.candidates[role], key=lambda name: self.merit(role, name))
+
+    def pick(
+        self, role: str, names: Iterable[str], key: Callable[[str], Any] | None = None
+    ) -> str | None:
+        """Take the best of some columns for a role, by their `merit` unless a key is given.
+
+        Equally good ones are refused, except copies of a motion, which cross-matches often have.
+        """
+        best = least(names, key or (lambda name: self.merit(role, name)))
+        if re.search("pm|radial", role):
+            first = best[:1]
+            best = first + [n for n in best[1:] if not are_copies(*map(self.values, (n, *first)))]
+        if len(best) > 1:
+            raise InputError(
+                f"Several columns could be the {_MEANINGS.get(role, (role,))[0]}: "
+                f"{', '.join(map(repr, best))}. "
+                + Message("Choose one, as in {}.{}", naming(role, best[0]), self._hint)
+            )
+        if best:
+            self.used[role] = best[0]
+        return self.used.get(role)
+
+    def optional(self, role: str) -> str | None:
+        """The column for a role that a table may lack, and that is no part of the astrometry."""
+        matches = self.candidates[role]
+        names = [
+            name
+            for name, match in matches.items()
+            if self.is_filled(name) or match.rank == ARCHIVE_NAME or role in self.given
+        ]
+        return self.pick(
+            role, names, lambda n: (not self.has_our_tag(matches[n]), matches[n].sureness)
+        )
+
+    def is_filled(self, name: str) -> bool:
+        return bool(np.isfinite(self.values(name)).any())
 
     def is_constant(self, values: Floats) -> bool:
         """Whether values never vary within a cluster, over enough stars to tell."""
@@ -203,137 +326,115 @@ class Columns:
         labels, first, inverse = np.unique(clusters, return_index=True, return_inverse=True)
         return len(values) - len(labels) >= 2 and bool((values == values[first][inverse]).all())
 
-    def _of_stars(self, role: str) -> dict[str, Match]:
+    def of_stars(self, role: str, read: Callable[[str], Floats]) -> list[str]:
         """The candidates that are not empty, and not a cluster's mean repeated on every row."""
-        candidates = self.candidates[role]
+        matches = self.candidates[role]
         if role in self.given:
-            return candidates
-        read = {name: self._values(name, role) for name in candidates}
-        filled = {n: m for n, m in candidates.items() if np.isfinite(read[n]).any()} or candidates
-        varying = {n: m for n, m in filled.items() if not self.is_constant(read[n])}
-        return varying or {n: m for n, m in filled.items() if m.rank == ARCHIVE_NAME}
+            return list(matches)
+        values = {name: read(name) for name in matches}
+        filled = [name for name in matches if np.isfinite(values[name]).any()] or list(matches)
+        varying = [name for name in filled if not self.is_constant(values[name])]
+        return varying or [name for name in filled if matches[name].rank == ARCHIVE_NAME]
 
-    def _values(self, name: str, role: str) -> Floats:
-        try:
-            if role in ("ra", "dec", "l", "b"):
-                return degrees(self.table, name, role)
-            return numbers(self.table, name)
-        except InputError:
-            # The fault is reported if the column is chosen, and is harmless otherwise.
-            return np.arange(len(self.table), dtype=float)
+    def errors_of(self, role: str, chosen: str, errors: list[str]) -> list[str]:
+        """Those of some `errors` that go with the `chosen` column or a copy, not with a namesake."""
+        error_role, own = f"{role}_error", self.candidates[role][chosen]
+        if error_role in self.given:
+            return errors
+        namesakes = {n: m for n, m in self.named[role].items() if not m.corrected} | {chosen: own}
+        # Values that the user corrected, or parallaxes under any name, may stem from a namesake.
+        is_renamed = role == "parallax" and own.rank == UCD_ONLY
+
+        def unlikeness(error: str, name: str) -> tuple[bool, ...]:
+            return _unlikeness(self.candidates[error_role][error], namesakes[name])
+
+        def is_ours(error: str) -> bool:
+            # A radial velocity is no part of an astrometric solution, so any set's will do.
+            is_theirs = self.side(error_role, error) == THEIRS != self.sides[chosen]
+            if is_theirs and role != "radial_velocity":
+                return False
+            owners = least(namesakes, lambda name: unlikeness(error, name))
+            return (own.corrected or is_renamed or chosen in owners) or any(
+                are_copies(self.values(name), self.values(chosen)) for name in owners
+            )
+
+        def faults(error: str) -> tuple[Any, ...]:
+            is_of_stars = self.is_filled(error) and not self.is_constant(self.values(error))
+            return not is_of_stars, () if is_renamed else unlikeness(error, chosen)
+
+        return least(filter(is_ours, errors), faults)
 
     def _choose_parallax(self) -> str:
-        candidates = self._of_stars("parallax")
+        matches, names = self.candidates["parallax"], self.of_stars("parallax", self.values)
         if "parallax_error" in self.given:
             (error,) = self.candidates["parallax_error"].values()
-            candidates = _partners(candidates, error) or candidates
-        raw = {name: match for name, match in candidates.items() if not match.corrected}
-        return self._the_one("parallax", _surest(raw or candidates))
+            names = [name for name in names if _are_partners(error, matches[name])] or names
+        chosen = self.pick("parallax", names, lambda n: (matches[n].corrected, matches[n].sureness))
+        return chosen or self.refuse_missing("parallax")
 
-    def _choose_error(self) -> str:
-        role = "parallax_error"
-        if role in self.given:
-            return self._the_one(role, list(self.candidates[role]))
-        # An error column that belongs to another parallax column is not ours to take, unless
-        # ours may have been derived from that one.
-        ours = self.parallax_match
-        derived = ours.corrected or ours.rank == UCD_ONLY
-        rivals = [
-            match
-            for name, match in self.named["parallax"].items()
-            if name != self.parallax and not (derived or match.corrected)
-        ]
-        free = {
-            name: match
-            for name, match in self.candidates[role].items()
-            if (_same_set(match, ours) or not any(_same_set(match, rival) for rival in rivals))
-            and (_same_set(match, ours) or self.sides[name] != THEIRS)
-            and not self._is_a_difference(name, match)
-        }
-        candidates = _partners(free, ours) or free
-        varying = {n: m for n, m in candidates.items() if n in self._of_stars(role)}
-        return self._the_one(role, _surest(varying or candidates))
-
-    def _is_a_difference(self, name: str, match: Match) -> bool:
-        """Whether a name like dplx stands for an offset: an error is never negative."""
+    def _is_offset(self, name: str) -> bool:
+        """Whether a name like dplx stands for a difference: an error is never negative."""
+        if not fold(name).startswith("d") or "parallax_error" in self.given:
+            return False
         values = self.values(name)
-        # One negative number, however often, may be the mark of a missing value.
-        negative = np.unique(values[(values < 0) & (values > -9)])
-        placeholders = len(negative) == 0 or negative.tolist() == [-1]
-        return fold(name).startswith("d") and match.rank != ARCHIVE_NAME and not placeholders
+        # A -1, or a large negative number, may be the mark of a missing value.
+        return bool(((values < 0) & (values > -9) & (values != -1)).any())
 
-    def position(self, longitude: str, latitude: str) -> tuple[str, str] | None:
-        """The pair of columns for two coordinates, or None if either is absent."""
-        candidates = [self._of_stars(longitude), self._of_stars(latitude)]
-        if not all(candidates):
-            return None
-        for index, options in enumerate(candidates):
-            best = max(self.sides[name] for name in options)
-            ours = {name: match for name, match in options.items() if self.sides[name] == best}
-            candidates[index] = self._with_our_tag(ours)
+    def _is_rival(self, name: str) -> bool:
+        ours, other, values = self.parallax_match, self.named["parallax"][name], self.values(name)
+        # A parallax that the user corrected or renamed may stem from any of the others.
+        if name == self.parallax or ours.corrected or other.corrected or ours.rank == UCD_ONLY:
+            return False
+        # One whose errors equal ours is only shifted.
+        errors = [
+            [each for each, m in self.named["parallax_error"].items() if _are_partners(m, match)]
+            for match in (ours, other)
+        ]
+        pairs = [(self.parallax, name), *product(*errors)]
+        is_copy = any(a != b and are_copies(self.values(a), self.values(b)) for a, b in pairs)
+        return self.is_filled(name) and not self.is_constant(values) and not is_copy
 
-        def merit(pair: tuple[str, ...]) -> tuple[Any, ...]:
-            matches = [options[name] for options, name in zip(candidates, pair, strict=True)]
-            first, second = (_COORDINATE.sub("", fold(name), count=1) for name in pair)
-            sureness = sorted(((m.rank, m.preference) for m in matches), reverse=True)
-            return first != second, sureness, pair[0].islower() != pair[1].islower()
+    def _sides_against(self, rival: str) -> dict[str, int]:
+        """For each column, whether it goes with our parallaxes or with a rival column.
 
-        # Both coordinates come from one pair, and a table's own copy is often the rounded one.
-        pairs = sorted(product(*candidates), key=lambda pair: pair != (longitude, latitude))
-        least = min(map(merit, pairs))
-        pairs = [pair for pair in pairs if merit(pair) == least]
-        chosen = []
-        for role, column in zip((longitude, latitude), zip(*pairs, strict=True), strict=True):
-            names = list(dict.fromkeys(column))
-            first = self._values(names[0], role)
-            if not any(
-                (abs(self._values(n, role) - first) > _SAME_POSITION_DEG).any() for n in names
-            ):
-                names = names[:1]
-            chosen.append(self._the_one(role, names))
-        return chosen[0], chosen[1]
-
-    def optional(self, role: str) -> str | None:
-        """The column for a role that a table may lack; several equal candidates are refused."""
-        candidates = self.candidates[role]
-        if role not in self.given:
-            candidates = {
-                name: match
-                for name, match in candidates.items()
-                if np.isfinite(self._values(name, role)).any() or match.rank == ARCHIVE_NAME
-            }
-        return self._the_one(role, _surest(self._with_our_tag(candidates))) if candidates else None
-
-    def identifiers_in(self, name: str) -> Identifiers:
-        if name not in self._identifiers:
-            self._identifiers[name] = read_identifiers(self.table, name)
-        return self._identifiers[name]
-
-    def _with_our_tag(self, candidates: dict[str, Match]) -> dict[str, Match]:
-        tag = self.parallax_match.tag
-        return {n: m for n, m in candidates.items() if tag and m.tag == tag} or candidates
-
-    def _the_one(self, role: str, names: list[str]) -> str:
-        if not names:
-            self.refuse_missing(role)
-        if len(names) > 1:
-            raise InputError(
-                f"Several columns could be the {_MEANINGS.get(role, (role,))[0]}: "
-                f"{', '.join(map(repr, names))}. Choose one, as in "
-                f"columns={{{role!r}: {names[0]!r}}}.{_hint(self.table)}"
-            )
-        self.used[role] = names[0]
-        return names[0]
+        A column goes by its tag, else by the spelling that sets it apart from a namesake, else by
+        its spelling and its place together, since a join puts one table's columns first.
+        """
+        place = {name: index for index, name in enumerate(self.table.colnames)}
+        ours, theirs = self.parallax_match, self.named["parallax"][rival]
+        sides = {self.parallax: OURS, rival: THEIRS}
+        # Of the columns that play no role, the archive's are in lower case.
+        archive_style = {name: name.islower() for name in place}
+        for namesakes in self.named.values():
+            for name, match in namesakes.items():
+                archive_style[name] = match.archive_style
+                if side := _side_by_name(match, list(namesakes.values()), ours, theirs):
+                    sides.setdefault(name, side)
+        spans = {side: [place[n] for n in sides if sides[n] == side] for side in (OURS, THEIRS)}
+        left, right = sorted(spans, key=lambda side: min(spans[side]))
+        left_end, right_start = max(spans[left]), min(spans[right])
+        for name, index in place.items():
+            votes = _vote(archive_style[name], ours.archive_style, theirs.archive_style)
+            if left_end < right_start:
+                votes += left * (index < left_end) + right * (index > right_start)
+            if not votes and name in self.named["parallax_error"]:
+                # Tables put an error next to its value, so it goes with the nearer parallax column.
+                votes = abs(index - place[rival]) - abs(index - place[self.parallax])
+            sides.setdefault(name, int(np.sign(votes)))
+        return sides
 
     def refuse_missing(self, role: str, reason: str = "") -> NoReturn:
+        """Stop for want of a column, and say what the table has instead."""
         meaning, usual = _MEANINGS.get(role, (role, role))
-        message = f"The table has no {meaning} column ({usual}){reason}.{_hint(self.table)}"
+        message = Message(
+            "The table has no {} column ({}){}.{}", meaning, usual, reason, self._hint
+        )
         if passed_over := ", ".join(map(repr, self.candidates[role])):
             message += (
                 f" {passed_over} cannot serve: it is the same for every star of a cluster, "
                 "belongs to another set of columns, or has impossible values."
             )
-        message += f" If it has another name, pass columns={{{role!r}: NAME}}."
+        message += Message(" If it has another name, pass {}.", naming(role))
         if role == "parallax" and (distances := list(filter(_DISTANCE.match, self.table.colnames))):
             message += (
                 f" {distances[0]!r} cannot replace it: distances are what is inferred, from the "
@@ -348,19 +449,42 @@ class Columns:
                 " Distances cannot be inferred without errors: "
                 "`kalkayotl.query.by_source_id` fetches them from the Gaia archive."
             )
-        raise InputError(f"{message} {_listing(self.table)}")
+        raise InputError(message + f" {_listing(self.table)}")
 
 
-def _surest(candidates: dict[str, Match]) -> list[str]:
-    order = {name: (match.rank, match.preference) for name, match in candidates.items()}
-    return [name for name in order if order[name] == min(order.values())]
+def least(items: Iterable[Any], key: Callable[[Any], Any]) -> list[Any]:
+    """All the items whose key is the lowest."""
+    keys = {item: key(item) for item in items}
+    return [item for item in keys if keys[item] == min(keys.values())]
 
 
-def _same_set(first: Match, second: Match) -> bool:
-    return first.tag == second.tag and (first.rank == ARCHIVE_NAME) == (second.rank == ARCHIVE_NAME)
+def _unlikeness(error: Match, value: Match) -> tuple[bool, ...]:
+    """How an error's name differs from a value's, with the gravest difference first."""
+    other_tag = error.tag != value.tag
+    return other_tag and bool(error.tag), error.archive_style != value.archive_style, other_tag
 
 
-def _partners(candidates: dict[str, Match], other: Match) -> dict[str, Match]:
-    if other.rank == UCD_ONLY or (other.corrected and not other.tag):
-        return {}
-    return {name: match for name, match in candidates.items() if _same_set(match, other)}
+def _are_partners(error: Match, value: Match) -> bool:
+    """Whether an error and a value are named as one table would name them."""
+    return UCD_ONLY not in (error.rank, value.rank) and not any(_unlikeness(error, value))
+
+
+def _side_by_name(match: Match, namesakes: list[Match], ours: Match, theirs: Match) -> int:
+    if match.release and (ours.release or theirs.release):
+        if side := _vote(True, *(same_release(match.release, m.release) for m in (ours, theirs))):
+            return side
+        if ours.release and not same_release(match.release, ours.release):
+            return THEIRS
+    # A join adds suffixes only to shared names, so a unique plain name may be from either table.
+    tags = {each.tag for each in namesakes if each.stem == match.stem}
+    marked = match.tag or tags & {ours.tag, theirs.tag} - {""}
+    if marked and (side := _vote(match.tag, ours.tag, theirs.tag)):
+        return side
+    if any(each.archive_style != match.archive_style for each in namesakes):
+        return _vote(match.archive_style, ours.archive_style, theirs.archive_style)
+    return UNKNOWN
+
+
+def _vote(trait: object, ours: object, theirs: object) -> int:
+    """The side that alone has a trait."""
+    return (trait == ours) - (trait == theirs)

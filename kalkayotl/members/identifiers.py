@@ -1,24 +1,34 @@
-"""Source identifiers, kept exact or not at all."""
+"""The stars' identifiers: which column has them, and their values, kept exact or not at all."""
 
 import re
-from dataclasses import dataclass
 from decimal import Decimal
+from typing import NamedTuple
 
 import numpy as np
 from astropy.table import Table
 
+from .._messages import Message
+from .._typing import Floats
+from ..gaia.sky import separation, unit_vectors
 from .cells import is_missing, parse_number, unwrap
+from .columns import THEIRS, Columns, least, naming
+from .names import ARCHIVE_NAME, UCD_ONLY, Match, fold, same_release
 from .values import split_mask, texts
 
 _GAIA_ID = re.compile(r"(?:gaia[\s_-]*)?(?:(e?dr[1-4])[\s_-]+)?(-?[0-9]{1,19})", re.I)
 _DIGIT_GROUPS = re.compile(r"\d{1,3}(?:[,.' \u00a0\u202f]\d{3}){3,6}", re.ASCII)
 #: The smallest identifier in Gaia's catalogues is above this; row numbers are below it.
-_SMALLEST_GAIA_ID = 2**32
+SMALLEST_GAIA_ID = 2**32
 _LARGEST = np.iinfo(np.int64).max
+# What a data frame's index is called once it has been saved.
+_NAMELESS = re.compile(r"col\d|unnamed.*|index|level_0|__index_level_0__|_\d?|")
+# A Gaia identifier starts with the star's nested HEALPix cell at level 12.
+_PER_CELL, _NSIDE = 2**35, 4096
+#: In degrees: the distance from their cells within which stars count as in place.
+IN_PLACE = 3.0
 
 
-@dataclass(frozen=True)
-class Identifiers:
+class Identifiers(NamedTuple):
     """One column's identifiers, masked where they are missing or have lost digits."""
 
     values: np.ma.MaskedArray
@@ -30,17 +40,8 @@ class Identifiers:
     def look_like_gaia(self) -> bool:
         if self.values.dtype.kind != "i":
             return False
-        large = np.count_nonzero(self.values.compressed() >= _SMALLEST_GAIA_ID)
+        large = np.count_nonzero(self.values.compressed() >= SMALLEST_GAIA_ID)
         return bool(self.releases or large + self.n_damaged > self.values.count() / 2)
-
-
-def are_serial_numbers(values: np.ndarray) -> np.ndarray:
-    """Which identifiers are too small to be Gaia's, and so hold within one list only."""
-    return values < _SMALLEST_GAIA_ID if values.dtype.kind == "i" else np.zeros(len(values), bool)
-
-
-def no_identifiers(n_rows: int) -> Identifiers:
-    return Identifiers(np.ma.array(np.zeros(n_rows, np.int64), mask=np.ones(n_rows, bool)))
 
 
 def read_identifiers(table: Table, name: str) -> Identifiers:
@@ -81,7 +82,7 @@ def _from_integers(
     values: np.ndarray, mask: np.ndarray, n_damaged: int = 0, releases: frozenset[str] = frozenset()
 ) -> Identifiers:
     mask = mask | (values < 0) | (values == _LARGEST)
-    if (values[~mask] >= _SMALLEST_GAIA_ID).any() or np.count_nonzero(values[~mask] == 0) > 1:
+    if (values[~mask] >= SMALLEST_GAIA_ID).any() or np.count_nonzero(values[~mask] == 0) > 1:
         mask |= np.isin(values, (0, 999999))
     rounded = np.zeros(len(values), bool)
     long = ~mask & (values >= 10**15)
@@ -94,30 +95,140 @@ def _were_rounded(identifiers: np.ndarray) -> np.ndarray:
     """Which long integers are too round for chance: they passed through a float."""
     values = np.unique(identifiers)
     digits = np.searchsorted(10 ** np.arange(19), values, side="right")
-    double_step = np.maximum(np.spacing(values.astype(float)), 1).astype(np.int64)
-    everything = np.ones(len(identifiers), bool)
     # A double keeps 53 bits. It is printed with 16 or 17 digits, or by a spreadsheet with 15.
-    steps = [
-        (10 ** np.maximum(digits - kept, 0), odds) for kept, odds in ((15, 9), (16, 12), (17, 14))
-    ]
-    for step, log_odds in (*steps, (double_step, 14)):
-        # Most true identifiers are multiples of 128.
-        if np.log(step // np.gcd(step, 128)).sum() > log_odds and not (values % step).any():
-            return everything
+    steps = [10 ** np.maximum(digits - kept, 0) for kept in (15, 16, 17)]
+    steps.append(np.maximum(np.spacing(values.astype(float)), 1).astype(np.int64))
+    # Most true identifiers are multiples of 128.
+    are_round = any(
+        np.log(step // np.gcd(step, 128)).sum() > log_odds and not (values % step).any()
+        for step, log_odds in zip(steps, (9, 12, 14, 14), strict=True)
+    )
+    # It may also be printed as the shortest decimal that gives the same double.
     sample = slice(None, None, 1 + len(values) // 500)
-    if np.log(double_step[sample]).sum() > 14 and all(
-        map(_is_printed_float, values[sample].tolist())
-    ):
-        return everything
+    are_shortest = all(int(Decimal(repr(float(each)))) == each for each in values[sample].tolist())
+    if are_round or (are_shortest and np.log(steps[-1][sample]).sum() > 14):
+        return np.ones(len(identifiers), bool)
     # In stacked lists only some may have been through a spreadsheet.
-    step = steps[0][0]
-    chance = np.gcd(step, 128) / step
-    suspects = (values % step == 0) & (chance < 0.01)
-    if suspects.sum() > 4 + 10 * chance[chance < 0.01].sum():
-        return np.isin(identifiers, values[suspects])
-    return ~everything
+    chance = np.gcd(steps[0], 128) / steps[0]
+    suspects = (values % steps[0] == 0) & (chance < 0.01)
+    are_many = suspects.sum() > 4 + 10 * chance[chance < 0.01].sum()
+    return np.isin(identifiers, values[suspects & are_many])
 
 
-def _is_printed_float(value: int) -> bool:
-    """Whether an integer is the shortest decimal form of the double nearest to it."""
-    return int(Decimal(repr(float(value)))) == value
+def offset_from_cells(columns: Columns, name: str, ra: Floats, dec: Floats) -> float:
+    """The typical angle in degrees between stars and the cells that a column of identifiers names.
+
+    It is NaN unless the column could hold Gaia's. Those that lost their last digits still serve.
+    """
+    rows = np.flatnonzero(np.isfinite(ra) & np.isfinite(dec))
+    rows = rows[:: 1 + len(rows) // 2000]
+    numbers = columns.values(name)[rows]
+    if not columns.is_filled(name):
+        read = read_identifiers(Table({name: columns.table[name][rows]}), name).values
+        numbers = np.ma.filled(read.astype(float), np.nan) if read.dtype.kind == "i" else numbers
+    valid = (numbers >= _PER_CELL) & (numbers < 12 * _NSIDE**2 * _PER_CELL)
+    if not valid.any():
+        return np.nan
+    from astropy_healpix import healpix_to_lonlat
+
+    cells = (numbers[valid] // _PER_CELL).astype(np.int64)
+    lon, lat = healpix_to_lonlat(cells, _NSIDE, order="nested")
+    stars = unit_vectors(ra[rows[valid]], dec[rows[valid]])
+    return float(np.median(separation(unit_vectors(lon.deg, lat.deg), stars)))
+
+
+class IdentifierColumn(NamedTuple):
+    """A column of identifiers. Its `match` has the release that its name or its cells give."""
+
+    match: Match
+    read: Identifiers
+
+
+def identifier_columns(columns: Columns) -> dict[str, IdentifierColumn]:
+    """The columns that hold Gaia's identifiers, whole or damaged, of any set of astrometry."""
+    table, found = columns.table, {}
+    for name, match in columns.candidates["source_id"].items():
+        trusted = match.rank == ARCHIVE_NAME or "source_id" in columns.given
+        if "gaia" in fold(name) and table[name].dtype.kind in "iu":
+            # Simulations number their stars from 1; a flag named "Gaia" would repeat.
+            trusted |= len(np.unique(table[name])) == len(table)
+        sample = Table({name: table[name][:: max(1, len(table) // 500)]})
+        if trusted or read_identifiers(sample, name).look_like_gaia:
+            read = read_identifiers(table, name)
+            release = min(read.releases) if len(read.releases) == 1 else match.release
+            found[name] = IdentifierColumn(match._replace(release=release), read)
+    return found
+
+
+def choose_identifiers(
+    columns: Columns, every: dict[str, IdentifierColumn], ra: Floats, dec: Floats
+) -> Identifiers:
+    """The best of the `identifier_columns` that go with the parallaxes, or else of an index."""
+    table = columns.table
+    every = every or {
+        name: IdentifierColumn(Match(UCD_ONLY), read_identifiers(table, name))
+        for name in table.colnames
+        if _NAMELESS.fullmatch(fold(name))
+        and getattr(table[name], "dtype", np.dtype(float)).kind in "iu"
+        and offset_from_cells(columns, name, ra, dec) < IN_PLACE
+    }
+    ours = [
+        name
+        for name, (match, _) in every.items()
+        if "source_id" in columns.given
+        or columns.sides[name] != THEIRS
+        or same_release(match.release, columns.release)
+    ]
+    ours = least(ours, lambda name: not columns.has_our_tag(every[name].match))
+    damaged = [name for name in ours if every[name].read.n_damaged]
+
+    def merit(name: str) -> tuple[int, ...]:
+        rank = every[name].match.rank
+        other_release = _is_of_another_release(name, every, columns.release)
+        is_text = table[name].dtype.kind not in "iu" and rank != ARCHIVE_NAME
+        return name in damaged, other_release, -columns.sides[name], is_text, rank
+
+    def tells_stars_apart(name: str) -> bool:
+        present = every[name].read.values.compressed()
+        return len(present) > 0 and not (len(present) > 2 and (present == present[0]).all())
+
+    chosen = min(filter(tells_stars_apart, ours), key=merit, default=None)
+    lost = (
+        f"The identifiers in {', '.join(map(repr, damaged))} were stored as floating-point "
+        "numbers and have lost digits"
+    )
+    if damaged and chosen not in (None, *damaged):
+        columns.cautions.append(f"{lost}; the intact ones in {chosen!r} are used instead.")
+    elif damaged:
+        columns.cautions.append(
+            f"{lost}, so `source_id` is left blank for them. Match stars by `row`, or save the "
+            "identifiers as text or 64-bit integers."
+        )
+    elif every and not ours:
+        name = next(iter(every))
+        columns.cautions.append(
+            f"The identifiers in {name!r} go with another set of astrometry than "
+            f"{columns.parallax!r}, so `source_id` is left blank. To label the stars with them "
+            + Message("all the same, pass {}.", naming("source_id", name))
+        )
+    if chosen is None:
+        return Identifiers(np.ma.array(np.zeros(len(table), np.int64), mask=True))
+    columns.used["source_id"] = chosen
+    return every[chosen].read
+
+
+def _is_of_another_release(
+    name: str, every: dict[str, IdentifierColumn], release: str | None
+) -> bool:
+    """By its label; without one, by whether it repeats another release's column or ours."""
+    own, values = every[name].match, every[name].read.values
+    if own.release:
+        return not same_release(own.release, release)
+    differences: dict[bool, list[int]] = {True: [], False: []}
+    for match, read in every.values():
+        if match.release and read.values.dtype == values.dtype:
+            count = np.count_nonzero((read.values != values).filled(False))
+            differences[same_release(match.release, release)].append(int(count))
+    # A column named source_id is trusted unless it repeats another release's identifiers.
+    unmatched = len(values) if own.rank == ARCHIVE_NAME else 0
+    return min(differences[False], default=unmatched) < min(differences[True], default=0)

@@ -152,38 +152,31 @@ def take(measurements: Measurements, index: np.ndarray | slice) -> Measurements:
     rows = np.concatenate([measurements.rejected_rows, left_out])
     reasons = measurements.rejected_reasons + ("not in the subsample",) * len(left_out)
     order = np.argsort(rows, kind="stable")
-    optional = {
+    per_star: dict[str, Any] = {
         name: values[chosen]
-        for name in ("membership", "ruwe", "g_mag", "bp_rp", "flux_excess")
-        if (values := getattr(measurements, name)) is not None
+        for name, values in vars(measurements).items()
+        if isinstance(values, np.ndarray) and name != "rejected_rows"
     }
     motions = measurements.motions
     return replace(
         measurements,
-        source_id=measurements.source_id[chosen],
-        row=measurements.row[chosen],
-        ra=measurements.ra[chosen],
-        dec=measurements.dec[chosen],
-        parallax=measurements.parallax[chosen],
-        parallax_error=measurements.parallax_error[chosen],
-        error_scale=measurements.error_scale[chosen],
-        zero_point=measurements.zero_point[chosen],
         motions=None if motions is None else _take_motions(motions, chosen),
         rejected_rows=rows[order],
         rejected_reasons=tuple(reasons[each] for each in order),
         provenance=_of_subsample(measurements) if len(left_out) else measurements.provenance,
-        **optional,
+        **per_star,
     )
 
 
 def _take_motions(motions: Motions, chosen: np.ndarray) -> Motions:
     counted = f" of {len(chosen)} stars"
-    notes = tuple(
-        _SUBSAMPLED + note.removeprefix(_SUBSAMPLED) if counted in note else note
-        for note in motions.notes
-    )
+    notes = tuple(_of_whole_list(note) if counted in note else note for note in motions.notes)
     arrays = {name: getattr(motions, name)[chosen] for name in MOTION_ARRAYS}
     return replace(motions, notes=motions.notes if chosen.all() else notes, **arrays)
+
+
+def _of_whole_list(note: str) -> str:
+    return note if note.startswith(_SUBSAMPLED) else _SUBSAMPLED + note
 
 
 def _of_subsample(whole: Measurements) -> dict[str, Any]:
@@ -192,7 +185,5 @@ def _of_subsample(whole: Measurements) -> dict[str, Any]:
     if provenance.get("zero_point", "").endswith(f" of {whole.n_stars} stars"):
         provenance["zero_point"] += " before subsampling"
     if provenance.get("notes"):
-        provenance["notes"] = [
-            _SUBSAMPLED + note.removeprefix(_SUBSAMPLED) for note in provenance["notes"]
-        ]
+        provenance["notes"] = list(map(_of_whole_list, provenance["notes"]))
     return provenance

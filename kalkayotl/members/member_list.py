@@ -9,35 +9,26 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
+from .._messages import Message, Option, Phrase, message_of
 from .._typing import Integers
 from ..exceptions import DataWarning, InputError
 from ..gaia.covariance import PUBLISHED
-from .applied_zero_point import detect_correction, is_our_own_table, seems_raw
 from .astrometry import read_astrometry
-from .columns import Columns, find_column
-from .coordinate_motions import with_coordinate_motions
-from .corrections import (
-    choose_covariance,
-    choose_error_scale,
-    choose_release,
-    is_auto,
-)
+from .columns import Columns, find_column, naming
+from .corrections import Corrector, choose_covariance, keyword
 from .edges import with_plain_cuts
-from .error_forms import with_standard_errors
-from .identifier_columns import choose_identifiers
+from .files import read_members
+from .files.content import check_limit
+from .identifiers import choose_identifiers, identifier_columns
 from .measurements import Measurements
-from .membership import read_membership
+from .membership import read_membership, read_photometry
 from .motions import MotionList
 from .names import fold
-from .photometry import read_photometry
-from .positions import sign_cautions
-from .query_marks import query_limits, truncation_mark
-from .readings import is_field, with_both_readings
-from .release_clues import epoch_notes
-from .selection import Cuts, Rejections, find_repeats
-from .sources import as_table
-from .values import numbers, split_mask, texts, unit_cautions
-from .zero_points import choose_zero_point, says_raw, summarise
+from .readings import detect_correction, is_field, is_our_own_table, seems_raw, with_both_readings
+from .release import choose_release
+from .selection import Cuts, Rejections, find_repeats, truncation_mark
+from .tables import as_table, coordinate_motions, standard_errors
+from .values import numbers, split_mask, texts
 
 _CLUSTER_COLUMNS = ("cluster", "cluster_name", "clustername", "cluster_id", "cluster name", "name")
 
@@ -71,100 +62,116 @@ class MemberList:
         pmra_range: Any = None,
         pmdec_range: Any = None,
     ) -> None:
-        self._cuts = Cuts.from_arguments(
-            min_membership, cone, parallax=parallax_range, pmra=pmra_range, pmdec=pmdec_range
-        )
-        # A range that is open on both sides states that there was no cut.
         ranges = {"parallax": parallax_range, "pmra": pmra_range, "pmdec": pmdec_range}
+        cuts = Cuts.from_arguments(min_membership, cone, **ranges)
+        # A range that is open on both sides states that there was no cut.
         self._stated_ranges = {name for name, ends in ranges.items() if ends is not None}
+        is_file = isinstance(members, str | os.PathLike)
         #: The input, which may be the caller's own object: never change it.
-        self.table = table = as_table(members, parallax, parallax_error)
+        self.table = as_table(
+            read_members(members) if is_file else members, parallax, parallax_error
+        )
+        check_limit("rows", len(self.table), "The table")
+        if len(self.table) == 0:
+            raise InputError(
+                "The table is empty: it has no rows. Check the query or the selection."
+            )
         #: The table's own spelling of the column that names the clusters, if it has one.
-        self.by = _cluster_column(table) if by is None else find_column(table, by, "`by`")
-        self._labels = None if self.by is None else _labels(table, self.by)
-        cautions: list[str] = []
-        notes: list[str] = list(table.meta.get("kalkayotl_notes", ()))
+        self.by = (
+            _cluster_column(self.table) if by is None else find_column(self.table, by, Option("by"))
+        )
+        self._labels = None if self.by is None else _labels(self.table, self.by)
 
-        self._motions = MotionList(len(table))
+        notes = list(self.table.meta.get("kalkayotl_notes", ()))
         errors = {
             "pmra_error": pmra_error,
             "pmdec_error": pmdec_error,
             "radial_velocity_error": radial_velocity_error,
         }
+        table, problem = self.table, None
         try:
-            table = with_coordinate_motions(table, members, errors)
+            table = _with_columns(table, coordinate_motions(table, members, errors))
         except InputError as error:
-            self._motions.problem = str(error)
+            problem = message_of(error)
+        table = _with_columns(table, standard_errors(table, notes))
+        found = Columns(table, columns, self._labels)
+        found.notes += notes
 
-        found = Columns(with_standard_errors(table, notes), columns, self._labels)
-        self._stars = stars = read_astrometry(found, notes, cautions)
-        cautions += unit_cautions(found.table, found.used.values())
-        cautions += sign_cautions(table, found.used["dec"]) if "dec" in found.used else []
-        matters = is_auto(zero_point) or says_raw(zero_point) or is_auto(covariance)
-        chosen = choose_release(found, release, matters, cautions)
-        self._release = chosen.release
-        notes += epoch_notes(found, chosen.release)
-        self._covariance = choose_covariance(covariance, chosen, cautions)
-        self._photometry = read_photometry(found, self._release.name)
-        self._motions.read(
+        self._stars = stars = read_astrometry(found)
+        identifiers = identifier_columns(found)
+        is_auto = keyword(zero_point) == "auto"
+        matters = keyword(zero_point) in ("auto", "raw") or keyword(covariance) == "auto"
+        stated = None if keyword(release) == "auto" else str(release)
+        clue = choose_release(found, identifiers, stated, matters)
+        self._release = found.release = clue.release.name
+        self._covariance = choose_covariance(found, covariance, clue)
+        self._optional = read_photometry(found)
+        self._motions = MotionList(
             found,
             stars,
-            self._photometry.g_mag,
-            self._release,
+            self._optional.get("g_mag", np.full(len(table), np.nan)),
+            clue.release,
             self._covariance,
             correct=motion_corrections,
+            problem=problem,
         )
-        correction = detect_correction(found, stars.parallax, stars.parallax_error)
-        self._zero_point = choose_zero_point(
-            found, zero_point, self._release, stars, self._photometry, correction, cautions
-        )
-        self._error_scale = choose_error_scale(
-            found, error_scale, self._release, self._photometry, cautions
-        )
-        self._membership = read_membership(found, min_membership is not None, notes, cautions)
-        identifiers = choose_identifiers(found, self._release.name, (stars.ra, stars.dec), cautions)
-        self._source_id = identifiers.values
-        if origin := found.optional("astrometry_origin"):
-            pipelines = Counter(each or "not stated" for each in texts(found.table, origin))
-            mixed = f"The solutions are from several pipelines ({_tally(pipelines)})."
-            notes += [mixed] * (len(pipelines) > 1)
-        if found.rivals:
-            notes.append(
-                f"The table has other parallaxes too, in {', '.join(map(repr, found.rivals))}. To "
-                f"use that set of astrometry, pass columns={{'parallax': {found.rivals[0]!r}}}."
-            )
-        has_gaps = bool(np.isnan(stars.parallax).mean() > 0.05)
-        if mark := truncation_mark(table, has_gaps, identifiers.look_like_gaia):
-            cautions.append(
-                f"The table may be truncated: {mark}. If it came from a query, repeat that "
-                "without a row limit, or use `kalkayotl.query`."
-            )
-        has_sign = correction.certain if correction else bool(mark) or seems_raw(found)
-        self._may_be_corrected = is_auto(zero_point) and not has_sign
+        applied = detect_correction(found, stars.parallax, stars.parallax_error)
+        corrector = Corrector(found, clue.release, stars, self._optional)
+        self._zero_point = corrector.zero_point(zero_point, applied)
+        self._error_scale = corrector.error_scale(error_scale)
+        if (membership := read_membership(found, min_membership is not None)) is not None:
+            self._optional["membership"] = membership
+        self._identifiers = choose_identifiers(found, identifiers, stars.ra, stars.dec)
+        is_truncated = self._remark_on_origin(found)
+
+        # Without a sign of either, the parallaxes may be raw or corrected.
+        has_sign = applied.certain if applied else is_truncated or seems_raw(found)
+        self._may_be_corrected = is_auto and not has_sign and not is_our_own_table(table)
         self._reading_error = 0.0
-        if is_auto(zero_point) and is_our_own_table(table):
-            self._may_be_corrected = False
-            if "zero_point_error" in table.colnames:
-                self._reading_error = float(np.nanmax(numbers(table, "zero_point_error")))
-        self._astrometry = {"parallax": stars.parallax, **self._motions.as_given}
-        self._cuts = self._cuts.with_recorded(query_limits(table), self._astrometry, notes)
+        if is_auto and is_our_own_table(table) and "zero_point_error" in table.colnames:
+            self._reading_error = float(np.nanmax(numbers(table, "zero_point_error")))
+        #: What a list may have been cut in.
+        self._selected = {"ra": stars.ra, "dec": stars.dec, "parallax": stars.parallax}
+        self._selected |= self._motions.as_given | self._optional
+        self._cuts = cuts.with_recorded(table, self._selected, found.notes)
 
         name = self._covariance.name if self._covariance else "none (independent stars)"
         references = [self._zero_point.reference, self._error_scale.reference]
         references += [name] if name in PUBLISHED else []
-        self._provenance = {
-            "columns": dict(found.used),
-            "release": chosen.phrase,
+        self._provenance: dict[str, Any] = {
+            "columns": found.used,
+            "release": clue.phrase,
             "error_scale": self._error_scale.phrase,
             "covariance": name,
             "references": list(dict.fromkeys(filter(None, references))),
-            "notes": notes + cautions,
+            "notes": found.notes + found.cautions,
         }
         if self._motions.used:
             self._provenance["motion_columns"] = self._motions.used
-        if isinstance(members, str | os.PathLike):
-            self._provenance["file"] = os.path.basename(os.fspath(members))
-        _warn(cautions)
+        if is_file:
+            self._provenance["file"] = os.path.basename(members)
+        _warn(found.cautions)
+
+    def _remark_on_origin(self, found: Columns) -> bool:
+        """Note mixed pipelines and other parallaxes, and tell whether a row limit cut the table."""
+        if origin := found.optional("astrometry_origin"):
+            pipelines = Counter(each or "not stated" for each in texts(found.table, origin))
+            if len(pipelines) > 1:
+                found.notes.append(
+                    f"The solutions are from several pipelines ({_tally(pipelines)})."
+                )
+        if rivals := found.rivals:
+            found.notes.append(
+                f"The table has other parallaxes too, in {', '.join(map(repr, rivals))}. "
+                + Message("To use that set of astrometry, pass {}.", naming("parallax", rivals[0]))
+            )
+        has_gaps = bool(np.isnan(self._stars.parallax).mean() > 0.05)
+        if mark := truncation_mark(found.table, has_gaps, self._identifiers.look_like_gaia):
+            found.cautions.append(
+                f"The table may be truncated: {mark}. If it came from a query, repeat that "
+                "without a row limit, or use `kalkayotl.query`."
+            )
+        return mark is not None
 
     def measurements(
         self,
@@ -184,30 +191,17 @@ class MemberList:
         rejections = self._reject(rows)
         used, stars = rows[rejections.kept], self._stars
         if len(used) == 0:
-            reasons, counts = np.unique(rejections.reasons, return_counts=True)
-            summary = _tally(dict(zip(reasons[:5], counts, strict=False)))
+            summary = _tally(dict(sorted(Counter(rejections.reasons).items())[:5]))
             raise InputError(f"No usable star is left of {len(rows)} rows ({summary}).")
-
-        cautions = []
-        if rejections.faults:
-            cautions.append(
-                f"{rejections.faults.total()} of {len(rows)} rows are rejected "
-                f"({_tally(rejections.faults)}). They are listed in `rejected`."
-            )
-        identifiers = self._source_id[used].compressed()
-        if count := len(identifiers) - len(np.unique(identifiers)):
-            cautions.append(
-                f"{count} of {len(used)} stars have the `source_id` of an earlier row, but another "
-                "position and parallax. They are kept as other stars: tell them apart by `row`."
-            )
-        scale = self._error_scale.values[used]
-        error = stars.parallax_error[used] * scale
-        zero_point_phrase, zero_point_error = summarise(self._zero_point, used, error)
-        cautions += self._mixture_cautions(used)
+        cautions = self._cautions(rejections, used)
         if warn:
             _warn(cautions)
+        scale = self._error_scale.values[used]
+        error = stars.parallax_error[used] * scale
+        zero_point_phrase, zero_point_error = self._zero_point.summary(used, error)
+        optional: dict[str, Any] = {name: values[used] for name, values in self._optional.items()}
         measurements = Measurements(
-            source_id=self._source_id[used],
+            source_id=self._identifiers.values[used],
             row=used,
             ra=stars.ra[used] % 360,
             dec=stars.dec[used],
@@ -215,8 +209,8 @@ class MemberList:
             parallax_error=error,
             error_scale=scale,
             zero_point=self._zero_point.values[used],
-            membership=None if self._membership is None else self._membership[used],
-            release=self._release.name,
+            membership=optional.pop("membership", None),
+            release=self._release,
             covariance=self._covariance,
             rejected_rows=rows[~rejections.kept],
             rejected_reasons=tuple(rejections.reasons[~rejections.kept]),
@@ -234,50 +228,58 @@ class MemberList:
             zero_point_error=zero_point_error,
             reading_error=self._reading_error,
             motions=self._motions.of_rows(used, scale),
-            **{name: v[used] for name, v in vars(self._photometry).items() if v is not None},
+            **optional,
         )
         if self._may_be_corrected and measurements.zero_point.any() and not is_field(measurements):
             measurements = with_both_readings(measurements, raw_probability)
         return with_plain_cuts(measurements, self._stated_ranges | set(self._cuts.limits))
 
     def _reject(self, rows: Integers) -> Rejections:
-        stars = self._stars
-        ra, dec = stars.ra[rows], stars.dec[rows]
-        parallax, error = stars.parallax[rows], stars.parallax_error[rows]
+        stars, scale = self._stars, self._error_scale.values[rows]
+        ra, dec, parallax, error, unreadable = (values[rows] for values in stars[:5])
+        faults = {
+            "parallax missing or not finite": ~np.isfinite(parallax),
+            "parallax_error missing or not finite": ~np.isfinite(error),
+            "parallax_error not positive": error <= 0,
+            **{reason: where[rows] for reason, where in stars.unsound.items()},
+            "position missing or not finite": np.isnan(ra) | np.isnan(dec),
+            "position out of range": (np.abs(ra) > 360) | (np.abs(dec) > 90),
+            "no zero point": ~np.isfinite(self._zero_point.values[rows]),
+            "no error_scale (or G magnitude for it)": ~(np.isfinite(scale) & (scale > 0)),
+        }
         rejections = Rejections(len(rows))
-        if stars.unreadable:
-            index = np.flatnonzero(np.isin(rows, list(stars.unreadable)))
-            reasons = {int(each): stars.unreadable[rows[each]] for each in index}
-            rejections.add_each(reasons, "a value is not a number")
-        rejections.add(~np.isfinite(parallax), "parallax missing or not finite")
-        rejections.add(~np.isfinite(error), "parallax_error missing or not finite")
-        rejections.add(error <= 0, "parallax_error not positive")
-        for reason, where in stars.unsound.items():
-            rejections.add(where[rows], reason)
-        rejections.add(np.isnan(ra) | np.isnan(dec), "position missing or not finite")
-        rejections.add((np.abs(ra) > 360) | (np.abs(dec) > 90), "position out of range")
-        rejections.add(~np.isfinite(self._zero_point.values[rows]), "no zero point")
-        scale = self._error_scale.values[rows]
-        rejections.add(
-            ~(np.isfinite(scale) & (scale > 0)), "no error_scale (or G magnitude for it)"
-        )
-        membership = None if self._membership is None else self._membership[rows]
-        astrometry = {name: values[rows] for name, values in self._astrometry.items()}
-        self._cuts.apply(rejections, ra, dec, astrometry, membership)
+        rejections.add(unreadable != "", "a value is not a number", unreadable)
+        for reason, where in faults.items():
+            rejections.add(where, reason)
+        self._cuts.apply(rejections, {name: each[rows] for name, each in self._selected.items()})
         values = np.column_stack([ra, dec, parallax, error])
-        repeats = find_repeats(rows, self._source_id[rows], values, rejections.kept)
-        rejections.add_each(repeats, "duplicate of another row")
+        repeats = find_repeats(rows, self._identifiers.values[rows], values, rejections.kept)
+        rejections.add(repeats != "", "duplicate of another row", repeats)
         return rejections
 
-    def _mixture_cautions(self, used: Integers) -> list[str]:
-        """Signs that the stars are not one cluster."""
+    def _cautions(self, rejections: Rejections, used: Integers) -> list[str]:
+        """Faulty rows, shared identifiers, and signs that the stars are not one cluster."""
+        cautions: list[str] = []
+        if faults := rejections.faults:
+            cautions.append(
+                f"{faults.total()} of {len(rejections.kept)} rows are rejected ({_tally(faults)})."
+                + Message("{}", Phrase(" They are listed in `rejected`."))
+            )
+        identifiers = self._identifiers.values[used].compressed()
+        if count := len(identifiers) - len(np.unique(identifiers)):
+            cautions.append(
+                f"{count} of {len(used)} stars have the `source_id` of an earlier row, but another "
+                "position and parallax. They are kept as other stars: tell them apart by `row`."
+            )
         if self._labels is not None and (count := len(set(self._labels[used].tolist()) - {-1})) > 1:
-            return [
+            catalog = Phrase(
+                f"`fit_catalog(..., by={self.by!r})`", f"`kalkayotl catalog FILE --by {self.by!r}`"
+            )
+            cautions.append(
                 f"Column {self.by!r} names {count} clusters, and all their stars are taken as "
-                f"one. Select one cluster's rows, or fit each with `fit_catalog(..., "
-                f"by={self.by!r})`."
-            ]
-        return []
+                + Message("one. Select one cluster's rows, or fit each with {}.", catalog)
+            )
+        return cautions
 
 
 def prepare_measurements(members: Any, **options: Any) -> Measurements:
@@ -288,15 +290,22 @@ def prepare_measurements(members: Any, **options: Any) -> Measurements:
     return MemberList(members, **options).measurements()
 
 
+def _with_columns(table: Table, columns: Mapping[str, Any]) -> Table:
+    """The table with some columns added or replaced. The one that is passed in is not changed."""
+    table = Table(table, copy=False) if columns else table
+    for name, column in columns.items():
+        table[name] = column
+    return table
+
+
 def _cluster_column(table: Table) -> str | None:
     for wanted in _CLUSTER_COLUMNS:
         for name in table.colnames:
-            if fold(name) != wanted or table[name].ndim != 1:
-                continue
-            # "Name" is the cluster's in some catalogues and the star's in others.
-            labels = _labels(table, name)
-            if labels.max() + 1 <= np.count_nonzero(labels >= 0) / (5 if wanted == "name" else 2):
-                return name
+            if fold(name) == wanted and table[name].ndim == 1:
+                # "Name" is the cluster's in some catalogues and the star's in others.
+                labels, least_size = _labels(table, name), 5 if wanted == "name" else 2
+                if labels.max() + 1 <= np.count_nonzero(labels >= 0) / least_size:
+                    return name
     return None
 
 

@@ -1,4 +1,4 @@
-"""The membership probabilities of every input row."""
+"""What a list may say of its stars beside their astrometry: membership, photometry and RUWE."""
 
 import re
 
@@ -6,12 +6,12 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
+from .._messages import Message, message_of
 from .._typing import Floats
 from ..exceptions import InputError
-from .astrometry import checked_numbers
-from .columns import Columns
+from .columns import AUXILIARY, THEIRS, Columns, naming
 from .names import is_vague_probability
-from .values import column_unit, numbers
+from .values import check_numbers, column_unit, description, numbers
 
 _ALMOST_ONE = 1 + 1e-6
 _DESCRIBED_AS_ANOTHER = re.compile(
@@ -20,61 +20,56 @@ _DESCRIBED_AS_ANOTHER = re.compile(
 )
 
 
-def read_membership(
-    columns: Columns, needed: bool, notes: list[str], cautions: list[str]
-) -> Floats | None:
+def read_membership(columns: Columns, needed: bool) -> Floats | None:
     """Probabilities from 0 to 1. Unless they are `needed`, a doubtful column is only noted."""
     given = "membership" in columns.given
-    if not given:
-        candidates = columns.candidates["membership"]
-        for other in [each for each in candidates if _is_something_else(columns.table, each)]:
-            del candidates[other]
+    columns.candidates["membership"] = {
+        name: match
+        for name, match in columns.candidates["membership"].items()
+        if given or not _is_something_else(columns.table, name)
+    }
     try:
         name = columns.optional("membership")
         if name is None and needed:
-            columns.refuse_missing("membership", ", which `min_membership` needs")
-        if name is None:
-            return None
-        if needed and not given and is_vague_probability(name):
-            cautions.append(
-                f"Column {name!r} is taken for the probability of membership. Confirm that with "
-                f"columns={{'membership': {name!r}}}, or name another."
+            columns.refuse_missing("membership", Message(", which {min_membership} needs"))
+        if name and needed and not given and is_vague_probability(name):
+            columns.cautions.append(
+                f"Column {name!r} is taken for the probability of membership. "
+                + Message("Confirm that with {}, or name another.", naming("membership", name))
             )
-        return _probabilities(columns.table, name, notes)
+        return _probabilities(columns, name) if name else None
     except InputError as error:
         if needed or given:
             raise
         columns.used.pop("membership", None)
-        notes.append(f"No membership probabilities were read. {error}")
+        columns.notes.append("No membership probabilities were read. " + message_of(error))
         return None
 
 
 def _is_something_else(table: Table, name: str) -> bool:
     # Beside pml, pmb is the proper motion in Galactic latitude.
     letters = {each: re.sub(r"[\W_]", "", each.lower()) for each in table.colnames}
-    if letters[name] == "pmb" and any(each.startswith("pml") for each in letters.values()):
-        return True
+    is_motion = letters[name] == "pmb" and any(each.startswith("pml") for each in letters.values())
     unit = column_unit(table, name)
-    if not isinstance(unit, u.UnrecognizedUnit | None) and not unit.is_equivalent(u.one):
-        return True
-    return _DESCRIBED_AS_ANOTHER.search(str(table[name].info.description or "")) is not None
+    has_unit = not isinstance(unit, u.UnrecognizedUnit | None) and not unit.is_equivalent(u.one)
+    return is_motion or has_unit or bool(_DESCRIBED_AS_ANOTHER.search(description(table, name)))
 
 
-def _probabilities(table: Table, name: str, notes: list[str]) -> Floats:
-    values = checked_numbers(table, name, numbers(table, name), {})
+def _probabilities(columns: Columns, name: str) -> Floats:
+    values = check_numbers(columns.table, name, numbers(columns.table, name))
     # Catalogues mark stars without a probability by a negative number.
     values[~(values >= 0)] = np.nan
     positive = values[values > 0]
     # Most values decide, so that one placeholder or total cannot rescale the column.
     above_one = np.count_nonzero(positive > _ALMOST_ONE) > len(positive) / 2
-    if column_unit(table, name) == u.percent or (above_one and positive.max() >= 10):
-        notes.append(f"Column {name!r} is read as a percentage.")
+    if column_unit(columns.table, name) == u.percent or (above_one and positive.max() >= 10):
+        columns.notes.append(f"Column {name!r} is read as a percentage.")
         values /= 100
     impossible = values > _ALMOST_ONE
     if impossible.sum() > len(positive) / 4:
         raise InputError(
-            f"Column {name!r} reaches {positive.max():g}, so it holds no probabilities. Choose "
-            "another with columns={'membership': NAME}."
+            f"Column {name!r} reaches {positive.max():g}, so it holds no probabilities. "
+            + Message("Choose another with {}.", naming("membership"))
         )
     return np.where(impossible, np.nan, np.minimum(values, 1.0))
 
@@ -82,3 +77,32 @@ def _probabilities(table: Table, name: str, notes: list[str]) -> Floats:
 def likely_members(membership: np.ndarray) -> np.ndarray:
     """Which stars are more likely members than not; or else the likeliest."""
     return np.asarray(membership >= min(0.5, membership.max()))
+
+
+def read_photometry(columns: Columns) -> dict[str, Floats]:
+    """The magnitudes, colours and RUWE that the table has, by their names in `Measurements`."""
+
+    def is_observed(name: str) -> bool:
+        return not re.search(r"(?<![\d.])0\W*$", name)  # a final 0 marks a dereddened value
+
+    def is_gaias_g(name: str) -> bool:
+        # Beside r or i, a small g is the band of SDSS or Pan-STARRS.
+        siblings = {re.sub(r"(?<!ma)g(?!aia)", band, name, count=1) for band in "ri"} - {name}
+        return is_observed(name) and siblings.isdisjoint(columns.table.colnames)
+
+    g_mag = columns.auxiliary("phot_g_mean_mag", is_gaias_g)
+    bp_rp = columns.auxiliary("bp_rp", is_observed)
+    bands = ("phot_bp_mean_mag", "phot_rp_mean_mag")
+    if "bp_rp" not in columns.used or (
+        "bp_rp" not in columns.given and set(bands) <= set(columns.given)
+    ):
+        colour = np.subtract(*(columns.auxiliary(role, is_observed) for role in bands))
+        _, low, high = AUXILIARY["bp_rp"]
+        bp_rp = np.where((colour > low) & (colour < high), colour, np.nan)
+    # RUWE belongs to one astrometric solution, so it must come from the parallaxes' set.
+    ruwe = columns.auxiliary("ruwe", lambda name: columns.side("ruwe", name) != THEIRS)
+    excess = columns.auxiliary("phot_bp_rp_excess_factor", is_observed)
+    for name in columns.candidates["unreliable_g_photometry"]:
+        g_mag = np.where(columns.flags(name), np.nan, g_mag)
+    found = {"g_mag": g_mag, "bp_rp": bp_rp, "ruwe": ruwe, "flux_excess": excess}
+    return {name: values for name, values in found.items() if np.isfinite(values).any()}

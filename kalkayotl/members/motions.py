@@ -1,35 +1,42 @@
 """The proper motions and radial velocities of every input row, checked and corrected.
 
-Nothing here raises or warns: only a fit that uses motions is concerned, so what it must say or
-refuse is kept in `Motions`. A fault in the proper motions leaves the radial velocities as they
-are, and the reverse.
+A `MotionList` neither raises nor warns: only a fit that uses motions is concerned, so what it must
+say or refuse is kept in `Motions`. A fault in the proper motions leaves the radial velocities as
+they are, and the reverse.
 """
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import astropy.units as u
 import numpy as np
 from scipy import special
 
+from .._messages import Message, Option, Phrase, message_of
 from .._typing import Floats, Integers
 from ..exceptions import InputError
-from ..gaia import motion_corrections
+from ..gaia import motion_corrections as published
 from ..gaia.covariance import MOTION_SUFFIX, AngularCovariance, proper_motion_covariance
 from ..gaia.releases import DR3, Release
 from .astrometry import Astrometry
-from .columns import Columns
-from .descriptions import lacks_cosine
+from .columns import MEASURED, THEIRS, Columns, are_copies, naming
 from .measurements import MOTION_ARRAYS, Motions
-from .motion_columns import KM_PER_SECOND, MAS_PER_YEAR, MotionColumns
-from .names import fold, same_release
-from .placeholders import filled_rows
-from .values import typical
+from .names import fold, lacks_cosine, other_frame, same_release
+from .values import (
+    KM_PER_SECOND,
+    MAS_PER_YEAR,
+    column_unit,
+    description,
+    filled_rows,
+    typical,
+    unreadable_cells,
+)
 
 _CORRELATIONS = ("parallax_pmra_corr", "parallax_pmdec_corr", "pmra_pmdec_corr")
 NO_RADIAL_VELOCITY = "No radial velocity is known"
-_UNDO = "`motion_corrections=False` keeps them as given."
+_AS_GIVEN = Option("motion_corrections", False, python="`motion_corrections=False`")
+_UNDO = Message("; {} keeps them as given.", _AS_GIVEN)
 _SMALLEST_DETERMINANT = 1e-6
 #: No star is this fast, in km/s and in mas/yr.
 _FASTEST, _FASTEST_ON_SKY = 3000.0, 11000.0
@@ -38,67 +45,110 @@ _SLOWEST = 0.1
 #: Values are suspect if they scatter by less than this share of their errors, beyond this chance.
 _LEAST_SCATTER, _CHANCE = 0.2, 1e-5
 _GAIA_VELOCITY = re.compile(r"radial.?velocity")
+_GALACTOCENTRIC = re.compile(r"v_?(phi|φ|theta|z)")
 
 
-@dataclass(frozen=True)
-class _Note:
-    """A sentence about some rows; ``{}`` in it stands for how many of the stars they are."""
+def read_motion(columns: Columns, role: str) -> tuple[Floats | None, Floats | None]:
+    """The stars' own values of a motion, and their errors; None for what the table lacks."""
+    table, names = columns.table, _filled(columns, role)
+    if role not in columns.given:
+        names = [name for name in names if _is_a_stars_motion(columns, name)]
+        # A radial velocity is no part of an astrometric solution, so any set's will do.
+        ours = [n for n in names if role == "radial_velocity" or columns.side(role, n) != THEIRS]
+        if names and not ours:
+            raise InputError(
+                f"The proper motions in {names[0]!r} belong to another set of astrometry than "
+                f"the parallaxes in {columns.parallax!r}. Choose that set's parallaxes with "
+                + Message(
+                    "{}, or accept the mixture with {columns}.",
+                    naming("parallax"),
+                    columns={"pmra": "NAME", "pmdec": "NAME"},
+                )
+            )
+        frames = {name: other_frame(f"{name}; {description(table, name)}") for name in ours}
+        names = [name for name in ours if not frames[name]]
+        if ours and not names:
+            raise InputError(
+                f"Column {ours[0]!r} is not heliocentric: its name or description says "
+                f"{frames[ours[0]]!r}. "
+                + Message("Convert it, or use it as it is with {}.", naming(role, ours[0]))
+            )
+    if (name := columns.pick(role, names)) is None:
+        return None, None
+    values, error_role = columns.measured(role), f"{role}_error"
+    error = columns.pick(error_role, columns.errors_of(role, name, _filled(columns, error_role)))
+    return values, None if error is None else columns.measured(error_role)
+
+
+def _filled(columns: Columns, role: str) -> list[str]:
+    """A role's candidates that are not empty, best first."""
+    return [
+        name
+        for name in columns.ranked(role)
+        if columns.is_filled(name) or unreadable_cells(columns.table, name, columns.values(name))
+    ]
+
+
+def _is_a_stars_motion(columns: Columns, name: str) -> bool:
+    if re.fullmatch(r"v\W*_?r([\W_].*)?", fold(name)):
+        # V-R is a colour, and vR or a v_r beside v_phi is Galactocentric.
+        cylindrical = any(_GALACTOCENTRIC.match(fold(n)) for n in columns.table.colnames)
+        if cylindrical or not re.match(r"[Vv]_?r", name):
+            return False
+    return not columns.is_constant(columns.values(name))
+
+
+class _Note(NamedTuple):
+    """A sentence. If it is about some `rows`, ``{}`` in it stands for how many they are."""
 
     text: str
     rows: np.ndarray | None = None
+    #: The paper of the correction that it reports.
     reference: str | None = None
     is_caution: bool = False
 
 
 class MotionList:
-    """A table's motions, found once for all of its rows."""
+    """A table's motions, found once for all of its rows. `problem` is any that is known already."""
 
-    def __init__(self, n_rows: int, problem: str | None = None) -> None:
-        self.problem = problem
-        #: The columns read, by their archive names.
-        self.used: dict[str, str] = {}
-        #: The proper motions before any correction, which are what a query selects by.
-        self.as_given = dict.fromkeys(("pmra", "pmdec"), np.full(n_rows, np.nan))
-        self._n_rows = n_rows
-        self._values: dict[str, Floats] = {}
-        self._notes: list[_Note] = []
-        self._covariance: AngularCovariance | None = None
-
-    def read(
+    def __init__(
         self,
         columns: Columns,
         stars: Astrometry,
-        g_mag: Floats | None,
+        g_mag: Floats,
         release: Release,
         covariance: AngularCovariance | None,
         *,
         correct: bool,
+        problem: str | None,
     ) -> None:
-        found = MotionColumns(columns, release.name)
+        self._columns, self._stars, self._problem = columns.apart(release.name), stars, problem
+        #: The columns read, by their archive names.
+        self.used = self._columns.used
+        self._values: dict[str, Floats] = {}
+        self._notes: list[_Note] = []
         self._covariance = proper_motion_covariance(covariance, release)
         with np.errstate(all="ignore"):
             try:
-                if self._read_proper_motions(found, stars, release):
-                    self._read_correlations(found)
-                    self._note_covariance(covariance, release)
-                    if correct and release.shares_astrometry(DR3):
-                        self._remove_spin(found, stars, g_mag)
+                self._read_proper_motions(release, covariance)
             except InputError as error:
-                self.problem = self.problem or str(error)
+                self._problem = problem or message_of(error)
                 self._values, self._notes = {}, []
+            unknown = np.full(len(g_mag), np.nan)
+            #: The proper motions before any correction, which are what a query selects by.
+            self.as_given = {role: self._values.get(role, unknown) for role in ("pmra", "pmdec")}
+            if correct and "pmra" in self._values and release.shares_astrometry(DR3):
+                self._remove_spin(g_mag)
             try:
-                has_velocities = self._read_radial_velocities(found, stars)
-                if has_velocities and correct and _are_from_dr3(found, columns, release):
-                    self._correct_radial_velocities(found)
+                self._read_radial_velocities()
             except InputError as error:
-                self._values.pop("radial_velocity", None)
-                self._values.pop("radial_velocity_error", None)
-                self._caution(f"The radial velocities are not used. {error}")
-        self.used = found.used
+                self._caution("The radial velocities are not used. " + message_of(error))
+            if correct and "radial_velocity" in self._values and self._are_from_dr3():
+                self._correct_radial_velocities()
 
     def of_rows(self, rows: Integers, error_scale: Floats) -> Motions | None:
         """The motions of some rows, whose astrometric errors are multiplied by `error_scale`."""
-        if not (self.used or self.problem):
+        if not (self.used or self._problem):
             return None
         values = {
             name: self._values[name][rows]
@@ -110,22 +160,21 @@ class MotionList:
             values["pmra_error"] *= error_scale
             values["pmdec_error"] *= error_scale
         notes, cautions, references = [], [], []
-        for note in self._notes:
-            text = note.text
-            if note.rows is not None:
-                if not (count := np.count_nonzero(note.rows[rows])):
+        for text, where, reference, is_caution in self._notes:
+            if where is not None:
+                if not (count := np.count_nonzero(where[rows])):
                     continue
                 text = text.replace("{}", f"{count} of {len(rows)} stars", 1)
-            notes.append(text)
-            cautions += [text] * note.is_caution
-            references += [note.reference] if note.reference else []
-        problem = self.problem
+            notes.append(text + _UNDO if reference else text)
+            cautions += [text] * is_caution
+            references += [reference] if reference else []
+        problem = self._problem
         if not problem and np.isnan([values["pmra"], values["radial_velocity"]]).all():
-            absent = (
+            absent = Message(
                 "No star has a proper motion, or a radial velocity with an error. Fetch them "
-                "with `kalkayotl.query.by_source_id`, or name their columns with `columns=`."
+                "with `kalkayotl.query.by_source_id`, or name their columns with {columns}."
             )
-            problem = " ".join([absent, *cautions])
+            problem = Message.of([absent, *cautions], " ")
         if self._covariance is not None and "pmra" in self._values:
             references.append(self._covariance.name.removesuffix(MOTION_SUFFIX))
         return Motions(
@@ -143,12 +192,13 @@ class MotionList:
     def _caution(self, text: str, rows: np.ndarray | None = None) -> None:
         self._notes.append(_Note(text, rows, is_caution=True))
 
-    def _measured(
-        self, found: MotionColumns, role: str, values: Floats, errors: Floats, stars: Astrometry
-    ) -> np.ndarray:
+    def _has_unit(self, role: str) -> bool:
+        return column_unit(self._columns.table, self.used[role]) is not None
+
+    def _measured(self, role: str, values: Floats, errors: Floats) -> np.ndarray:
         """The rows that were not filled in. Their values must scatter as their errors require."""
-        name = found.used[role]
-        filled = filled_rows(values, errors, np.column_stack([stars.ra, stars.dec]))
+        name = self.used[role]
+        filled = filled_rows(values, errors, np.column_stack([self._stars.ra, self._stars.dec]))
         constants = " or ".join(f"{each:g}" for each in np.unique(values[filled])[:3])
         self._caution(
             f"For {{}}, column {name!r} has the identical value {constants}, which is taken to "
@@ -157,88 +207,98 @@ class MotionList:
         )
         known = np.isfinite(values) & (errors > 0) & ~filled
         if scatter := _impossible_scatter(values[known], errors[known]):
-            unit = KM_PER_SECOND if role == "radial_velocity" else MAS_PER_YEAR
             other = "" if role == "radial_velocity" else ", such as arcsec / yr"
             doubt = (
                 f"The values of column {name!r} scatter far less than their errors ({scatter:.2g} "
-                f"times as much), so they or the errors seem to be in another unit than {unit}"
-                f"{other}. Set the right unit on both columns."
+                "times as much), so they or the errors seem to be in another unit than "
+                f"{MEASURED[role].unit}{other}. Set the right unit on both columns."
             )
-            if not found.has_unit(role):
+            if not self._has_unit(role):
                 raise InputError(doubt)
             self._caution(doubt)
         return known
 
-    def _read_proper_motions(
-        self, found: MotionColumns, stars: Astrometry, release: Release
-    ) -> bool:
-        east, east_error = found.measurement("pmra", MAS_PER_YEAR)
-        north, north_error = found.measurement("pmdec", MAS_PER_YEAR)
+    def _read_proper_motions(self, release: Release, of_parallax: AngularCovariance | None) -> None:
+        stars, roles = self._stars, ("pmra", "pmdec")
+        (east, north), given = zip(*(read_motion(self._columns, r) for r in roles), strict=True)
         if east is None and north is None:
             self._note("The list has no proper motions.")
-            return False
+            return
         if east is None or north is None:
-            has, lacks = ("pmra", "pmdec") if north is None else ("pmdec", "pmra")
+            has, lacks = roles if north is None else roles[::-1]
             raise InputError(
-                f"The table has {found.used[has]!r} but no {lacks} column with the stars' own "
-                f"values. If it has another name, pass columns={{{lacks!r}: NAME}}."
+                f"The table has {self.used[has]!r} but no {lacks} column with the stars' own "
+                + Message("values. If it has another name, pass {}.", naming(lacks))
             )
-        errors = [
-            np.full(self._n_rows, np.nan) if e is None else e for e in (east_error, north_error)
-        ]
-        east, errors[0] = self._with_cosine(found, east, errors[0], stars.dec)
-        measured = (errors[0] > 0) & (errors[1] > 0)
-        known = (np.hypot(east, north) < _FASTEST_ON_SKY) & (measured | (east != 0) | (north != 0))
+        errors = np.array([np.full(len(east), np.nan) if each is None else each for each in given])
+        east, errors[0] = self._with_cosine(east, errors[0])
+        has_errors, size = (errors > 0).all(axis=0), np.hypot(east, north)
+        known = (size < _FASTEST_ON_SKY) & (has_errors | (size != 0))
         ratios = release.motion_error_ratios or (np.nan, np.nan)
-        read = {
-            role: (np.where(known, values, np.nan), np.where(e > 0, e, r * stars.parallax_error))
-            for role, values, e, r in zip(
-                ("pmra", "pmdec"), (east, north), errors, ratios, strict=True
+        errors = np.where(errors > 0, errors, np.outer(ratios, stars.parallax_error))
+        motions = np.where(known, [east, north], np.nan)
+        for role, values, error in zip(roles, motions, errors, strict=True):
+            known &= self._measured(role, values, error)
+        distance = u.kpc / (np.abs(stars.parallax) + stars.parallax_error)
+        speed = typical((size * MAS_PER_YEAR * distance / u.rad).to_value(KM_PER_SECOND)[known])
+        if not self._has_unit("pmra") and (speed < _SLOWEST or speed > _FASTEST):
+            raise InputError(
+                f"Columns {self.used['pmra']!r} and {self.used['pmdec']!r} have no unit, and in "
+                f"mas / yr the typical star would cross the sky at {speed:.2g} km/s. Set their "
+                f"unit, which may be {'arcsec' if speed < _SLOWEST else 'uas'} / yr."
             )
-        }
-        for role, (values, error) in read.items():
-            known &= self._measured(found, role, values, error, stars)
-        _check_speed(found, np.where(known, np.hypot(east, north), np.nan), stars)
+        self._values.update(
+            zip(MOTION_ARRAYS, np.where(known, [*motions, *errors], np.nan), strict=False)
+        )
         self._note("No proper motion is known for {}.", ~known)
-        for role, (values, error) in read.items():
-            self._values[role] = np.where(known, values, np.nan)
-            self._values[f"{role}_error"] = np.where(known, error, np.nan)
-            self.as_given[role] = self._values[role].copy()
         self._note(
             "The proper motions of {} have no errors, so these are estimated as "
             f"{ratios[0]:g} (RA) and {ratios[1]:g} (Dec) times the parallax's error, as is usual "
             f"in {release.label}. They may be off by a quarter, and so distort a small dispersion.",
-            known & ~measured,
+            known & ~has_errors,
         )
-        return True
-
-    def _with_cosine(
-        self, found: MotionColumns, east: Floats, error: Floats, dec: Floats
-    ) -> tuple[Floats, Floats]:
-        name, description = found.used["pmra"], found.description("pmra")
-        if not lacks_cosine(description):
-            if other := found.named_with_cosine():
-                self._caution(
-                    f"Column {name!r} is taken to include cos δ, as Gaia's does, although it "
-                    f"differs from {other!r}. To use that, pass columns={{'pmra': {other!r}}}."
-                )
-            return east, error
-        self._caution(
-            f"Column {name!r} is multiplied by cos δ, because it is described as {description!r}. "
-            "If it has that factor already, correct the description."
-        )
-        cosine = np.cos(np.radians(dec))
-        error_has_it = lacks_cosine(found.description("pmra_error")) is False
-        return east * cosine, error if error_has_it else error * cosine
-
-    def _read_correlations(self, found: MotionColumns) -> None:
-        known = np.isfinite(self._values["pmra"])
-        read = {role: found.correlation(role) for role in _CORRELATIONS}
-        if absent := [role for role, values in read.items() if values is None]:
+        self._read_correlations(known)
+        paper = self._covariance and self._covariance.name.removesuffix(MOTION_SUFFIX)
+        if of_parallax and not paper:
             self._note(
-                f"The list lacks {', '.join(absent)}: missing correlations are taken to be zero."
+                f"No angular covariance of proper motions is known for {release.label}, so the "
+                "error of the cluster's motion is understated."
             )
-        matrix = np.array([np.zeros(self._n_rows) if v is None else v for v in read.values()])
+        elif of_parallax and paper != of_parallax.name:
+            self._note(
+                f"The {of_parallax.name} covariance describes parallaxes only, so the proper "
+                f"motions take {paper}."
+            )
+
+    def _of_our_set(self, role: str) -> list[str]:
+        return [n for n in _filled(self._columns, role) if self._columns.side(role, n) != THEIRS]
+
+    def _with_cosine(self, east: Floats, error: Floats) -> tuple[Floats, Floats]:
+        """The motion in right ascension and its error, times cos δ if they are said to lack it."""
+        columns, name = self._columns, self.used["pmra"]
+        if lacks_cosine(said := description(columns.table, name)):
+            self._caution(
+                f"Column {name!r} is multiplied by cos δ, because it is described as {said!r}. "
+                "If it has that factor already, correct the description."
+            )
+            cosine, error_name = np.cos(np.radians(self._stars.dec)), self.used.get("pmra_error")
+            has_it = error_name and lacks_cosine(description(columns.table, error_name)) is False
+            return east * cosine, error if has_it else error * cosine
+        for other in self._of_our_set("pmra"):
+            if "cos" in fold(other) and not are_copies(*map(columns.values, (other, name))):
+                self._caution(
+                    f"Column {name!r} is taken to include cos δ, as Gaia's does, although it differs "
+                    + Message("from {!r}. To use that, pass {}.", other, naming("pmra", other))
+                )
+                break
+        return east, error
+
+    def _read_correlations(self, known: np.ndarray) -> None:
+        names = {role: self._columns.pick(role, self._of_our_set(role)) for role in _CORRELATIONS}
+        if absent := ", ".join(role for role, name in names.items() if name is None):
+            self._note(f"The list lacks {absent}: missing correlations are taken to be zero.")
+        zeros = np.zeros(len(known))
+        matrix = np.array([self._columns.values(n) if n else zeros for n in names.values()])
         blank = ~(np.abs(matrix) < 1)
         matrix[blank] = 0.0
         determinant = 1 + 2 * matrix.prod(axis=0) - (matrix**2).sum(axis=0)
@@ -250,37 +310,22 @@ class MotionList:
         )
         self._values.update(zip(_CORRELATIONS, matrix, strict=True))
 
-    def _note_covariance(self, of_parallax: AngularCovariance | None, release: Release) -> None:
-        if of_parallax is None:
-            return
-        if self._covariance is None:
-            self._note(
-                f"No angular covariance of proper motions is known for {release.label}, so the "
-                "error of the cluster's motion is understated."
-            )
-        elif (paper := self._covariance.name.removesuffix(MOTION_SUFFIX)) != of_parallax.name:
-            self._note(
-                f"The {of_parallax.name} covariance describes parallaxes only, so the proper "
-                f"motions take {paper}."
-            )
-
-    def _remove_spin(self, found: MotionColumns, stars: Astrometry, g_mag: Floats | None) -> None:
-        match = found.match("pmra")
+    def _remove_spin(self, g_mag: Floats) -> None:
+        match = self._columns.candidates["pmra"][self.used["pmra"]]
         if match.release and not same_release(match.release, DR3.name):
             return
         if match.corrected:
-            self._note(f"Going by its name, {found.used['pmra']!r} is corrected already.")
+            self._note(f"Going by its name, {self.used['pmra']!r} is corrected already.")
             return
-        g_mag = np.full(self._n_rows, np.nan) if g_mag is None else g_mag
         known = np.isfinite(self._values["pmra"])
-        east, north = motion_corrections.frame_spin(stars.ra, stars.dec, g_mag)
-        self._values["pmra"] -= east
-        self._values["pmdec"] -= north
+        spin = published.frame_spin(self._stars.ra, self._stars.dec, g_mag)
+        for (role, given), correction in zip(self.as_given.items(), spin, strict=True):
+            self._values[role] = given - correction
         self._note(
             "The spin of Gaia DR3's bright frame is removed from the proper motions of {} "
-            f"(Cantat-Gaudin & Brandt 2021); {_UNDO}",
+            "(Cantat-Gaudin & Brandt 2021)",
             known & (g_mag < 13),
-            motion_corrections.SPIN_REFERENCE,
+            published.SPIN_REFERENCE,
         )
         self._note(
             "The spin of the bright frame, up to 0.09 mas/yr, is left in {} for want of a G "
@@ -288,49 +333,54 @@ class MotionList:
             known & np.isnan(g_mag),
         )
 
-    def _read_radial_velocities(self, found: MotionColumns, stars: Astrometry) -> bool:
-        velocity, error = found.measurement("radial_velocity", KM_PER_SECOND)
+    def _read_radial_velocities(self) -> None:
+        velocity, error = read_motion(self._columns, "radial_velocity")
         if velocity is None:
             self._note("The list has no radial velocities.")
-            return False
-        if error is None:
+        elif error is None:
             self._note(
-                f"The radial velocities in {found.used['radial_velocity']!r} have no errors, and "
-                "are not used. Name the errors with columns={'radial_velocity_error': NAME}, or "
-                "pass `radial_velocity_error=` with a SkyCoord."
+                f"The radial velocities in {self.used['radial_velocity']!r} have no errors, and "
+                + Message("are not used. Name the errors with {}", naming("radial_velocity_error"))
+                + Message("{}.", Phrase(", or pass `radial_velocity_error=` with a SkyCoord"))
             )
-            return False
-        stated = (np.abs(velocity) < _FASTEST) & ((velocity != 0) | (error > 0))
-        velocity = np.where(stated, velocity, np.nan)
-        known = self._measured(found, "radial_velocity", velocity, error, stars)
-        self._note(NO_RADIAL_VELOCITY + " for {}.", ~stated)
-        self._note(
-            "The radial velocities of {} have no error, and are not used.", stated & ~(error > 0)
-        )
-        self._values["radial_velocity"] = np.where(known, velocity, np.nan)
-        self._values["radial_velocity_error"] = np.where(known, error, np.nan)
-        return True
+        else:
+            stated = (np.abs(velocity) < _FASTEST) & ((velocity != 0) | (error > 0))
+            known = self._measured("radial_velocity", np.where(stated, velocity, np.nan), error)
+            self._note(NO_RADIAL_VELOCITY + " for {}.", ~stated)
+            self._note(
+                "The radial velocities of {} have no error, and are not used.",
+                stated & ~(error > 0),
+            )
+            self._values["radial_velocity"] = np.where(known, velocity, np.nan)
+            self._values["radial_velocity_error"] = np.where(known, error, np.nan)
 
-    def _correct_radial_velocities(self, found: MotionColumns) -> None:
+    def _are_from_dr3(self) -> bool:
+        """Whether the radial velocities are as Gaia DR3 published them, for all that names tell."""
+        columns, name = self._columns, self.used["radial_velocity"]
+        match = columns.candidates["radial_velocity"][name]
+        if match.corrected or not same_release(match.release or columns.release, DR3.name):
+            return False
+        # RV is VizieR's name for Gaia's, but beside the archive's column it is another survey's.
+        beside = any(_GAIA_VELOCITY.search(fold(each)) for each in columns.named["radial_velocity"])
+        is_viziers = not beside and re.fullmatch(r"(gaia.?)?rv([\W_].*)?", fold(name))
+        return bool(match.release or _GAIA_VELOCITY.search(fold(name)) or is_viziers)
+
+    def _correct_radial_velocities(self) -> None:
         known = np.isfinite(self._values["radial_velocity"])
-        grvs, teff = (
-            np.full(self._n_rows, np.nan)
-            if (values := found.correction_input(role)) is None
-            else np.where(known & (values > low) & (values < high), values, np.nan)
-            for role, low, high in (("grvs_mag", 0, 17), ("rv_template_teff", 1000, 60000))
-        )
+        inputs = [self._columns.auxiliary(role) for role in ("grvs_mag", "rv_template_teff")]
+        grvs, teff = np.where(known, inputs, np.nan)
         for recipe, authors in (
-            (motion_corrections.katz2023, "Katz et al. 2023"),
-            (motion_corrections.blomme2023, "Blomme et al. 2023"),
+            (published.katz2023, "Katz et al. 2023"),
+            (published.blomme2023, "Blomme et al. 2023"),
         ):
             bias = recipe(grvs, teff)
             self._values["radial_velocity"] -= bias
-            text = f"The radial velocities of {{}} are corrected as in {authors}; {_UNDO}"
+            text = f"The radial velocities of {{}} are corrected as in {authors}"
             self._note(text, bias != 0, recipe.__name__)
-        factor = motion_corrections.babusiaux2023(grvs)
+        factor = published.babusiaux2023(grvs)
         self._values["radial_velocity_error"] *= factor
         self._note(
-            f"The radial velocity errors of {{}} are scaled as in Babusiaux et al. 2023; {_UNDO}",
+            "The radial velocity errors of {} are scaled as in Babusiaux et al. 2023",
             factor != 1,
             "babusiaux2023",
         )
@@ -344,12 +394,9 @@ class MotionList:
 def stated_once(notes: Sequence[str]) -> list[str]:
     """The notes, with the way to undo the corrections after the last of them only."""
     corrections = [number for number, note in enumerate(notes) if note.endswith(_UNDO)]
-    stated = [
-        note.removesuffix(f"; {_UNDO}") + "." if number in corrections else note
-        for number, note in enumerate(notes)
-    ]
+    stated = [note.removesuffix(_UNDO) + "." if note.endswith(_UNDO) else note for note in notes]
     if corrections:
-        stated.insert(corrections[-1] + 1, "`motion_corrections=False` keeps the motions as given.")
+        stated.insert(corrections[-1] + 1, Message("{} keeps the motions as given.", _AS_GIVEN))
     return stated
 
 
@@ -362,27 +409,3 @@ def _impossible_scatter(values: Floats, errors: Floats) -> float | None:
     scatter = float(np.sqrt(squares.mean()))
     is_chance = special.chdtr(len(values) - 1, squares.sum()) > _CHANCE
     return None if is_chance or scatter > _LEAST_SCATTER else scatter
-
-
-def _check_speed(found: MotionColumns, motion: Floats, stars: Astrometry) -> None:
-    """Refuse proper motions without a unit that the parallaxes rule out in mas/yr."""
-    distance = u.kpc / (np.abs(stars.parallax) + stars.parallax_error)
-    speed = typical((motion * MAS_PER_YEAR * distance / u.rad).to_value(KM_PER_SECOND))
-    if not found.has_unit("pmra") and (speed < _SLOWEST or speed > _FASTEST):
-        raise InputError(
-            f"Columns {found.used['pmra']!r} and {found.used['pmdec']!r} have no unit, and in "
-            f"mas / yr the typical star would cross the sky at {speed:.2g} km/s. Set their unit, "
-            f"which may be {'arcsec' if speed < _SLOWEST else 'uas'} / yr."
-        )
-
-
-def _are_from_dr3(found: MotionColumns, columns: Columns, release: Release) -> bool:
-    """Whether the radial velocities are as Gaia DR3 published them, for all that names tell."""
-    match, name = found.match("radial_velocity"), fold(found.used["radial_velocity"])
-    if match.corrected or not same_release(match.release or release.name, DR3.name):
-        return False
-    if match.release or _GAIA_VELOCITY.search(name):
-        return True
-    # RV is VizieR's name for Gaia's, but beside the archive's column it is another survey's.
-    beside = any(_GAIA_VELOCITY.search(fold(other)) for other in columns.named["radial_velocity"])
-    return not beside and re.fullmatch(r"(gaia.?)?rv([\W_].*)?", name) is not None

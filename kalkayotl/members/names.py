@@ -1,9 +1,9 @@
-"""What a column's name or UCD says that it holds."""
+"""What a column's name, UCD or description says that it holds."""
 
 import re
 import unicodedata
-from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 #: How sure a match is; lower is surer.
 ARCHIVE_NAME, KNOWN_NAME, QUALIFIED_NAME, UCD_ONLY = range(4)
@@ -135,10 +135,47 @@ _NO_UNIT = re.compile(
 _RELEASE_TAG = re.compile(r"(?:gaia|(?<!ma)g(?=e?dr))?(?P<release>edr[34]|(?<!^e)dr[1-4])")
 _CORRECTED_TAG = re.compile(r"(?:zpt?)?(?<!un)cor(?:rected|r)?(?:zpt?)?")
 _COPY_TAG = re.compile(r"[_.\s](\d{1,2}|[xy])$|(?<=[a-z])(\d)$")
+#: Journals' machine-readable tables give each sexagesimal field a column of its own.
+SPLIT_POSITION = {
+    field: re.compile(pattern.replace("~", "[ _.]?"), re.IGNORECASE)
+    for field, pattern in {
+        "hour": "ra~h(?:h|r|ours?)?",
+        "minute": "ra~m(?:m|in)?",
+        "second": "ra~s(?:s|ec)?",
+        "sign": "dec?[-_]|dec?~si?gn",
+        "degree": "dec?~d(?:d|eg)?",
+        "arcmin": "dec?~(?:mm?|(?:arc)?min)",
+        "arcsec": "dec?~(?:ss?|(?:arc)?sec)",
+    }.items()
+}
+
+_ZERO_POINT = r"(?:zero.?point|\bzpt?\b|offset|\bbias|lindegren|\bl21\b|systematic)"
+_CLAUSE_END = re.compile(r"[;,()\[\]]|(?<!\bal)\.\s|\b(?:but|and)\b")
+_DONE = re.compile(
+    r"(?:corrected|applied|subtracted|removed|adjusted|added|accounted|included|shifted)\b"
+    r"|\b(?:after|with|minus|includ(?:es|ing))\b|\bcorr\b"
+)
+_NOT_DONE = re.compile(
+    r"\b(?:no|not|non|none|never|nor|neither|without|w/o|before|prior|pre|raw|exclud\w+|should|must"
+    r"|needs?|requires?|to be|can be|may be|un-?(?:corr|adjust|appl|subtract)\w*)\b|n't\b"
+)
+_CORRECTED_FOR_ANOTHER = re.compile(rf"\bcorr\w* for (?!.*{_ZERO_POINT})|lutz|\b(?:error|uncert)")
+_BARE = re.compile(r"corr(?:ected|\b)|debiased|\braw\b(?! one)|\b(?:no|without|before) correction")
+
+_COSINE = re.compile(r"\bcos(?:ine)?[ _]?(?:\([^()]*\)|of (?:the )?\w+|de\w*|δ|d\b)?")
+_NEGATION = re.compile(r"\b(?:no|not|without|w/o|before|exclud\w+|omit\w+|lack\w*|un\w+ed)\b|n't\b")
+_STILL_TO_DO = re.compile(r"\b(?:should|must|needs?|to be|multiply|divided)\b")
+_OTHER_FRAME = (
+    r"(?:lsr[kd]?|gsr|local standard of rest|galactic (?:standard of rest|rest.frame)"
+    r"|(?:galacto|geo|topo)centric|(?:solar|sun's) (?:reflex|motion)|reflex"
+    r"|(?:relative|with respect) to (?:the )?(?:cluster|mean|systemic|group))"
+)
+_FRAME = re.compile(
+    rf"(?:\b(not?|without|before|from|uncorrected) (?:(?!to )\w+ ){{0,3}}?)?\bv?({_OTHER_FRAME})\b"
+)
 
 
-@dataclass(frozen=True)
-class Match:
+class Match(NamedTuple):
     """One reading of a column's name."""
 
     rank: int
@@ -152,6 +189,11 @@ class Match:
     archive_style: bool = False
     #: The name's letters, without its tags.
     stem: str = ""
+
+    @property
+    def sureness(self) -> tuple[int, int]:
+        """Lower is surer."""
+        return self.rank, self.preference
 
 
 def same_release(first: str | None, second: str | None) -> bool:
@@ -194,9 +236,7 @@ def match_name(name: str) -> dict[str, Match]:
         order = int(unit is not None) if archive else 2 * preference + computed
         matches[role] = Match(rank, order, archive_style=styled(letters), stem=letters)
 
-    copy = _COPY_TAG.search(bare)
-    if copy and re.search(r"dr\d$", bare):
-        copy = None
+    copy = None if re.search(r"dr\d$", bare) else _COPY_TAG.search(bare)
     stem = _letters(bare[: copy.start()] if copy else bare)
     release = _RELEASE_TAG.search(stem)
     # In "sourcedr3" or "e_dr3_plx" the e belongs to the rest of the name.
@@ -256,7 +296,7 @@ def match_ucd(ucd: str) -> dict[str, Match]:
     return {
         role: Match(UCD_ONLY, preference=0 if "meta.main" in words else 1)
         for role, pattern in _UCDS.items()
-        if re.fullmatch(pattern, words)
+        if words and re.fullmatch(pattern, words)
     }
 
 
@@ -265,6 +305,7 @@ def _letters(name: str) -> str:
 
 
 def _roles_spelt(letters: str) -> list[tuple[str, int]]:
+    """The roles that some letters name, each with the position of its first such spelling."""
     found: dict[str, int] = {}
     for role, patterns in _PATTERNS.items():
         for preference, pattern in enumerate(patterns):
@@ -276,3 +317,41 @@ def _roles_spelt(letters: str) -> list[tuple[str, int]]:
         for role, preference in found.items()
         if not (role.endswith("_error") and role.removesuffix("_error") in found)
     ]
+
+
+def lacks_cosine(description: str) -> bool | None:
+    """Whether a motion in right ascension is said to lack the factor cos δ; None if not said."""
+    for clause in _CLAUSE_END.split(_COSINE.sub("cos", description.lower())):
+        if re.search(r"\bcos\b", clause):
+            # In "times cos and not corrected for the spin", the negation is about something else.
+            clause = re.sub(r"(?<=cos).*\b(?:for|of|in)\b.*", "", clause)
+            return bool(_NEGATION.search(clause)) != bool(_STILL_TO_DO.search(clause))
+    return None
+
+
+def other_frame(description: str) -> str | None:
+    """The words by which a motion is said to be measured against something else than the Sun."""
+    said = (
+        found[2] for found in _FRAME.finditer(description.lower().replace("_", " ")) if not found[1]
+    )
+    return next(said, None)
+
+
+def says_corrected(description: str) -> bool | None:
+    """Whether the zero point is said to be removed, or said not to be; None if neither."""
+    verdicts = set()
+    about_zero_point = False
+    for clause in _CLAUSE_END.split(description.lower()):
+        # "Zero-point correction (not applied)" carries its subject over to the next clause.
+        continues = about_zero_point and re.fullmatch(r"\s*(?:\w+\s+){0,2}applied\W*", clause)
+        about_zero_point = re.search(_ZERO_POINT, clause) is not None
+        if re.search(r"\b(?:see|cf)\b", clause):
+            continue
+        if not about_zero_point and _CORRECTED_FOR_ANOTHER.search(clause):
+            continue
+        if about_zero_point or continues or _BARE.search(clause):
+            if _NOT_DONE.search(clause):
+                verdicts.add(False)
+            elif _DONE.search(clause) or "debiased" in clause:
+                verdicts.add(True)
+    return all(verdicts) if verdicts else None

@@ -3,12 +3,14 @@
 import re
 import textwrap
 from collections import Counter
+from collections.abc import Callable
 
 import astropy.units as u
 import numpy as np
 from astropy.table import Column, MaskedColumn, QTable
 
 from .._glossary import OF_STARS, described
+from .._messages import Message
 from ..gaia.sky import unit_vectors
 from .measurements import Measurements
 from .motions import stated_once
@@ -27,11 +29,8 @@ def members_table(measurements: Measurements) -> QTable:
         MaskedColumn(identifiers) if np.ma.is_masked(identifiers) else Column(identifiers.data)
     )
     table["row"] = measurements.row
-    table["ra"] = measurements.ra * u.deg
-    table["dec"] = measurements.dec * u.deg
-    table["parallax"] = measurements.parallax * u.mas
-    table["parallax_error"] = measurements.parallax_error * u.mas
-    table["zero_point"] = measurements.zero_point * u.mas
+    for name in ("ra", "dec", "parallax", "parallax_error", "zero_point"):
+        table[name] = getattr(measurements, name) * (u.deg if name in ("ra", "dec") else u.mas)
     if measurements.reading_error:
         table["zero_point_error"] = np.full(len(table), measurements.reading_error) * u.mas
     table["error_scale"] = measurements.error_scale
@@ -46,8 +45,11 @@ def rejected_table(measurements: Measurements) -> QTable:
     return described(QTable({"row": measurements.rejected_rows, "reason": reasons}), OF_STARS)
 
 
-def describe(measurements: Measurements) -> str:
-    """Which columns, rows, release and corrections are used, as text."""
+def describe(measurements: Measurements, word: Callable[[str], str] = str) -> str:
+    """Which columns, rows, release and corrections are used, as text.
+
+    `word` puts each entry in an interface's own words, before it is wrapped.
+    """
     provenance = measurements.provenance
     n_rows = measurements.n_stars + len(measurements.rejected_rows)
     stars = "1 star" if measurements.n_stars == 1 else f"{measurements.n_stars} stars"
@@ -85,7 +87,7 @@ def describe(measurements: Measurements) -> str:
     entries += _motion_entries(measurements)
     for label, text in entries:
         lines += textwrap.wrap(
-            text,
+            word(text),
             width=100,
             initial_indent=f"  {label:<{_LABEL_WIDTH}}",
             subsequent_indent=" " * (_LABEL_WIDTH + 2),
@@ -117,7 +119,7 @@ def _motion_entries(measurements: Measurements) -> list[tuple[str, str]]:
     if motions is None:
         return []
     if motions.problem:
-        return [("motions", f"unusable for `velocity=` or a search. {motions.problem}")]
+        return [("motions", Message("unusable for {velocity} or a search. {}", motions.problem))]
     summary = (
         f"proper motions for {np.isfinite(motions.pmra).sum()} and radial velocities for "
         f"{np.isfinite(motions.radial_velocity).sum()} of the stars"

@@ -1,23 +1,34 @@
-"""Which rows are used, and why the others are not."""
+"""Which rows are used and why the others are not, and how a query cut the list."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from itertools import compress
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple, Self
 
 import astropy.units as u
 import numpy as np
+from astropy.table import Table
 
+from .._messages import Message, Option, Phrase
 from .._typing import Floats, Integers
 from ..exceptions import InputError
 from ..gaia.sky import separation, unit_vectors
-from .identifiers import are_serial_numbers
+from .columns import column_ucd
+from .identifiers import SMALLEST_GAIA_ID
+from .values import SAME_STAR
 
-#: Two rows for one star may differ by this much, through their epochs or their rounding.
-_SAME_STAR_DEG = 10 / 3600
 #: The values that a list may have been cut in.
 CUT_UNITS = {"parallax": u.mas, "pmra": u.mas / u.yr, "pmdec": u.mas / u.yr}
+# Default limits of astroquery, the Gaia archive and VizieR's forms.
+_ROW_LIMITS = (50, 2000, 9999, 50_000, 99_999, 999_999, 3_000_000)
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_CUT = re.compile(
+    rf"(?:\w+\.)?(?P<name>parallax|pmra|pmdec)\s*(?:(?P<sign>[<>])=?\s*(?P<limit>{_NUMBER})"
+    rf"|between\s+(?P<low>{_NUMBER})\s+and\s+(?P<high>{_NUMBER}))"
+)
+# A whole condition, and no part of a product or a ratio such as "parallax > 5 * parallax_error".
+_CONDITION = re.compile(rf"\b(?:where|and)[\s(]+{_CUT.pattern}(?=[\s)]*(?:$|;|and\b|order\b))")
 
 
 class Rejections:
@@ -29,22 +40,18 @@ class Rejections:
         #: Counts by kind of the rows that the user did not ask to drop.
         self.faults: Counter[str] = Counter()
 
-    def add(self, where: np.ndarray, reason: str, *, requested: bool = False) -> None:
+    def add(
+        self, where: np.ndarray, kind: str, reasons: Any = None, *, requested: bool = False
+    ) -> None:
+        """Reject some rows. Their reason is its `kind`, unless each row has one in `reasons`."""
         new = where & self.kept
         self.kept &= ~new
-        self.reasons[new] = reason
+        self.reasons[new] = kind if reasons is None else reasons[new]
         if new.any() and not requested:
-            self.faults[reason] += int(new.sum())
-
-    def add_each(self, reasons: dict[int, str], kind: str) -> None:
-        for index, reason in reasons.items():
-            if self.kept[index]:
-                self.kept[index], self.reasons[index] = False, reason
-                self.faults[kind] += 1
+            self.faults[kind] += int(new.sum())
 
 
-@dataclass(frozen=True)
-class Cuts:
+class Cuts(NamedTuple):
     """How the list was selected: a probability, limits on its astrometry, and a cone in degrees."""
 
     min_membership: float | None
@@ -53,7 +60,7 @@ class Cuts:
     cone: tuple[float, float, float] | None
 
     @classmethod
-    def from_arguments(cls, min_membership: Any, cone: Any, **ranges: Any) -> "Cuts":
+    def from_arguments(cls, min_membership: Any, cone: Any, **ranges: Any) -> Self:
         checked = {
             name: checked_limits(ranges[name], unit, f"{name}_range")
             for name, unit in CUT_UNITS.items()
@@ -61,48 +68,37 @@ class Cuts:
         return cls(
             None if min_membership is None else _probability(min_membership),
             {name: limits for name, limits in checked.items() if limits},
-            None if cone is None else checked_cone(cone, "`cone`"),
+            None if cone is None else checked_cone(cone, Message("{cone}")),
         )
 
-    def with_recorded(
-        self,
-        recorded: Mapping[str, tuple[float, float]],
-        astrometry: Mapping[str, Floats],
-        notes: list[str],
-    ) -> "Cuts":
-        """Add the limits of the table's query, unless its stars have been changed since."""
+    def with_recorded(self, table: Table, values: Mapping[str, Floats], notes: list[str]) -> Self:
+        """Add the limits of the table's query, unless its stars' `values` have changed since."""
         added = {
             name: (low, high)
-            for name, (low, high) in recorded.items()
+            for name, (low, high) in _query_limits(table).items()
             if name not in self.limits
-            and np.isfinite(astrometry[name]).any()
-            and not _outside(astrometry[name], low, high).any()
+            and np.isfinite(values[name]).any()
+            and not ((values[name] < low) | (values[name] > high)).any()
         }
         if added:
             notes.append(f"The query kept only {describe_limits(added)}. Fits allow for that cut.")
-        return replace(self, limits=self.limits | added)
+        return self._replace(limits=self.limits | added)
 
-    def apply(
-        self,
-        rejections: Rejections,
-        ra: Floats,
-        dec: Floats,
-        astrometry: Mapping[str, Floats],
-        membership: Any,
-    ) -> None:
+    def apply(self, rejections: Rejections, values: Mapping[str, Floats]) -> None:
+        """Reject the rows outside the cuts, given their position, astrometry and membership."""
         if self.min_membership is not None:
-            rejections.add(np.isnan(membership), "no membership probability")
+            rejections.add(np.isnan(values["membership"]), "no membership probability")
             # The margin keeps a single-precision 0.7 at or above 0.7.
-            below = membership < self.min_membership * (1 - 1e-7)
+            below = values["membership"] < self.min_membership * (1 - 1e-7)
             rejections.add(below, f"membership below {self.min_membership:g}", requested=True)
         for name, (low, high) in self.limits.items():
-            rejections.add(np.isnan(astrometry[name]), f"no {name} for `{name}_range`")
+            rejections.add(np.isnan(values[name]), f"no {name} to compare with its range")
             reason = f"{name} outside {low:g} to {high:g} {_unit_text(name)}"
-            rejections.add(_outside(astrometry[name], low, high), reason, requested=True)
+            rejections.add((values[name] < low) | (values[name] > high), reason, requested=True)
         if self.cone is not None:
-            angle = separation(unit_vectors(ra, dec), unit_vectors(*self.cone[:2]))
+            stars, centre = unit_vectors(values["ra"], values["dec"]), unit_vectors(*self.cone[:2])
             reason = f"outside the cone of radius {self.cone[2]:g} deg"
-            rejections.add(angle > self.cone[2], reason, requested=True)
+            rejections.add(separation(stars, centre) > self.cone[2], reason, requested=True)
 
 
 def describe_limits(limits: Mapping[str, tuple[float, float]]) -> str:
@@ -122,93 +118,123 @@ def _unit_text(name: str) -> str:
     return str(CUT_UNITS.get(name, "")).replace(" ", "")
 
 
-def _outside(values: Floats, low: float, high: float) -> np.ndarray:
-    return (values < low) | (values > high)
-
-
 def _probability(value: Any) -> float:
-    try:
-        probability = float(u.Quantity(value).to_value(u.one))
-    except (TypeError, ValueError):
-        probability = np.nan
-    if not 0 <= probability <= 1:
-        raise InputError(f"`min_membership` must be a probability from 0 to 1, not {value!r}.")
-    return probability
+    with suppress(TypeError, ValueError):
+        if 0 <= (probability := float(u.Quantity(value).to_value(u.one))) <= 1:
+            return probability
+    raise InputError(
+        Message("{min_membership} must be a probability from 0 to 1, not {!r}.", value)
+    )
 
 
 def checked_limits(value: Any, unit: u.UnitBase, argument: str) -> tuple[float, float] | None:
     """A pair of limits in `unit`, infinite where open; None if there are none."""
     if value is None:
         return None
-    try:
+    with suppress(TypeError, ValueError):
         low, high = (
             default if limit is None else float(u.Quantity(limit, unit).value)
             for limit, default in zip(value, (-np.inf, np.inf), strict=True)
         )
-    except (TypeError, ValueError):
-        low = high = np.nan
-    if isinstance(value, str) or not low < high:
-        raise InputError(
-            f"`{argument}` must be (low, high) with low < high, as quantities or in {unit}, with "
-            f"None for an open side; got {value!r}."
-        )
-    return None if np.isinf(low) and np.isinf(high) else (low, high)
+        if low < high and not isinstance(value, str):
+            return None if np.isinf(low) and np.isinf(high) else (low, high)
+    form = Phrase(
+        f"as quantities or in {unit}, with None for an open side; got {value!r}",
+        f"in {unit}, with none for an open side",
+    )
+    raise InputError(Message("{} must be (low, high) with low < high, {}.", Option(argument), form))
 
 
-def checked_cone(value: Any, argument: str) -> tuple[float, float, float]:
-    """The ICRS centre and the radius of a cone, in degrees."""
-    try:
+def checked_cone(value: Any, subject: str) -> tuple[float, float, float]:
+    """The ICRS centre and the radius of a cone, in degrees. `subject` names it in a refusal."""
+    with suppress(AttributeError, TypeError, ValueError):
         centre, radius = value
         direction = centre.icrs.represent_as("unitspherical")
         cone = (direction.lon.deg.item(), direction.lat.deg.item(), radius.to_value(u.deg))
         if np.isfinite(cone).all() and 0 < cone[2] <= 180:
             return float(cone[0]), float(cone[1]), float(cone[2])
-    except (AttributeError, TypeError, ValueError):
-        pass
     raise InputError(
-        f"{argument} must be one SkyCoord and a positive angle of at most 180°, as in "
-        "(SkyCoord(56.6, 24.1, unit='deg'), 2 * u.deg)."
+        Message(
+            "{} must be {} and a positive angle of at most 180°{}.",
+            subject,
+            Phrase("one SkyCoord", "a position"),
+            Phrase(", as in (SkyCoord(56.6, 24.1, unit='deg'), 2 * u.deg)"),
+        )
     )
 
 
 def find_repeats(
     rows: Integers, source_id: np.ma.MaskedArray, values: Floats, kept: np.ndarray
-) -> dict[int, str]:
-    """The kept entries that repeat an earlier one: by identifier, or else in all their `values`.
+) -> np.ndarray:
+    """For each kept entry, the row that it repeats by its identifier or, lacking one, its `values`.
 
-    The `values` start with the right ascension, the declination and the parallax.
+    The `values` start with the right ascension, the declination and the parallax. The result is a
+    reason for each entry, which is empty if it repeats none.
     """
-    index = np.flatnonzero(kept)
-    named = ~np.ma.getmaskarray(source_id)
-    repeats = {}
-    with_id = index[named[index]]
-    copies = _later_copies(with_id, source_id.data[with_id])
-    laters, firsts = np.array(copies, int).reshape(-1, 2).T
-    # Stacked lists may each number their stars from 1.
-    apart = separation(unit_vectors(*values[laters, :2].T), unit_vectors(*values[firsts, :2].T))
-    another = (
-        are_serial_numbers(source_id.data[laters])
-        & (apart > _SAME_STAR_DEG)
-        & (values[laters, 2] != values[firsts, 2])
-    )
-    copies = list(compress(copies, ~another))
-    if another.any():
-        others = laters[another]
-        copies += _later_copies(others, np.column_stack([source_id.data[others], values[others]]))
-    for later, first in copies:
-        repeats[later] = f"duplicate of row {rows[first]} (same source_id)"
-    if len(with_id) < len(index):
+    is_named, original = ~np.ma.getmaskarray(source_id), np.arange(len(rows))
+    named, nameless = np.flatnonzero(kept & is_named), np.flatnonzero(kept & ~is_named)
+    original[named] = _first_copies(named, source_id.data[named])
+    later = named[original[named] != named]
+    if len(later) and source_id.dtype.kind == "i":
+        # Stacked lists may each number their stars from 1.
+        own, first = values[later], values[original[later]]
+        apart = separation(unit_vectors(*own[:, :2].T), unit_vectors(*first[:, :2].T)) > SAME_STAR
+        others = later[(source_id.data[later] < SMALLEST_GAIA_ID) & apart & (own != first)[:, 2]]
+        keys = np.column_stack([source_id.data[others], values[others]])
+        original[others] = _first_copies(others, keys)
+    if len(nameless):
         # Rows with an identifier come first, so that they are the ones that stay.
-        index = np.concatenate([with_id, index[~named[index]]])
-        for later, first in _later_copies(index, values[index]):
-            if not named[later]:
-                repeats[later] = f"duplicate of row {rows[first]} (same position and parallax)"
-    return repeats
+        index = np.concatenate([named, nameless])
+        original[nameless] = _first_copies(index, values[index])[len(named) :]
+    reasons = np.full(len(rows), "", object)
+    for each in np.flatnonzero(original != np.arange(len(rows))):
+        same = "source_id" if is_named[each] else "position and parallax"
+        reasons[each] = f"duplicate of row {rows[original[each]]} (same {same})"
+    return reasons
 
 
-def _later_copies(index: Integers, keys: np.ndarray) -> list[tuple[int, int]]:
+def _first_copies(index: Integers, keys: np.ndarray) -> Integers:
+    """For each entry of `index`, the first one that has the same key."""
     axis = 0 if keys.ndim > 1 else None
     _, first, inverse = np.unique(keys, axis=axis, return_index=True, return_inverse=True)
-    original = index[first[inverse.ravel()]]
-    later = original != index
-    return list(zip(index[later].tolist(), original[later].tolist(), strict=True))
+    return index[first[inverse.ravel()]]
+
+
+def truncation_mark(table: Table, has_gaps: bool, has_gaia_ids: bool) -> str | None:
+    """Why the table looks like a download that a row limit cut short."""
+    meta = {str(key).lower(): str(value) for key, value in table.meta.items()}
+    if meta.get("query_status", "").upper() == "OVERFLOW":
+        return "the server marked it as truncated (OVERFLOW)"
+    if meta.get("n_found") == str(len(table)):
+        return None
+    limits = re.findall(r"(?:\bselect\s+top\s+|-out\.max[=:])(\d+)", " ".join(meta.values()), re.I)
+    if str(len(table)) in limits:
+        return f"its query asked for at most {len(table)} rows, and that is how many it has"
+    if len(table) not in _ROW_LIMITS:
+        return None
+    archive_columns = {"solution_id", "dist", "_r", "recno", "RA_ICRS", "SOURCE_ID", "DESIGNATION"}
+    if (
+        has_gaps
+        # A list of members may well have 50 stars, but hardly a round number of thousands.
+        or (has_gaia_ids and len(table) > _ROW_LIMITS[0])
+        or archive_columns & set(table.colnames)
+        or any(column_ucd(table, name) for name in table.colnames)
+    ):
+        return f"it has exactly {len(table)} rows, a usual limit of archive queries"
+    return None
+
+
+def _query_limits(table: Table) -> dict[str, tuple[float, float]]:
+    """The limits on the parallax and the proper motion in the query that the table records."""
+    query = next((str(v) for k, v in table.meta.items() if str(k).lower() == "query"), "").lower()
+    if re.search(r"\bor\b", query):
+        return {}
+    limits: dict[str, tuple[float, float]] = {}
+    for cut in _CONDITION.finditer(query):
+        low, high = limits.get(cut["name"], (-np.inf, np.inf))
+        if cut["sign"] != "<":
+            low = max(low, float(cut["limit"] or cut["low"]))
+        if cut["sign"] != ">":
+            high = min(high, float(cut["limit"] or cut["high"]))
+        limits[cut["name"]] = low, high
+    return limits

@@ -1,19 +1,21 @@
-"""From a table's column, of any type, to a plain array in a known unit."""
+"""From a table's column, of any type, to a plain array in a known unit, without placeholders."""
 
 import re
-from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.table import Table
+from scipy import special
 
-from .._typing import Floats
+from .._messages import Message, Option
+from .._typing import Floats, Integers
 from ..exceptions import InputError
 from .cells import is_missing, parse_number
 from .names import fold, match_name, split_unit
 
+MAS_PER_YEAR, KM_PER_SECOND = u.mas / u.yr, u.km / u.s
 _UNIT_SPELLINGS = {
     u.mas: r"mas|milli-?arc-?sec(ond)?s?|angle\[mas\]",
     u.uas: r"[uμ]as|muas|[uμ]arcsec|micro-?arc-?sec(ond)?s?",
@@ -22,6 +24,13 @@ _UNIT_SPELLINGS = {
     u.hourangle: r"h|hr|hours?|hourangle|\"?h:?m:?s\"?|hh:mm:ss(\.s+)?",
     u.rad: r"rad(ian)?s?",
     u.percent: r"%|per ?cent",
+}
+#: Without their punctuation. Under a motion's name, a bare angle is taken to be per year.
+_RATE_SPELLINGS = {
+    MAS_PER_YEAR: r"(mas|milliarcsec(onds?)?)(per)?(yr|years?|y|a)?1?",
+    u.uas / u.yr: r"(uas|μas|muas|microarcsec(onds?)?)(per)?(yr|years?|y|a)?1?",
+    u.arcsec / u.yr: r"arcsec(onds?)?(per)?(yr|years?|y|a)?1?",
+    KM_PER_SECOND: r"km(p|per)?s(ec)?1?",
 }
 _ANY_ANGLE = re.compile("|".join(p for unit, p in _UNIT_SPELLINGS.items() if unit != u.percent))
 # What stands in brackets after a name without being its unit: a frame, an epoch or a footnote.
@@ -38,6 +47,14 @@ _PLAIN_NAMES = {
     "l": "lon",
     "b": "lat",
 }
+
+_NINES = re.compile(r"99+\.(?:9*|0)|1e\+\d\d")
+#: A filled value is at least this many times as common as any other value near it.
+_EXCESS = 4
+#: The probability below which rounding does not explain a value's repeats.
+_CHANCE = 1e-6
+#: Rows this close on the sky, in degrees, may be one star at two epochs, or rounded.
+SAME_STAR = 10 / 3600
 
 
 def is_angle_unit(text: str) -> bool:
@@ -65,32 +82,22 @@ def column_unit(table: Table, name: str) -> u.UnitBase | None:
     return _named_unit(name) if own is None or _is_mislabel(own, name) else own
 
 
-def cannot_be_angle(table: Table, name: str) -> bool:
-    """Whether a column's unit shows that it holds something else, as for a ``B`` in mag."""
-    unit = column_unit(table, name)
-    known = unit is not None and not isinstance(unit, u.UnrecognizedUnit)
-    return known and not u.deg.is_equivalent(unit)
-
-
-def unit_cautions(table: Table, names: Iterable[str]) -> list[str]:
-    """Which unit was believed, for each of these columns whose unit contradicts its name."""
-    cautions = []
-    for name in names:
-        if name not in table.colnames or (own := _own_unit(table, name)) is None:
-            continue
-        named = _named_unit(name)
-        if _is_mislabel(own, name):
-            assumed = named or ("mas" if re.search("plx|parallax", fold(name)) else "degrees")
-            cautions.append(
-                f"Column {name!r} has the unit {str(own)!r}, which contradicts its name, and is "
-                f"read in {assumed}. If it holds something else, choose another with `columns=`."
-            )
-        elif named is not None and named != own and named.is_equivalent(own):
-            cautions.append(
-                f"Column {name!r} is read in its unit, {own}, although its name says {named}. If "
-                "the name is right, correct the unit."
-            )
-    return cautions
+def unit_caution(table: Table, name: str) -> str | None:
+    """Which unit was believed, if a column's unit contradicts its name."""
+    own, named = _own_unit(table, name), _named_unit(name)
+    if own is not None and _is_mislabel(own, name):
+        assumed = named or ("mas" if re.search("plx|parallax", fold(name)) else "degrees")
+        return (
+            f"Column {name!r} has the unit {str(own)!r}, which contradicts its name, and is read "
+            f"in {assumed}. "
+            + Message("If it holds something else, choose another with {columns}.")
+        )
+    if own is not None and named is not None and named != own and named.is_equivalent(own):
+        return (
+            f"Column {name!r} is read in its unit, {own}, although its name says {named}. If "
+            "the name is right, correct the unit."
+        )
+    return None
 
 
 def _is_mislabel(unit: u.UnitBase, name: str) -> bool:
@@ -114,6 +121,25 @@ def _own_unit(table: Table, name: str) -> u.UnitBase | None:
 def _named_unit(name: str) -> u.UnitBase | None:
     label = split_unit(name)[1]
     return parse_unit(label) if label else None
+
+
+def unit_factor(table: Table, name: str, target: u.UnitBase) -> float:
+    """The factor from a column's unit to `target`, which is assumed where it has none."""
+    if (unit := column_unit(table, name)) is None:
+        return 1.0
+    spelt = re.sub(r"[\W_]+", "", fold(str(unit)))
+    rates = [rate for rate, pattern in _RATE_SPELLINGS.items() if re.fullmatch(pattern, spelt)]
+    for each in (unit, *rates):
+        if isinstance(each, u.UnitBase) and each.is_equivalent(target):
+            return float(each.to(target))
+    raise InputError(
+        f"Column {name!r} has the unit {str(unit)!r}, but needs one like {target}. "
+        + Message("Correct the unit, or choose another column with {columns}.")
+    )
+
+
+def description(table: Table, name: str) -> str:
+    return str(table[name].info.description or "")
 
 
 def split_mask(column: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -141,13 +167,23 @@ def numbers(table: Table, name: str) -> Floats:
     return finite(np.array([parse_number(text) for text in texts(table, name)], dtype=float))
 
 
+def in_mas(table: Table, name: str) -> Floats:
+    return numbers(table, name) * unit_factor(table, name, u.mas)
+
+
 def finite(values: Floats) -> Floats:
     """NaN in place of infinity, and of the huge numbers that stand in for it."""
     return np.where(np.abs(values) < 1e30, values, np.nan)
 
 
 def typical(values: Floats) -> float:
-    known = np.abs(values[np.isfinite(values)])
+    """The median size of the values that are known."""
+    return median(np.abs(values))
+
+
+def median(values: Floats) -> float:
+    """Of the finite values; NaN if there are none."""
+    known = values[np.isfinite(values)]
     return float(np.median(known)) if len(known) else np.nan
 
 
@@ -173,22 +209,16 @@ def unreadable_cells(table: Table, name: str, values: Floats) -> dict[int, str]:
     }
 
 
-def unit_factor(table: Table, name: str, target: u.UnitBase, meaning: str) -> float:
-    """The factor from a column's unit to `target`, which is assumed where it has none."""
-    unit = column_unit(table, name)
-    if unit is None:
-        return 1.0
-    if not unit.is_equivalent(target):
+def check_numbers(table: Table, name: str, values: Floats) -> Floats:
+    """A column's `values`, unless most of its cells hold something else than a number."""
+    cells = unreadable_cells(table, name, values)
+    if len(cells) > np.isfinite(values).sum():
+        row, text = next(iter(cells.items()))
         raise InputError(
-            f"Column {name!r} has the unit {str(unit)!r}, but {meaning} needs a unit like "
-            f"{target}. Correct the unit, or choose another column with `columns=`."
+            f"Column {name!r} does not hold numbers: row {row} has {text[:40]!r}. "
+            + Message("Correct it, or choose another column with {columns}.")
         )
-    return float(unit.to(target))
-
-
-def numbers_in(table: Table, name: str, target: u.UnitBase, meaning: str) -> Floats:
-    """A column's numbers, converted to `target`."""
-    return numbers(table, name) * unit_factor(table, name, target, meaning)
+    return values
 
 
 def per_row(value: Any, n_rows: int, unit: u.UnitBase, argument: str) -> Floats:
@@ -200,12 +230,76 @@ def per_row(value: Any, n_rows: int, unit: u.UnitBase, argument: str) -> Floats:
         factor = 1.0 if given_unit is None else given_unit.to(unit)
         data = np.asarray(getattr(value, "unmasked", value), dtype=float) * factor
     except (TypeError, ValueError) as error:
-        kind = "a plain number" if unit == u.one else f"an angle (in {unit} if it has no unit)"
-        raise InputError(f"`{argument}` must be {kind}, or one per row: {error}") from None
+        kind = "a plain number" if unit == u.one else f"a quantity (in {unit} if it has no unit)"
+        advice = Message("{} must be {}, or one per row: {}", Option(argument), kind, str(error))
+        raise InputError(advice) from None
     if data.shape not in ((), (n_rows,)):
         raise InputError(
-            f"`{argument}` has shape {data.shape}, but the input has {n_rows} rows. "
-            "Give one value, or one for each row, rejected rows included."
+            Message(
+                "{} has shape {}, but the input has {} rows.", Option(argument), data.shape, n_rows
+            )
+            + " Give one value, or one for each row, rejected rows included."
         )
     mask = getattr(value, "mask", False)
     return np.broadcast_to(np.where(False if callable(mask) else mask, np.nan, data), n_rows).copy()
+
+
+def without_placeholders(values: Floats) -> Floats:
+    """Blank the likes of -999 and 99.99."""
+    size = np.abs(values)
+    # Single precision turns 99.99 into 99.98999786.
+    nines = [n for n in np.unique(size[size >= 99]) if _NINES.fullmatch(repr(float(f"{n:.7g}")))]
+    placeholder = np.isin(size, nines)
+    if nines and not typical(values[~placeholder]) < 50:
+        placeholder &= (values < 0) | (values >= 999)
+    return np.where(placeholder, np.nan, values)
+
+
+def filled_rows(values: Floats, errors: Floats, positions: Floats | None = None) -> np.ndarray:
+    """Which rows hold a constant, such as 0 or the column's mean, in place of a measurement.
+
+    Rounding repeats values too, but repeats their neighbours as well, and cannot give one value to
+    more stars than their errors allow. With `positions`, shape (n, 2), a star's rows count once.
+    """
+    known = np.isfinite(values) & (errors > 0)
+    filled = np.zeros(len(values), bool)
+    distinct, counts = np.unique(values[known], return_counts=True)
+    if len(distinct) < 2:
+        return filled
+    # Differences keep their last digit when a zero point is subtracted after the rounding.
+    step = last_digit(distinct, origin=distinct[0])
+    groups = np.flatnonzero(known)[np.argsort(values[known])]
+    starts = np.cumsum(counts) - counts
+    typical_errors = np.add.reduceat(errors[groups], starts) / counts
+    # For speed, most values of a large rounded list are cleared by the next one alone.
+    is_near = np.diff(distinct, append=np.inf) < 3 * typical_errors
+    for index in np.flatnonzero(counts >= _EXCESS * np.where(is_near, np.roll(counts, -1), 1)):
+        value, error = distinct[index], typical_errors[index]
+        rows = groups[starts[index] : starts[index] + counts[index]]
+        # In a list of mixed precision, the neighbours of 15.0 include 14.0 and 16.0.
+        reach = max(3 * error, 1.01 * step, 1.01 * last_digit(np.array([value])))
+        near = np.arange(*np.searchsorted(distinct, [value - reach, value + reach]))
+        near = near[near != index]
+        count, least = len(rows), _EXCESS * counts[near].max(initial=1)
+        if count >= least and positions is not None:
+            count = len(np.unique(np.round(positions[rows] / SAME_STAR), axis=0))
+        if count >= least:
+            rounding = _rounding_of(int(index), distinct, counts, step)
+            share = special.erf(rounding / (np.sqrt(8) * error))
+            filled[rows] = special.bdtrc(count - 2, count - 1 + counts[near].sum(), share) < _CHANCE
+    return filled
+
+
+def _rounding_of(index: int, distinct: Floats, counts: Integers, step: float) -> float:
+    """A value's rounding: the column's `step`, or a coarser one that many other values have too."""
+    for decimals in range(4):
+        coarse = 10.0**-decimals
+        on_grid = np.isclose(distinct, distinct.round(decimals), rtol=2e-7, atol=0)
+        if coarse > step and on_grid[index]:
+            on_grid[index] = False
+            # The commonest of them is left out, since it may be a second constant.
+            count = np.sort(counts[on_grid])[:-1].sum()
+            total = count + counts[~on_grid].sum() - counts[index]
+            if special.bdtrc(count - 1, total, step / coarse) < _CHANCE:
+                return coarse
+    return step

@@ -10,8 +10,7 @@ from member_lists import PLAIN, assert_same_stars, make_stars, prepare_noting
 
 from kalkayotl.exceptions import InputError
 from kalkayotl.members import describe, prepare_measurements
-from kalkayotl.members.descriptions import lacks_cosine, other_frame
-from kalkayotl.members.names import match_name
+from kalkayotl.members.names import lacks_cosine, match_name, other_frame
 
 STARS, RNG = make_stars(), np.random.default_rng(2)
 IDS, ERROR = STARS["source_id"].data, STARS["parallax_error"].data

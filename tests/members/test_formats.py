@@ -14,7 +14,7 @@ from member_lists import PLAIN, assert_same_stars, make_stars, prepare_noting
 from kalkayotl import read_members
 from kalkayotl.exceptions import InputError
 from kalkayotl.members import prepare_measurements
-from kalkayotl.members.files import limits
+from kalkayotl.members.files.content import LIMITS
 
 STARS = make_stars(5, dec=-0.2)
 FORMATS = ["ascii.csv", "ascii.ecsv", "ascii.ipac", "fits", "votable", "parquet"]
@@ -164,7 +164,7 @@ def test_what_is_not_a_file(tmp_path):
 
 @pytest.mark.parametrize("compress", [bytes, gzip.compress])
 def test_size_limit(tmp_path, monkeypatch, compress):
-    monkeypatch.setattr(limits, "MAX_FILE_BYTES", 10_000)
+    monkeypatch.setitem(LIMITS, "bytes", (10_000, LIMITS["bytes"][1]))
     (tmp_path / "large").write_bytes(compress(b"ra,dec\n" + b"1,2\n" * 5000))
     with pytest.raises(InputError, match="larger than the limit"):
         read_members(tmp_path / "large")
@@ -173,7 +173,7 @@ def test_size_limit(tmp_path, monkeypatch, compress):
 @pytest.mark.parametrize("format_name", ["ascii.csv", "fits", "parquet"])
 def test_row_limit_applies_before_parsing(tmp_path, monkeypatch, format_name):
     path = written(tmp_path, format_name, make_stars(1200))
-    monkeypatch.setattr(limits, "MAX_ROWS", 100)
+    monkeypatch.setitem(LIMITS, "rows", (100, LIMITS["rows"][1]))
     monkeypatch.setattr(Table, "__init__", None)
     with pytest.raises(InputError, match="more rows than the limit"):
         read_members(path)

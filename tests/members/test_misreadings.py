@@ -13,8 +13,8 @@ from member_lists import PLAIN, assert_same_stars, make_stars, prepare_noting
 
 from kalkayotl.exceptions import InputError
 from kalkayotl.members import describe, prepare_measurements
-from kalkayotl.members.descriptions import says_corrected
 from kalkayotl.members.identifiers import read_identifiers
+from kalkayotl.members.names import says_corrected
 
 NEW, OLD = make_stars(), make_stars(seed=1)
 IDS = NEW["source_id"].data
@@ -132,7 +132,7 @@ def test_another_columns_description_does_not_name_the_release():
 def test_older_catalogues_need_the_users_corrections(table, release):
     for options in ({}, {"zero_point": 0}, {"release": release}):
         with pytest.raises(
-            InputError, match=f"(?i){release}.*`zero_point=0` and `covariance=None`"
+            InputError, match=f"(?i){release}.*zero_point=0 and covariance=None"
         ):
             prepare_measurements(table, **options)
     found = prepare_measurements(table, **PLAIN)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from member_lists import PLAIN, assert_same_stars, make_stars, prepare_noting
 
 from kalkayotl.members import prepare_measurements
-from kalkayotl.members.placeholders import filled_rows
+from kalkayotl.members.values import filled_rows
 
 N = 200
 GAPS = np.arange(N) % 4 == 1

@@ -2,7 +2,6 @@
 
 import base64
 import bz2
-import errno
 import gzip
 import io
 import json
@@ -26,7 +25,8 @@ from member_lists import PLAIN, assert_same_stars, make_stars
 from kalkayotl import read_members
 from kalkayotl.exceptions import InputError
 from kalkayotl.members import prepare_measurements
-from kalkayotl.members.files import content, limits, progress
+from kalkayotl.members.files import content, progress
+from kalkayotl.members.files.content import LIMITS
 
 STARS = make_stars(5)
 COMPRESSORS = [gzip.compress, bz2.compress, lzma.compress]
@@ -38,7 +38,7 @@ def as_bytes(tmp_path, format_name, table=STARS):
     return (tmp_path / "plain").read_bytes()
 
 
-@pytest.mark.parametrize("format_name", ["ascii.csv", "ascii.ecsv", "fits", "votable", "parquet"])
+@pytest.mark.parametrize("format_name", ["ascii.csv", "ascii.ecsv", "fits", "votable"])
 @pytest.mark.parametrize("tail", [b"\n", b"\r\n\x1a", bytes(3000)], ids=["LF", "DOS", "zeros"])
 def test_padding_after_a_file(tmp_path, format_name, tail):
     (path := tmp_path / "members").write_bytes(as_bytes(tmp_path, format_name) + tail)
@@ -47,24 +47,27 @@ def test_padding_after_a_file(tmp_path, format_name, tail):
     assert found.provenance["notes"] == []
 
 
-@pytest.mark.parametrize("format_name", ["fits", "votable", "parquet"])
-def test_other_bytes_after_a_file_are_mentioned(tmp_path, format_name):
-    (path := tmp_path / "members").write_bytes(as_bytes(tmp_path, format_name) + b"<p>done</p>")
-    found = prepare_measurements(path, **PLAIN)
-    assert_same_stars(found, STARS)
-    assert "was ignored" in found.provenance["notes"][0]
+def test_other_bytes_after_a_fits_file_do_no_harm(tmp_path):
+    (path := tmp_path / "members").write_bytes(as_bytes(tmp_path, "fits") + b"<p>done</p>")
+    assert_same_stars(prepare_measurements(path, **PLAIN), STARS)
 
 
-@pytest.mark.parametrize("compress", COMPRESSORS)
-@pytest.mark.parametrize(("tail", "n_notes"), [(b"", 0), (b"\n", 0), (b"\0" * 9, 0), (b"1,2", 1)])
-def test_compressed_parts_and_what_follows(tmp_path, monkeypatch, compress, tail, n_notes):
+@pytest.mark.parametrize(
+    ("format_name", "pack"), [("votable", bytes), ("parquet", bytes), ("ascii.csv", gzip.compress)]
+)
+def test_other_bytes_after_a_file_are_named(tmp_path, format_name, pack):
+    (path := tmp_path / "members").write_bytes(pack(as_bytes(tmp_path, format_name)) + b"<p>done")
+    with pytest.raises(InputError, match="other bytes after its end"):
+        read_members(path)
+
+
+@pytest.mark.parametrize("compress", [bytes, *COMPRESSORS])
+def test_compressed_parts_under_a_misleading_name(tmp_path, monkeypatch, compress):
     monkeypatch.setattr(content, "_BLOCK", 7)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "absent"))
     plain = as_bytes(tmp_path, "ascii.csv")
-    (path := tmp_path / "members").write_bytes(compress(plain[:99]) + compress(plain[99:]) + tail)
-    found = prepare_measurements(path, **PLAIN)
-    assert_same_stars(found, STARS)
-    assert len(found.provenance["notes"]) == n_notes
+    (path := tmp_path / "members.csv.gz").write_bytes(compress(plain[:99]) + compress(plain[99:]))
+    assert_same_stars(prepare_measurements(path, **PLAIN), STARS)
 
 
 @pytest.mark.parametrize("compress", COMPRESSORS)
@@ -74,14 +77,6 @@ def test_a_wrong_checksum_is_not_harmless(tmp_path, compress):
     (tmp_path / "members").write_bytes(packed)
     with pytest.raises(InputError, match="damaged or incomplete compressed"):
         read_members(tmp_path / "members")
-
-
-@pytest.mark.parametrize("format_name", ["fits", "parquet"])
-def test_a_compressed_file_too_large_to_hold(tmp_path, monkeypatch, format_name):
-    monkeypatch.setattr(content, "_IN_MEMORY_BYTES", 10)
-    monkeypatch.setattr(content, "_BLOCK", 1000)
-    (path := tmp_path / "members").write_bytes(gzip.compress(as_bytes(tmp_path, format_name)))
-    assert_same_stars(prepare_measurements(path, **PLAIN), STARS)
 
 
 def test_archives_and_images_are_named(tmp_path):
@@ -109,24 +104,20 @@ def test_a_pipe(tmp_path, format_name):
 
 
 @needs_pipes
-def test_a_full_temporary_folder_is_not_the_inputs_fault(tmp_path, monkeypatch):
-    def full(*_, **__):
-        raise OSError(errno.ENOSPC, "No space left on device")
-
-    monkeypatch.setattr(content, "_IN_MEMORY_BYTES", 10)
-    monkeypatch.setattr(tempfile, "TemporaryFile", full)
-    with pytest.raises(OSError, match=r"temporary folder.*No space left.*TMPDIR"):
+def test_a_pipe_has_the_limit_of_a_document(tmp_path, monkeypatch):
+    monkeypatch.setitem(LIMITS, "document", (100, LIMITS["document"][1]))
+    with pytest.raises(InputError, match=r"limit of 250 MB.*or a pipe"):
         read_members(piped(tmp_path, as_bytes(tmp_path, "ascii.csv")))
 
 
-@pytest.mark.parametrize("format_name", ["ascii.csv", "ascii.ecsv", "ascii.ipac", "ascii.mrt"])
+@pytest.mark.parametrize("format_name", ["ascii.csv", "ascii.ecsv"])
 @pytest.mark.parametrize("ending", [b"\n", b"\r", b"\r\n\r\n"])
 def test_the_limit_on_rows_is_exact(tmp_path, monkeypatch, format_name, ending):
     plain = as_bytes(tmp_path, format_name, STARS["parallax", "parallax_error"])
     (path := tmp_path / "members").write_bytes(plain.replace(b"\n", ending))
-    monkeypatch.setattr(limits, "MAX_ROWS", 5)
+    monkeypatch.setitem(LIMITS, "rows", (5, LIMITS["rows"][1]))
     assert len(read_members(path)) == 5
-    monkeypatch.setattr(limits, "MAX_ROWS", 4)
+    monkeypatch.setitem(LIMITS, "rows", (4, LIMITS["rows"][1]))
     monkeypatch.setattr("astropy.table.Table.__init__", None)
     with pytest.raises(InputError, match="more rows than the limit"):
         read_members(path)
@@ -154,7 +145,7 @@ def test_progress_names_the_stage_and_its_share(monkeypatch, shown):
 # Each read may take 300 MB more than the imports did, and may write nothing to disk.
 CAPPED = """
 import json, resource, sys
-import astropy.io.fits, astropy.io.votable, h5py, openpyxl, psutil, pyarrow.parquet
+import astropy.io.fits, astropy.io.votable, h5py, lxml.etree, openpyxl, pandas, psutil, pyarrow.parquet
 from kalkayotl import read_members
 
 cap = psutil.Process().memory_info().data + 300 * 10**6
@@ -188,17 +179,17 @@ def write_oversized(folder):
     packed("one more row.csv", b"ra,dec\n1,2\n", rows, 20, b"")
     packed("rows.vot", votable + b"<TABLEDATA>", b"<TR></TR>" * 10**6, 21)
     packed("binary rows.vot", votable + b"<BINARY><STREAM>", base64.b64encode(bytes(3 * 10**6)), 14)
-    packed("rows.fits", fits_head(limits.MAX_ROWS + 1, "D"), bytes(10**6), 1)
+    packed("rows.fits", fits_head(LIMITS["rows"][0] + 1, "D"), bytes(10**6), 1)
     packed("bytes.fits", fits_head(10**7, "101D"), bytes(10**6), 1)
     packed("line.csv", b"ra,dec\n", b"1" * 10**6, 1000)
     packed("columns.csv", b"ra,dec", b",a" * 10**6, 1, b"")
     packed("document.html", b"<table>", b"<tr><td>1" * 10**6, 29)
     packed("rows.html", b"<table>", b"<tr>" * 10**6, 21, b"")
     with (folder / "bytes.csv").open("wb") as sparse:
-        sparse.truncate(limits.MAX_FILE_BYTES + 1)
+        sparse.truncate(LIMITS["bytes"][0] + 1)
     with h5py.File(folder / "rows.h5", "w") as file:
         file.create_dataset("stars", (10**9,), [("ra", float), ("dec", float)], chunks=True)
-    nulls = pyarrow.table({"ra": pyarrow.nulls(limits.MAX_ROWS + 1)})
+    nulls = pyarrow.table({"ra": pyarrow.nulls(LIMITS["rows"][0] + 1)})
     pyarrow.parquet.write_table(nulls, folder / "rows.parquet")
     with zipfile.ZipFile(folder / "document.xlsx", "w") as archive:
         archive.writestr("xl/workbook.xml", "")

@@ -10,9 +10,8 @@ from member_lists import PLAIN, assert_same_stars, make_stars, prepare_noting
 
 from kalkayotl import read_members
 from kalkayotl.exceptions import InputError
-from kalkayotl.members import prepare_measurements
+from kalkayotl.members import cells, prepare_measurements
 from kalkayotl.members.cells import parse_number
-from kalkayotl.members.files import conversion
 
 STARS = make_stars(6, dec=-0.1)
 ROWS = [[repr(value.item()) for value in row] for row in STARS]
@@ -220,7 +219,7 @@ def test_a_stated_encoding_restores_names(save):
 
 
 def test_batches_that_disagree_on_a_type_lose_nothing(save, monkeypatch):
-    monkeypatch.setattr(conversion, "_CELLS_PER_BATCH", 4)
+    monkeypatch.setattr(cells, "_CELLS_PER_BATCH", 4)
     table = read_members(save(f"ra,id,name\n1,{2**62 + 1},7\n2.5,1e18,1.50\n,3,x\n"))
     assert table["ra"].tolist() == [1.0, 2.5, None]
     assert table["id"].tolist() == [str(2**62 + 1), "1e18", "3"]

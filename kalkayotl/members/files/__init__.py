@@ -1,19 +1,53 @@
-"""Reading member lists from files."""
+"""Reading member lists from files, whose format is recognised by their content."""
 
 import os
+import re
 from pathlib import Path
 
 from astropy.table import Table
 
 from ...exceptions import InputError
-from ..paired_cells import split_paired_cells
-from .choice import choose_table
-from .content import TemporaryFolderError, open_content
-from .formats import read_tables
-from .limits import check_row_count
+from ..cells import MISSING
+from ..tables import choose_table, split_paired_cells
+from . import cds
+from .binary import read_fits, read_hdf5, read_parquet, read_votable
+from .content import PADDING, Content, check_limit, parsing
+from .delimited import NoHeaderError, read_delimited
+from .documents import HTML_START, LATEX_START, read_html, read_latex, read_workbook
 from .progress import working
 
 __all__ = ["read_members"]
+
+_UNPACK = "Unpack it, and give the path of the table."
+_SAVE_SHEET = "Save the sheet as CSV or .xlsx."
+#: How the files that are not read begin, what each is, and what to do about it.
+_FOREIGN = (
+    (rb"PK\x03\x04.{26}mimetypeapplication/vnd.oasis", "an OpenDocument file", _SAVE_SHEET),
+    (rb"\xd0\xcf\x11\xe0", "an old .xls workbook, or one with a password", _SAVE_SHEET),
+    (rb".{257}ustar[\0 ]", "a tar archive", _UNPACK),
+    (rb"7z\xbc\xaf|Rar!\x1a|\x1f\x9d", "a 7z, RAR or .Z archive", _UNPACK),
+    (rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd", "compressed twice", _UNPACK),
+    (rb"%PDF-", "a PDF document", "Download the table in machine-readable form."),
+    (rb"\x93NUMPY", "a NumPy array", "Load it with numpy.load, and pass it with named columns."),
+    (rb"ARROW1|FEA1", "a Feather file", "Load it with pandas, or save it as parquet."),
+    (rb"\x80[\x02-\x05]", "a pickle, which can run code when read", "Save it as CSV or parquet."),
+    (rb"SQLite format 3", "an SQLite database", "Export the table as CSV."),
+    (rb"\{\\rtf", "a rich-text document", "Save it as plain text."),
+)
+_FOREIGN_TEXT = (
+    (rb'\[?\s*\{\s*"', "JSON, which is not read", "Download it as CSV or VOTable."),
+    (rb"version https://git-lfs", "a Git LFS pointer, not the table", "Run `git lfs pull`."),
+    (rb"<\?xml", "XML, but not a VOTable", "Download it again as VOTable or CSV."),
+)
+#: The formats whose columns have types of their own, by a pattern in their first bytes.
+_TYPED = (
+    (rb"^SIMPLE  =", "FITS", read_fits),
+    (rb"^PAR1", "parquet", read_parquet),
+    (rb"^\x89HDF\r\n\x1a\n", "HDF5", read_hdf5),
+    (rb"<(\w+:)?VOTABLE\b", "VOTable", read_votable),
+)
+_BYTE_ORDER_MARKS = b"\xef\xbb\xbf\xff\xfe"
+_IPAC_TYPES = re.compile(r"^\|.*\|\s*\n\|\s*(char|double|int|long|float|real|[cdilfr])\s*\|", re.M)
 
 
 def read_members(
@@ -38,8 +72,8 @@ def read_members(
         The number (from 0) or name of the table or sheet, in a file that holds several. By
         default, the one that lists stars with parallaxes.
     encoding : str, optional
-        The encoding of a text file. By default UTF-8, UTF-16 or UTF-32 is detected, and anything
-        else is read as Windows-1252.
+        The encoding of a text file. By default it is that of a byte-order mark, or else UTF-8,
+        or else Windows-1252.
     by : str, optional
         The column that names each star's cluster. A text file's names are then kept as they are
         written, so that ``1.1`` and ``1.10``, or ``7`` and ``007``, stay apart.
@@ -62,26 +96,87 @@ def read_members(
     >>> cluster = ClusterDistance(members[members["ruwe"] < 1.4])  # doctest: +SKIP
     """
     if not isinstance(path, str | os.PathLike):
-        raise InputError(f"`path` must be the path of a file, not {type(path).__name__}.")
-    file = Path(os.path.expanduser(path))
-    subject = f"File {os.fspath(path)!r}"
+        raise InputError(f"The path of a file is needed, not {type(path).__name__}.")
+    file, subject = Path(os.path.expanduser(path)), f"File {os.fspath(path)!r}"
     try:
-        _check_file(file, subject)
-        with working("Reading the file"), open_content(file, subject) as content:
-            tables = [split_paired_cells(each) for each in read_tables(content, encoding, by)]
-    except TemporaryFolderError:
-        raise
+        if file.is_dir():
+            raise InputError(f"{subject} is a folder. Give the path of the member list itself.")
+        if not file.exists():
+            raise InputError(f"{subject} does not exist. Give the path of a local file.")
+        with working("Reading the file"):
+            content = Content(file, subject, encoding)
+            tables = [split_paired_cells(each) for each in _read_tables(content, by)]
     except OSError as error:
         raise InputError(f"{subject} cannot be read: {error.strerror or error}.") from None
     chosen = choose_table(tables, table, subject)
-    check_row_count(len(chosen), subject)
+    check_limit("rows", len(chosen), subject)
     if content.notes:
         chosen.meta["kalkayotl_notes"] = [*chosen.meta.get("kalkayotl_notes", ()), *content.notes]
     return chosen
 
 
-def _check_file(file: Path, subject: str) -> None:
-    if file.is_dir():
-        raise InputError(f"{subject} is a folder. Give the path of the member list itself.")
-    if not file.exists():
-        raise InputError(f"{subject} does not exist. Give the path of a local file.")
+def _read_tables(content: Content, labels: str | None) -> list[Table]:
+    """Every table of a file. The column named by `labels` keeps its spelling."""
+    subject = content.subject
+    # Without its nulls, the markup of UTF-16 text looks like that of any other.
+    start = content.head.replace(b"\0", b"").lstrip(_BYTE_ORDER_MARKS + PADDING)
+    if not start and len(content.head) < 1 << 16:
+        raise InputError(f"{subject} is empty.")
+    _refuse_foreign(_FOREIGN, content.head, subject)
+    if content.head.startswith(b"PK\x03\x04"):
+        with parsing(subject, "workbook or zip"):
+            return read_workbook(content, labels)
+    for pattern, kind, reader in _TYPED:
+        if re.search(pattern, start):
+            with parsing(subject, kind):
+                return reader(content)
+    if HTML_START.match(start):
+        with parsing(subject, "HTML"):
+            return read_html(content, labels)
+    _refuse_foreign(_FOREIGN_TEXT, start, subject)
+    if LATEX_START.search(start.replace(b"\r", b"\n")):
+        with parsing(subject, "LaTeX"):
+            return read_latex(content, labels)
+    return _read_text(content, labels)
+
+
+def _refuse_foreign(kinds: tuple[tuple[bytes, str, str], ...], start: bytes, subject: str) -> None:
+    for pattern, kind, remedy in kinds:
+        if re.match(pattern, start, re.DOTALL):
+            raise InputError(f"{subject} is {kind}. {remedy}")
+
+
+def _read_text(content: Content, labels: str | None) -> list[Table]:
+    lines, subject = content.lines(), content.subject
+    start = "\n".join(line[:10_000] for line in lines[:1000]).lstrip()
+    if re.match(r"#\s*%ECSV", start):
+        missing = [(word, "0") for word in ("", "null", "NULL")]
+        return [_with_astropy(lines, subject, "ecsv", fill_values=missing)]
+    if _IPAC_TYPES.search(start):
+        return [_with_astropy(lines, subject, "ipac")]
+    if re.search(r"^#(Column|RESOURCE|Table)[\t=]", start, re.MULTILINE):
+        return cds.read_vizier(lines, subject, labels)
+    if cds.HEADING.search(start) and (tables := cds.read_described(content, lines, labels)):
+        return tables
+    nearby = cds.descriptions_beside(content.path)
+    if tables := cds.read_by_name(content, lines, nearby, labels):
+        return tables
+    try:
+        return [read_delimited(lines, subject, labels)]
+    except NoHeaderError:
+        if tables := cds.read_headless(content, lines, nearby, labels):
+            return tables
+        raise
+
+
+def _with_astropy(lines: list[str], subject: str, name: str, **options: object) -> Table:
+    from astropy.io import ascii
+
+    lines = [line for line in lines if line.strip()]
+    with parsing(subject, name.upper()):
+        try:
+            return ascii.read(lines, format=name, guess=False, **options)
+        except ValueError:
+            # Words such as NA are masked only on this second try, since they may be real names.
+            missing = [(word, "0") for word in MISSING]
+            return ascii.read(lines, format=name, guess=False, fill_values=missing)

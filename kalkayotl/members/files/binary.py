@@ -1,59 +1,60 @@
-"""FITS, parquet and HDF5, whose headers tell their size before any row is loaded."""
+"""FITS, parquet, HDF5 and VOTable, whose size is checked before any row is loaded."""
 
+import io
 import math
+import re
+from collections.abc import Iterator
 from typing import Any
 
 from astropy.table import Column, Table
 
 from ...exceptions import InputError
-from ..frames import from_arrow
-from .content import PADDING, Content
-from .limits import check_file_size, check_row_count
+from ..tables import from_data_frame
+from .content import PADDING, Content, check_limit
 
 _FITS_BLOCK = 2880
 _LONGEST_FITS_HEADER = 2000 * _FITS_BLOCK
+_LINK = re.compile(rb"""STREAM\s[^<]*\bhref\s*=\s*["']""")
+_FIELD = re.compile(rb"<(?:\w+:)?FIELD\b([^>]*)>")
+_ATTRIBUTE = re.compile(rb"""(\w+)\s*=\s*["']([^"']*)""")
+_ITEM_BYTES = {
+    b"boolean": 1, b"unsignedByte": 1, b"char": 1, b"short": 2, b"unicodeChar": 2, b"int": 4,
+    b"float": 4, b"long": 8, b"double": 8, b"floatComplex": 8, b"doubleComplex": 16,
+}  # fmt: skip
+_ELSEWHERE = "only points to its rows elsewhere. Save it with the data inside."
 
 
 def read_fits(content: Content) -> list[Table]:
     from astropy.io import fits
 
-    n_units, end = _survey_fits(content)
-    with content.open_to_seek(end) as stream, fits.open(stream, memmap=False) as hdus:
-        units = [hdus[index] for index in range(n_units)]
-        tables = [_fits_table(h) for h in units if isinstance(h, fits.BinTableHDU | fits.TableHDU)]
-    if not tables:
+    # Astropy is asked only for these units, so bytes that follow them do no harm.
+    numbers = [n for n, is_table in enumerate(_survey_fits(content)) if is_table]
+    if not numbers:
         raise InputError(
             f"{content.subject} is a FITS file with no table in it, such as an image. Give the "
             "list of stars."
         )
-    return tables
+    with content.seekable() as stream, fits.open(stream, memmap=False) as units:
+        return [_fits_table(units[number]) for number in numbers]
 
 
-def _survey_fits(content: Content) -> tuple[int, int | None]:
-    """The number of header-and-data units, and their end if something else follows them."""
+def _survey_fits(content: Content) -> Iterator[bool]:
+    """For each header-and-data unit, whether it is a table. Those over a limit are refused."""
     from astropy.io import fits
 
-    n_units = end = 0
-    with content.open_to_seek() if content.is_plain else content.open() as stream:
+    with content.open() as stream:
         while (text := stream.read(_FITS_BLOCK)).startswith((b"SIMPLE  =", b"XTENSION")):
-            block = text
-            while not any(block[i : i + 8] == b"END     " for i in range(0, _FITS_BLOCK, 80)):
+            while not re.match(rb"(?s)(?:.{80})*?END     ", text[-_FITS_BLOCK:]):
                 if not (block := stream.read(_FITS_BLOCK)) or len(text) > _LONGEST_FITS_HEADER:
                     raise ValueError("a header has no end")
                 text += block
             header = fits.Header.fromstring(text)
-            if "TABLE" in header.get("XTENSION", ""):
-                check_row_count(header["NAXIS2"], content.subject)
-            n_units, end = n_units + 1, stream.tell() + max(header.data_size_padded, 0)
-            check_file_size(end, content.subject, unpacked=not content.is_plain)
-            if header.data_size > 0:
-                stream.seek(header.data_size - 1, 1)
-                if not stream.read(1):
-                    raise ValueError("it ends before its last row")
+            is_table = "TABLE" in header.get("XTENSION", "") and not header.get("ZIMAGE")
+            check_limit("rows", header["NAXIS2"] if is_table else 0, content.subject)
+            end = stream.tell() + max(header.data_size_padded, 0)
+            check_limit("bytes", end, content.subject)
             stream.seek(end)
-    if text.strip(PADDING):
-        content.note_ignored("the FITS data")
-    return n_units, end if text else None
+            yield is_table
 
 
 def _fits_table(hdu: Any) -> Table:
@@ -70,35 +71,30 @@ def _fits_table(hdu: Any) -> Table:
 
 
 def read_parquet(content: Content) -> list[Table]:
+    import pandas
     import pyarrow.parquet
 
-    with content.open_to_seek() as stream:
-        start = stream.seek(max(content.size() - 4096, 0))
-        tail = stream.read()
-    # The index is found from the file's last bytes, which must therefore be its closing mark.
-    length = tail.rfind(b"PAR1") + 4 if b"PAR1" in tail[1:] else len(tail)
-    if tail[length:].strip(PADDING):
-        content.note_ignored("the parquet data")
-    with content.open_to_seek(start + length) as stream:
+    with content.seekable() as stream:
         file = pyarrow.parquet.ParquetFile(stream)
         layout = file.metadata
-        check_row_count(layout.num_rows, content.subject)
+        check_limit("rows", layout.num_rows, content.subject)
         stored = sum(layout.row_group(i).total_byte_size for i in range(layout.num_row_groups))
         widths = {"BOOLEAN": 1, "INT64": 8, "DOUBLE": 8}
         row_bytes = sum(widths.get(column.physical_type, 4) for column in file.schema)
-        check_file_size(max(stored, layout.num_rows * row_bytes), content.subject, unpacked=True)
+        check_limit("bytes", max(stored, layout.num_rows * row_bytes), content.subject)
         if b"table_meta_yaml" in (file.schema_arrow.metadata or {}):
             stream.seek(0)
             return [Table.read(stream, format="parquet")]
         # Astropy's reader would turn identifiers with gaps into floats.
-        return [from_arrow(file.read(use_threads=False))]
+        frame = file.read(use_threads=False).to_pandas(types_mapper=pandas.ArrowDtype)
+    return [from_data_frame(frame)]
 
 
 def read_hdf5(content: Content) -> list[Table]:
     """Tables of records, as astropy writes them, and groups that hold an array per column."""
     import h5py
 
-    with content.open_to_seek() as stream, h5py.File(stream, "r") as file:
+    with content.seekable() as stream, h5py.File(stream, "r") as file:
         items: dict[str, Any] = {}
         file.visititems(items.__setitem__)
         if any("pandas_type" in item.attrs for item in items.values()):
@@ -114,7 +110,10 @@ def read_hdf5(content: Content) -> list[Table]:
             and item.ndim == 1
             and "__table_column_meta" not in path
         }
-        _check_hdf5(list(arrays.values()), content.subject)
+        if any(array.external or array.is_virtual for array in arrays.values()):
+            raise InputError(f"{content.subject} is an HDF5 file that {_ELSEWHERE}")
+        check_limit("rows", max(map(len, arrays.values()), default=0), content.subject)
+        check_limit("bytes", sum(array.nbytes for array in arrays.values()), content.subject)
         tables: dict[tuple[str, int], Table] = {}
         for path, array in arrays.items():
             if array.dtype.names:
@@ -132,13 +131,55 @@ def read_hdf5(content: Content) -> list[Table]:
     return [table for table in tables.values() if len(table.colnames) > 1]
 
 
-def _check_hdf5(arrays: list[Any], subject: str) -> None:
-    for array in arrays:
-        check_row_count(len(array), subject)
-        if array.external or array.is_virtual:
-            raise InputError(
-                f"{subject} is an HDF5 file that only points to its rows elsewhere. Save it with "
-                "the data inside."
-            )
-    n_bytes = sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
-    check_file_size(n_bytes, subject, unpacked=True)
+def read_votable(content: Content) -> list[Table]:
+    """The tables, with the query and its status in their metadata."""
+    from astropy.io import votable
+
+    _survey_votable(content)
+    data = content.read()
+    # Astropy would follow the link, to another file or to the internet.
+    if _LINK.search(data.replace(b"\0", b"")):
+        raise InputError(f"{content.subject} is a VOTable that {_ELSEWHERE}")
+    is_utf16 = b"\0" in data[:4]
+    document = votable.parse(io.BytesIO(data if is_utf16 else data.strip(PADDING)), verify="ignore")
+    infos = [(info.name, info.value, info.content) for info in document.iter_info()]
+    statuses = {value: text for name, value, text in infos if name == "QUERY_STATUS"}
+    if "ERROR" in statuses:
+        raise InputError(
+            f"{content.subject} holds an error instead of a result: {statuses['ERROR']}"
+        )
+    meta = {
+        name: f"{name}={text or value}"
+        for name, value, text in infos
+        if name in ("QUERY", "-out.max") and (text or value)
+    }
+    if "OVERFLOW" in statuses:
+        meta["QUERY_STATUS"] = "OVERFLOW"
+    tables = [element.to_table(use_names_over_ids=True) for element in document.iter_tables()]
+    for table in tables:
+        table.meta.update(meta)
+    return [table for table in tables if table.colnames]
+
+
+def _survey_votable(content: Content) -> None:
+    """Apply the limits. Binary rows can be counted only where all of them have one length."""
+    n_rows = row_bytes = 0.0
+    widths: list[float] = []
+    for block in content.blocks():
+        widths += map(_field_bytes, _FIELD.findall(block))
+        if b"STREAM" in block:
+            # Each row may start with a bit for each field, which says whether it is null.
+            row_bytes = sum(widths) + math.ceil(len(widths) / 8) * (b"BINARY2" in block)
+        if b"<" in block:
+            n_rows += block.count(b"</TR>") + block.count(b":TR>") / 2
+        elif row_bytes:
+            n_rows += 0.75 * len(block.translate(None, PADDING)) / row_bytes  # in base 64
+        check_limit("rows", n_rows, content.subject)
+
+
+def _field_bytes(tag: bytes) -> float:
+    """The length of a field in a binary row; infinite if that varies."""
+    attributes = dict(_ATTRIBUTE.findall(tag))
+    shape = attributes.get(b"arraysize", b"1").split(b"x")
+    count = math.prod(max(int(each), 1) if each.isdigit() else math.inf for each in shape)
+    return count * _ITEM_BYTES.get(attributes.get(b"datatype", b""), math.inf)

@@ -1,46 +1,81 @@
-"""Fixed-width tables with a byte-by-byte description, in the file or in a ReadMe beside it.
+"""The text files of CDS: VizieR's downloads, and fixed-width tables with their description.
 
-Astropy parses the description. The rows are cut here, since its reader holds all of them as
-strings and stops at any cell, even an unused one, that is not of the declared type.
+A byte-by-byte description is in the file, or in a ReadMe beside it, and astropy parses it. The rows
+are cut here, since its reader stops at any cell, even an unused one, that is not of its type.
 """
 
 import re
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from functools import partial
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.table import Table
 
 from ...exceptions import InputError
-from ..cells import MISSING, parse_number
+from ..cells import MISSING, by_column, parse_number, typed
 from ..names import fold
-from .content import damaged, open_content
-from .conversion import Converter, as_column, as_labels, as_text, convert, typed
-from .decoding import TextFile, open_text
+from ..tables import as_column
+from .content import Content, parsing
+from .delimited import read_delimited
 
 HEADING = re.compile(
     r"^[# \t]*Byte-(?:by|per)-byte Description(?: of)?(?: files?)?:?(.*)", re.I | re.M
 )
-_RULE = re.compile(r"#?\s*(?:-{6,}|={6,})\s*")
-_END = re.compile(r"\s*\(End\)")
+_RULE = re.compile(r"#?\s*(?:-{6,}|={6,})\s*|\s*\(End\).*")
 # What archives and browsers add to a file's name.
 _ADDITIONS = re.compile(r"\.(?:gz|bz2|xz|txt)\b| ?\(\d+\)| copy\b")
-_SAMPLE_ROWS, _LARGEST_README = 50, 10**7
+# A cell that holds parts of two numbers.
+_MISCUT = re.compile(r"\d[ ,;|\t]+[-+\d]|[,;|\t]")
+_SAMPLE_ROWS, _HEADER_LINES, _LARGEST_README = 50, 20_000, 10**7
+_MISMATCH = (
+    "does not have its numbers at the bytes given by its byte-by-byte description. Copying or "
+    "editing can change the spacing: download the table and its description again."
+)
+_VIZIER_COLUMN = re.compile(
+    r"#Column\t(?P<name>[^\t]+)\t[^\t]*\t(?P<text>[^\t]*)\s*(\[ucd=(?P<ucd>.*)\])?"
+)
 
 
-@dataclass(frozen=True)
-class Description:
+def read_vizier(lines: list[str], subject: str, labels: str | None) -> list[Table]:
+    """VizieR's delimited tables, one after another, each described in comments."""
+    starts = [index for index, line in enumerate(lines) if line.startswith("#Table")]
+    common = lines[: starts[0]] if starts else []
+    tables = []
+    for start, end in pairwise([0, *starts, len(lines)]):
+        section = lines[start:end]
+        if any(line.strip() and line[0] != "#" for line in section):
+            # The empty lines keep the numbers of the others, for messages.
+            tables.append(read_delimited([""] * start + section, subject, labels))
+            _annotate(tables[-1], [line for line in common + section if line.startswith("#")])
+    return tables
+
+
+def _annotate(table: Table, comments: list[str]) -> None:
+    table.meta["comments"] = [line[1:] for line in comments if not line.startswith("#Column")]
+    for line in comments:
+        if line.startswith("#Name:"):
+            table.meta["name"] = line.removeprefix("#Name:").strip()
+        elif re.match(r"#INFO.*(OVERFLOW|truncated)", line, re.IGNORECASE):
+            table.meta["QUERY_STATUS"] = "OVERFLOW"
+        elif (found := _VIZIER_COLUMN.match(line)) and found["name"] in table.colnames:
+            table[found["name"]].description = found["text"]
+            if found["ucd"]:
+                table[found["name"]].meta["ucd"] = found["ucd"]
+
+
+class Description(NamedTuple):
+    """The layout of a fixed-width table."""
+
     #: The files that it is for, which may have wildcards.
     files: list[str]
     #: Astropy's records of the columns.
     columns: list[Any]
+    #: The undescribed positions next to a number: a digit there shows a shifted row.
+    borders: set[int]
 
     def closeness(self, path: Path) -> int:
         """0 unless it names this file, and most if it does so exactly."""
@@ -54,60 +89,19 @@ class Description:
             scores.append(3 * (name == pattern))
         return max(scores)
 
+    def is_shifted(self, line: str) -> bool:
+        return any(line[index : index + 1].isdigit() for index in self.borders)
+
     def fits(self, lines: list[str]) -> bool:
-        """Whether most lines, and the first, have numbers where they should."""
-        numeric, borders = [each for each in self.columns if _is_numeric(each)], self.borders()
-        good = []
+        """Whether most lines have numbers where they should, and the first is no header."""
+        numeric = [each for each in self.columns if _is_numeric(each)]
+        n_good = 0
         for line in lines:
             cells = [line[each.start : each.end].strip() for each in numeric]
             parsed = [parse_number(cell) is not None for cell in cells if cell not in MISSING]
-            is_row = sum(parsed) > 0.7 * len(parsed) and not any(map(_is_cut, cells))
-            good.append(is_row and not any(line[i : i + 1].isdigit() for i in borders))
-        has_names = bool(lines) and sum(each.name in lines[0] for each in numeric) > 2
-        return sum(good) > len(good) / 2 and not has_names
-
-    def borders(self) -> list[int]:
-        """The undescribed positions next to a number: a digit there shows a shifted row."""
-        used = {index for each in self.columns for index in range(each.start, each.end)}
-        beside = {i for c in self.columns if _is_numeric(c) for i in (c.start - 1, c.end)}
-        return sorted(beside - used - {-1})
-
-
-def read_described(text: TextFile, labels: str | None) -> Table | None:
-    """The table below its own description; None if the rows there are laid out otherwise."""
-    header: list[str] = []
-    # The first lines of each stretch between two rules, by the number of the line before it.
-    stretches: dict[int, list[str]] = {}
-    sample: list[str] = []
-    for number, line in text.lines():
-        if number <= 20_000:
-            header.append(line)
-        if _RULE.fullmatch(line) or _END.match(line):
-            sample = stretches[number] = []
-        elif len(sample) < _SAMPLE_ROWS and _is_row(line):
-            sample.append(line)
-    subject = text.content.subject
-    descriptions = _descriptions(header, subject)
-    for start, sample in reversed(stretches.items()):
-        fitting = [each for each in descriptions if each.fits(sample)]
-        if description := _closest(fitting, text.content.path):
-            return _read(text, description, start, labels)
-    has_data_below = (
-        any(_is_row(line) for line in stretches[max(stretches)]) if stretches else False
-    )
-    if header and HEADING.search("\n".join(line for line in header if line.startswith("#"))):
-        return None
-    if (
-        any(map(_END.match, header))
-        or not has_data_below
-        or "readme" in fold(text.content.path.name)
-    ):
-        files = ", ".join(name for each in descriptions for name in each.files) or "its tables"
-        raise InputError(
-            f"{subject} is a CDS ReadMe, which describes {files} but holds no rows. Keep it in the "
-            "folder of the data file, and give the path of that file."
-        )
-    raise _mismatch(subject, "its byte-by-byte description")
+            is_miscut = any(map(_MISCUT.search, cells)) or self.is_shifted(line)
+            n_good += sum(parsed) > 0.7 * len(parsed) and not is_miscut
+        return n_good > len(lines) / 2 and sum(each.name in lines[0] for each in numeric) <= 2
 
 
 def readme_files(folder: Path) -> list[Path]:
@@ -119,69 +113,75 @@ def descriptions_beside(path: Path) -> dict[str, list[Description]]:
     found = {}
     with suppress(OSError):
         for readme in readme_files(path.parent):
-            if readme == path or not readme.is_file() or readme.stat().st_size > _LARGEST_README:
-                continue
-            with suppress(InputError, OSError), open_content(readme, readme.name) as content:
-                lines = [line for _, line in islice(open_text(content, None).lines(), 100_000)]
-                found[readme.name] = _descriptions(lines, readme.name)
+            if readme != path and readme.is_file() and readme.stat().st_size <= _LARGEST_README:
+                with suppress(InputError, OSError):
+                    lines = Content(readme, readme.name).lines()
+                    found[readme.name] = _descriptions(lines, readme.name)
     return found
 
 
-def read_beside(
-    text: TextFile, nearby: dict[str, list[Description]], labels: str | None, *, by_name: bool
-) -> Table | None:
-    """The table under the one description that fits its rows and, if `by_name`, names it."""
-    path = text.content.path
-    candidates = [
-        (readme, each)
-        for readme, descriptions in nearby.items()
-        for each in descriptions
-        if each.closeness(path) or not by_name
-    ]
-    if not candidates:
-        return None
-    sample = list(islice((line for _, line in text.lines() if _is_row(line)), _SAMPLE_ROWS))
-    description = _closest([each for _, each in candidates if each.fits(sample)], path)
-    if description is None:
-        return None
-    if not by_name:
-        readme = next(name for name, each in candidates if each is description)
-        text.content.notes.append(
-            f"The file has no header, and was read as {readme} describes "
-            f"{', '.join(description.files)}, whose layout its rows have."
-        )
-    return _read(text, description, 0, labels)
-
-
-def explain_missing_header(text: TextFile, nearby: dict[str, list[Description]]) -> None:
-    """Refuse a file without column names that looks like a CDS table."""
-    path, subject = text.content.path, text.content.subject
-    for readme, descriptions in nearby.items():
-        if any(each.closeness(path) for each in descriptions):
-            raise _mismatch(subject, f"one description in {readme}")
-    if ".dat" in path.name.lower() or any(nearby.values()):
-        files = [name for found in nearby.values() for each in found for name in each.files]
-        described = f" The one there describes {', '.join(files)}." if files else ""
-        raise InputError(
-            f"{subject} is not a table with a header. If it is a CDS table, save the catalogue's "
-            f"ReadMe in the same folder, and keep the file's name.{described} Otherwise add a "
-            "line of column names."
-        )
-
-
-def _mismatch(subject: str, description: str) -> InputError:
-    return InputError(
-        f"{subject} does not have its numbers at the bytes given by {description}. Copying or "
-        "editing can change the spacing: download the table and its description again."
+def read_described(content: Content, lines: list[str], labels: str | None) -> list[Table]:
+    """The table below its own description; none if that is a comment above delimited rows."""
+    header, subject = lines[:_HEADER_LINES], content.subject
+    descriptions = _descriptions(header, subject)
+    rules = [index for index, line in enumerate(lines) if _RULE.fullmatch(line)]
+    for start, end in reversed(list(pairwise([*rules, len(lines)]))):
+        if description := _fitting(descriptions, lines[start:end], content.path):
+            return [_read(lines, start, description, subject, labels)]
+    if any(line.startswith("#") and HEADING.match(line) for line in header):
+        return []
+    has_rows = rules and any(map(_is_row, lines[rules[-1] :]))
+    if has_rows and "(End)" not in lines[rules[-1]] and "readme" not in fold(content.path.name):
+        raise InputError(f"{subject} {_MISMATCH}")
+    files = ", ".join(name for each in descriptions for name in each.files) or "its tables"
+    raise InputError(
+        f"{subject} is a CDS ReadMe, which describes {files} but holds no rows. Keep it in the "
+        "folder of the data file, and give the path of that file."
     )
 
 
-def _closest(descriptions: list[Description], path: Path) -> Description | None:
-    """The description that names a file best, unless an equally good one disagrees with it."""
-    best = max((each.closeness(path) for each in descriptions), default=0)
+def read_by_name(
+    content: Content, lines: list[str], nearby: dict[str, list[Description]], labels: str | None
+) -> list[Table]:
+    """The table, if a description in a ReadMe names the file and fits its rows."""
+    named = [each for found in nearby.values() for each in found if each.closeness(content.path)]
+    description = _fitting(named, lines, content.path)
+    return [_read(lines, 0, description, content.subject, labels)] if description else []
+
+
+def read_headless(
+    content: Content, lines: list[str], nearby: dict[str, list[Description]], labels: str | None
+) -> list[Table]:
+    """The table in a file without column names; none if nothing suggests that it is from CDS."""
+    path, subject = content.path, content.subject
+    every = [each for found in nearby.values() for each in found]
+    if description := _fitting(every, lines, path):
+        content.notes.append(
+            "The file has no header, and was read as the ReadMe describes "
+            f"{', '.join(description.files)}, whose layout its rows have."
+        )
+        return [_read(lines, 0, description, subject, labels)]
+    if any(each.closeness(path) for each in every):
+        raise InputError(f"{subject} {_MISMATCH}")
+    if every or ".dat" in path.name.lower():
+        files = ", ".join(name for each in every for name in each.files)
+        raise InputError(
+            f"{subject} is not a table with a header. If it is a CDS table, save the catalogue's "
+            "ReadMe in the same folder, and keep the file's name. "
+            + (f"The one there describes {files}. " if files else "")
+            + "Otherwise add a line of column names."
+        )
+    return []
+
+
+def _fitting(descriptions: list[Description], lines: list[str], path: Path) -> Description | None:
+    """Of those that fit the rows, the one that names the file best, unless its equals disagree."""
+    sample = list(islice(filter(_is_row, lines), _SAMPLE_ROWS))
+    fitting = [each for each in descriptions if each.fits(sample)]
+    best = max((each.closeness(path) for each in fitting), default=0)
     layouts = {
         tuple((c.name, c.start, c.end, str(c.unit)) for c in each.columns): each
-        for each in descriptions
+        for each in fitting
         if each.closeness(path) == best
     }
     return layouts.popitem()[1] if len(layouts) == 1 else None
@@ -205,59 +205,48 @@ def _descriptions(lines: list[str], subject: str) -> list[Description]:
         reader = ascii.get_reader(reader_cls=ascii.Cds)
         reader.header.data = reader.data
         rule = "-" * 80
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                reader.header.get_cols(["Byte-by-byte Description", rule, "", rule, *body, rule])
-        except ValueError as error:
-            raise damaged(subject, "CDS", str(error)) from None
+        with parsing(subject, "CDS"):
+            reader.header.get_cols(["Byte-by-byte Description", rule, "", rule, *body, rule])
         # A wrapped explanation that opens with a number can pass for a column.
         columns = [c for c in reader.header.cols if re.match(r"\d*[AIFE]\d", c.raw_type, re.I)]
-        descriptions.append(Description(re.findall(r"[^\s,]+", files), columns))
+        used = {byte for each in columns for byte in range(each.start, each.end)}
+        beside = {byte for c in columns if _is_numeric(c) for byte in (c.start - 1, c.end)}
+        descriptions.append(
+            Description(re.findall(r"[^\s,]+", files), columns, beside - used - {-1})
+        )
     return descriptions
 
 
 def _is_numeric(column: Any) -> bool:
-    return re.match(r"[IFE]", column.raw_type, re.IGNORECASE) is not None
-
-
-def _is_cut(cell: str) -> bool:
-    return re.search(r"\d[ ,;|\t]+[-+\d]|[,;|\t]", cell) is not None
+    return column.raw_type[0] in "IFEife"
 
 
 def _is_row(line: str) -> bool:
-    return bool(line.strip()) and not (
-        line.startswith(("# ", "#-")) or _RULE.fullmatch(line) or _END.match(line)
-    )
+    return bool(line.strip()) and not (line.startswith(("# ", "#-")) or _RULE.fullmatch(line))
 
 
-def _read(text: TextFile, description: Description, start: int, labels: str | None) -> Table:
-    text.check_rows_below(start)
-    columns, borders = description.columns, description.borders()
+def _read(
+    lines: list[str], start: int, description: Description, subject: str, labels: str | None
+) -> Table:
+    columns = description.columns
 
-    def open_rows() -> Iterator[list[str]]:
-        for number, line in islice(text.lines(), start, None):
-            if not _is_row(line) and not (line.startswith("#") and description.fits([line])):
-                continue
-            if any(line[index : index + 1].isdigit() for index in borders):
-                subject = f"{text.content.subject}, line {number},"
-                raise _mismatch(subject, "the byte-by-byte description")
-            yield [line[each.start : each.end].strip() for each in columns]
+    def rows() -> Iterator[list[str]]:
+        for number, line in enumerate(lines[start:], start + 1):
+            if _is_row(line) or (line.startswith("#") and description.fits([line])):
+                if description.is_shifted(line):
+                    raise InputError(f"{subject}, line {number}, {_MISMATCH}")
+                yield [line[each.start : each.end].strip() for each in columns]
 
-    is_label = [labels is not None and fold(each.name) == fold(labels) for each in columns]
-    converters: list[Converter] = [
-        as_text if label else partial(_declared, each)
-        for each, label in zip(columns, is_label, strict=True)
-    ]
     table = Table()
-    for each, label, array in zip(columns, is_label, convert(open_rows, converters), strict=True):
-        array = as_labels(array) if label and _is_numeric(each) else array
+    for each, cells in zip(columns, by_column(rows(), len(columns)), strict=True):
+        is_label = labels is not None and fold(each.name) == fold(labels) and _is_numeric(each)
+        array = typed(cells, is_label=True) if is_label else _declared(each, cells)
         column = as_column(array, each.name, unit=each.unit, description=each.description)
         table.add_column(column, rename_duplicate=True, copy=False)
     return table
 
 
-def _declared(column: Any, cells: Sequence[str]) -> np.ma.MaskedArray:
+def _declared(column: Any, cells: list[str]) -> np.ma.MaskedArray:
     """Cells as the declared type if they allow it, with the declared null value masked."""
     null = getattr(column, "null", "")
     if not _is_numeric(column):

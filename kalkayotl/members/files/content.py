@@ -1,193 +1,188 @@
-"""A file's bytes, unpacked as they are read and never on disk."""
+"""A file's bytes and text, and the limits on their size."""
 
-import bz2
 import io
-import lzma
-import tempfile
-import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from itertools import chain
+import os
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
+import numpy as np
+from xopen import xopen
+
+from ..._messages import Message
 from ...exceptions import InputError
-from .limits import check_file_size
 from .progress import report
 
-_BLOCK = 1 << 20
-#: How much of a pipe, or of a compressed file whose reader jumps about, is kept in memory.
-_IN_MEMORY_BYTES = 1 << 27
-_DECOMPRESSORS: dict[bytes, Callable[[], Any]] = {
-    b"\x1f\x8b": lambda: zlib.decompressobj(wbits=31),
-    b"BZh": bz2.BZ2Decompressor,
-    b"\xfd7zXZ": lzma.LZMADecompressor,
+#: The largest input that is accepted, and the refusal of a larger one.
+LIMITS = {
+    "bytes": (
+        8 * 10**9,
+        "is larger than the limit of 8 GB, uncompressed. Keep only the rows and columns that are "
+        "needed, or split it by cluster.",
+    ),
+    "document": (
+        250 * 10**6,
+        "is larger than the limit of 250 MB for a workbook, HTML, LaTeX or a pipe. Save the table "
+        "in a CSV, FITS or parquet file.",
+    ),
+    "rows": (
+        20_000_000,
+        "has more rows than the limit of 20,000,000. Keep only the members, or split it by "
+        "cluster.",
+    ),
+    "columns": (
+        20_000,
+        "has more columns than the limit of 20,000. Each star needs a row of its own, and each "
+        "quantity a column.",
+    ),
+    "line": (
+        10_000_000,
+        "has a line longer than the limit of 10 million bytes. Each star needs a line of its own.",
+    ),
 }
 #: What editors, terminals and transfers leave at the end of a file.
 PADDING = b"\0\x04\x1a \t\r\n\f"
+_BLOCK = 1 << 20
+_INVISIBLE = "\0\x1a\ufeff\u200b\u200e\u200f"
+_CONTROL = re.compile("[\x01-\x03\x05-\x08\x0e-\x19]")
 
 
-class TemporaryFolderError(OSError):
-    """The machine is at fault, and not the file."""
-
-
-class Content:
-    """What a file or a pipe holds, which can be gone over any number of times."""
-
-    def __init__(self, path: Path, subject: str, file: IO[bytes], copy: IO[bytes]) -> None:
-        self.path, self.subject = path, subject
-        #: What was passed over, for the description of the list.
-        self.notes: list[str] = []
-        self._file, self._copy = file, copy
-        self._stored_size = path.stat().st_size if path.is_file() else None
-        start = self._stored_block(0)
-        self._magic = next((magic for magic in _DECOMPRESSORS if start.startswith(magic)), None)
-        self.is_plain = self._magic is None and self._stored_size is not None
-        self._size = self._stored_size if self.is_plain else None
-        with self.open() as stream:
-            self.head = stream.read(1 << 16)
-
-    def blocks(self, stage: str = "Reading the file") -> Iterator[bytes]:
-        """The unpacked bytes. They are refused as soon as they pass the limit."""
-        stored, total = self._stored(stage), 0
-        for block in stored if self._magic is None else self._unpacked(stored, self._magic):
-            total += len(block)
-            check_file_size(total, self.subject, unpacked=self._magic is not None)
-            if self._size:
-                report(stage, total / self._size)
-            yield block
-        self._size = total
-
-    def size(self) -> int:
-        if self._size is None:
-            return sum(map(len, self.blocks("Measuring the file")))
-        return self._size
-
-    def open(self, stage: str = "Reading the file", start: int = 0, end: int | None = None) -> Any:
-        """A binary stream of the bytes from `start` to `end`. Seeking backwards is slow."""
-        return io.BufferedReader(_Stream(self, stage, start, end), 1 << 16)
-
-    def open_to_seek(self, end: int | None = None) -> Any:
-        """A binary stream for a reader that jumps about."""
-        if self.is_plain and end in (None, self._size):
-            return self.path.open("rb")
-        stream = self.open(end=end)
-        return io.BytesIO(stream.read()) if self.size() <= _IN_MEMORY_BYTES else stream
-
-    def note_ignored(self, what: str) -> None:
-        note = f"What follows the end of {what} was ignored."
-        if note not in self.notes:
-            self.notes.append(note)
-
-    def _stored(self, stage: str) -> Iterator[bytes]:
-        offset = 0
-        while block := self._stored_block(offset):
-            if self._size is None:
-                report(stage, offset / self._stored_size if self._stored_size else None)
-            offset += len(block)
-            yield block
-
-    def _stored_block(self, offset: int) -> bytes:
-        if self._stored_size is not None:
-            self._file.seek(offset)
-            return self._file.read(_BLOCK)
-        # A pipe gives its bytes only once, so they are kept as they arrive.
-        self._copy.seek(offset)
-        if block := self._copy.read(_BLOCK):
-            return block
-        block = self._file.read(_BLOCK)
-        check_file_size(offset + len(block), self.subject)
-        try:
-            self._copy.write(block)
-            self._copy.flush()
-        except OSError as error:
-            raise TemporaryFolderError(
-                f"The temporary folder {tempfile.tempdir or ''!r} cannot hold what arrives through "
-                f"the pipe ({error.strerror}). Free some space, set TMPDIR to another folder, or "
-                "give the path of a file."
-            ) from error
-        return block
-
-    def _unpacked(self, stored: Iterator[bytes], magic: bytes) -> Iterator[bytes]:
-        """Python's gzip and lzma files would refuse a line break after the compressed data."""
-        data = next(stored)
-        while data.startswith(magic):
-            decompressor = _DECOMPRESSORS[magic]()
-            while not decompressor.eof:
-                try:
-                    block = decompressor.decompress(data, _BLOCK)
-                except (OSError, zlib.error, lzma.LZMAError) as error:
-                    raise self._damaged(str(error)) from None
-                data = getattr(decompressor, "unconsumed_tail", b"")
-                if block:
-                    yield block
-                elif not (data or decompressor.eof) and not (data := next(stored, b"")):
-                    raise self._damaged("it ends too soon")
-            data = b""
-            for more in chain([decompressor.unused_data], stored):
-                if len(data := (data + more).lstrip(PADDING)) >= len(magic):
-                    break
-        if data:
-            self.note_ignored("the compressed data")
-
-    def _damaged(self, detail: str) -> InputError:
-        return damaged(self.subject, "compressed", detail)
-
-
-class _Stream(io.RawIOBase):
-    def __init__(self, content: Content, stage: str, start: int, end: int | None) -> None:
-        self._content, self._stage, self._start, self._end = content, stage, start, end
-        self._position = start
-        self._rewind()
-
-    def _rewind(self) -> None:
-        self._blocks, self._block, self._block_start = self._content.blocks(self._stage), b"", 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        if whence == io.SEEK_END:
-            self._position = self._content.size() if self._end is None else self._end
-        elif whence == io.SEEK_SET:
-            self._position = self._start
-        self._position = max(self._position + offset, self._start)
-        return self._position - self._start
-
-    def readinto(self, buffer: Any) -> int:
-        if self._position < self._block_start:
-            self._rewind()
-        while self._position >= self._block_start + len(self._block):
-            self._block_start += len(self._block)
-            self._block = next(self._blocks, b"")
-            if not self._block:
-                return 0
-        wanted = len(buffer) if self._end is None else min(len(buffer), self._end - self._position)
-        first = self._position - self._block_start
-        piece = self._block[first : first + max(wanted, 0)]
-        buffer[: len(piece)] = piece
-        self._position += len(piece)
-        return len(piece)
+def check_limit(kind: str, size: float, subject: str) -> None:
+    """Refuse a size beyond one of the `LIMITS`."""
+    limit, refusal = LIMITS[kind]
+    if size > limit:
+        raise InputError(f"{subject} {refusal}")
 
 
 @contextmanager
-def open_content(path: Path, subject: str) -> Iterator[Content]:
-    check_file_size(path.stat().st_size, subject)
-    copy = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
+def parsing(subject: str, kind: str) -> Iterator[None]:
+    """Report a library's failure as a damaged file, and silence its warnings about columns."""
     try:
-        with path.open("rb") as file:
-            yield Content(path, subject, file, copy)
-    finally:
-        # Closing retries a write that failed, and would hide the message about it.
-        with suppress(OSError):
-            copy.close()
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except (InputError, MemoryError, ImportError):
+        raise
+    except Exception as error:  # the libraries raise many types for a damaged file
+        raise InputError(
+            f"{subject} is a damaged or incomplete {kind} file, or has other bytes after its end "
+            f"({' '.join(str(error).split())[:300]}). Download or save it again."
+        ) from error
 
 
-def damaged(subject: str, kind: str, detail: str) -> InputError:
-    return InputError(
-        f"{subject} is a damaged or incomplete {kind} file ({' '.join(detail.split())[:300]}). "
-        "Download or save it again."
-    )
+def decode(data: bytes) -> tuple[str, str]:
+    """Text and its encoding: that of a byte-order mark, or else UTF-8, or else Windows-1252."""
+    if data.isascii():
+        return data.decode(), "ascii"
+    from bs4 import UnicodeDammit
+
+    # Every code page agrees on digits and plain names, so a wrong one cannot change a number.
+    found = UnicodeDammit(data, user_encodings=["utf-8", "cp1252", "latin-1"])
+    return found.unicode_markup or "", found.original_encoding or ""
+
+
+class Content:
+    """What a file or a pipe holds, unpacked as it is read. `subject` names it in messages."""
+
+    def __init__(self, path: Path, subject: str, encoding: str | None = None) -> None:
+        self.path, self.subject, self._encoding = path, subject, encoding
+        #: What was assumed or passed over, for the description of the list.
+        self.notes: list[str] = []
+        self._size, self._piped = path.stat().st_size, None
+        check_limit("bytes", self._size, subject)
+        if not path.is_file():
+            # A pipe gives its bytes only once.
+            with path.open("rb") as pipe:
+                self._piped = pipe.read(LIMITS["document"][0] + 1)
+            self._size = len(self._piped)
+            check_limit("document", self._size, subject)
+        with self._stored() as file, xopen(file, "rb", threads=0) as stream:
+            self._is_plain = stream is file
+            with parsing(subject, "compressed"):
+                self.head: bytes = stream.read(1 << 16)
+
+    def _stored(self) -> IO[bytes]:
+        # Given a file with a name, xopen would go by its suffix instead of its content.
+        if self._piped is None:
+            return open(os.open(self.path, os.O_RDONLY), "rb")
+        return io.BytesIO(self._piped)
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        """The unpacked bytes, as a stream to be read once from its start."""
+        with self._stored() as file, xopen(file, "rb", threads=0) as stream:
+            yield stream
+
+    def blocks(self, limit: str = "bytes") -> Iterator[bytes]:
+        """The unpacked bytes in pieces. They are refused as soon as they pass the limit."""
+        with self._stored() as file, xopen(file, "rb", threads=0) as stream:
+            total = 0
+            while True:
+                with parsing(self.subject, "compressed"):
+                    block = stream.read(_BLOCK)
+                if not block:
+                    return
+                total += len(block)
+                check_limit(limit, total, self.subject)
+                report("Checking the file's size", file.tell() / max(self._size, 1))
+                yield block
+
+    def read(self) -> bytes:
+        """All the unpacked bytes. Go over the `blocks` first, which applies the limit."""
+        report("Reading the file")
+        with self.open() as stream:
+            return stream.read()
+
+    def seekable(self, limit: str = "bytes") -> IO[bytes]:
+        """A stream for a reader that jumps about. A compressed file is unpacked in memory."""
+        size = self._size if self._is_plain else sum(map(len, self.blocks(limit)))
+        check_limit(limit, size, self.subject)
+        return self._stored() if self._is_plain else io.BytesIO(self.read())
+
+    def document(self, row_mark: bytes) -> str:
+        """The text of an HTML or LaTeX file, in which each row has a `row_mark`."""
+        n_rows = sum(block.lower().count(row_mark) for block in self.blocks("document"))
+        check_limit("rows", n_rows - 1, self.subject)
+        return self._text()
+
+    def lines(self) -> list[str]:
+        """The lines of a text file, which are counted before any is kept."""
+        n_filled = n_breaks = length = 0
+        last = b"\n"
+        for block in self.blocks():
+            codes = np.frombuffer(last + block.replace(b"\0", b""), np.uint8)
+            is_break = (codes == ord("\n")) | (codes == ord("\r"))
+            n_filled += int(np.sum(is_break[:-1] & ~is_break[1:] & (codes[1:] != ord("#"))))
+            n_breaks += int(np.count_nonzero(is_break))
+            length = 0 if is_break.any() else length + len(block)
+            last = codes[-1:].tobytes()
+            # The header is no row. Comments and empty lines may be several times as many as rows.
+            check_limit("rows", max(n_filled - 1, n_breaks // 6 - 5000), self.subject)
+            check_limit("line", length, self.subject)
+        return self._text().split("\n")
+
+    def _text(self) -> str:
+        """All the text, with line feeds for line ends, and without invisible characters."""
+        data, stated = self.read(), self._encoding
+        try:
+            text, encoding = (data.decode(stated), "") if stated else decode(data)
+        except (LookupError, UnicodeError) as error:
+            raise InputError(
+                f"{self.subject} cannot be read as {stated!r} ({error}). "
+                + Message("Give another {encoding}, such as utf-8 or cp1252.")
+            ) from None
+        if "\0" in text and _CONTROL.search(text):
+            raise InputError(
+                f"{self.subject} is not a table in a known format. Save it as CSV, ECSV, FITS, "
+                + Message("VOTable or parquet. If it is UTF-16 text, give its {encoding}.")
+            )
+        if encoding in ("cp1252", "latin-1"):
+            self.notes.append(
+                f"The file is not UTF-8 and was read as {encoding}. Numbers are unaffected; if "
+                "names look wrong, state its encoding."
+            )
+        for character in _INVISIBLE:
+            text = text.replace(character, "")
+        return text.replace("\r\n", "\n").replace("\r", "\n")
