@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import astropy.units as u
 import numpy as np
@@ -27,20 +28,18 @@ class AngularCovariance:
         return float(self.variance(np.zeros(1))[0])
 
 
-def _lindegren2018(theta: Floats) -> Floats:
-    return 285 * _MAS2_PER_UAS2 * np.exp(-theta / 14)
+def _lindegren(variance: float, scale: float, theta: Floats) -> Floats:
+    return variance * _MAS2_PER_UAS2 * np.exp(-theta / scale)
 
 
-def _vasiliev2019(theta: Floats) -> Floats:
-    return _MAS2_PER_UAS2 * (300 * np.exp(-theta / 20) + 2000 * np.sinc(theta / 0.5 + 0.25))
+def _vasiliev2019(broad: float, ripple: float, theta: Floats) -> Floats:
+    return _MAS2_PER_UAS2 * (broad * np.exp(-theta / 20) + ripple * np.sinc(theta / 0.5 + 0.25))
 
 
-def _lindegren2021(theta: Floats) -> Floats:
-    return 142 * _MAS2_PER_UAS2 * np.exp(-theta / 16)
-
-
-def _vasiliev2021(theta: Floats) -> Floats:
-    return _MAS2_PER_UAS2 * (50 / (1 + theta / 0.3) + 70 * np.exp(-theta / 30 - (theta / 50) ** 2))
+def _vasiliev2021(cusp: float, broad: float, scale: float, cutoff: float, theta: Floats) -> Floats:
+    return _MAS2_PER_UAS2 * (
+        cusp / (1 + theta / 0.3) + broad * np.exp(-theta / scale - (theta / cutoff) ** 2)
+    )
 
 
 def _maizapellaniz2021(theta: Floats) -> Floats:
@@ -57,29 +56,13 @@ def _maizapellaniz2021(theta: Floats) -> Floats:
 PUBLISHED = {
     covariance.name: covariance
     for covariance in (
-        AngularCovariance("lindegren2018", _lindegren2018),
-        AngularCovariance("vasiliev2019", _vasiliev2019),
-        AngularCovariance("lindegren2021", _lindegren2021),
-        AngularCovariance("vasiliev2021", _vasiliev2021),
+        AngularCovariance("lindegren2018", partial(_lindegren, 285, 14)),
+        AngularCovariance("vasiliev2019", partial(_vasiliev2019, 300, 2000)),
+        AngularCovariance("lindegren2021", partial(_lindegren, 142, 16)),
+        AngularCovariance("vasiliev2021", partial(_vasiliev2021, 50, 70, 30, 50)),
         AngularCovariance("maizapellaniz2021", _maizapellaniz2021),
     )
 }
-
-
-def _motion_lindegren2018(theta: Floats) -> Floats:
-    return 800 * _MAS2_PER_UAS2 * np.exp(-theta / 20)
-
-
-def _motion_vasiliev2019(theta: Floats) -> Floats:
-    return _MAS2_PER_UAS2 * (800 * np.exp(-theta / 20) + 4000 * np.sinc(theta / 0.5 + 0.25))
-
-
-def _motion_lindegren2021(theta: Floats) -> Floats:
-    return 292 * _MAS2_PER_UAS2 * np.exp(-theta / 12)
-
-
-def _motion_vasiliev2021(theta: Floats) -> Floats:
-    return _MAS2_PER_UAS2 * (400 / (1 + theta / 0.3) + 300 * np.exp(-theta / 12))
 
 
 #: Of each component of the proper motion, by paper. Their own names end in `MOTION_SUFFIX`, so
@@ -87,10 +70,10 @@ def _motion_vasiliev2021(theta: Floats) -> Floats:
 PUBLISHED_FOR_MOTIONS = {
     paper: AngularCovariance(paper + MOTION_SUFFIX, variance)
     for paper, variance in (
-        ("lindegren2018", _motion_lindegren2018),
-        ("vasiliev2019", _motion_vasiliev2019),
-        ("lindegren2021", _motion_lindegren2021),
-        ("vasiliev2021", _motion_vasiliev2021),
+        ("lindegren2018", partial(_lindegren, 800, 20)),
+        ("vasiliev2019", partial(_vasiliev2019, 800, 4000)),
+        ("lindegren2021", partial(_lindegren, 292, 12)),
+        ("vasiliev2021", partial(_vasiliev2021, 400, 300, 12, np.inf)),
     )
 }
 #: The functions that were measured on DR2; the others describe EDR3 and DR3.
@@ -139,9 +122,8 @@ def resolve_covariance(
                 "where it is the variance of the correlated error."
             )
         return custom
-    name = str(choice).strip().lower()
-    name = _KALKAYOTL_1_SPELLINGS.get(name, name)
-    if name not in PUBLISHED:
+    spelt = str(choice).strip().lower()
+    if (name := _KALKAYOTL_1_SPELLINGS.get(spelt, spelt)) not in PUBLISHED:
         raise InputError(
             f"Unknown covariance {choice!r}. Use one of {', '.join(PUBLISHED)}, "
             + Message(
@@ -156,7 +138,5 @@ def proper_motion_covariance(
     of_parallax: AngularCovariance | None, release: Release
 ) -> AngularCovariance | None:
     """The covariance from the same paper as the parallaxes', or else the release's default."""
-    if of_parallax is None:
-        return None
     default = PUBLISHED_FOR_MOTIONS.get(release.covariance or "")
-    return PUBLISHED_FOR_MOTIONS.get(of_parallax.name, default)
+    return PUBLISHED_FOR_MOTIONS.get(of_parallax.name, default) if of_parallax else None

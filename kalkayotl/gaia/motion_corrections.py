@@ -4,13 +4,12 @@ The zero point is that of Lindegren et al. 2021. Where a star lacks one of its i
 replaced by what is typical of a cluster's star: the median over about a hundred open clusters.
 """
 
-from enum import IntEnum
 from functools import cache
 from types import ModuleType
 
 import numpy as np
 
-from .._typing import Floats, Integers
+from .._typing import Floats
 from .sky import unit_vectors
 
 FIVE_PARAMETERS, SIX_PARAMETERS = 31, 95
@@ -19,19 +18,10 @@ _CALIBRATED = ((6.0, 21.0), (1.1, 1.9), (1.24, 1.72))
 _ECLIPTIC_POLE = unit_vectors(270.0, 90 - 23.4392803)
 
 
-class Basis(IntEnum):
-    """What a star's zero point was computed from, best first."""
+#: What a zero point may be estimated from, and the standard deviation in mas of the error that
+#: this leaves in a cluster's mean.
+COMMON_ERRORS = {"G and colour": 0.001, "G": 0.002, "the parallax error": 0.004}
 
-    OWN_INPUTS = 0
-    G_AND_COLOUR = 1
-    G_ALONE = 2
-    PARALLAX_ERROR = 3
-    #: Of a release that publishes the values themselves, but not for every star.
-    SIMILAR_STARS = 4
-
-
-#: By `Basis`, the standard deviation in mas of the error in a cluster's mean zero point.
-COMMON_ERROR = np.array([0.0, 0.001, 0.002, 0.004])
 _G_BY_ERROR = {
     0.013: 12.6, 0.016: 13.2, 0.021: 14.3, 0.032: 15.4, 0.053: 16.5, 0.089: 17.4, 0.15: 18.2,
     0.3: 19.4, 0.8: 20.5,
@@ -113,26 +103,26 @@ def estimate_zero_point(
     nu_eff: Floats,
     pseudocolour: Floats,
     solved: Floats,
-) -> tuple[Floats, Integers]:
-    """Each star's zero point in mas, and its `Basis`. The last five inputs may be NaN."""
+) -> tuple[Floats, dict[str, np.ndarray]]:
+    """Each star's zero point in mas, and the stars under each of the `COMMON_ERRORS`.
+
+    The last five inputs may be NaN.
+    """
     values = lindegren2021(g_mag, nu_eff, pseudocolour, ecl_lat, solved)
-    basis = np.full(len(values), Basis.OWN_INPUTS)
-    lacking = np.isnan(values)
     colour = np.where(np.isfinite(nu_eff), nu_eff, pseudocolour)
     colour = np.where(np.isfinite(colour), colour, wavenumber(bp_rp))
-    basis[lacking] = np.where(np.isfinite(colour[lacking]), Basis.G_AND_COLOUR, Basis.G_ALONE)
-    basis[np.isnan(g_mag)] = Basis.PARALLAX_ERROR
+    from_g, no_g = np.isnan(values) & np.isfinite(g_mag), np.isnan(g_mag)
 
     def typical(rows: np.ndarray, g_mag: Floats) -> Floats:
         return _typical_value(g_mag, colour[rows], parallax[rows], ecl_lat[rows], solved[rows])
 
-    rows = lacking & np.isfinite(g_mag)
-    values[rows] = typical(rows, g_mag[rows])
-    rows = np.isnan(g_mag) & (parallax_error > 0)
+    values[from_g] = typical(from_g, g_mag[from_g])
+    rows = no_g & (parallax_error > 0)
     errors, magnitudes = np.array(list(_G_BY_ERROR.items())).T
     guess = np.interp(np.log(parallax_error[rows]), np.log(errors), magnitudes)
     values[rows] = np.mean([typical(rows, guess + offset) for offset in _G_OFFSETS], axis=0)
-    return values, basis
+    cases = from_g & np.isfinite(colour), from_g & np.isnan(colour), no_g
+    return values, dict(zip(COMMON_ERRORS, cases, strict=True))
 
 
 def weighted_mean(values: Floats, parallax_error: Floats) -> float:

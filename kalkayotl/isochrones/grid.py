@@ -5,7 +5,7 @@ import hashlib
 import os
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -16,7 +16,7 @@ import numpy as np
 from .._messages import Message
 from .._typing import Floats
 from ..exceptions import DataWarning, InputError
-from .files import DR2, DR3, PARSEC, Contents, NotIsochronesError, read_file, read_packaged
+from .files import DR2, DR3, PARSEC, read_file, read_packaged
 from .stages import Isochrone, staged
 
 MAX_ISOCHRONES = 20_000
@@ -76,19 +76,20 @@ class Isochrones:
         """
         if isinstance(paths, str) and paths.lower() == "parsec":
             return _packaged()  # type: ignore[return-value]
-        listed = [paths] if isinstance(paths, str | os.PathLike) else paths
-        listed = list(listed) if isinstance(listed, Iterable) else []
+        listed = (
+            list(paths) if isinstance(paths, Iterable) and not isinstance(paths, str) else [paths]
+        )
         if not listed or not all(isinstance(each, str | os.PathLike) for each in listed):
             raise InputError(
                 f'Isochrones are "parsec", or the paths of files or a folder, not {paths!r}.'
             )
         contents = [each for path in listed for each in _contents(Path(path).expanduser())]
-        if len(models := sorted({each.models for each in contents})) > 1:
+        if len(models := sorted({name for name, _ in contents})) > 1:
             raise InputError(
                 f"These isochrones are of {' and '.join(models)}, which cannot be interpolated "
                 "with one another. Give the files of one."
             )
-        return cls(models[0], [isochrone for each in contents for isochrone in each.isochrones])
+        return cls(models[0], [isochrone for _, read in contents for isochrone in read])
 
     @property
     def log_ages(self) -> Floats:
@@ -115,9 +116,10 @@ class Isochrones:
 
     def _grid(self, release: str) -> Grid:
         """The staged grid, in the passbands of the stars' release."""
-        everything = [each for row in self._by_metallicity.values() for each in row]
-        held = sorted(set.intersection(*(set(each.bands) for each in everything)))
-        if (passbands := _PASSBANDS.get(release)) not in held:
+        held = sorted(
+            set.intersection(*(set(e.bands) for e in chain(*self._by_metallicity.values())))
+        )
+        if (passbands := _PASSBANDS.get(release, "")) not in held:
             offered = f"Gaia {' and '.join(held)}" if held else "several releases"
             remedy = f"Give isochrones in the passbands of {passbands}, fit" if passbands else "Fit"
             raise InputError(
@@ -125,17 +127,15 @@ class Isochrones:
                 f"of {offered}, which differ. {remedy} the same stars as the isochrones' release "
                 + Message("has them, or leave out {isochrones}.")
             )
-        assert passbands is not None
         if passbands not in self._grids:
             table = []
             for row in self._by_metallicity.values():
                 ages = np.array([each.log_age for each in row])
                 own = np.array([staged(each, passbands) for each in row])
                 table.append([_interpolate(age, ages, own) for age in self._log_ages])
-            grid = Grid(
+            self._grids[passbands] = Grid(
                 self._models, self._digest, self.log_ages, self.metallicities, np.array(table)
             )
-            self._grids[passbands] = grid
         return self._grids[passbands]
 
 
@@ -160,25 +160,22 @@ def _span(values: Floats, name: str) -> str:
     return f"{len(values)} {name.replace('age', 'ages')} from {values[0]:.3g} to {values[-1]:.3g}"
 
 
-def _contents(path: Path) -> Iterator[Contents]:
+def _contents(path: Path) -> list[tuple[str, list[Isochrone]]]:
+    """The models' name and their isochrones, for a file or for each file of a folder."""
     if not path.exists():
         raise InputError(f'There is no file or folder {path}. Give its path, or "parsec".')
-    if not path.is_dir():
-        yield from read_file(path)
-        return
-    files = sorted(each for each in path.rglob("[!.]*") if each.is_file())
-    others = []
-    for file in files:
-        try:
-            yield from read_file(file)
-        except NotIsochronesError:
-            others.append(file.name)
-    if len(others) == len(files):
-        raise InputError(f"{path} holds no isochrone files of PARSEC, MIST or BaSTI.")
-    if others:
+    files = sorted(filter(Path.is_file, path.rglob("[!.]*"))) if path.is_dir() else [path]
+    found = {file: read_file(file) for file in files}
+    if not any(found.values()):
+        raise InputError(
+            f"{path} {'holds no' if path.is_dir() else 'is not an'} isochrone file of PARSEC, MIST "
+            "or BaSTI. Give the files as their services wrote them, with their headers."
+        )
+    if others := [file.name for file in files if not found[file]]:
         named = ", ".join(others[:5]) + " and more" * (len(others) > 5)
         message = f"Left out the files in {path} that are not isochrones: {named}."
         warnings.warn(message, DataWarning, stacklevel=3)
+    return list(chain(*found.values()))
 
 
 def _arranged(isochrones: Iterable[Isochrone]) -> dict[float, list[Isochrone]]:
@@ -197,9 +194,10 @@ def _arranged(isochrones: Iterable[Isochrone]) -> dict[float, list[Isochrone]]:
 
 
 def _agree(first: Isochrone, second: Isochrone) -> bool:
-    if first.bands.keys() != second.bands.keys() or len(first.mass) != len(second.mass):
-        return False
-    return all(np.allclose(first.bands[key], second.bands[key], atol=0.002) for key in first.bands)
+    is_alike = first.bands.keys() == second.bands.keys() and len(first.mass) == len(second.mass)
+    return is_alike and all(
+        np.allclose(first.bands[k], second.bands[k], atol=0.002) for k in first.bands
+    )
 
 
 def _common_ages(rows: dict[float, list[Isochrone]]) -> Floats:

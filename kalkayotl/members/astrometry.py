@@ -65,17 +65,17 @@ def read_astrometry(columns: Columns) -> Astrometry:
     ra, dec = _positions(columns, read)
     parallax, error = map(columns.measured, ("parallax", "parallax_error"))
     name, unit = columns.parallax_error, column_unit(table, columns.parallax)
-    if column_unit(table, name) is None:
-        if unit is not None and unit != u.mas:
-            raise InputError(
-                f"Column {columns.parallax!r} is in {unit}, but {name!r} has no unit and could be "
-                f"in {unit} or in mas. Set its unit, or name it like '{name} [{unit}]'."
-            )
-        if 0 < typical(error) < 1e-3:
-            columns.cautions.append(
-                f"Column {name!r} has no unit and is taken to be in mas, but its typical value of "
-                f"{typical(error):.2g} is far below Gaia's errors. If it is in arcsec, set its unit."
-            )
+    is_bare = column_unit(table, name) is None
+    if is_bare and unit is not None and unit != u.mas:
+        raise InputError(
+            f"Column {columns.parallax!r} is in {unit}, but {name!r} has no unit and could be in "
+            f"{unit} or in mas. Set its unit, or name it like '{name} [{unit}]'."
+        )
+    if is_bare and 0 < typical(error) < 1e-3:
+        columns.cautions.append(
+            f"Column {name!r} has no unit and is taken to be in mas, but its typical value of "
+            f"{typical(error):.2g} is far below Gaia's errors. If it is in arcsec, set its unit."
+        )
     if "parallax" not in columns.given and columns.is_constant(parallax):
         columns.cautions.append(
             f"Every star has the same value in column {columns.parallax!r}. If that is the "
@@ -117,8 +117,9 @@ def _positions(columns: Columns, read: dict[str, Floats]) -> tuple[Floats, Float
             columns.used.update(ra=name, dec=name)
             spherical = table[name].icrs.represent_as("unitspherical")
             return spherical.lon.deg, spherical.lat.deg
-    has = columns.candidates
-    columns.refuse_missing("dec" if has["ra"] and not has["dec"] else "ra")
+    columns.refuse_missing(
+        "dec" if columns.candidates["ra"] and not columns.candidates["dec"] else "ra"
+    )
 
 
 def _choose_pair(columns: Columns, roles: tuple[str, str]) -> list[str]:
@@ -167,21 +168,16 @@ def _degrees(table: Table, name: str, role: str) -> Floats:
             "Correct that value, or give the right ascensions in decimal degrees."
         )
     hours = (in_doubt and not large) or unit == u.hourangle
-    values = np.full(len(cells), np.nan)
-    for row, (cell, found) in enumerate(zip(cells, fields, strict=True)):
-        if found:
-            values[row] = _sexagesimal(found, hours)
-        elif (number := parse_number(cell.removesuffix("°"))) is not None:
-            values[row] = number * factor
-    return finite(values)
+    decimals = np.array([parse_number(cell.removesuffix("°")) for cell in cells], float) * factor
+    angles = [_sexagesimal(found, hours) if found else np.nan for found in fields]
+    return finite(np.where(np.isnan(angles), decimals, angles))
 
 
 def _sexagesimal(found: re.Match[str], hours: bool) -> float:
     minutes, seconds = (float((found[k] or "0").replace(",", ".")) for k in ("minutes", "seconds"))
     if minutes >= 60 or seconds > 60:
         return np.nan
-    mark = found["mark"].lower()
-    in_hours = mark == "h" or (hours and mark not in "d°")
+    in_hours = found["mark"] in "hH" or (hours and found["mark"] not in "dD°")
     value = (int(found["whole"]) + minutes / 60 + seconds / 3600) * (15 if in_hours else 1)
     return -value if found["sign"] == "-" else value
 
@@ -209,8 +205,7 @@ def _within_range(columns: Columns, pair: dict[str, Floats]) -> list[Floats]:
 def _in_degrees(columns: Columns, ra: Floats, dec: Floats) -> tuple[Floats, Floats]:
     """The positions, converted if the stars' identifiers show them to be in hours or radians."""
     name, known = columns.used["ra"], np.isfinite(ra) & np.isfinite(dec)
-    is_small = typical(ra[known]) <= 24
-    if not is_small or not np.array_equal(columns.values(name), ra, equal_nan=True):
+    if not typical(ra[known]) <= 24 or not np.array_equal(columns.values(name), ra, equal_nan=True):
         return ra, dec
     unit = column_unit(columns.table, name)
     for source in columns.candidates["source_id"]:
@@ -271,7 +266,8 @@ def _from_split_fields(columns: Columns, fields: dict[str, str]) -> tuple[Floats
 def _from_galactic(longitude: Floats, latitude: Floats) -> tuple[Floats, Floats]:
     from astropy.coordinates import SkyCoord
 
-    latitude = np.where(np.abs(latitude) <= 90, latitude, np.nan)
-    longitude = np.where(np.abs(longitude) <= 360, longitude, np.nan)
-    icrs = SkyCoord(l=longitude * u.deg, b=latitude * u.deg, frame="galactic").icrs
+    is_valid = (np.abs(longitude) <= 360) & (np.abs(latitude) <= 90)
+    icrs = SkyCoord(
+        *np.where(is_valid, [longitude, latitude], np.nan), unit="deg", frame="galactic"
+    ).icrs
     return icrs.ra.deg, icrs.dec.deg

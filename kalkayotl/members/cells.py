@@ -4,24 +4,22 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import islice
+from itertools import islice, takewhile
 
 import numpy as np
 
-_MISSING_WORDS = (
-    "", "-", "--", "---", "–", "—", "−", ".", "..", "...", "…", "?", "*", "~", "nan", "-nan", "na",
-    "n/a", "n.a.", "n.d.", "#n/a", "#na", "<na>", "null", "(null)", "none", "nil", "missing",
-    "masked", "indef", "\\n", "\\nodata", "\\ldots", "#value!", "#div/0!", "#num!", "#ref!",
-    "#null!",
-)  # fmt: skip
 MISSING = frozenset(
     spelling
-    for word in _MISSING_WORDS
+    for word in (
+        "", "-", "--", "---", "–", "—", "−", ".", "..", "...", "…", "?", "*", "~", "nan", "-nan",
+        "na", "n/a", "n.a.", "n.d.", "#n/a", "#na", "<na>", "null", "(null)", "none", "nil",
+        "missing", "masked", "indef", "\\n", "\\nodata", "\\ldots", "#value!", "#div/0!", "#num!",
+        "#ref!", "#null!",
+    )
     for spelling in (word, word.upper(), word.title(), word.replace("nan", "NaN"))
-)
-
-_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
-_TYPOGRAPHY = _FULL_WIDTH | {ord(dash): ord("-") for dash in "−–‐‑"}
+)  # fmt: skip
+# Full-width characters and dashes, with their plain forms.
+_TYPOGRAPHY = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | str.maketrans("−–‐‑", "----")
 _NUMBER = re.compile(
     r"[+-]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[ed][+-]?\d+)?|inf(?:inity)?)", re.ASCII | re.IGNORECASE
 )
@@ -38,9 +36,8 @@ def is_missing(text: str) -> bool:
 
 def unwrap(text: str) -> str:
     """Remove the spaces, and the marks that keep a spreadsheet from touching a value."""
-    if not text.isascii():
-        text = text.translate(_TYPOGRAPHY)
-    return text.strip().removeprefix("=").strip("\"'").strip()
+    plain = text if text.isascii() else text.translate(_TYPOGRAPHY)
+    return plain.strip().removeprefix("=").strip("\"'").strip()
 
 
 def parse_number(text: str) -> float | None:
@@ -117,8 +114,6 @@ def _as_numbers(cells: Sequence[str]) -> np.ndarray | None:
             return np.array(whole, np.int64) if is_exact else None
         if others <= set(b".,eE") and not re.search(r"\n[+-]?\d{16,}\n", joined):
             return np.array(joined.replace(",", ".").split("\n")[1:-1], float).reshape(len(cells))
-    if any(parse_number(cell) is None for cell in cells[:100]):  # the quick way for words
-        return None
-    values = list(map(parse_number, cells))
-    is_long = re.search(r"\d{16}", re.sub(r"[.,]\d+", "", joined))
-    return None if is_long or None in values else np.array(values)
+    values = list(takewhile(lambda value: value is not None, map(parse_number, cells)))
+    is_text = len(values) < len(cells) or re.search(r"\d{16}", re.sub(r"[.,]\d+", "", joined))
+    return None if is_text else np.array(values)

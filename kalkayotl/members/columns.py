@@ -9,7 +9,7 @@ import copy
 import re
 from collections.abc import Callable, Iterable, Mapping
 from itertools import product
-from typing import Any, NamedTuple, NoReturn, Self
+from typing import Any, NoReturn, Self
 
 import astropy.units as u
 import numpy as np
@@ -34,6 +34,7 @@ from .values import (
     MAS_PER_YEAR,
     check_numbers,
     column_unit,
+    may_be_in,
     numbers,
     texts,
     typical,
@@ -41,41 +42,33 @@ from .values import (
     without_placeholders,
 )
 
-
-class Quantity(NamedTuple):
-    """A role's unit, and the range of its values."""
-
-    unit: u.UnitBase | None
-    low: float
-    high: float
-
-
-#: What is fitted. A column without a unit is refused if its typical size is outside the range.
+#: What is fitted: each role's unit, and the range of a column's typical size. Outside that range, a
+#: column without a unit is refused.
 MEASURED = {
-    "parallax": Quantity(u.mas, 0, 800),
-    "parallax_error": Quantity(u.mas, 0, 8),
-    "pmra": Quantity(MAS_PER_YEAR, 0, 5000),
-    "pmdec": Quantity(MAS_PER_YEAR, 0, 5000),
-    "pmra_error": Quantity(MAS_PER_YEAR, 1e-3, 10),
-    "pmdec_error": Quantity(MAS_PER_YEAR, 1e-3, 10),
-    "radial_velocity": Quantity(KM_PER_SECOND, 0, 900),
-    "radial_velocity_error": Quantity(KM_PER_SECOND, 0, 90),
+    "parallax": (u.mas, 0, 800),
+    "parallax_error": (u.mas, 0, 8),
+    "pmra": (MAS_PER_YEAR, 0, 5000),
+    "pmdec": (MAS_PER_YEAR, 0, 5000),
+    "pmra_error": (MAS_PER_YEAR, 1e-3, 10),
+    "pmdec_error": (MAS_PER_YEAR, 1e-3, 10),
+    "radial_velocity": (KM_PER_SECOND, 0, 900),
+    "radial_velocity_error": (KM_PER_SECOND, 0, 90),
 }
-#: What is welcome, but never a cause for refusal. Values outside the range count as missing. The
-#: ranges are wide on purpose: they reject placeholders and keep noisy values.
+#: What is welcome, but never a cause for refusal: each role's unit, and the range outside which a
+#: value counts as missing. The ranges are wide on purpose, to keep noisy values.
 AUXILIARY = {
-    "phot_g_mean_mag": Quantity(None, 0, 25),
-    "phot_bp_mean_mag": Quantity(None, 0, 26),
-    "phot_rp_mean_mag": Quantity(None, 0, 26),
-    "bp_rp": Quantity(None, -3, 9.9),
-    "phot_bp_rp_excess_factor": Quantity(None, 0, np.inf),
-    "ruwe": Quantity(None, 0, np.inf),
-    "nu_eff_used_in_astrometry": Quantity(u.um**-1, 0, 5),
-    "pseudocolour": Quantity(u.um**-1, 0, 5),
-    "ecl_lat": Quantity(u.deg, -90, 90),
-    "astrometric_params_solved": Quantity(None, 0, np.inf),
-    "grvs_mag": Quantity(None, 0, 17),
-    "rv_template_teff": Quantity(None, 1000, 60000),
+    "phot_g_mean_mag": (None, 0, 25),
+    "phot_bp_mean_mag": (None, 0, 26),
+    "phot_rp_mean_mag": (None, 0, 26),
+    "bp_rp": (None, -3, 9.9),
+    "phot_bp_rp_excess_factor": (None, 0, np.inf),
+    "ruwe": (None, 0, np.inf),
+    "nu_eff_used_in_astrometry": (u.um**-1, 0, 5),
+    "pseudocolour": (u.um**-1, 0, 5),
+    "ecl_lat": (u.deg, -90, 90),
+    "astrometric_params_solved": (None, 0, np.inf),
+    "grvs_mag": (None, 0, 17),
+    "rv_template_teff": (None, 1000, 60000),
 }
 _MEANINGS = {
     "parallax": ("parallax", "parallax, Plx"),
@@ -86,7 +79,8 @@ _MEANINGS = {
     "phot_g_mean_mag": ("G magnitude", "phot_g_mean_mag, Gmag"),
 }
 _DISTANCE = re.compile(r"distance|dist_?k?pc|r_?(med|est|geo)", re.IGNORECASE)
-OURS, UNKNOWN, THEIRS = 1, 0, -1
+#: The two sides. A column whose side is not known has 0.
+OURS, THEIRS = 1, -1
 #: Two copies of one measurement differ by no more than rounding to two decimals.
 _ROUNDING = 0.0051
 
@@ -109,11 +103,6 @@ def column_ucd(table: Table, name: str) -> str:
 
 def find_candidates(table: Table) -> dict[str, dict[str, Match]]:
     """For each role, the columns whose name or UCD suits it."""
-
-    def may_be_angle(name: str) -> bool:
-        unit = column_unit(table, name)
-        return isinstance(unit, u.UnrecognizedUnit | None) or u.deg.is_equivalent(unit)
-
     candidates: dict[str, dict[str, Match]] = {role: {} for role in ROLES}
     for name in table.colnames:
         # Times, coordinates and spectra are not what any role stands for.
@@ -121,7 +110,8 @@ def find_candidates(table: Table) -> dict[str, dict[str, Match]]:
             for role, match in (match_ucd(column_ucd(table, name)) | match_name(name)).items():
                 candidates[role][name] = match
     for role in ("parallax", "parallax_error", "ra", "dec", "l", "b"):
-        angles = {name: match for name, match in candidates[role].items() if may_be_angle(name)}
+        # A unit may show that a column holds something else, as for a B in mag.
+        angles = {n: m for n, m in candidates[role].items() if may_be_in(table, n, u.deg)}
         candidates[role] = angles or candidates[role]
     # Alpha and delta are coordinates only together.
     if not all(any(is_greek(name, role) for name in candidates[role]) for role in ("ra", "dec")):
@@ -132,20 +122,18 @@ def find_candidates(table: Table) -> dict[str, dict[str, Match]]:
 
 def find_column(table: Table, name: str, argument: Option) -> str:
     """The table's own spelling of a name that the user gave."""
-    if name in table.colnames:
-        return name
     alike = [each for each in table.colnames if fold(each) == fold(str(name))]
-    if len(alike) != 1:
+    if name not in alike and len(alike) != 1:
         raise InputError(
             Message("{} names {!r}, which is not a column. {}", argument, name, _listing(table))
         )
-    return alike[0]
+    return name if name in alike else alike[0]
 
 
 def _listing(table: Table) -> str:
     names = table.colnames
+    likely = [name for name in names if re.search(r"plx|parallax|^_?ra|^_?de", name, re.I)]
     if len(names) > 30:
-        likely = [name for name in names if re.search(r"plx|parallax|^_?ra|^_?de", name, re.I)]
         return f"Its {len(names)} columns include: {', '.join((likely or names)[:30])}."
     return f"The table has: {', '.join(names)}."
 
@@ -154,11 +142,14 @@ class Columns:
     """Finds the column for each role when it is first needed, and records the choice."""
 
     def __init__(
-        self, table: Table, given: Mapping[str, str] | None, clusters: np.ndarray | None
+        self,
+        table: Table,
+        given: Mapping[str, str] | None,
+        clusters: np.ndarray | None,
+        notes: list[str],
     ) -> None:
         if not isinstance(given, Mapping | None):
-            example = {"parallax": "Plx_1"}
-            raise InputError(Message("{columns} must be a dict, such as {}.", example))
+            raise InputError(Message("{columns} must be a dict, as in {}.", naming("parallax")))
         self.table = table
         #: The columns whose names suit each role.
         self.named = find_candidates(table)
@@ -166,7 +157,7 @@ class Columns:
         self.given: dict[str, str] = {}
         self.used: dict[str, str] = {}
         #: What to tell the user about the table, and what to warn of.
-        self.notes: list[str] = []
+        self.notes = notes
         self.cautions: list[str] = []
         #: The name of the parallaxes' release, once that is known.
         self.release: str | None = None
@@ -176,9 +167,8 @@ class Columns:
         self._hint = f" {table.meta.get('kalkayotl_hint', '')}".rstrip()
         for role, name in (given or {}).items():
             if role not in ROLES:
-                known = ", ".join(ROLES)
                 raise InputError(
-                    Message("{columns} has the unknown key {!r}. Use: {}.", role, known)
+                    Message("{columns} has the unknown key {!r}. Use: {}.", role, ", ".join(ROLES))
                 )
             self.given[role] = find_column(table, name, naming(role, name))
         #: Like `named`, after the user's choices.
@@ -211,10 +201,11 @@ class Columns:
     def values(self, name: str) -> Floats:
         """A column's numbers, read once and not to be changed; NaN where it has none."""
         if name not in self._numbers:
-            is_plain = hasattr(self.table[name], "dtype") and self.table[name].ndim == 1
             with np.errstate(all="ignore"):
-                read = numbers(self.table, name) if is_plain else np.full(len(self.table), np.nan)
-            self._numbers[name] = read
+                is_plain = hasattr(self.table[name], "dtype") and self.table[name].ndim == 1
+                self._numbers[name] = (
+                    numbers(self.table, name) if is_plain else np.full(len(self.table), np.nan)
+                )
         return self._numbers[name]
 
     def flags(self, name: str) -> np.ndarray:
@@ -224,7 +215,8 @@ class Columns:
 
     def measured(self, role: str) -> Floats:
         """The values of the column that was taken for one of the `MEASURED` roles."""
-        name, (unit, low, high) = self.used[role], MEASURED[role]
+        name = self.used[role]
+        unit, low, high = MEASURED[role]
         values = check_numbers(self.table, name, self.values(name))
         factor = unit_factor(self.table, name, unit)
         if role.startswith("parallax"):  # where 999 µas is a likely value, and no placeholder
@@ -240,7 +232,7 @@ class Columns:
         return values
 
     def auxiliary(self, role: str, suits: Callable[[str], bool] = bool) -> Floats:
-        """The best column with values for one of the `AUXILIARY` roles; all NaN if there is none."""
+        """The best column that has values for an `AUXILIARY` role; all NaN if none has."""
         unit, low, high = AUXILIARY[role]
         for name in self.ranked(role):
             values = without_placeholders(self.values(name))
@@ -292,16 +284,14 @@ class Columns:
         """
         best = least(names, key or (lambda name: self.merit(role, name)))
         if re.search("pm|radial", role):
-            first = best[:1]
-            best = first + [n for n in best[1:] if not are_copies(*map(self.values, (n, *first)))]
+            best[1:] = [n for n in best[1:] if not are_copies(self.values(n), self.values(best[0]))]
         if len(best) > 1:
             raise InputError(
                 f"Several columns could be the {_MEANINGS.get(role, (role,))[0]}: "
                 f"{', '.join(map(repr, best))}. "
                 + Message("Choose one, as in {}.{}", naming(role, best[0]), self._hint)
             )
-        if best:
-            self.used[role] = best[0]
+        self.used.update((role, name) for name in best)
         return self.used.get(role)
 
     def optional(self, role: str) -> str | None:
@@ -329,15 +319,15 @@ class Columns:
     def of_stars(self, role: str, read: Callable[[str], Floats]) -> list[str]:
         """The candidates that are not empty, and not a cluster's mean repeated on every row."""
         matches = self.candidates[role]
-        if role in self.given:
-            return list(matches)
         values = {name: read(name) for name in matches}
         filled = [name for name in matches if np.isfinite(values[name]).any()] or list(matches)
         varying = [name for name in filled if not self.is_constant(values[name])]
-        return varying or [name for name in filled if matches[name].rank == ARCHIVE_NAME]
+        return varying or [
+            n for n in filled if role in self.given or matches[n].rank == ARCHIVE_NAME
+        ]
 
     def errors_of(self, role: str, chosen: str, errors: list[str]) -> list[str]:
-        """Those of some `errors` that go with the `chosen` column or a copy, not with a namesake."""
+        """The `errors` that go with the `chosen` column or a copy of it, not with a namesake."""
         error_role, own = f"{role}_error", self.candidates[role][chosen]
         if error_role in self.given:
             return errors
@@ -366,19 +356,18 @@ class Columns:
 
     def _choose_parallax(self) -> str:
         matches, names = self.candidates["parallax"], self.of_stars("parallax", self.values)
-        if "parallax_error" in self.given:
-            (error,) = self.candidates["parallax_error"].values()
+        if given := self.given.get("parallax_error"):
+            error = self.candidates["parallax_error"][given]
             names = [name for name in names if _are_partners(error, matches[name])] or names
         chosen = self.pick("parallax", names, lambda n: (matches[n].corrected, matches[n].sureness))
         return chosen or self.refuse_missing("parallax")
 
     def _is_offset(self, name: str) -> bool:
         """Whether a name like dplx stands for a difference: an error is never negative."""
-        if not fold(name).startswith("d") or "parallax_error" in self.given:
-            return False
-        values = self.values(name)
+        values, is_doubtful = self.values(name), "parallax_error" not in self.given
         # A -1, or a large negative number, may be the mark of a missing value.
-        return bool(((values < 0) & (values > -9) & (values != -1)).any())
+        has_negatives = ((values < 0) & (values > -9) & (values != -1)).any()
+        return bool(is_doubtful and has_negatives and fold(name).startswith("d"))
 
     def _is_rival(self, name: str) -> bool:
         ours, other, values = self.parallax_match, self.named["parallax"][name], self.values(name)
@@ -440,13 +429,12 @@ class Columns:
                 f" {distances[0]!r} cannot replace it: distances are what is inferred, from the "
                 "measured parallaxes, which `kalkayotl.query.by_source_id` fetches."
             )
-        elif role == "parallax_error" and (ratios := list(self.candidates["parallax_over_error"])):
-            message += (
-                f" The errors are {self.parallax!r} divided by {ratios[0]!r}: add that column."
-            )
         elif role == "parallax_error":
+            ratio = next(iter(self.candidates["parallax_over_error"]), None)
             message += (
-                " Distances cannot be inferred without errors: "
+                f" The errors are {self.parallax!r} divided by {ratio!r}: add that column."
+                if ratio
+                else " Distances cannot be inferred without errors: "
                 "`kalkayotl.query.by_source_id` fetches them from the Gaia archive."
             )
         raise InputError(message + f" {_listing(self.table)}")
@@ -470,19 +458,17 @@ def _are_partners(error: Match, value: Match) -> bool:
 
 
 def _side_by_name(match: Match, namesakes: list[Match], ours: Match, theirs: Match) -> int:
-    if match.release and (ours.release or theirs.release):
-        if side := _vote(True, *(same_release(match.release, m.release) for m in (ours, theirs))):
-            return side
-        if ours.release and not same_release(match.release, ours.release):
-            return THEIRS
+    if side := _vote(True, *(same_release(match.release, m.release) for m in (ours, theirs))):
+        return side
+    if match.release and ours.release and not same_release(match.release, ours.release):
+        return THEIRS
     # A join adds suffixes only to shared names, so a unique plain name may be from either table.
     tags = {each.tag for each in namesakes if each.stem == match.stem}
     marked = match.tag or tags & {ours.tag, theirs.tag} - {""}
     if marked and (side := _vote(match.tag, ours.tag, theirs.tag)):
         return side
-    if any(each.archive_style != match.archive_style for each in namesakes):
-        return _vote(match.archive_style, ours.archive_style, theirs.archive_style)
-    return UNKNOWN
+    is_spelt_apart = any(each.archive_style != match.archive_style for each in namesakes)
+    return is_spelt_apart * _vote(match.archive_style, ours.archive_style, theirs.archive_style)
 
 
 def _vote(trait: object, ours: object, theirs: object) -> int:

@@ -10,7 +10,7 @@ from .._typing import Floats, Integers
 from ..exceptions import InputError
 from ..gaia import motion_corrections as published
 from ..gaia.covariance import MEASURED_ON_DR2, PUBLISHED, AngularCovariance, resolve_covariance
-from ..gaia.motion_corrections import FIVE_PARAMETERS, SIX_PARAMETERS, Basis
+from ..gaia.motion_corrections import FIVE_PARAMETERS, SIX_PARAMETERS
 from ..gaia.releases import DR2, DR3, DR4, Release
 from .astrometry import Astrometry
 from .columns import Columns
@@ -24,12 +24,6 @@ _COLOURS = ("nu_eff_used_in_astrometry", "pseudocolour")
 _WAVENUMBER_ERROR = 0.01
 #: DR2's -0.029 mas is the quasars'. Schönrich, McMillan & Eyer 2019 find -0.054 for bright stars.
 _DR2_DOUBT = 0.025
-_ESTIMATED_FROM = {
-    Basis.G_AND_COLOUR: "G and colour",
-    Basis.G_ALONE: "G",
-    Basis.PARALLAX_ERROR: "the parallax error",
-    Basis.SIMILAR_STARS: "stars of like precision",
-}
 _STARS_IN_BIN, _MOST_BINS = 50, 20
 #: In mas: the least error of a bias that is taken from other stars; and the error where none of
 #: them is from the same pipeline, which is the size of the earlier releases' whole zero point.
@@ -44,16 +38,19 @@ class AppliedValues(NamedTuple):
     reference: str | None = None
     #: For a zero point: how far, in mas, a cluster's own may be from it.
     doubt: float = 0.0
-    #: If some are estimates: each row's `Basis`, and its error, which all the estimates share.
-    estimates: tuple[Integers, Floats] | None = None
+    #: If some are estimates: their rows by what they are from, and each row's error, which all the
+    #: estimates share.
+    estimates: tuple[dict[str, np.ndarray], Floats] | None = None
 
     def summary(self, rows: Integers, parallax_error: Floats) -> tuple[str, float]:
         """A phrase for the zero points of some rows, and the error in mas that they share."""
-        if self.estimates is None or not (basis := self.estimates[0][rows]).any():
+        bases, errors = self.estimates or ({}, self.values)
+        counts = {words: int(where[rows].sum()) for words, where in bases.items()}
+        if not (
+            sources := " and ".join(f"from {words} for {n}" for words, n in counts.items() if n)
+        ):
             return self.phrase, 0.0
-        error = published.weighted_mean(self.estimates[1][rows], parallax_error)
-        counts = {words: int((basis == each).sum()) for each, words in _ESTIMATED_FROM.items()}
-        sources = " and ".join(f"from {words} for {n}" for words, n in counts.items() if n)
+        error = published.weighted_mean(errors[rows], parallax_error)
         shared = f" to ±{error:.2g} mas" if error >= 1e-4 else ""
         return f"{self.phrase}, estimated{shared} {sources} of {len(rows)} stars", error
 
@@ -79,13 +76,13 @@ def choose_covariance(columns: Columns, requested: Any, clue: Clue) -> AngularCo
         return PUBLISHED[release.covariance]
     covariance = resolve_covariance(requested)
     # DR4 has no published covariance, so using another release's gets no warning.
-    if covariance and covariance.name in PUBLISHED and clue.certain and release is not DR4:
-        origin = DR2 if covariance.name in MEASURED_ON_DR2 else DR3
-        if not origin.shares_astrometry(release):
-            columns.cautions.append(
-                f"Using the covariance {covariance.name} as requested, although it was measured "
-                f"on {origin.label} and the parallaxes are from {clue.phrase}."
-            )
+    name = covariance.name if covariance and clue.certain and release is not DR4 else None
+    origin = DR2 if name in MEASURED_ON_DR2 else DR3
+    if name in PUBLISHED and not origin.shares_astrometry(release):
+        columns.cautions.append(
+            f"Using the covariance {name} as requested, although it was measured on "
+            f"{origin.label} and the parallaxes are from {clue.phrase}."
+        )
     return covariance
 
 
@@ -99,10 +96,22 @@ class Corrector:
         self._stars, self._photometry = stars, photometry
 
     def zero_point(self, requested: Any, applied: Correction | None) -> AppliedValues:
-        """`applied` is the evidence that the parallaxes are corrected already."""
+        """What to subtract, given any evidence that a zero point was `applied` already."""
         cautions, word = self._columns.cautions, keyword(requested)
-        if word == "auto":
-            return self._automatic(applied)
+        if word == "auto" and applied and applied.certain:
+            cautions.append(
+                Message(
+                    "The parallaxes are already corrected for the zero point ({}), so none is "
+                    "subtracted. Pass {zero_point} to confirm this, or another value to apply.",
+                    applied.reason,
+                    zero_point=0,
+                )
+            )
+            return AppliedValues(np.zeros(len(self._table)), ALREADY_CORRECTED)
+        if word == "auto" and is_our_own_table(self._table):
+            return self._as_given("zero_point")
+        if word == "auto" and applied:
+            cautions.append(f"The parallaxes may be corrected already: {applied.reason}. " + REMEDY)
         if word == "lindegren2021":
             has = self._columns.candidates
             if not has["phot_g_mean_mag"] or not any(has[role] for role in _COLOURS):
@@ -118,31 +127,13 @@ class Corrector:
             self._caution_unless_dr3("zero point lindegren2021")
             choice = self._lindegren()
         else:
-            choice = self._of_release() if word == "raw" else self._as_given(requested)
+            choice = self._of_release() if word in ("auto", "raw") else self._as_given(requested)
         if applied and applied.certain and np.nan_to_num(choice.values).any():
             cautions.append(
                 "Subtracting the requested zero point, although the parallaxes seem to be "
                 f"corrected already: {applied.reason}."
             )
         return choice
-
-    def _automatic(self, applied: Correction | None) -> AppliedValues:
-        if applied and applied.certain:
-            self._columns.cautions.append(
-                Message(
-                    "The parallaxes are already corrected for the zero point ({}), so none is "
-                    "subtracted. Pass {zero_point} to confirm this, or another value to apply.",
-                    applied.reason,
-                    zero_point=0,
-                )
-            )
-            return AppliedValues(np.zeros(len(self._table)), ALREADY_CORRECTED)
-        if is_our_own_table(self._table):
-            return self._as_given("zero_point")
-        if applied:
-            doubt = f"The parallaxes may be corrected already: {applied.reason}. "
-            self._columns.cautions.append(doubt + REMEDY)
-        return self._of_release()
 
     def _of_release(self) -> AppliedValues:
         columns, release, simulated = self._columns, self._release, is_simulated(self._table)
@@ -216,7 +207,9 @@ class Corrector:
             known = known if known.any() else ~is_lacking
             values[gaps] = _typical(values[known], precision[known], precision[gaps])
         phrase = f"per star, from column {name!r} (unconfirmed)"
-        return AppliedValues(values, phrase, estimates=(is_lacking * Basis.SIMILAR_STARS, errors))
+        return AppliedValues(
+            values, phrase, estimates=({"stars of like precision": is_lacking}, errors)
+        )
 
     def _lindegren(self) -> AppliedValues:
         stars, unknown = self._stars, np.full(len(self._table), np.nan)
@@ -225,7 +218,7 @@ class Corrector:
             np.isnan(latitude), published.ecliptic_latitude(stars.ra, stars.dec), latitude
         )
         nu_eff, pseudocolour, solved = self._solutions()
-        values, basis = published.estimate_zero_point(
+        values, bases = published.estimate_zero_point(
             parallax=stars.parallax,
             parallax_error=stars.parallax_error,
             ecl_lat=latitude,
@@ -235,9 +228,12 @@ class Corrector:
             pseudocolour=pseudocolour,
             solved=solved,
         )
-        phrase, paper = "per star (lindegren2021)", "lindegren2021_zero_point"
+        errors = np.select(list(bases.values()), list(published.COMMON_ERRORS.values()))
         return AppliedValues(
-            values, phrase, paper, estimates=(basis, published.COMMON_ERROR[basis])
+            values,
+            "per star (lindegren2021)",
+            "lindegren2021_zero_point",
+            estimates=(bases, errors),
         )
 
     def _solutions(self) -> tuple[Floats, Floats, Floats]:
@@ -264,19 +260,20 @@ class Corrector:
                 raise InputError(
                     Message("{error_scale} must be positive and finite; 1 keeps the formal errors.")
                 )
-            phrase = "per star, as given" if np.ndim(requested) else f"{values[0]:g}"
-            return AppliedValues(values, phrase)
+            return AppliedValues(
+                values, "per star, as given" if np.ndim(requested) else f"{values[0]:g}"
+            )
+        if recipe not in published.ERROR_RECIPES and requested in table.colnames:
+            return AppliedValues(numbers(table, requested), f"per star, from column {requested!r}")
         if recipe not in published.ERROR_RECIPES:
-            if requested in table.colnames:
-                phrase = f"per star, from column {requested!r}"
-                return AppliedValues(numbers(table, requested), phrase)
             raise InputError(
                 f"Unknown error_scale {requested!r}. Use a number, one per row, the name of a "
                 f"column, or one of {', '.join(published.ERROR_RECIPES)}, infer."
             )
         if (g_mag := self._photometry.get("g_mag")) is None:
-            reason = Message(", which {error_scale} needs", error_scale=recipe)
-            columns.refuse_missing("phot_g_mean_mag", reason)
+            columns.refuse_missing(
+                "phot_g_mean_mag", Message(", which {error_scale} needs", error_scale=recipe)
+            )
         self._caution_unless_dr3(f"error recipe {recipe}")
         if recipe == "elbadry2021":
             return AppliedValues(published.elbadry2021(g_mag), f"per star ({recipe})", recipe)

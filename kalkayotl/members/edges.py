@@ -21,22 +21,18 @@ _RESOLUTION = 0.03
 
 def with_plain_cuts(measurements: Measurements, declared: set[str]) -> Measurements:
     """Add the cuts that the stars plainly show, in the values that are not `declared`."""
-    found, motions = {}, measurements.motions
     parallax, error = measurements.parallax, measurements.formal_error
+    changes: dict[str, Any] = {}
+    for name in ("parallax", "pmra", "pmdec") if measurements.motions else ("parallax",):
+        values = (parallax, error) if name == "parallax" else (getattr(measurements.motions, name),)
+        if name not in declared and np.isfinite(ends := sharp_edges(*values)).any():
+            changes[f"{name}_range"] = ends
     if "parallax" not in declared:
-        found["parallax_range"] = sharp_edges(parallax, error)
-        ratio = parallax / error
         # A cut in parallax leaves an edge in this ratio too, among the least precise stars.
-        is_binding = ratio.min() * error > found["parallax_range"][0]
-        least = sharp_edges(ratio[is_binding], np.ones(is_binding.sum()))[0]
-    for name in ("pmra", "pmdec") if motions else ():
-        if name not in declared:
-            found[f"{name}_range"] = sharp_edges(getattr(motions, name))
-    changes: dict[str, Any] = {
-        name: ends for name, ends in found.items() if np.isfinite(ends).any()
-    }
-    if "parallax" not in declared and least > 0:
-        changes["min_parallax_over_error"] = least
+        ratio, lowest = parallax / error, changes.get("parallax_range", (-np.inf,))[0]
+        ratio = ratio[ratio.min() * error > lowest]
+        if (least := sharp_edges(ratio, np.ones(len(ratio)))[0]) > 0:
+            changes["min_parallax_over_error"] = least
     if not changes:
         return measurements
     cut = replace(measurements, **changes)
@@ -47,7 +43,7 @@ def with_plain_cuts(measurements: Measurements, declared: set[str]) -> Measureme
 
 
 def without_plain_cuts(measurements: Measurements) -> Measurements:
-    """With only the cuts that were declared."""
+    """The same stars, with only the cuts that were declared."""
     changes: dict[str, Any] = dict.fromkeys(measurements.provenance.get("plain_cuts", ()))
     return replace(measurements, **changes) if changes else measurements
 

@@ -35,13 +35,14 @@ class Identifiers(NamedTuple):
     n_damaged: int = 0
     #: The releases named by text such as ``Gaia DR3 123``.
     releases: frozenset[str] = frozenset()
+    #: What the column's name says, with the release that its name or its cells give.
+    match: Match = Match(UCD_ONLY)
 
     @property
     def look_like_gaia(self) -> bool:
-        if self.values.dtype.kind != "i":
-            return False
-        large = np.count_nonzero(self.values.compressed() >= SMALLEST_GAIA_ID)
-        return bool(self.releases or large + self.n_damaged > self.values.count() / 2)
+        known = self.values.compressed()
+        large = np.count_nonzero(known >= SMALLEST_GAIA_ID) if known.dtype.kind == "i" else 0
+        return bool(self.releases or large + self.n_damaged > len(known) / 2)
 
 
 def read_identifiers(table: Table, name: str) -> Identifiers:
@@ -65,17 +66,13 @@ def _from_text(cells: list[str]) -> Identifiers:
             cell = re.sub(r"\D", "", cell)
         if (found := _GAIA_ID.fullmatch(cell)) and abs(int(found[2])) <= _LARGEST + 1:
             values[row], mask[row] = min(int(found[2]), _LARGEST), False
-            if found[1]:
-                releases.add(found[1].lower())
-        elif is_missing(cell):
-            continue
-        elif parse_number(cell) is not None:
-            n_damaged += 1
-        else:
-            n_names += 1
+            releases.add((found[1] or "").lower())
+        elif not is_missing(cell):
+            n_damaged += parse_number(cell) is not None
+            n_names += parse_number(cell) is None
     if n_names > np.count_nonzero(~mask) + n_damaged:
         return Identifiers(np.ma.array(cells, mask=[is_missing(cell) for cell in cells]))
-    return _from_integers(values, mask, n_damaged, frozenset(releases))
+    return _from_integers(values, mask, n_damaged, frozenset(releases - {""}))
 
 
 def _from_integers(
@@ -84,16 +81,13 @@ def _from_integers(
     mask = mask | (values < 0) | (values == _LARGEST)
     if (values[~mask] >= SMALLEST_GAIA_ID).any() or np.count_nonzero(values[~mask] == 0) > 1:
         mask |= np.isin(values, (0, 999999))
-    rounded = np.zeros(len(values), bool)
-    long = ~mask & (values >= 10**15)
-    rounded[long] = _were_rounded(values[long])
+    rounded = np.isin(values, _rounded(np.unique(values[~mask & (values >= 10**15)]))) & ~mask
     mask, n_damaged = mask | rounded, n_damaged + int(rounded.sum())
     return Identifiers(np.ma.array(np.where(mask, 0, values), mask=mask), n_damaged, releases)
 
 
-def _were_rounded(identifiers: np.ndarray) -> np.ndarray:
-    """Which long integers are too round for chance: they passed through a float."""
-    values = np.unique(identifiers)
+def _rounded(values: np.ndarray) -> np.ndarray:
+    """Those of some distinct long integers that are too round for chance: a float held them."""
     digits = np.searchsorted(10 ** np.arange(19), values, side="right")
     # A double keeps 53 bits. It is printed with 16 or 17 digits, or by a spreadsheet with 15.
     steps = [10 ** np.maximum(digits - kept, 0) for kept in (15, 16, 17)]
@@ -107,12 +101,12 @@ def _were_rounded(identifiers: np.ndarray) -> np.ndarray:
     sample = slice(None, None, 1 + len(values) // 500)
     are_shortest = all(int(Decimal(repr(float(each)))) == each for each in values[sample].tolist())
     if are_round or (are_shortest and np.log(steps[-1][sample]).sum() > 14):
-        return np.ones(len(identifiers), bool)
+        return values
     # In stacked lists only some may have been through a spreadsheet.
     chance = np.gcd(steps[0], 128) / steps[0]
     suspects = (values % steps[0] == 0) & (chance < 0.01)
     are_many = suspects.sum() > 4 + 10 * chance[chance < 0.01].sum()
-    return np.isin(identifiers, values[suspects & are_many])
+    return values[suspects & are_many]
 
 
 def offset_from_cells(columns: Columns, name: str, ra: Floats, dec: Floats) -> float:
@@ -120,8 +114,7 @@ def offset_from_cells(columns: Columns, name: str, ra: Floats, dec: Floats) -> f
 
     It is NaN unless the column could hold Gaia's. Those that lost their last digits still serve.
     """
-    rows = np.flatnonzero(np.isfinite(ra) & np.isfinite(dec))
-    rows = rows[:: 1 + len(rows) // 2000]
+    rows = np.flatnonzero(np.isfinite(ra) & np.isfinite(dec))[:: 1 + len(ra) // 2000]
     numbers = columns.values(name)[rows]
     if not columns.is_filled(name):
         read = read_identifiers(Table({name: columns.table[name][rows]}), name).values
@@ -137,14 +130,7 @@ def offset_from_cells(columns: Columns, name: str, ra: Floats, dec: Floats) -> f
     return float(np.median(separation(unit_vectors(lon.deg, lat.deg), stars)))
 
 
-class IdentifierColumn(NamedTuple):
-    """A column of identifiers. Its `match` has the release that its name or its cells give."""
-
-    match: Match
-    read: Identifiers
-
-
-def identifier_columns(columns: Columns) -> dict[str, IdentifierColumn]:
+def identifier_columns(columns: Columns) -> dict[str, Identifiers]:
     """The columns that hold Gaia's identifiers, whole or damaged, of any set of astrometry."""
     table, found = columns.table, {}
     for name, match in columns.candidates["source_id"].items():
@@ -156,17 +142,17 @@ def identifier_columns(columns: Columns) -> dict[str, IdentifierColumn]:
         if trusted or read_identifiers(sample, name).look_like_gaia:
             read = read_identifiers(table, name)
             release = min(read.releases) if len(read.releases) == 1 else match.release
-            found[name] = IdentifierColumn(match._replace(release=release), read)
+            found[name] = read._replace(match=match._replace(release=release))
     return found
 
 
 def choose_identifiers(
-    columns: Columns, every: dict[str, IdentifierColumn], ra: Floats, dec: Floats
+    columns: Columns, every: dict[str, Identifiers], ra: Floats, dec: Floats
 ) -> Identifiers:
     """The best of the `identifier_columns` that go with the parallaxes, or else of an index."""
     table = columns.table
     every = every or {
-        name: IdentifierColumn(Match(UCD_ONLY), read_identifiers(table, name))
+        name: read_identifiers(table, name)
         for name in table.colnames
         if _NAMELESS.fullmatch(fold(name))
         and getattr(table[name], "dtype", np.dtype(float)).kind in "iu"
@@ -174,13 +160,13 @@ def choose_identifiers(
     }
     ours = [
         name
-        for name, (match, _) in every.items()
+        for name, read in every.items()
         if "source_id" in columns.given
         or columns.sides[name] != THEIRS
-        or same_release(match.release, columns.release)
+        or same_release(read.match.release, columns.release)
     ]
     ours = least(ours, lambda name: not columns.has_our_tag(every[name].match))
-    damaged = [name for name in ours if every[name].read.n_damaged]
+    damaged = [name for name in ours if every[name].n_damaged]
 
     def merit(name: str) -> tuple[int, ...]:
         rank = every[name].match.rank
@@ -189,7 +175,7 @@ def choose_identifiers(
         return name in damaged, other_release, -columns.sides[name], is_text, rank
 
     def tells_stars_apart(name: str) -> bool:
-        present = every[name].read.values.compressed()
+        present = every[name].values.compressed()
         return len(present) > 0 and not (len(present) > 2 and (present == present[0]).all())
 
     chosen = min(filter(tells_stars_apart, ours), key=merit, default=None)
@@ -205,30 +191,27 @@ def choose_identifiers(
             "identifiers as text or 64-bit integers."
         )
     elif every and not ours:
-        name = next(iter(every))
         columns.cautions.append(
-            f"The identifiers in {name!r} go with another set of astrometry than "
+            f"The identifiers in {min(every)!r} go with another set of astrometry than "
             f"{columns.parallax!r}, so `source_id` is left blank. To label the stars with them "
-            + Message("all the same, pass {}.", naming("source_id", name))
+            + Message("all the same, pass {}.", naming("source_id", min(every)))
         )
     if chosen is None:
         return Identifiers(np.ma.array(np.zeros(len(table), np.int64), mask=True))
     columns.used["source_id"] = chosen
-    return every[chosen].read
+    return every[chosen]
 
 
-def _is_of_another_release(
-    name: str, every: dict[str, IdentifierColumn], release: str | None
-) -> bool:
+def _is_of_another_release(name: str, every: dict[str, Identifiers], release: str | None) -> bool:
     """By its label; without one, by whether it repeats another release's column or ours."""
-    own, values = every[name].match, every[name].read.values
+    own, values = every[name].match, every[name].values
     if own.release:
         return not same_release(own.release, release)
     differences: dict[bool, list[int]] = {True: [], False: []}
-    for match, read in every.values():
-        if match.release and read.values.dtype == values.dtype:
+    for read in every.values():
+        if (label := read.match.release) and read.values.dtype == values.dtype:
             count = np.count_nonzero((read.values != values).filled(False))
-            differences[same_release(match.release, release)].append(int(count))
+            differences[same_release(label, release)].append(int(count))
     # A column named source_id is trusted unless it repeats another release's identifiers.
     unmatched = len(values) if own.rank == ARCHIVE_NAME else 0
     return min(differences[False], default=unmatched) < min(differences[True], default=0)

@@ -181,9 +181,9 @@ def _of_whole_list(note: str) -> str:
 
 def _of_subsample(whole: Measurements) -> dict[str, Any]:
     """The provenance, with its counts marked as those of the whole list."""
-    provenance = dict(whole.provenance)
+    provenance = whole.provenance | {
+        "notes": [*map(_of_whole_list, whole.provenance.get("notes", ()))]
+    }
     if provenance.get("zero_point", "").endswith(f" of {whole.n_stars} stars"):
         provenance["zero_point"] += " before subsampling"
-    if provenance.get("notes"):
-        provenance["notes"] = list(map(_of_whole_list, provenance["notes"]))
     return provenance

@@ -4,6 +4,7 @@ import os
 import warnings
 from collections import Counter
 from collections.abc import Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ from .readings import detect_correction, is_field, is_our_own_table, seems_raw, 
 from .release import choose_release
 from .selection import Cuts, Rejections, find_repeats, truncation_mark
 from .tables import as_table, coordinate_motions, standard_errors
-from .values import numbers, split_mask, texts
+from .values import split_mask, texts
 
 _CLUSTER_COLUMNS = ("cluster", "cluster_name", "clustername", "cluster_id", "cluster name", "name")
 
@@ -68,41 +69,38 @@ class MemberList:
         self._stated_ranges = {name for name, ends in ranges.items() if ends is not None}
         is_file = isinstance(members, str | os.PathLike)
         #: The input, which may be the caller's own object: never change it.
-        self.table = as_table(
+        self.table = table = as_table(
             read_members(members) if is_file else members, parallax, parallax_error
         )
-        check_limit("rows", len(self.table), "The table")
-        if len(self.table) == 0:
+        check_limit("rows", len(table), "The table")
+        if len(table) == 0:
             raise InputError(
                 "The table is empty: it has no rows. Check the query or the selection."
             )
         #: The table's own spelling of the column that names the clusters, if it has one.
-        self.by = (
-            _cluster_column(self.table) if by is None else find_column(self.table, by, Option("by"))
-        )
-        self._labels = None if self.by is None else _labels(self.table, self.by)
+        self.by = _cluster_column(table) if by is None else find_column(table, by, Option("by"))
+        self._labels = None if self.by is None else _labels(table, self.by)
 
-        notes = list(self.table.meta.get("kalkayotl_notes", ()))
+        notes = list(table.meta.get("kalkayotl_notes", ()))
         errors = {
             "pmra_error": pmra_error,
             "pmdec_error": pmdec_error,
             "radial_velocity_error": radial_velocity_error,
         }
-        table, problem = self.table, None
+        added, problem = standard_errors(table, notes), None
         try:
-            table = _with_columns(table, coordinate_motions(table, members, errors))
+            added |= coordinate_motions(table, members, errors)
         except InputError as error:
             problem = message_of(error)
-        table = _with_columns(table, standard_errors(table, notes))
-        found = Columns(table, columns, self._labels)
-        found.notes += notes
+        if added:
+            table = Table({**table.columns, **added}, meta=table.meta, copy=False)
+        found = Columns(table, columns, self._labels, notes)
 
         self._stars = stars = read_astrometry(found)
         identifiers = identifier_columns(found)
         is_auto = keyword(zero_point) == "auto"
         matters = keyword(zero_point) in ("auto", "raw") or keyword(covariance) == "auto"
-        stated = None if keyword(release) == "auto" else str(release)
-        clue = choose_release(found, identifiers, stated, matters)
+        clue = choose_release(found, identifiers, keyword(release) or str(release), matters)
         self._release = found.release = clue.release.name
         self._covariance = choose_covariance(found, covariance, clue)
         self._optional = read_photometry(found)
@@ -127,39 +125,36 @@ class MemberList:
         # Without a sign of either, the parallaxes may be raw or corrected.
         has_sign = applied.certain if applied else is_truncated or seems_raw(found)
         self._may_be_corrected = is_auto and not has_sign and not is_our_own_table(table)
-        self._reading_error = 0.0
-        if is_auto and is_our_own_table(table) and "zero_point_error" in table.colnames:
-            self._reading_error = float(np.nanmax(numbers(table, "zero_point_error")))
+        has_error = is_auto and is_our_own_table(table) and "zero_point_error" in table.colnames
+        self._reading_error = (
+            float(np.nanmax(found.values("zero_point_error"))) if has_error else 0.0
+        )
         #: What a list may have been cut in.
-        self._selected = {"ra": stars.ra, "dec": stars.dec, "parallax": stars.parallax}
-        self._selected |= self._motions.as_given | self._optional
+        self._selected = stars._asdict() | self._motions.as_given | self._optional
         self._cuts = cuts.with_recorded(table, self._selected, found.notes)
 
         name = self._covariance.name if self._covariance else "none (independent stars)"
-        references = [self._zero_point.reference, self._error_scale.reference]
-        references += [name] if name in PUBLISHED else []
+        papers = self._zero_point.reference, self._error_scale.reference, name in PUBLISHED and name
         self._provenance: dict[str, Any] = {
             "columns": found.used,
             "release": clue.phrase,
             "error_scale": self._error_scale.phrase,
             "covariance": name,
-            "references": list(dict.fromkeys(filter(None, references))),
+            "references": list(dict.fromkeys(filter(None, papers))),
             "notes": found.notes + found.cautions,
+            **({"motion_columns": self._motions.used} if self._motions.used else {}),
+            **({"file": os.path.basename(members)} if is_file else {}),
         }
-        if self._motions.used:
-            self._provenance["motion_columns"] = self._motions.used
-        if is_file:
-            self._provenance["file"] = os.path.basename(members)
         _warn(found.cautions)
 
     def _remark_on_origin(self, found: Columns) -> bool:
         """Note mixed pipelines and other parallaxes, and tell whether a row limit cut the table."""
-        if origin := found.optional("astrometry_origin"):
-            pipelines = Counter(each or "not stated" for each in texts(found.table, origin))
-            if len(pipelines) > 1:
-                found.notes.append(
-                    f"The solutions are from several pipelines ({_tally(pipelines)})."
-                )
+        origin = found.optional("astrometry_origin")
+        pipelines = (
+            Counter(each or "not stated" for each in texts(found.table, origin)) if origin else {}
+        )
+        if len(pipelines) > 1:
+            found.notes.append(f"The solutions are from several pipelines ({_tally(pipelines)}).")
         if rivals := found.rivals:
             found.notes.append(
                 f"The table has other parallaxes too, in {', '.join(map(repr, rivals))}. "
@@ -251,7 +246,7 @@ class MemberList:
         rejections.add(unreadable != "", "a value is not a number", unreadable)
         for reason, where in faults.items():
             rejections.add(where, reason)
-        self._cuts.apply(rejections, {name: each[rows] for name, each in self._selected.items()})
+        self._cuts.apply(rejections, self._selected, rows)
         values = np.column_stack([ra, dec, parallax, error])
         repeats = find_repeats(rows, self._identifiers.values[rows], values, rejections.kept)
         rejections.add(repeats != "", "duplicate of another row", repeats)
@@ -290,32 +285,20 @@ def prepare_measurements(members: Any, **options: Any) -> Measurements:
     return MemberList(members, **options).measurements()
 
 
-def _with_columns(table: Table, columns: Mapping[str, Any]) -> Table:
-    """The table with some columns added or replaced. The one that is passed in is not changed."""
-    table = Table(table, copy=False) if columns else table
-    for name, column in columns.items():
-        table[name] = column
-    return table
-
-
 def _cluster_column(table: Table) -> str | None:
-    for wanted in _CLUSTER_COLUMNS:
-        for name in table.colnames:
-            if fold(name) == wanted and table[name].ndim == 1:
-                # "Name" is the cluster's in some catalogues and the star's in others.
-                labels, least_size = _labels(table, name), 5 if wanted == "name" else 2
-                if labels.max() + 1 <= np.count_nonzero(labels >= 0) / least_size:
-                    return name
+    for wanted, name in product(_CLUSTER_COLUMNS, table.colnames):
+        if fold(name) == wanted and table[name].ndim == 1:
+            # "Name" is the cluster's in some catalogues and the star's in others.
+            labels, least_size = _labels(table, name), 5 if wanted == "name" else 2
+            if labels.max() + 1 <= np.count_nonzero(labels >= 0) / least_size:
+                return name
     return None
 
 
 def _labels(table: Table, name: str) -> Integers:
     """A number for each distinct value of a column; -1 where it is blank."""
     data, mask = split_mask(table[name], name)
-    if data.dtype.kind in "US":
-        data = np.strings.strip(data)
-        mask = mask | (np.strings.str_len(data) == 0)
-    elif data.dtype.kind not in "iuf":
+    if data.dtype.kind not in "iuf":
         data = np.array(texts(table, name))
         mask = data == ""
     labels = np.full(len(data), -1)

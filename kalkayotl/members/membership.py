@@ -11,8 +11,10 @@ from .._typing import Floats
 from ..exceptions import InputError
 from .columns import AUXILIARY, THEIRS, Columns, naming
 from .names import is_vague_probability
-from .values import check_numbers, column_unit, description, numbers
+from .values import check_numbers, column_unit, description, may_be_in, numbers
 
+# A dereddened value, which ends in 0, or the colour G - RP, which is spelt like the band G_RP.
+_NOT_A_BAND = re.compile(r"(?<![\d.])0\W*$|^g_rp$|^[Gg] ?[-−] ?(?i:rp)")
 _ALMOST_ONE = 1 + 1e-6
 _DESCRIBED_AS_ANOTHER = re.compile(
     r"non.?memb|^(?!.*(memb|cluster)).*(field|binar|variab|quasar|galax|contamin|proper.motion)",
@@ -50,9 +52,8 @@ def _is_something_else(table: Table, name: str) -> bool:
     # Beside pml, pmb is the proper motion in Galactic latitude.
     letters = {each: re.sub(r"[\W_]", "", each.lower()) for each in table.colnames}
     is_motion = letters[name] == "pmb" and any(each.startswith("pml") for each in letters.values())
-    unit = column_unit(table, name)
-    has_unit = not isinstance(unit, u.UnrecognizedUnit | None) and not unit.is_equivalent(u.one)
-    return is_motion or has_unit or bool(_DESCRIBED_AS_ANOTHER.search(description(table, name)))
+    is_another = _DESCRIBED_AS_ANOTHER.search(description(table, name)) is not None
+    return is_motion or is_another or not may_be_in(table, name, u.one)
 
 
 def _probabilities(columns: Columns, name: str) -> Floats:
@@ -82,26 +83,22 @@ def likely_members(membership: np.ndarray) -> np.ndarray:
 def read_photometry(columns: Columns) -> dict[str, Floats]:
     """The magnitudes, colours and RUWE that the table has, by their names in `Measurements`."""
 
-    def is_observed(name: str) -> bool:
-        return not re.search(r"(?<![\d.])0\W*$", name)  # a final 0 marks a dereddened value
-
-    def is_gaias_g(name: str) -> bool:
+    def is_gaias(name: str) -> bool:
         # Beside r or i, a small g is the band of SDSS or Pan-STARRS.
         siblings = {re.sub(r"(?<!ma)g(?!aia)", band, name, count=1) for band in "ri"} - {name}
-        return is_observed(name) and siblings.isdisjoint(columns.table.colnames)
+        return not _NOT_A_BAND.search(name) and siblings.isdisjoint(columns.table.colnames)
 
-    g_mag = columns.auxiliary("phot_g_mean_mag", is_gaias_g)
-    bp_rp = columns.auxiliary("bp_rp", is_observed)
+    g_mag, bp_rp = (columns.auxiliary(role, is_gaias) for role in ("phot_g_mean_mag", "bp_rp"))
     bands = ("phot_bp_mean_mag", "phot_rp_mean_mag")
     if "bp_rp" not in columns.used or (
         "bp_rp" not in columns.given and set(bands) <= set(columns.given)
     ):
-        colour = np.subtract(*(columns.auxiliary(role, is_observed) for role in bands))
+        colour = np.subtract(*(columns.auxiliary(role, is_gaias) for role in bands))
         _, low, high = AUXILIARY["bp_rp"]
         bp_rp = np.where((colour > low) & (colour < high), colour, np.nan)
     # RUWE belongs to one astrometric solution, so it must come from the parallaxes' set.
     ruwe = columns.auxiliary("ruwe", lambda name: columns.side("ruwe", name) != THEIRS)
-    excess = columns.auxiliary("phot_bp_rp_excess_factor", is_observed)
+    excess = columns.auxiliary("phot_bp_rp_excess_factor", is_gaias)
     for name in columns.candidates["unreliable_g_photometry"]:
         g_mag = np.where(columns.flags(name), np.nan, g_mag)
     found = {"g_mag": g_mag, "bp_rp": bp_rp, "ruwe": ruwe, "flux_excess": excess}

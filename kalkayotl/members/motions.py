@@ -7,7 +7,6 @@ they are, and the reverse.
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import astropy.units as u
 import numpy as np
@@ -98,16 +97,6 @@ def _is_a_stars_motion(columns: Columns, name: str) -> bool:
     return not columns.is_constant(columns.values(name))
 
 
-class _Note(NamedTuple):
-    """A sentence. If it is about some `rows`, ``{}`` in it stands for how many they are."""
-
-    text: str
-    rows: np.ndarray | None = None
-    #: The paper of the correction that it reports.
-    reference: str | None = None
-    is_caution: bool = False
-
-
 class MotionList:
     """A table's motions, found once for all of its rows. `problem` is any that is known already."""
 
@@ -126,7 +115,7 @@ class MotionList:
         #: The columns read, by their archive names.
         self.used = self._columns.used
         self._values: dict[str, Floats] = {}
-        self._notes: list[_Note] = []
+        self._notes: list[tuple[str, np.ndarray | None, str | None, bool]] = []
         self._covariance = proper_motion_covariance(covariance, release)
         with np.errstate(all="ignore"):
             try:
@@ -142,7 +131,7 @@ class MotionList:
             try:
                 self._read_radial_velocities()
             except InputError as error:
-                self._caution("The radial velocities are not used. " + message_of(error))
+                self._note("The radial velocities are not used. " + message_of(error), warn=True)
             if correct and "radial_velocity" in self._values and self._are_from_dr3():
                 self._correct_radial_velocities()
 
@@ -170,11 +159,11 @@ class MotionList:
             references += [reference] if reference else []
         problem = self._problem
         if not problem and np.isnan([values["pmra"], values["radial_velocity"]]).all():
-            absent = Message(
+            problem = Message(
                 "No star has a proper motion, or a radial velocity with an error. Fetch them "
-                "with `kalkayotl.query.by_source_id`, or name their columns with {columns}."
+                "with `kalkayotl.query.by_source_id`, or name their columns with {columns}.{}",
+                Message.of(["", *cautions], " "),
             )
-            problem = Message.of([absent, *cautions], " ")
         if self._covariance is not None and "pmra" in self._values:
             references.append(self._covariance.name.removesuffix(MOTION_SUFFIX))
         return Motions(
@@ -186,11 +175,14 @@ class MotionList:
             cautions=tuple(cautions),
         )
 
-    def _note(self, text: str, rows: np.ndarray | None = None, cite: str | None = None) -> None:
-        self._notes.append(_Note(text, rows, cite))
+    def _note(
+        self, text: str, rows: np.ndarray | None = None, cite: str | None = None, warn: bool = False
+    ) -> None:
+        """Keep a sentence for the user. If it is about some `rows`, ``{}`` stands for their number.
 
-    def _caution(self, text: str, rows: np.ndarray | None = None) -> None:
-        self._notes.append(_Note(text, rows, is_caution=True))
+        `cite` is the paper of a correction that it reports, and `warn` makes it a caution too.
+        """
+        self._notes.append((text, rows, cite, warn))
 
     def _has_unit(self, role: str) -> bool:
         return column_unit(self._columns.table, self.used[role]) is not None
@@ -200,10 +192,11 @@ class MotionList:
         name = self.used[role]
         filled = filled_rows(values, errors, np.column_stack([self._stars.ra, self._stars.dec]))
         constants = " or ".join(f"{each:g}" for each in np.unique(values[filled])[:3])
-        self._caution(
+        self._note(
             f"For {{}}, column {name!r} has the identical value {constants}, which is taken to "
             "fill a gap and is not used.",
             filled,
+            warn=True,
         )
         known = np.isfinite(values) & (errors > 0) & ~filled
         if scatter := _impossible_scatter(values[known], errors[known]):
@@ -211,11 +204,11 @@ class MotionList:
             doubt = (
                 f"The values of column {name!r} scatter far less than their errors ({scatter:.2g} "
                 "times as much), so they or the errors seem to be in another unit than "
-                f"{MEASURED[role].unit}{other}. Set the right unit on both columns."
+                f"{MEASURED[role][0]}{other}. Set the right unit on both columns."
             )
             if not self._has_unit(role):
                 raise InputError(doubt)
-            self._caution(doubt)
+            self._note(doubt, warn=True)
         return known
 
     def _read_proper_motions(self, release: Release, of_parallax: AngularCovariance | None) -> None:
@@ -277,20 +270,24 @@ class MotionList:
         """The motion in right ascension and its error, times cos δ if they are said to lack it."""
         columns, name = self._columns, self.used["pmra"]
         if lacks_cosine(said := description(columns.table, name)):
-            self._caution(
+            self._note(
                 f"Column {name!r} is multiplied by cos δ, because it is described as {said!r}. "
-                "If it has that factor already, correct the description."
+                "If it has that factor already, correct the description.",
+                warn=True,
             )
             cosine, error_name = np.cos(np.radians(self._stars.dec)), self.used.get("pmra_error")
             has_it = error_name and lacks_cosine(description(columns.table, error_name)) is False
             return east * cosine, error if has_it else error * cosine
-        for other in self._of_our_set("pmra"):
-            if "cos" in fold(other) and not are_copies(*map(columns.values, (other, name))):
-                self._caution(
-                    f"Column {name!r} is taken to include cos δ, as Gaia's does, although it differs "
-                    + Message("from {!r}. To use that, pass {}.", other, naming("pmra", other))
-                )
-                break
+        named = (each for each in self._of_our_set("pmra") if "cos" in fold(each))
+        others = [n for n in named if not are_copies(columns.values(n), columns.values(name))]
+        if others:
+            self._note(
+                f"Column {name!r} is taken to include cos δ, as Gaia's does, although it "
+                + Message(
+                    "differs from {!r}. To use that, pass {}.", others[0], naming("pmra", others[0])
+                ),
+                warn=True,
+            )
         return east, error
 
     def _read_correlations(self, known: np.ndarray) -> None:
@@ -312,10 +309,9 @@ class MotionList:
 
     def _remove_spin(self, g_mag: Floats) -> None:
         match = self._columns.candidates["pmra"][self.used["pmra"]]
-        if match.release and not same_release(match.release, DR3.name):
-            return
         if match.corrected:
             self._note(f"Going by its name, {self.used['pmra']!r} is corrected already.")
+        if match.corrected or not same_release(match.release or DR3.name, DR3.name):
             return
         known = np.isfinite(self._values["pmra"])
         spin = published.frame_spin(self._stars.ra, self._stars.dec, g_mag)
@@ -375,8 +371,11 @@ class MotionList:
         ):
             bias = recipe(grvs, teff)
             self._values["radial_velocity"] -= bias
-            text = f"The radial velocities of {{}} are corrected as in {authors}"
-            self._note(text, bias != 0, recipe.__name__)
+            self._note(
+                f"The radial velocities of {{}} are corrected as in {authors}",
+                bias != 0,
+                recipe.__name__,
+            )
         factor = published.babusiaux2023(grvs)
         self._values["radial_velocity_error"] *= factor
         self._note(

@@ -11,8 +11,10 @@ ARCHIVE_NAME, KNOWN_NAME, QUALIFIED_NAME, UCD_ONLY = range(4)
 _PARALLAX = r"(?:parallax(?:es)?|paral|plx|par|varpi|pi|π|ω)"
 _ERROR = r"(?:e|err|errs|errors?|sig|sigma|σ|unc|uncertainty|std|sd)"
 _INVERSE_VARIANCE = r"i(?:nv(?:erse)?)?var(?:iance)?"
-_PMRA = r"(?:(?:pm|propermotion)(?:ra|alpha)|(?:mu|μ)(?:ra|alpha|α|a)|rapm)"
-_PMRA += r"(?:cos(?:dec?|delta|δ|d)|star|ast)?"
+_PMRA = (
+    r"(?:(?:pm|propermotion)(?:ra|alpha)|(?:mu|μ)(?:ra|alpha|α|a)|rapm)"
+    r"(?:cos(?:dec?|delta|δ|d)|star|ast)?"
+)
 _PMDEC = r"(?:(?:pm|propermotion)(?:dec?|delta)|(?:mu|μ)(?:dec?|delta|δ|d)|dec?pm)"
 _VELOCITY = r"(?:radialvelocity|rv|rvel|radvel|vrad|hrv|rvhelio|vhel(?:io)?|vlos|vr)"
 _CORRELATION = r"(?:corr?|correlation|rho)"
@@ -152,7 +154,7 @@ SPLIT_POSITION = {
 _ZERO_POINT = r"(?:zero.?point|\bzpt?\b|offset|\bbias|lindegren|\bl21\b|systematic)"
 _CLAUSE_END = re.compile(r"[;,()\[\]]|(?<!\bal)\.\s|\b(?:but|and)\b")
 _DONE = re.compile(
-    r"(?:corrected|applied|subtracted|removed|adjusted|added|accounted|included|shifted)\b"
+    r"(?:corrected|applied|subtracted|removed|adjusted|added|accounted|included|shifted|debiased)\b"
     r"|\b(?:after|with|minus|includ(?:es|ing))\b|\bcorr\b"
 )
 _NOT_DONE = re.compile(
@@ -210,10 +212,8 @@ def split_unit(name: str) -> tuple[str, str | None]:
     """Separate a name such as ``Plx (mas)`` or ``plx_mas`` from its unit."""
     folded = fold(name)
     found = _UNIT_IN_NAME.search(folded)
-    if found is None or found.start() == 0:
-        return folded, None
-    unit = (found["bracketed"] or found["word"] or found["joined"] or "").strip()
-    if _NO_UNIT.fullmatch(unit):
+    unit = found[found.lastindex or 0].strip() if found else ""
+    if found is None or found.start() == 0 or _NO_UNIT.fullmatch(unit):
         return folded, None
     return folded[: found.start()], unit or None
 
@@ -231,23 +231,20 @@ def match_name(name: str) -> dict[str, Match]:
     for role, preference in _roles_spelt(letters):
         archive = re.sub(r"[\s.-]+", "_", bare) == role
         # VizieR marks the columns that it computed with a leading underscore.
-        computed = bare.startswith("_")
+        order = int(unit is not None) if archive else 2 * preference + bare.startswith("_")
         rank = ARCHIVE_NAME if archive else KNOWN_NAME
-        order = int(unit is not None) if archive else 2 * preference + computed
         matches[role] = Match(rank, order, archive_style=styled(letters), stem=letters)
 
     copy = None if re.search(r"dr\d$", bare) else _COPY_TAG.search(bare)
     stem = _letters(bare[: copy.start()] if copy else bare)
-    release = _RELEASE_TAG.search(stem)
     # In "sourcedr3" or "e_dr3_plx" the e belongs to the rest of the name.
-    if release and release["release"][0] == "e" and "edr" not in bare:
-        release = re.compile(r"(?P<release>dr\d)").search(stem)
+    has_false_e = "edr" in stem and "edr" not in bare
+    release = re.search(r"(?P<release>dr\d)" if has_false_e else _RELEASE_TAG, stem)
     if release:
         stem = stem[: release.start()] + stem[release.end() :] or "gaia"
-    corrected = 0
     # The "corr" of a correlation is part of its name.
-    if not _roles_spelt(stem.replace("gaia", "")):
-        stem, corrected = _CORRECTED_TAG.subn("", stem)
+    is_whole = _roles_spelt(stem.replace("gaia", ""))
+    stem, corrected = (stem, 0) if is_whole else _CORRECTED_TAG.subn("", stem)
     release_name = release["release"] if release else None
     tag = (release_name or "") + ((copy[1] or copy[2]) if copy else "")
     for role, preference in _roles_spelt(stem) or _roles_spelt(stem.replace("gaia", "")):
@@ -306,11 +303,12 @@ def _letters(name: str) -> str:
 
 def _roles_spelt(letters: str) -> list[tuple[str, int]]:
     """The roles that some letters name, each with the position of its first such spelling."""
-    found: dict[str, int] = {}
-    for role, patterns in _PATTERNS.items():
-        for preference, pattern in enumerate(patterns):
-            if pattern.fullmatch(letters):
-                found.setdefault(role, preference)
+    found = {
+        role: preference
+        for role, patterns in _PATTERNS.items()
+        for preference, pattern in reversed(list(enumerate(patterns)))
+        if pattern.fullmatch(letters)
+    }
     # The last letter of pmRAcosDE, or the first three of varpi, belong to the quantity's own name.
     return [
         (role, preference)
@@ -345,13 +343,10 @@ def says_corrected(description: str) -> bool | None:
         # "Zero-point correction (not applied)" carries its subject over to the next clause.
         continues = about_zero_point and re.fullmatch(r"\s*(?:\w+\s+){0,2}applied\W*", clause)
         about_zero_point = re.search(_ZERO_POINT, clause) is not None
-        if re.search(r"\b(?:see|cf)\b", clause):
-            continue
-        if not about_zero_point and _CORRECTED_FOR_ANOTHER.search(clause):
-            continue
-        if about_zero_point or continues or _BARE.search(clause):
-            if _NOT_DONE.search(clause):
-                verdicts.add(False)
-            elif _DONE.search(clause) or "debiased" in clause:
-                verdicts.add(True)
+        is_aside = re.search(r"\b(?:see|cf)\b", clause) or (
+            not about_zero_point and _CORRECTED_FOR_ANOTHER.search(clause)
+        )
+        is_about_it = not is_aside and (about_zero_point or continues or _BARE.search(clause))
+        if is_about_it and (_NOT_DONE.search(clause) or _DONE.search(clause)):
+            verdicts.add(not _NOT_DONE.search(clause))
     return all(verdicts) if verdicts else None

@@ -15,19 +15,18 @@ _ROBUST, _GAUSSIAN = 2.0, 1e9
 
 def harmful_outliers(parallax: Floats, error: Floats) -> np.ndarray:
     """Which stars are far from the rest, provided that they inflate the cluster's depth."""
-    none = np.zeros(len(parallax), bool)
     if len(parallax) < _FEWEST_STARS:
-        return none
+        return np.zeros(len(parallax), bool)
     offset = parallax - np.median(parallax)
     depths = np.geomspace(0.03, 1e3, 48) * np.median(error)
     core = _likeliest_depth(offset, error, depths, _ROBUST)
     # The depth of a few stars is itself uncertain.
     far = np.abs(offset) > _FAR * (1 + 12 / len(parallax)) * np.hypot(error, core)
     if not far.any() or far.all():
-        return none
+        return np.zeros_like(far)
     with_them = _likeliest_depth(offset, error, depths, _GAUSSIAN)
     without = _likeliest_depth(offset[~far], error[~far], depths, _GAUSSIAN)
-    return far if with_them > _INFLATION * without else none
+    return far if with_them > _INFLATION * without else np.zeros_like(far)
 
 
 def _likeliest_depth(offset: Floats, error: Floats, depths: Floats, freedom: float) -> float:

@@ -103,8 +103,9 @@ def seems_raw(columns: Columns) -> bool:
         or (name, description(table, name)) == ("parallax", "Parallax")
         or any(isinstance(v, str) and _GAIA_AT_VIZIER.match(v) for v in table.meta.values())
     )
-    has_ratio = _ratio_column(columns) is not None
-    return is_from_archive or has_ratio or _said_to_be_raw(columns) or is_simulated(table)
+    return bool(
+        is_from_archive or _ratio_column(columns) or _said_to_be_raw(columns) or is_simulated(table)
+    )
 
 
 def _said_to_be_raw(columns: Columns) -> bool:
@@ -116,10 +117,9 @@ def _said_to_be_raw(columns: Columns) -> bool:
 
 
 def _ratio_column(columns: Columns) -> str | None:
-    for name, match in columns.candidates["parallax_over_error"].items():
-        if match.tag == columns.parallax_match.tag and columns.sides[name] != THEIRS:
-            return name
-    return None
+    """The column of parallax over error that was made from our parallaxes."""
+    matches, tag = columns.candidates["parallax_over_error"], columns.parallax_match.tag
+    return next((n for n in matches if matches[n].tag == tag and columns.sides[n] != THEIRS), None)
 
 
 def is_our_own_table(table: Table) -> bool:

@@ -22,7 +22,7 @@ from ..gaia.releases import (
     resolve_release,
 )
 from .columns import OURS, THEIRS, Columns, least
-from .identifiers import IdentifierColumn, read_identifiers
+from .identifiers import Identifiers, read_identifiers
 from .membership import read_photometry
 from .motions import read_motion
 from .names import fold, same_release
@@ -76,11 +76,11 @@ class Clue(NamedTuple):
 
 
 def choose_release(
-    columns: Columns, identifiers: dict[str, IdentifierColumn], stated: str | None, matters: bool
+    columns: Columns, identifiers: dict[str, Identifiers], stated: str, matters: bool
 ) -> Clue:
-    """The release of the parallaxes, unless it is `stated`. It `matters` if a default needs it."""
+    """The release that is `stated`, or else the table's. It `matters` if a default needs it."""
     evidence = _Evidence(columns, identifiers)
-    if stated is None:
+    if stated == "auto":
         subject = f"the release of {columns.parallax!r}" if columns.rivals else "its release"
         chosen = evidence.best_clue() or Clue(DR3, "", certain=False)
         if matters and not chosen.certain:
@@ -128,7 +128,7 @@ def choose_release(
 class _Evidence:
     """What a table says of the release of its chosen parallaxes."""
 
-    def __init__(self, columns: Columns, identifiers: dict[str, IdentifierColumn]) -> None:
+    def __init__(self, columns: Columns, identifiers: dict[str, Identifiers]) -> None:
         self.columns, self.table, self.identifiers = columns, columns.table, identifiers
         self.ours = [name for name in self.table.colnames if columns.sides[name] == OURS]
         self.error = columns.values(columns.parallax_error)
@@ -183,8 +183,7 @@ class _Evidence:
         }
         by_epoch = set().union(*epochs.values())
         for name in self._of_our_set("designation"):
-            known = self.identifiers.get(name)
-            read = known.read if known else read_identifiers(self.table, name)
+            read = self.identifiers.get(name) or read_identifiers(self.table, name)
             yield _unless_outdated(read.releases, by_epoch), f"column {name!r}"
         for name in self._of_our_set("solution_id"):
             found = np.unique(columns.values(name))
@@ -207,7 +206,8 @@ class _Evidence:
         def described(names: Iterable[str]) -> str:
             return " ".join(description(self.table, name) for name in names if name in self.ours)
 
-        columns, by_epoch = self.columns, _epochs_in(described(self.columns.used.values()))
+        columns = self.columns
+        by_epoch = _with_epochs(_EPOCH_IN_TEXT.findall(described(columns.used.values())))
         matches = {name: each.match for name, each in self.identifiers.items() if name in self.ours}
         names = least(matches, lambda name: not columns.has_our_tag(matches[name]))
         labels = {matches[name].release or "" for name in names}
@@ -221,12 +221,16 @@ class _Evidence:
         if clue := _first(by_column, refuse_mixed=True):
             yield {clue.release.name}, clue.source
         if not columns.rivals:
-            meta = self.table.meta.items()
-            text = " ".join(str(v) for k, v in meta if not _COLUMN_KEYWORD.fullmatch(str(k)))
+            text = " ".join(
+                str(v) for k, v in self.table.meta.items() if not _COLUMN_KEYWORD.fullmatch(str(k))
+            )
             codes = {
                 name for code, name in _VIZIER_TABLES.items() if re.search(rf"\b{code}/", text)
             }
-            yield _releases_in(text) | _epochs_in(text) | codes, "the table's metadata"
+            yield (
+                _releases_in(text) | _with_epochs(_EPOCH_IN_TEXT.findall(text)) | codes,
+                "the table's metadata",
+            )
         if is_vasiliev_baumgardt(columns):
             yield {EDR3.name}, "the layout of Vasiliev & Baumgardt's 2021 catalogue"
 
@@ -251,57 +255,46 @@ class _Evidence:
             if could_be_dr4 or labelled.release.shares_astrometry(solution.release):
                 return labelled
             return Clue(solution.release, f"{solution.source}, against {labelled.source}", False)
-        if solution and not solution.certain and products and products[0].release is DR3:
-            return products[0]
-        if labelled or solution:
+        # A solution that is DR3's or DR4's is settled by a product of DR3.
+        is_settled = solution and not solution.certain and products and products[0].release is DR3
+        if labelled or (solution and not is_settled):
             return labelled or solution
         if products:
-            return products[0]._replace(certain=len(products) == 1)
+            return products[0]._replace(certain=bool(is_settled) or len(products) == 1)
         if _HIPPARCOS_ERROR < error < 10 and not self.identifiers:
             return hipparcos[0]
-        return self._from_other_set()
+        # A cross-match that marks its other astrometry as DR3 has probably kept DR2's.
+        others = {n: e.match for n, e in self.identifiers.items() if columns.sides[n] == THEIRS}
+        others |= {name: columns.named["parallax"][name] for name in columns.rivals}
+        other = next((n for n, m in others.items() if same_release(m.release, DR3.name)), None)
+        source = f"{other!r} marking the table's other astrometry as DR3"
+        return Clue(DR2, source, certain=False) if other else None
 
     def _solution_clue(self) -> Clue | None:
         """What the columns that come with an astrometric solution say of its release."""
         if own := self._own_columns(_SOLUTION_COLUMNS):
             return own[0]
         has = self.columns.candidates
-        colours = [*has["nu_eff_used_in_astrometry"], *has["pseudocolour"]]
-        colour, code = (
-            next((name for name in names if name in self.ours), None)
-            for names in (colours, has["astrometric_params_solved"])
-        )
+        colours = [
+            n for n in (*has["nu_eff_used_in_astrometry"], *has["pseudocolour"]) if n in self.ours
+        ]
+        codes = [name for name in has["astrometric_params_solved"] if name in self.ours]
         # DR2 has no colours of this kind, and DR4 keeps them but renames the solution's code.
-        if colour and code:
-            return Clue(DR3, f"columns {colour!r} and {code!r}")
-        return Clue(DR3, f"column {colour!r}, which DR4 has too", certain=False) if colour else None
+        if colours and codes:
+            return Clue(DR3, f"columns {colours[0]!r} and {codes[0]!r}")
+        return Clue(DR3, f"column {colours[0]!r}, which DR4 has too", False) if colours else None
 
     def _own_columns(self, patterns: dict[str, str]) -> list[Clue]:
         """A clue for each release that has one of its own columns beside our parallaxes."""
-        clues = []
-        for release, pattern in patterns.items():
-            own = re.compile(rf"(?:{pattern})(_[\dxy])?")
-            if names := [name for name in self.ours if own.fullmatch(fold(name).replace(" ", "_"))]:
-                clues.append(Clue(KNOWN_CATALOGUES[release], f"column {names[0]!r}"))
-        return clues
-
-    def _from_other_set(self) -> Clue | None:
-        """A guess for a cross-match, from the labels of what else it holds."""
-        columns = self.columns
-        labels = {name: each.match.release for name, each in self.identifiers.items()}
-        theirs = {name: label for name, label in labels.items() if columns.sides[name] == THEIRS}
-        theirs |= {name: columns.named["parallax"][name].release for name in columns.rivals}
-        if other := next((n for n, label in theirs.items() if same_release(label, DR3.name)), None):
-            return Clue(DR2, f"{other!r} marking the table's other astrometry as DR3", False)
-        labelled = {label or "" for label in labels.values()}
-        if len(labelled) > 1 and (newest := labelled & {"dr3", "edr3"}):
-            return Clue(
-                KNOWN_CATALOGUES[min(newest)], "the newest of its identifier columns", False
-            )
-        return None
+        plain = {name: re.sub(r"_[\dxy]$", "", fold(name).replace(" ", "_")) for name in self.ours}
+        return [
+            Clue(KNOWN_CATALOGUES[release], f"column {names[0]!r}")
+            for release, pattern in patterns.items()
+            if (names := [name for name in plain if re.fullmatch(pattern, plain[name])])
+        ]
 
     def _motion_error_ratio(self) -> float:
-        """DR2 spans a shorter time, so its proper motions are less precise beside its parallaxes."""
+        """The motions' errors over the parallaxes'. DR2 spans a shorter time, so it is higher."""
         trial = self.columns.apart(None)
         with suppress(InputError), np.errstate(all="ignore"):
             east, north = (read_motion(trial, role)[1] for role in ("pmra", "pmdec"))
@@ -355,12 +348,9 @@ def _releases_in(text: str) -> set[str]:
     return {name.lower() for name in _RELEASE_IN_TEXT.findall(text)}
 
 
-def _epochs_in(text: str) -> set[str]:
-    return _with_epochs(map(float, _EPOCH_IN_TEXT.findall(text)))
-
-
-def _with_epochs(epochs: Iterable[float]) -> set[str]:
-    return {_EPOCHS[epoch] for epoch in epochs if epoch in _EPOCHS}
+def _with_epochs(epochs: Iterable[float | str]) -> set[str]:
+    """The releases that have some epochs."""
+    return {_EPOCHS[epoch] for epoch in map(float, epochs) if epoch in _EPOCHS}
 
 
 def is_vasiliev_baumgardt(columns: Columns) -> bool:

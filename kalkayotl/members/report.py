@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import astropy.units as u
 import numpy as np
-from astropy.table import Column, MaskedColumn, QTable
+from astropy.table import QTable
 
 from .._glossary import OF_STARS, described
 from .._messages import Message
@@ -17,18 +17,17 @@ from .motions import stated_once
 from .outliers import harmful_outliers
 from .readings import reading_sentences
 from .selection import describe_limits
+from .tables import as_column
 
 _LABEL_WIDTH = 13
 
 
 def members_table(measurements: Measurements) -> QTable:
     """The stars that are used: ``parallax`` as given, ``parallax_error`` after scaling."""
-    identifiers = measurements.source_id
-    table = QTable(meta={"release": measurements.release})
-    table["source_id"] = (
-        MaskedColumn(identifiers) if np.ma.is_masked(identifiers) else Column(identifiers.data)
+    source_id = as_column(measurements.source_id, "source_id")
+    table = QTable(
+        {"source_id": source_id, "row": measurements.row}, meta={"release": measurements.release}
     )
-    table["row"] = measurements.row
     for name in ("ra", "dec", "parallax", "parallax_error", "zero_point"):
         table[name] = getattr(measurements, name) * (u.deg if name in ("ra", "dec") else u.mas)
     if measurements.reading_error:
@@ -53,9 +52,8 @@ def describe(measurements: Measurements, word: Callable[[str], str] = str) -> st
     provenance = measurements.provenance
     n_rows = measurements.n_stars + len(measurements.rejected_rows)
     stars = "1 star" if measurements.n_stars == 1 else f"{measurements.n_stars} stars"
-    lines = [f"{stars} of {n_rows} row{'s' * (n_rows != 1)}"]
-    if "file" in provenance:
-        lines[0] += f" in {provenance['file']}"
+    origin = f" in {provenance['file']}" if "file" in provenance else ""
+    lines = [f"{stars} of {n_rows} row{'s' * (n_rows != 1)}{origin}"]
 
     zero_point = provenance.get("zero_point", "")
     if np.ptp(measurements.zero_point) > 0:
@@ -76,16 +74,15 @@ def describe(measurements: Measurements, word: Callable[[str], str] = str) -> st
     if measurements.limits:
         entries.append(("selected in", describe_limits(measurements.limits)))
     if measurements.cone is not None:
-        cone = "{2:g} deg around RA {0:.4f}, Dec {1:+.4f}".format(*measurements.cone)
-        entries.append(("cone", cone))
+        entries.append(
+            ("cone", "{2:g} deg around RA {0:.4f}, Dec {1:+.4f}".format(*measurements.cone))
+        )
     kinds = Counter(
         re.sub(r" of row \d+|: .*", "", reason) for reason in measurements.rejected_reasons
     )
     entries += [("rejected", f"{count}: {kind}") for kind, count in kinds.most_common()]
     entries += [("note", note) for note in provenance.get("notes", ())]
-    entries += _outlier_entries(measurements)
-    entries += _motion_entries(measurements)
-    for label, text in entries:
+    for label, text in (*entries, *_outlier_entries(measurements), *_motion_entries(measurements)):
         lines += textwrap.wrap(
             word(text),
             width=100,
@@ -110,13 +107,16 @@ def _outlier_entries(measurements: Measurements) -> list[tuple[str, str]]:
     rows = ", ".join(map(str, measurements.row[far][:5])) + ", ..." * int(far.sum() > 5)
     ends = dict.fromkeys(f"{end(measurements.parallax[far]):.3g}" for end in (np.min, np.max))
     found = f"{far.sum()} of {len(far)} stars, at {' to '.join(ends)} mas"
-    which = "rows" if far.sum() > 1 else "row"
-    return [("outliers", f"{found} ({which} {rows}); the default fit allows for them")]
+    return [
+        (
+            "outliers",
+            f"{found} (row{'s' * int(far.sum() > 1)} {rows}); the default fit allows for them",
+        )
+    ]
 
 
 def _motion_entries(measurements: Measurements) -> list[tuple[str, str]]:
-    motions = measurements.motions
-    if motions is None:
+    if (motions := measurements.motions) is None:
         return []
     if motions.problem:
         return [("motions", Message("unusable for {velocity} or a search. {}", motions.problem))]

@@ -23,12 +23,12 @@ CUT_UNITS = {"parallax": u.mas, "pmra": u.mas / u.yr, "pmdec": u.mas / u.yr}
 # Default limits of astroquery, the Gaia archive and VizieR's forms.
 _ROW_LIMITS = (50, 2000, 9999, 50_000, 99_999, 999_999, 3_000_000)
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_CUT = re.compile(
-    rf"(?:\w+\.)?(?P<name>parallax|pmra|pmdec)\s*(?:(?P<sign>[<>])=?\s*(?P<limit>{_NUMBER})"
-    rf"|between\s+(?P<low>{_NUMBER})\s+and\s+(?P<high>{_NUMBER}))"
-)
 # A whole condition, and no part of a product or a ratio such as "parallax > 5 * parallax_error".
-_CONDITION = re.compile(rf"\b(?:where|and)[\s(]+{_CUT.pattern}(?=[\s)]*(?:$|;|and\b|order\b))")
+_CONDITION = re.compile(
+    r"\b(?:where|and)[\s(]+(?:\w+\.)?(?P<name>parallax|pmra|pmdec)\s*"
+    rf"(?:(?:>=?|(?P<between>between))\s*(?P<low>{_NUMBER}))?"
+    rf"(?:(?(between)\s+and|<=?)\s*(?P<high>{_NUMBER}))?(?<=[\d.])(?=[\s)]*(?:$|;|and\b|order\b))"
+)
 
 
 class Rejections:
@@ -71,7 +71,7 @@ class Cuts(NamedTuple):
             None if cone is None else checked_cone(cone, Message("{cone}")),
         )
 
-    def with_recorded(self, table: Table, values: Mapping[str, Floats], notes: list[str]) -> Self:
+    def with_recorded(self, table: Table, values: Mapping[str, Any], notes: list[str]) -> Self:
         """Add the limits of the table's query, unless its stars' `values` have changed since."""
         added = {
             name: (low, high)
@@ -84,34 +84,34 @@ class Cuts(NamedTuple):
             notes.append(f"The query kept only {describe_limits(added)}. Fits allow for that cut.")
         return self._replace(limits=self.limits | added)
 
-    def apply(self, rejections: Rejections, values: Mapping[str, Floats]) -> None:
-        """Reject the rows outside the cuts, given their position, astrometry and membership."""
+    def apply(self, rejections: Rejections, values: Mapping[str, Any], rows: Integers) -> None:
+        """Reject those `rows` that are outside the cuts. The `values` are of every input row."""
         if self.min_membership is not None:
-            rejections.add(np.isnan(values["membership"]), "no membership probability")
+            membership = values["membership"][rows]
+            rejections.add(np.isnan(membership), "no membership probability")
             # The margin keeps a single-precision 0.7 at or above 0.7.
-            below = values["membership"] < self.min_membership * (1 - 1e-7)
+            below = membership < self.min_membership * (1 - 1e-7)
             rejections.add(below, f"membership below {self.min_membership:g}", requested=True)
         for name, (low, high) in self.limits.items():
-            rejections.add(np.isnan(values[name]), f"no {name} to compare with its range")
+            own = values[name][rows]
+            rejections.add(np.isnan(own), f"no {name} to compare with its range")
             reason = f"{name} outside {low:g} to {high:g} {_unit_text(name)}"
-            rejections.add((values[name] < low) | (values[name] > high), reason, requested=True)
+            rejections.add((own < low) | (own > high), reason, requested=True)
         if self.cone is not None:
-            stars, centre = unit_vectors(values["ra"], values["dec"]), unit_vectors(*self.cone[:2])
+            stars = unit_vectors(values["ra"][rows], values["dec"][rows])
+            is_outside = separation(stars, unit_vectors(*self.cone[:2])) > self.cone[2]
             reason = f"outside the cone of radius {self.cone[2]:g} deg"
-            rejections.add(separation(stars, centre) > self.cone[2], reason, requested=True)
+            rejections.add(is_outside, reason, requested=True)
 
 
 def describe_limits(limits: Mapping[str, tuple[float, float]]) -> str:
     """A phrase such as "parallax from 1 to 2 mas and pmra below 5 mas/yr"."""
-
-    def phrase(low: float, high: float) -> str:
-        if np.isinf(low) or np.isinf(high):
-            return f"below {high:g}" if np.isinf(low) else f"above {low:g}"
-        return f"from {low:g} to {high:g}"
-
-    return " and ".join(
-        f"{name} {phrase(*ends)} {_unit_text(name)}".rstrip() for name, ends in limits.items()
-    )
+    phrases = []
+    for name, (low, high) in limits.items():
+        side = f"below {high:g}" if np.isinf(low) else f"above {low:g}"
+        span = side if np.isinf(high - low) else f"from {low:g} to {high:g}"
+        phrases.append(f"{name} {span} {_unit_text(name)}".rstrip())
+    return " and ".join(phrases)
 
 
 def _unit_text(name: str) -> str:
@@ -210,10 +210,8 @@ def truncation_mark(table: Table, has_gaps: bool, has_gaia_ids: bool) -> str | N
     limits = re.findall(r"(?:\bselect\s+top\s+|-out\.max[=:])(\d+)", " ".join(meta.values()), re.I)
     if str(len(table)) in limits:
         return f"its query asked for at most {len(table)} rows, and that is how many it has"
-    if len(table) not in _ROW_LIMITS:
-        return None
     archive_columns = {"solution_id", "dist", "_r", "recno", "RA_ICRS", "SOURCE_ID", "DESIGNATION"}
-    if (
+    if len(table) in _ROW_LIMITS and (
         has_gaps
         # A list of members may well have 50 stars, but hardly a round number of thousands.
         or (has_gaia_ids and len(table) > _ROW_LIMITS[0])
@@ -227,14 +225,11 @@ def truncation_mark(table: Table, has_gaps: bool, has_gaia_ids: bool) -> str | N
 def _query_limits(table: Table) -> dict[str, tuple[float, float]]:
     """The limits on the parallax and the proper motion in the query that the table records."""
     query = next((str(v) for k, v in table.meta.items() if str(k).lower() == "query"), "").lower()
-    if re.search(r"\bor\b", query):
-        return {}
     limits: dict[str, tuple[float, float]] = {}
     for cut in _CONDITION.finditer(query):
         low, high = limits.get(cut["name"], (-np.inf, np.inf))
-        if cut["sign"] != "<":
-            low = max(low, float(cut["limit"] or cut["low"]))
-        if cut["sign"] != ">":
-            high = min(high, float(cut["limit"] or cut["high"]))
-        limits[cut["name"]] = low, high
-    return limits
+        limits[cut["name"]] = (
+            max(low, float(cut["low"] or "-inf")),
+            min(high, float(cut["high"] or "inf")),
+        )
+    return {} if re.search(r"\bor\b", query) else limits

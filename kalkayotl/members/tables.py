@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import astropy.units as u
@@ -57,68 +58,64 @@ def as_table(members: Any, parallax: Any, parallax_error: Any) -> Table:
         )
     if hasattr(members, "get_results"):  # a job of astroquery's TAP clients
         members = members.get_results()
-    if isinstance(members, Table):
-        table = members
-    elif hasattr(members, "iloc") and hasattr(members, "columns"):
-        table = from_data_frame(members)
+    if hasattr(members, "dtypes") and hasattr(members, "iloc"):
+        members = from_data_frame(members)
     elif hasattr(members, "to_table"):  # a pyvo result, or a table of a VOTable
-        table = members.to_table()
-        statuses = [i.value for i in getattr(members, "infos", ()) if hasattr(i, "value")]
-        if "OVERFLOW" in (getattr(members, "query_status", None), *statuses):
-            table.meta["QUERY_STATUS"] = "OVERFLOW"
+        statuses = [getattr(each, "value", None) for each in getattr(members, "infos", ())]
+        is_cut = "OVERFLOW" in (getattr(members, "query_status", None), *statuses)
+        members = members.to_table()
+        members.meta.update({"QUERY_STATUS": "OVERFLOW"} if is_cut else {})
     elif isinstance(members, list) and all(isinstance(each, Table) for each in members):
-        table = choose_table(list(members), None, "The list of tables")  # as VizieR returns them
-    elif isinstance(members, Mapping | Row) or getattr(getattr(members, "dtype", 0), "names", None):
-        try:
-            table = Table(members)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"`members` cannot be made into a table: {error}") from None
-    else:
+        members = choose_table(list(members), None, "The list of tables")  # as VizieR returns them
+    elif isinstance(members, Mapping | Row | np.ndarray):
+        with suppress(TypeError, ValueError):
+            members = Table(members)
+    if not isinstance(members, Table):
         raise InputError(
-            "`members` must be an astropy Table, a pandas DataFrame, the path of a file or a "
-            f"SkyCoord, not {type(members).__name__}."
+            "`members` must be an astropy Table, a pandas DataFrame, named columns of one length, "
+            f"the path of a file or a SkyCoord. This {type(members).__name__} is none of them."
         )
-    return split_paired_cells(table)
+    return split_paired_cells(members)
 
 
 def choose_table(tables: list[Table], wanted: int | str | None, subject: str) -> Table:
     """The table that `wanted` numbers or names, or else the only one that lists stars."""
-    if not tables:
-        raise InputError(f"{subject} holds no table.")
-    if len(tables) == 1 and wanted is None:
-        return tables[0]
     names = [
         str(next((each.meta[key] for key in ("name", "EXTNAME", "ID") if key in each.meta), ""))
         for each in tables
     ]
     entries = [f"{n}: {name or 'unnamed'} ({len(tables[n])} rows)" for n, name in enumerate(names)]
-    if wanted is not None:
-        for index, name in enumerate(names):
-            if wanted in (index, name, name.rpartition("/")[2]):
-                return tables[index]
-        raise InputError(f"{subject} has no table {wanted!r}. It holds: {'; '.join(entries)}.")
-    merits = [_merit(table) for table in tables]
-    best = [index for index, merit in enumerate(merits) if merit == max(merits)]
+    if wanted is None:
+        merits = [_merit(table) if len(tables) > 1 else () for table in tables]
+        best = [index for index, merit in enumerate(merits) if merit == max(merits)]
+    else:
+        best = [n for n, name in enumerate(names) if wanted in (n, name, name.split("/")[-1])][:1]
     if len(best) == 1:
         return tables[best[0]]
-    first = Option("table", 0, python="read_members(path, table=0)")
-    if not max(merits)[0]:
+    if not best:
+        asked = "" if wanted is None else f" {wanted!r}"
         raise InputError(
-            f"{subject} holds several tables, and none has a parallax column of a known name: "
-            f"{'; '.join(entries)}. "
-            + Message("Choose one, as in {}, and name its columns with {columns}.", first)
+            f"{subject} has no table{asked}. It holds: {'; '.join(entries) or 'none'}."
         )
     raise InputError(
-        f"{subject} holds several tables that could be the members: "
-        f"{'; '.join(entries[index] for index in best)}. "
-        + Message("Choose one by number or name, as in {}.", first)
+        Message(
+            "{} holds several tables{}: {}. Choose one by number or name, as in {}.",
+            subject,
+            " that could be the members"
+            if merits[best[0]][0]
+            else ", and none has known parallaxes",
+            "; ".join(entries[index] for index in best),
+            Option("table", 0, python="read_members(path, table=0)"),
+        )
     )
 
 
 def _merit(table: Table) -> tuple[bool, ...]:
     has = find_candidates(table)
     # A table of clusters has parallaxes and errors too, but no Gaia identifiers.
-    identified = any(read_identifiers(table[:100], n).look_like_gaia for n in has["source_id"])
+    identified = any(
+        read_identifiers(table[:100], name).look_like_gaia for name in has["source_id"]
+    )
     return bool(has["parallax"]), len(table) > 1, identified, bool(has["parallax_error"])
 
 
@@ -137,23 +134,22 @@ def from_data_frame(frame: Any) -> Table:
         dtype = getattr(series.dtype, "numpy_dtype", np.dtype(object))
         data = series.to_numpy(dtype, na_value=0) if dtype.kind in "iuf" else series.to_numpy()
         missing = series.isna().to_numpy()
-        if data.dtype == object and all(map(_is_short_text, data[~missing])):
-            # FITS cannot hold objects.
+        # FITS cannot hold objects. But in an array of text every cell is as wide as the longest,
+        # and loses its trailing nulls.
+        if data.dtype == object and all(
+            isinstance(cell, str) and len(cell) <= 200 and not cell.endswith("\0")
+            for cell in data[~missing]
+        ):
             data = np.where(missing, "", data).astype(str)
         table.add_column(as_column(np.ma.array(data, mask=missing), name), rename_duplicate=True)
     return table
 
 
-def _is_short_text(cell: Any) -> bool:
-    """In an array of text every cell is as wide as the longest, and loses its trailing nulls."""
-    return isinstance(cell, str) and len(cell) <= 200 and not cell.endswith("\0")
-
-
 def as_column(array: np.ma.MaskedArray, name: str, **attributes: Any) -> Column:
     """A column that is masked only if some value is."""
     if np.ma.is_masked(array):
-        return MaskedColumn(array, name=name, copy=False, **attributes)
-    return Column(array.data, name=name, copy=False, **attributes)
+        return MaskedColumn(array, name, copy=False, **attributes)
+    return Column(array.data, name, copy=False, **attributes)
 
 
 def numbered(names: list[str]) -> list[str]:
@@ -197,7 +193,7 @@ def _from_coordinates(coordinates: Any, parallax: Any, parallax_error: Any) -> T
 
 def _argument_column(value: Any, n_rows: int, role: str) -> Column:
     """Bare numbers get no unit, so that their size is checked like that of a table's."""
-    unit, has_unit = MEASURED[role].unit, getattr(value, "unit", None) is not None
+    unit, has_unit = MEASURED[role][0], getattr(value, "unit", None) is not None
     return Column(per_row(value, n_rows, unit, role), unit=unit if has_unit else None)
 
 
@@ -206,8 +202,6 @@ def coordinate_motions(table: Table, members: Any, errors: dict[str, Any]) -> di
 
     `errors` are the user's arguments, by the names of the columns that they become.
     """
-    from astropy import coordinates as astropy
-
     errors = {name: value for name, value in errors.items() if value is not None}
     coordinates = next(filter(_is_coordinates, [members, *table.itercols()]), None)
     if coordinates is None and errors:
@@ -217,17 +211,20 @@ def coordinate_motions(table: Table, members: Any, errors: dict[str, Any]) -> di
             + Message("To choose among a table's columns, pass {}.", naming(name))
         )
     motions = {}
-    # A change of frame fills in zeros for what was never given, so the original decides.
-    velocity = None if coordinates is None else coordinates.data.differentials.get("s")
-    if isinstance(velocity, astropy.RadialDifferential):
-        motions["radial_velocity"] = astropy.SkyCoord(coordinates).icrs.reshape(-1).radial_velocity
-    elif velocity is not None:
+    if (
+        coordinates is not None
+        and (velocity := coordinates.data.differentials.get("s")) is not None
+    ):
+        from astropy import coordinates as astropy
+
         icrs = astropy.SkyCoord(coordinates).icrs.reshape(-1)
-        rates = icrs.represent_as("spherical", "sphericalcoslat").differentials["s"]
-        motions = {"pmra": rates.d_lon_coslat, "pmdec": rates.d_lat}
+        # A change of frame fills in zeros for what was never given, so the original decides.
         on_sky = astropy.UnitSphericalDifferential | astropy.UnitSphericalCosLatDifferential
+        if not isinstance(velocity, astropy.RadialDifferential):
+            rates = icrs.represent_as("spherical", "sphericalcoslat").differentials["s"]
+            motions = {"pmra": rates.d_lon_coslat, "pmdec": rates.d_lat}
         if not isinstance(velocity, on_sky):
-            motions["radial_velocity"] = rates.d_distance
+            motions["radial_velocity"] = rates.d_distance if motions else icrs.radial_velocity
     added = {name: value for name, value in motions.items() if name not in table.colnames} | errors
     return {name: _argument_column(value, len(table), name) for name, value in added.items()}
 
@@ -256,8 +253,7 @@ def _from_ellipse(table: Table, notes: list[str]) -> dict[str, Column]:
     major2, minor2 = (without_placeholders(numbers(table, name)) ** 2 for name in (major, minor))
     # The major axis's position angle is east of north. Without one, the ellipse is taken as round.
     twice = np.full(len(table), np.nan) if angle is None else 2 * numbers(table, angle)
-    if angle is not None and column_unit(table, angle) != u.rad:
-        twice = np.radians(twice)
+    twice = twice if angle and column_unit(table, angle) == u.rad else np.radians(twice)
     cosine, sine = np.nan_to_num([np.cos(twice), np.sin(twice)]) * (major2 - minor2) / 2
     east, north = (np.sqrt((major2 + minor2) / 2 + sign * cosine) for sign in (-1, 1))
     notes.append(f"The errors of the proper motions are from the ellipse in {major!r}, {minor!r}.")
@@ -316,8 +312,7 @@ def _with_pair_split(table: Table, name: str) -> Table:
         return table
     info, place = table[name].info, table.colnames.index(name)
     unit = units.pop() if units else info.unit
-    described = {"description": info.description, "meta": info.meta}
-    value = as_column(typed(values), bare, unit=unit, **described)
+    value = as_column(typed(values), bare, unit=unit, description=info.description, meta=info.meta)
     table = Table(table, copy=False)
     table.remove_column(name)
     table.add_columns([value, as_column(typed(errors), error_name, unit=unit)], [place, place])

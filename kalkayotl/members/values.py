@@ -70,21 +70,25 @@ def parse_unit(text: str) -> u.UnitBase | None:
         text = folded = bare
     if is_missing(folded):
         return None
-    for unit, pattern in _UNIT_SPELLINGS.items():
-        if re.fullmatch(pattern, folded):
-            return unit
-    return u.Unit(text.strip(), parse_strict="silent")
+    spelt = [unit for unit, pattern in _UNIT_SPELLINGS.items() if re.fullmatch(pattern, folded)]
+    return spelt[0] if spelt else u.Unit(text.strip(), parse_strict="silent")
 
 
 def column_unit(table: Table, name: str) -> u.UnitBase | None:
     """A column's own unit, or else the one written in its name. A mislabel is passed over."""
-    own = _own_unit(table, name)
-    return _named_unit(name) if own is None or _is_mislabel(own, name) else own
+    own, named = _stated_units(table, name)
+    return named if own is None or _is_mislabel(own, name) else own
+
+
+def may_be_in(table: Table, name: str, target: u.UnitBase) -> bool:
+    """Whether a column's unit is like `target`, or is not known."""
+    unit = column_unit(table, name)
+    return isinstance(unit, u.UnrecognizedUnit | None) or target.is_equivalent(unit)
 
 
 def unit_caution(table: Table, name: str) -> str | None:
     """Which unit was believed, if a column's unit contradicts its name."""
-    own, named = _own_unit(table, name), _named_unit(name)
+    own, named = _stated_units(table, name)
     if own is not None and _is_mislabel(own, name):
         assumed = named or ("mas" if re.search("plx|parallax", fold(name)) else "degrees")
         return (
@@ -105,22 +109,20 @@ def _is_mislabel(unit: u.UnitBase, name: str) -> bool:
 
     A length or a percentage is not: the column may really hold distances, or relative errors.
     """
-    roles = match_name(name)
-    if not any(r in roles and re.search(plain, fold(name)) for r, plain in _PLAIN_NAMES.items()):
-        return False
-    return any(each.is_equivalent(unit) for each in (u.mas / u.yr, u.mag, u.km / u.s))
+    is_angle = any(
+        re.search(_PLAIN_NAMES[r], fold(name)) for r in match_name(name) if r in _PLAIN_NAMES
+    )
+    return is_angle and any(
+        each.is_equivalent(unit) for each in (MAS_PER_YEAR, u.mag, KM_PER_SECOND)
+    )
 
 
-def _own_unit(table: Table, name: str) -> u.UnitBase | None:
-    unit = getattr(table[name], "unit", None)
-    if isinstance(unit, u.UnrecognizedUnit) or unit == u.hour:
-        return parse_unit(str(unit))
-    return None if unit is None or unit == u.dimensionless_unscaled else unit
-
-
-def _named_unit(name: str) -> u.UnitBase | None:
-    label = split_unit(name)[1]
-    return parse_unit(label) if label else None
+def _stated_units(table: Table, name: str) -> tuple[u.UnitBase | None, u.UnitBase | None]:
+    """A column's own unit, and the one in its name."""
+    own, label = getattr(table[name], "unit", None), split_unit(name)[1]
+    if isinstance(own, u.UnrecognizedUnit) or own == u.hour:
+        own = parse_unit(str(own))
+    return None if own == u.one else own, parse_unit(label) if label else None
 
 
 def unit_factor(table: Table, name: str, target: u.UnitBase) -> float:
@@ -199,14 +201,9 @@ def last_digit(values: Floats, origin: float = 0.0) -> float:
 
 def unreadable_cells(table: Table, name: str, values: Floats) -> dict[int, str]:
     """The cells, by row, that gave no value although they are not blank."""
-    if split_mask(table[name], name)[0].dtype.kind in "fiub":
-        return {}
-    cells = texts(table, name)
-    return {
-        int(row): cells[row]
-        for row in np.flatnonzero(np.isnan(values))
-        if not is_missing(cells[row])
-    }
+    is_text = split_mask(table[name], name)[0].dtype.kind not in "fiub"
+    cells = enumerate(texts(table, name) if is_text else ())
+    return {row: cell for row, cell in cells if np.isnan(values[row]) and not is_missing(cell)}
 
 
 def check_numbers(table: Table, name: str, values: Floats) -> Floats:
@@ -230,9 +227,11 @@ def per_row(value: Any, n_rows: int, unit: u.UnitBase, argument: str) -> Floats:
         factor = 1.0 if given_unit is None else given_unit.to(unit)
         data = np.asarray(getattr(value, "unmasked", value), dtype=float) * factor
     except (TypeError, ValueError) as error:
-        kind = "a plain number" if unit == u.one else f"a quantity (in {unit} if it has no unit)"
-        advice = Message("{} must be {}, or one per row: {}", Option(argument), kind, str(error))
-        raise InputError(advice) from None
+        what = "an angle" if unit == u.mas else "a velocity"
+        kind = "a plain number" if unit == u.one else f"{what} (in {unit} if it has no unit)"
+        raise InputError(
+            Message("{} must be {}, or one per row: {}", Option(argument), kind, str(error))
+        ) from None
     if data.shape not in ((), (n_rows,)):
         raise InputError(
             Message(

@@ -131,9 +131,7 @@ def test_another_columns_description_does_not_name_the_release():
 )
 def test_older_catalogues_need_the_users_corrections(table, release):
     for options in ({}, {"zero_point": 0}, {"release": release}):
-        with pytest.raises(
-            InputError, match=f"(?i){release}.*zero_point=0 and covariance=None"
-        ):
+        with pytest.raises(InputError, match=f"(?i){release}.*zero_point=0 and covariance=None"):
             prepare_measurements(table, **options)
     found = prepare_measurements(table, **PLAIN)
     assert (found.release, found.n_stars) == (release, 12)

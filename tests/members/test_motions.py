@@ -286,6 +286,12 @@ def test_photometry():
     np.testing.assert_array_equal(found.ruwe, [np.nan] + [1.1] * 11)
 
 
+@pytest.mark.parametrize("name", ["G-RP", "g_rp"])
+def test_the_colour_g_minus_rp_is_not_the_band_rp(name):
+    table = moving(Gmag=15.0, **{name: 0.7}, BPmag=15.5, RPmag=14.3)
+    assert prepare_measurements(table, **PLAIN_DR3).bp_rp == pytest.approx([1.2] * 12)
+
+
 # File: the columns of pmra, its error and the radial velocity.
 REAL = {
     "ascc108_dr2_cg20_vizier_twotables.tsv": ("pmRA*", "e_pmRA*", None),

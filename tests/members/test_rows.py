@@ -9,6 +9,7 @@ from astropy.coordinates import SkyCoord
 from astropy.table import MaskedColumn, QTable, Table, vstack
 from member_lists import PLAIN, assert_same_stars, make_stars, prepare_noting
 
+from kalkayotl._messages import reworded
 from kalkayotl.exceptions import InputError
 from kalkayotl.members import describe, members_table, prepare_measurements, rejected_table, take
 
@@ -246,6 +247,13 @@ def test_marks_of_truncation(n, column, meta, warned):
     stars = Table(make_stars(n), meta=meta)
     stars[column] = 1
     assert ["truncated" in each for each in prepare_noting(stars, **PLAIN)[1]] == [True] * warned
+
+
+def test_remedies_in_notes_stay_data_in_a_subsample(stars):
+    found = take(prepare_noting(stars)[0], slice(5))
+    text = describe(found, lambda entry: reworded(entry, lambda option: f"--{option.name}"))
+    assert "pass --release to confirm" in " ".join(text.split())
+    assert "Pass --zero_point if they are" in text
 
 
 def test_tables_description_and_subsample(stars):

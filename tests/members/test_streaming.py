@@ -124,7 +124,7 @@ def test_the_limit_on_rows_is_exact(tmp_path, monkeypatch, format_name, ending):
 
 
 @pytest.mark.parametrize("shown", [True, False])
-def test_progress_names_the_stage_and_its_share(monkeypatch, shown):
+def test_progress_names_the_stage(monkeypatch, shown):
     painted = threading.Event()
 
     class Screen(io.StringIO):
@@ -137,7 +137,7 @@ def test_progress_names_the_stage_and_its_share(monkeypatch, shown):
     monkeypatch.setattr(progress, "_DELAY_SECONDS", 0)
     monkeypatch.setattr(progress, "_REFRESH_SECONDS", 0.001)
     with progress.showing_progress(shown), progress.working("Reading"):
-        progress.report("Counting", 0.25)
+        progress.report("Counting: 25%")
         assert painted.wait(60 if shown else 0.05) == shown
     assert bool(screen.getvalue()) == shown
 
@@ -145,7 +145,8 @@ def test_progress_names_the_stage_and_its_share(monkeypatch, shown):
 # Each read may take 300 MB more than the imports did, and may write nothing to disk.
 CAPPED = """
 import json, resource, sys
-import astropy.io.fits, astropy.io.votable, h5py, lxml.etree, openpyxl, pandas, psutil, pyarrow.parquet
+import astropy.io.fits, astropy.io.votable, h5py, lxml.etree, openpyxl, pandas, psutil
+import pyarrow.parquet
 from kalkayotl import read_members
 
 cap = psutil.Process().memory_info().data + 300 * 10**6

@@ -210,6 +210,15 @@ def test_two_columns_of_one_name_are_both_offered(save):
         prepare_measurements(path)
 
 
+def test_utf16_without_its_mark_is_refused_if_a_sign_could_be_lost(save):
+    path = save(text().replace("-", "−"), "utf-16-le")
+    with pytest.raises(InputError, match="If it is UTF-16 text, give its `encoding`"):
+        read_members(path)
+    assert_same_stars(
+        prepare_measurements(read_members(path, encoding="utf-16-le"), **PLAIN), STARS
+    )
+
+
 def test_a_stated_encoding_restores_names(save):
     path = save(
         text(names=[*STARS.colnames, "cluster"], rows=[[*r, "Плеяды"] for r in ROWS]), "cp1251"

@@ -2,21 +2,20 @@
 
 import os
 import re
+import warnings
 from pathlib import Path
 
+from astropy.io import ascii
 from astropy.table import Table
 
 from ...exceptions import InputError
 from ..cells import MISSING
 from ..tables import choose_table, split_paired_cells
-from . import cds
 from .binary import read_fits, read_hdf5, read_parquet, read_votable
+from .cds import HEADING, read_described, read_plain, read_vizier
 from .content import PADDING, Content, check_limit, parsing
-from .delimited import NoHeaderError, read_delimited
 from .documents import HTML_START, LATEX_START, read_html, read_latex, read_workbook
 from .progress import working
-
-__all__ = ["read_members"]
 
 _UNPACK = "Unpack it, and give the path of the table."
 _SAVE_SHEET = "Save the sheet as CSV or .xlsx."
@@ -33,18 +32,23 @@ _FOREIGN = (
     (rb"\x80[\x02-\x05]", "a pickle, which can run code when read", "Save it as CSV or parquet."),
     (rb"SQLite format 3", "an SQLite database", "Export the table as CSV."),
     (rb"\{\\rtf", "a rich-text document", "Save it as plain text."),
-)
-_FOREIGN_TEXT = (
     (rb'\[?\s*\{\s*"', "JSON, which is not read", "Download it as CSV or VOTable."),
     (rb"version https://git-lfs", "a Git LFS pointer, not the table", "Run `git lfs pull`."),
-    (rb"<\?xml", "XML, but not a VOTable", "Download it again as VOTable or CSV."),
+    (
+        rb"<\?xml(?!.*(VOTABLE|(?i:<html|<table)))",
+        "XML, but not a VOTable",
+        "Download it again as VOTable or CSV.",
+    ),
 )
-#: The formats whose columns have types of their own, by a pattern in their first bytes.
-_TYPED = (
+#: The formats that are not lines of text, by a pattern in their first bytes.
+_FORMATS = (
+    (rb"^PK\x03\x04", "workbook or zip", read_workbook),
     (rb"^SIMPLE  =", "FITS", read_fits),
     (rb"^PAR1", "parquet", read_parquet),
     (rb"^\x89HDF\r\n\x1a\n", "HDF5", read_hdf5),
     (rb"<(\w+:)?VOTABLE\b", "VOTable", read_votable),
+    (HTML_START, "HTML", read_html),
+    (LATEX_START, "LaTeX", read_latex),
 )
 _BYTE_ORDER_MARKS = b"\xef\xbb\xbf\xff\xfe"
 _IPAC_TYPES = re.compile(r"^\|.*\|\s*\n\|\s*(char|double|int|long|float|real|[cdilfr])\s*\|", re.M)
@@ -103,9 +107,10 @@ def read_members(
             raise InputError(f"{subject} is a folder. Give the path of the member list itself.")
         if not file.exists():
             raise InputError(f"{subject} does not exist. Give the path of a local file.")
-        with working("Reading the file"):
-            content = Content(file, subject, encoding)
-            tables = [split_paired_cells(each) for each in _read_tables(content, by)]
+        # Libraries warn about columns that may never be used.
+        with working("Reading the file"), warnings.catch_warnings(action="ignore"):
+            content = Content(file, subject, encoding, by)
+            tables = [split_paired_cells(each) for each in _read_tables(content)]
     except OSError as error:
         raise InputError(f"{subject} cannot be read: {error.strerror or error}.") from None
     chosen = choose_table(tables, table, subject)
@@ -115,63 +120,33 @@ def read_members(
     return chosen
 
 
-def _read_tables(content: Content, labels: str | None) -> list[Table]:
-    """Every table of a file. The column named by `labels` keeps its spelling."""
-    subject = content.subject
+def _read_tables(content: Content) -> list[Table]:
     # Without its nulls, the markup of UTF-16 text looks like that of any other.
     start = content.head.replace(b"\0", b"").lstrip(_BYTE_ORDER_MARKS + PADDING)
     if not start and len(content.head) < 1 << 16:
-        raise InputError(f"{subject} is empty.")
-    _refuse_foreign(_FOREIGN, content.head, subject)
-    if content.head.startswith(b"PK\x03\x04"):
-        with parsing(subject, "workbook or zip"):
-            return read_workbook(content, labels)
-    for pattern, kind, reader in _TYPED:
+        raise InputError(f"{content.subject} is empty.")
+    for pattern, kind, remedy in _FOREIGN:
+        if any(re.match(pattern, each, re.DOTALL) for each in (content.head, start)):
+            raise InputError(f"{content.subject} is {kind}. {remedy}")
+    for pattern, kind, reader in _FORMATS:
         if re.search(pattern, start):
-            with parsing(subject, kind):
+            with parsing(content.subject, kind):
                 return reader(content)
-    if HTML_START.match(start):
-        with parsing(subject, "HTML"):
-            return read_html(content, labels)
-    _refuse_foreign(_FOREIGN_TEXT, start, subject)
-    if LATEX_START.search(start.replace(b"\r", b"\n")):
-        with parsing(subject, "LaTeX"):
-            return read_latex(content, labels)
-    return _read_text(content, labels)
-
-
-def _refuse_foreign(kinds: tuple[tuple[bytes, str, str], ...], start: bytes, subject: str) -> None:
-    for pattern, kind, remedy in kinds:
-        if re.match(pattern, start, re.DOTALL):
-            raise InputError(f"{subject} is {kind}. {remedy}")
-
-
-def _read_text(content: Content, labels: str | None) -> list[Table]:
-    lines, subject = content.lines(), content.subject
-    start = "\n".join(line[:10_000] for line in lines[:1000]).lstrip()
-    if re.match(r"#\s*%ECSV", start):
+    lines = content.lines()
+    opening = "\n".join(line[:10_000] for line in lines[:1000]).lstrip()
+    if re.match(r"#\s*%ECSV", opening):
         missing = [(word, "0") for word in ("", "null", "NULL")]
-        return [_with_astropy(lines, subject, "ecsv", fill_values=missing)]
-    if _IPAC_TYPES.search(start):
-        return [_with_astropy(lines, subject, "ipac")]
-    if re.search(r"^#(Column|RESOURCE|Table)[\t=]", start, re.MULTILINE):
-        return cds.read_vizier(lines, subject, labels)
-    if cds.HEADING.search(start) and (tables := cds.read_described(content, lines, labels)):
-        return tables
-    nearby = cds.descriptions_beside(content.path)
-    if tables := cds.read_by_name(content, lines, nearby, labels):
-        return tables
-    try:
-        return [read_delimited(lines, subject, labels)]
-    except NoHeaderError:
-        if tables := cds.read_headless(content, lines, nearby, labels):
-            return tables
-        raise
+        return [_with_astropy(lines, content.subject, "ecsv", fill_values=missing)]
+    if _IPAC_TYPES.search(opening):
+        return [_with_astropy(lines, content.subject, "ipac")]
+    if re.search(r"^#(Column|RESOURCE|Table)[\t=]", opening, re.MULTILINE):
+        return read_vizier(content, lines)
+    return [
+        read_described(content, lines) if HEADING.search(opening) else read_plain(content, lines)
+    ]
 
 
 def _with_astropy(lines: list[str], subject: str, name: str, **options: object) -> Table:
-    from astropy.io import ascii
-
     lines = [line for line in lines if line.strip()]
     with parsing(subject, name.upper()):
         try:

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from astropy.io import fits, votable
 from astropy.table import Column, Table
 
 from ...exceptions import InputError
@@ -13,7 +14,6 @@ from ..tables import from_data_frame
 from .content import PADDING, Content, check_limit
 
 _FITS_BLOCK = 2880
-_LONGEST_FITS_HEADER = 2000 * _FITS_BLOCK
 _LINK = re.compile(rb"""STREAM\s[^<]*\bhref\s*=\s*["']""")
 _FIELD = re.compile(rb"<(?:\w+:)?FIELD\b([^>]*)>")
 _ATTRIBUTE = re.compile(rb"""(\w+)\s*=\s*["']([^"']*)""")
@@ -25,8 +25,6 @@ _ELSEWHERE = "only points to its rows elsewhere. Save it with the data inside."
 
 
 def read_fits(content: Content) -> list[Table]:
-    from astropy.io import fits
-
     # Astropy is asked only for these units, so bytes that follow them do no harm.
     numbers = [n for n, is_table in enumerate(_survey_fits(content)) if is_table]
     if not numbers:
@@ -40,12 +38,10 @@ def read_fits(content: Content) -> list[Table]:
 
 def _survey_fits(content: Content) -> Iterator[bool]:
     """For each header-and-data unit, whether it is a table. Those over a limit are refused."""
-    from astropy.io import fits
-
     with content.open() as stream:
         while (text := stream.read(_FITS_BLOCK)).startswith((b"SIMPLE  =", b"XTENSION")):
             while not re.match(rb"(?s)(?:.{80})*?END     ", text[-_FITS_BLOCK:]):
-                if not (block := stream.read(_FITS_BLOCK)) or len(text) > _LONGEST_FITS_HEADER:
+                if not (block := stream.read(_FITS_BLOCK)) or len(text) > 2000 * _FITS_BLOCK:
                     raise ValueError("a header has no end")
                 text += block
             header = fits.Header.fromstring(text)
@@ -83,7 +79,6 @@ def read_parquet(content: Content) -> list[Table]:
         row_bytes = sum(widths.get(column.physical_type, 4) for column in file.schema)
         check_limit("bytes", max(stored, layout.num_rows * row_bytes), content.subject)
         if b"table_meta_yaml" in (file.schema_arrow.metadata or {}):
-            stream.seek(0)
             return [Table.read(stream, format="parquet")]
         # Astropy's reader would turn identifiers with gaps into floats.
         frame = file.read(use_threads=False).to_pandas(types_mapper=pandas.ArrowDtype)
@@ -118,14 +113,14 @@ def read_hdf5(content: Content) -> list[Table]:
         for path, array in arrays.items():
             if array.dtype.names:
                 tables[path, -1] = Table.read(file, path=path, format="hdf5")
-                continue
-            # Vaex keeps each column in a group of its own.
-            path = path.removesuffix("/data") if "columns/" in path else path
-            group, _, name = path.rpartition("/")
-            unit = next((array.attrs[key] for key in ("unit", "units") if key in array.attrs), None)
-            unit = unit.decode() if isinstance(unit, bytes) else unit
-            column = Column(array[()], name=name, unit=unit if isinstance(unit, str) else None)
-            tables.setdefault((group, len(array)), Table()).add_column(column)
+            else:
+                # Vaex keeps each column in a group of its own.
+                group, _, name = re.sub(r"(columns/.*)/data$", r"\1", path).rpartition("/")
+                unit = array.attrs.get("unit", array.attrs.get("units"))
+                column = Column(
+                    array[()], name, unit=unit if isinstance(unit, str | bytes) else None
+                )
+                tables.setdefault((group, len(array)), Table()).add_column(column)
     for (path, _), table in tables.items():
         table.meta["name"] = path or "/"
     return [table for table in tables.values() if len(table.colnames) > 1]
@@ -133,15 +128,15 @@ def read_hdf5(content: Content) -> list[Table]:
 
 def read_votable(content: Content) -> list[Table]:
     """The tables, with the query and its status in their metadata."""
-    from astropy.io import votable
-
     _survey_votable(content)
     data = content.read()
     # Astropy would follow the link, to another file or to the internet.
     if _LINK.search(data.replace(b"\0", b"")):
         raise InputError(f"{content.subject} is a VOTable that {_ELSEWHERE}")
-    is_utf16 = b"\0" in data[:4]
-    document = votable.parse(io.BytesIO(data if is_utf16 else data.strip(PADDING)), verify="ignore")
+    # The nulls of UTF-16 are no padding.
+    document = votable.parse(
+        io.BytesIO(data if 0 in data[:4] else data.strip(PADDING)), verify="ignore"
+    )
     infos = [(info.name, info.value, info.content) for info in document.iter_info()]
     statuses = {value: text for name, value, text in infos if name == "QUERY_STATUS"}
     if "ERROR" in statuses:
@@ -153,8 +148,7 @@ def read_votable(content: Content) -> list[Table]:
         for name, value, text in infos
         if name in ("QUERY", "-out.max") and (text or value)
     }
-    if "OVERFLOW" in statuses:
-        meta["QUERY_STATUS"] = "OVERFLOW"
+    meta |= {"QUERY_STATUS": "OVERFLOW"} if "OVERFLOW" in statuses else {}
     tables = [element.to_table(use_names_over_ids=True) for element in document.iter_tables()]
     for table in tables:
         table.meta.update(meta)

@@ -5,14 +5,16 @@ are cut here, since its reader stops at any cell, even an unused one, that is no
 """
 
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from fnmatch import fnmatchcase
-from itertools import islice, pairwise
+from itertools import islice, pairwise, product
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from astropy.io import ascii
 from astropy.table import Table
 
 from ...exceptions import InputError
@@ -20,7 +22,7 @@ from ..cells import MISSING, by_column, parse_number, typed
 from ..names import fold
 from ..tables import as_column
 from .content import Content, parsing
-from .delimited import read_delimited
+from .delimited import NoHeaderError, read_delimited
 
 HEADING = re.compile(
     r"^[# \t]*Byte-(?:by|per)-byte Description(?: of)?(?: files?)?:?(.*)", re.I | re.M
@@ -40,7 +42,7 @@ _VIZIER_COLUMN = re.compile(
 )
 
 
-def read_vizier(lines: list[str], subject: str, labels: str | None) -> list[Table]:
+def read_vizier(content: Content, lines: list[str]) -> list[Table]:
     """VizieR's delimited tables, one after another, each described in comments."""
     starts = [index for index, line in enumerate(lines) if line.startswith("#Table")]
     common = lines[: starts[0]] if starts else []
@@ -49,7 +51,7 @@ def read_vizier(lines: list[str], subject: str, labels: str | None) -> list[Tabl
         section = lines[start:end]
         if any(line.strip() and line[0] != "#" for line in section):
             # The empty lines keep the numbers of the others, for messages.
-            tables.append(read_delimited([""] * start + section, subject, labels))
+            tables.append(read_delimited(content, [""] * start + section))
             _annotate(tables[-1], [line for line in common + section if line.startswith("#")])
     return tables
 
@@ -63,8 +65,7 @@ def _annotate(table: Table, comments: list[str]) -> None:
             table.meta["QUERY_STATUS"] = "OVERFLOW"
         elif (found := _VIZIER_COLUMN.match(line)) and found["name"] in table.colnames:
             table[found["name"]].description = found["text"]
-            if found["ucd"]:
-                table[found["name"]].meta["ucd"] = found["ucd"]
+            table[found["name"]].meta.update({"ucd": found["ucd"]} if found["ucd"] else {})
 
 
 class Description(NamedTuple):
@@ -79,15 +80,13 @@ class Description(NamedTuple):
 
     def closeness(self, path: Path) -> int:
         """0 unless it names this file, and most if it does so exactly."""
-        name = path.name.lower()
-        saved_as = _ADDITIONS.sub("", name)
-        scores = [0]
-        for pattern in map(str.lower, self.files):
-            bare = _ADDITIONS.sub("", pattern.rpartition("/")[2])
-            for form in (saved_as, f"{saved_as}.dat"):
-                scores += [2 * fnmatchcase(form, bare), fnmatchcase(form, f"*[_ .-]{bare}")]
-            scores.append(3 * (name == pattern))
-        return max(scores)
+        patterns, saved_as = list(map(str.lower, self.files)), _ADDITIONS.sub("", path.name.lower())
+        bare = [_ADDITIONS.sub("", pattern.rpartition("/")[2]) for pattern in patterns]
+        scores = [
+            2 * fnmatchcase(name, pattern) or fnmatchcase(name, f"*[_ .-]{pattern}")
+            for name, pattern in product((saved_as, f"{saved_as}.dat"), bare)
+        ]
+        return 3 if path.name.lower() in patterns else max(scores, default=0)
 
     def is_shifted(self, line: str) -> bool:
         return any(line[index : index + 1].isdigit() for index in self.borders)
@@ -111,67 +110,65 @@ def readme_files(folder: Path) -> list[Path]:
 def descriptions_beside(path: Path) -> dict[str, list[Description]]:
     """The descriptions in each ReadMe of a file's folder. One that cannot be read has none."""
     found = {}
-    with suppress(OSError):
-        for readme in readme_files(path.parent):
+    for readme in readme_files(path.parent):
+        with suppress(InputError, OSError), warnings.catch_warnings(action="ignore"):
             if readme != path and readme.is_file() and readme.stat().st_size <= _LARGEST_README:
-                with suppress(InputError, OSError):
-                    lines = Content(readme, readme.name).lines()
-                    found[readme.name] = _descriptions(lines, readme.name)
+                found[readme.name] = _descriptions(
+                    Content(readme, readme.name).lines(), readme.name
+                )
     return found
 
 
-def read_described(content: Content, lines: list[str], labels: str | None) -> list[Table]:
-    """The table below its own description; none if that is a comment above delimited rows."""
+def read_described(content: Content, lines: list[str]) -> Table:
+    """The table below its own byte-by-byte description."""
     header, subject = lines[:_HEADER_LINES], content.subject
     descriptions = _descriptions(header, subject)
     rules = [index for index, line in enumerate(lines) if _RULE.fullmatch(line)]
     for start, end in reversed(list(pairwise([*rules, len(lines)]))):
         if description := _fitting(descriptions, lines[start:end], content.path):
-            return [_read(lines, start, description, subject, labels)]
+            return _read(content, lines, start, description)
+    # A description may be kept as a comment above rows that were converted.
     if any(line.startswith("#") and HEADING.match(line) for line in header):
-        return []
+        return read_plain(content, lines)
     has_rows = rules and any(map(_is_row, lines[rules[-1] :]))
     if has_rows and "(End)" not in lines[rules[-1]] and "readme" not in fold(content.path.name):
         raise InputError(f"{subject} {_MISMATCH}")
-    files = ", ".join(name for each in descriptions for name in each.files) or "its tables"
     raise InputError(
-        f"{subject} is a CDS ReadMe, which describes {files} but holds no rows. Keep it in the "
-        "folder of the data file, and give the path of that file."
+        f"{subject} is a CDS ReadMe, which describes {_files(descriptions) or 'its tables'} but "
+        "holds no rows. Keep it in the folder of the data file, and give the path of that file."
     )
 
 
-def read_by_name(
-    content: Content, lines: list[str], nearby: dict[str, list[Description]], labels: str | None
-) -> list[Table]:
-    """The table, if a description in a ReadMe names the file and fits its rows."""
-    named = [each for found in nearby.values() for each in found if each.closeness(content.path)]
-    description = _fitting(named, lines, content.path)
-    return [_read(lines, 0, description, content.subject, labels)] if description else []
-
-
-def read_headless(
-    content: Content, lines: list[str], nearby: dict[str, list[Description]], labels: str | None
-) -> list[Table]:
-    """The table in a file without column names; none if nothing suggests that it is from CDS."""
+def read_plain(content: Content, lines: list[str]) -> Table:
+    """Text that does not describe itself: by a ReadMe that names it, its header, or any ReadMe."""
     path, subject = content.path, content.subject
-    every = [each for found in nearby.values() for each in found]
+    every = [each for found in descriptions_beside(path).values() for each in found]
+    named = [each for each in every if each.closeness(path)]
+    if description := _fitting(named, lines, path):
+        return _read(content, lines, 0, description)
+    try:
+        return read_delimited(content, lines)
+    except NoHeaderError:
+        if not every and ".dat" not in path.name.lower():
+            raise
     if description := _fitting(every, lines, path):
         content.notes.append(
             "The file has no header, and was read as the ReadMe describes "
-            f"{', '.join(description.files)}, whose layout its rows have."
+            f"{_files([description])}, whose layout its rows have."
         )
-        return [_read(lines, 0, description, subject, labels)]
-    if any(each.closeness(path) for each in every):
+        return _read(content, lines, 0, description)
+    if named:
         raise InputError(f"{subject} {_MISMATCH}")
-    if every or ".dat" in path.name.lower():
-        files = ", ".join(name for each in every for name in each.files)
-        raise InputError(
-            f"{subject} is not a table with a header. If it is a CDS table, save the catalogue's "
-            "ReadMe in the same folder, and keep the file's name. "
-            + (f"The one there describes {files}. " if files else "")
-            + "Otherwise add a line of column names."
-        )
-    return []
+    raise InputError(
+        f"{subject} is not a table with a header. If it is a CDS table, save the catalogue's "
+        "ReadMe in the same folder, and keep the file's name. "
+        + (f"The one there describes {_files(every)}. " if every else "")
+        + "Otherwise add a line of column names."
+    )
+
+
+def _files(descriptions: list[Description]) -> str:
+    return ", ".join(name for each in descriptions for name in each.files)
 
 
 def _fitting(descriptions: list[Description], lines: list[str], path: Path) -> Description | None:
@@ -188,20 +185,16 @@ def _fitting(descriptions: list[Description], lines: list[str], path: Path) -> D
 
 
 def _descriptions(lines: list[str], subject: str) -> list[Description]:
-    from astropy.io import ascii
-
     descriptions = []
-    for index, line in enumerate(lines):
-        if not (heading := HEADING.match(line)):
-            continue
-        below = [each.removeprefix("#") for each in lines[index + 1 : index + 3000]]
-        below = [each.strip() for each in below if each.strip()]
-        rules = [number for number, each in enumerate(below) if _RULE.fullmatch(each)][:3]
-        if len(rules) < 2:
+    for index, heading in enumerate(map(HEADING.match, lines)):
+        following = lines[index + 1 : index + 3000] if heading else []
+        below = [each.removeprefix("#").strip() for each in following]
+        rules = [number for number, each in enumerate(below) if _RULE.fullmatch(each)]
+        if heading is None or len(rules) < 2:
             continue
         # A long list of files runs on to further lines.
         files = " ".join([heading[1], *(each for each in below[: rules[0]] if ".dat" in each)])
-        body = below[rules[1] + 1 : rules[2] if len(rules) > 2 else None]
+        body = filter(None, below[rules[1] + 1 : rules[2] if len(rules) > 2 else None])
         reader = ascii.get_reader(reader_cls=ascii.Cds)
         reader.header.data = reader.data
         rule = "-" * 80
@@ -225,10 +218,8 @@ def _is_row(line: str) -> bool:
     return bool(line.strip()) and not (line.startswith(("# ", "#-")) or _RULE.fullmatch(line))
 
 
-def _read(
-    lines: list[str], start: int, description: Description, subject: str, labels: str | None
-) -> Table:
-    columns = description.columns
+def _read(content: Content, lines: list[str], start: int, description: Description) -> Table:
+    columns, subject, labels = description.columns, content.subject, content.labels
 
     def rows() -> Iterator[list[str]]:
         for number, line in enumerate(lines[start:], start + 1):
@@ -239,24 +230,24 @@ def _read(
 
     table = Table()
     for each, cells in zip(columns, by_column(rows(), len(columns)), strict=True):
-        is_label = labels is not None and fold(each.name) == fold(labels) and _is_numeric(each)
-        array = typed(cells, is_label=True) if is_label else _declared(each, cells)
+        is_label = labels is not None and fold(each.name) == fold(labels)
+        array = _declared(each, cells, is_label)
         column = as_column(array, each.name, unit=each.unit, description=each.description)
         table.add_column(column, rename_duplicate=True, copy=False)
     return table
 
 
-def _declared(column: Any, cells: list[str]) -> np.ma.MaskedArray:
-    """Cells as the declared type if they allow it, with the declared null value masked."""
+def _declared(column: Any, cells: list[str], is_label: bool) -> np.ma.MaskedArray:
+    """Cells as numbers if they are declared so and allow it, with the declared null masked."""
     null = getattr(column, "null", "")
     if not _is_numeric(column):
         return np.ma.array(cells, mask=[cell in ("", null) for cell in cells])
-    mask = np.array([cell in MISSING or cell == null or not cell.strip("-*") for cell in cells])
-    plain = ["0" if blank else cell for cell, blank in zip(cells, mask, strict=True)]
-    # An integer would lose the sign of a declination's "-00" degrees.
-    is_integer = column.raw_type[0] in "Ii" and {"-0", "-00"}.isdisjoint(plain)
-    try:
-        values = np.array(plain, dtype=np.int64 if is_integer else float)
-    except (ValueError, OverflowError):
-        return typed(["" if blank else cell for cell, blank in zip(cells, mask, strict=True)])
-    return np.ma.array(values, mask=mask | (values == parse_number(null)))
+    text = "\n".join("" if cell == null or not cell.strip("-*") else cell for cell in cells)
+    # Leading zeros only fill the field's width here, and mark no code.
+    text = text if is_label else re.sub(r"(?m)^([+-]?)0+(?=\d)", r"\1", text)
+    values = typed(text.split("\n")[: len(cells)], is_label)
+    return (
+        values
+        if values.dtype.kind == "U"
+        else np.ma.masked_where(values.data == parse_number(null), values)
+    )

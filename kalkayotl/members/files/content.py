@@ -3,7 +3,6 @@
 import io
 import os
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -38,6 +37,11 @@ LIMITS = {
         "has more columns than the limit of 20,000. Each star needs a row of its own, and each "
         "quantity a column.",
     ),
+    "isochrones": (
+        10**9,
+        "is larger than the limit of 1 GB for isochrones, uncompressed. Download fewer ages, "
+        "metallicities or bands.",
+    ),
     "line": (
         10_000_000,
         "has a line longer than the limit of 10 million bytes. Each star needs a line of its own.",
@@ -47,7 +51,6 @@ LIMITS = {
 PADDING = b"\0\x04\x1a \t\r\n\f"
 _BLOCK = 1 << 20
 _INVISIBLE = "\0\x1a\ufeff\u200b\u200e\u200f"
-_CONTROL = re.compile("[\x01-\x03\x05-\x08\x0e-\x19]")
 
 
 def check_limit(kind: str, size: float, subject: str) -> None:
@@ -59,10 +62,9 @@ def check_limit(kind: str, size: float, subject: str) -> None:
 
 @contextmanager
 def parsing(subject: str, kind: str) -> Iterator[None]:
-    """Report a library's failure as a damaged file, and silence its warnings about columns."""
+    """Report a library's failure as a damaged file."""
     try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
+        yield
     except (InputError, MemoryError, ImportError):
         raise
     except Exception as error:  # the libraries raise many types for a damaged file
@@ -84,62 +86,58 @@ def decode(data: bytes) -> tuple[str, str]:
 
 
 class Content:
-    """What a file or a pipe holds, unpacked as it is read. `subject` names it in messages."""
+    """What a file or a pipe holds, unpacked as it is read.
 
-    def __init__(self, path: Path, subject: str, encoding: str | None = None) -> None:
-        self.path, self.subject, self._encoding = path, subject, encoding
+    `subject` names it in messages, and `labels` names a column that must keep its spelling.
+    """
+
+    def __init__(
+        self, path: Path, subject: str, encoding: str | None = None, labels: str | None = None
+    ) -> None:
+        self.path, self.subject, self._encoding, self.labels = path, subject, encoding, labels
         #: What was assumed or passed over, for the description of the list.
         self.notes: list[str] = []
-        self._size, self._piped = path.stat().st_size, None
-        check_limit("bytes", self._size, subject)
+        self._piped = None
+        check_limit("bytes", path.stat().st_size, subject)
         if not path.is_file():
             # A pipe gives its bytes only once.
             with path.open("rb") as pipe:
                 self._piped = pipe.read(LIMITS["document"][0] + 1)
-            self._size = len(self._piped)
-            check_limit("document", self._size, subject)
-        with self._stored() as file, xopen(file, "rb", threads=0) as stream:
-            self._is_plain = stream is file
-            with parsing(subject, "compressed"):
-                self.head: bytes = stream.read(1 << 16)
-
-    def _stored(self) -> IO[bytes]:
-        # Given a file with a name, xopen would go by its suffix instead of its content.
-        if self._piped is None:
-            return open(os.open(self.path, os.O_RDONLY), "rb")
-        return io.BytesIO(self._piped)
+            check_limit("document", len(self._piped), subject)
+        with self.open() as stream, parsing(subject, "compressed"):
+            self.head = stream.read(1 << 16)
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         """The unpacked bytes, as a stream to be read once from its start."""
-        with self._stored() as file, xopen(file, "rb", threads=0) as stream:
+        # Given a file with a name, xopen would go by its suffix instead of its content.
+        with (
+            open(os.open(self.path, os.O_RDONLY), "rb")
+            if self._piped is None
+            else io.BytesIO(self._piped) as file,
+            xopen(file, "rb", threads=0) as stream,
+        ):
+            self._is_plain = stream is file and self._piped is None
             yield stream
 
     def blocks(self, limit: str = "bytes") -> Iterator[bytes]:
         """The unpacked bytes in pieces. They are refused as soon as they pass the limit."""
-        with self._stored() as file, xopen(file, "rb", threads=0) as stream:
-            total = 0
-            while True:
-                with parsing(self.subject, "compressed"):
-                    block = stream.read(_BLOCK)
-                if not block:
-                    return
-                total += len(block)
-                check_limit(limit, total, self.subject)
-                report("Checking the file's size", file.tell() / max(self._size, 1))
+        with self.open() as stream, parsing(self.subject, "compressed"):
+            while block := stream.read(_BLOCK):
+                check_limit(limit, stream.tell(), self.subject)
+                report(f"Reading the file: {stream.tell() / 1e6:.0f} MB")
                 yield block
 
     def read(self) -> bytes:
         """All the unpacked bytes. Go over the `blocks` first, which applies the limit."""
-        report("Reading the file")
         with self.open() as stream:
             return stream.read()
 
     def seekable(self, limit: str = "bytes") -> IO[bytes]:
         """A stream for a reader that jumps about. A compressed file is unpacked in memory."""
-        size = self._size if self._is_plain else sum(map(len, self.blocks(limit)))
+        size = self.path.stat().st_size if self._is_plain else sum(map(len, self.blocks(limit)))
         check_limit(limit, size, self.subject)
-        return self._stored() if self._is_plain else io.BytesIO(self.read())
+        return self.path.open("rb") if self._is_plain else io.BytesIO(self.read())
 
     def document(self, row_mark: bytes) -> str:
         """The text of an HTML or LaTeX file, in which each row has a `row_mark`."""
@@ -173,7 +171,8 @@ class Content:
                 f"{self.subject} cannot be read as {stated!r} ({error}). "
                 + Message("Give another {encoding}, such as utf-8 or cp1252.")
             ) from None
-        if "\0" in text and _CONTROL.search(text):
+        # Nulls alone are UTF-16 without its mark. With other control characters they are no text.
+        if "\0" in text and re.search("[\x01-\x03\x05-\x08\x0e-\x19]", text):
             raise InputError(
                 f"{self.subject} is not a table in a known format. Save it as CSV, ECSV, FITS, "
                 + Message("VOTable or parquet. If it is UTF-16 text, give its {encoding}.")

@@ -7,13 +7,12 @@ takes the separator under which the header names known columns.
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice, pairwise, zip_longest
 from typing import NamedTuple
 
 import astropy.units as u
-import numpy as np
-from astropy.table import Table
+from astropy.table import Column, Table
 
 from ...exceptions import InputError
 from ..cells import (
@@ -28,7 +27,7 @@ from ..cells import (
 from ..names import SPLIT_POSITION, fold, match_name
 from ..tables import as_column, name_for_index, numbered
 from ..values import is_angle_unit, parse_unit
-from .content import check_limit
+from .content import Content, check_limit
 from .progress import report
 
 _MARKS = ("\t", ";", "|", ",")
@@ -94,20 +93,20 @@ class _Header(NamedTuple):
     rows: list[_Record]
 
 
-def read_delimited(lines: list[str], subject: str, labels: str | None) -> Table:
-    """The table in some lines of text. The column named by `labels` keeps its spelling."""
+def read_delimited(
+    content: Content, lines: list[str], separators: Sequence[str] = (*_MARKS, _GAPS, _SPACES)
+) -> Table:
+    """The table in some lines of a file, under the first of the `separators` that is sound."""
+    subject, headers = content.subject, []
     filled = (i for i, line in enumerate(lines) if line.strip(" \t,;") and line[0] != "#")
     sample = lines[: next(islice(filled, _SAMPLE_LINES, None), None)]
-    headers = []
-    for separator in (*_MARKS, _GAPS, _SPACES):
+    for separator in separators:
         header = _find_header(list(_records(sample, separator)), separator, subject)
         if header and _is_sound(header):
-            return _table(header, _records(lines, separator), subject, labels)
-        if header and separator != _GAPS:
-            headers.append(header)
+            return _table(content, lines, header)
+        headers += [header] if header and separator != _GAPS else []
     if headers:
-        header = max(headers, key=lambda each: each.merit)
-        return _table(header, _records(lines, header.separator), subject, labels)
+        return _table(content, lines, max(headers, key=lambda each: each.merit))
     first = next((line.strip() for line in sample if line.strip() and line[0] != "#"), "")
     if re.fullmatch(r'"[^"]*[,;\t][^"]*"', first):
         raise NoHeaderError(
@@ -119,22 +118,6 @@ def read_delimited(lines: list[str], subject: str, labels: str | None) -> Table:
         "'ra,dec,parallax,parallax_error', followed by one line for each star. "
         + (f"It begins with {first[:60]!r}." if first else "It holds only comments.")
     )
-
-
-def read_cells(rows: list[tuple[int, list[str]]], subject: str, labels: str | None) -> Table:
-    """Like `read_delimited`, for numbered rows that are split already."""
-    filled = sorted({i for _, row in rows for i, cell in enumerate(row) if cell.strip()})
-    check_limit("columns", len(filled), subject)
-    records = []
-    for line, row in rows:
-        fields = [" ".join(row[index].split()) if index < len(row) else "" for index in filled]
-        if any(fields):
-            text = "\t".join(fields)
-            records.append(_Record(line, text, fields, _is_comment(text, "\t"), False))
-    header = _find_header(records[:_SAMPLE_LINES], "\t", subject)
-    if header is None:
-        raise NoHeaderError(subject)
-    return _table(header, iter(records), subject, labels)
 
 
 def _records(lines: list[str], separator: str) -> Iterator[_Record]:
@@ -149,7 +132,7 @@ def _records(lines: list[str], separator: str) -> Iterator[_Record]:
     for index, fields, is_runaway in _split(bare, lines, separator):
         fields = list(map(str.strip, fields))
         if index % 10_000 == 9999:
-            report("Reading the rows", index / len(lines))
+            report(f"Reading the rows: {index / len(lines):.0%}")
         if any(fields):
             # A spreadsheet saves a comment as a row with one cell, in quotes if need be.
             comment = is_comment[index] or (fields[0].startswith("#") and not any(fields[1:]))
@@ -242,9 +225,13 @@ def _find_header(sample: list[_Record], separator: str, subject: str) -> _Header
         if len(names) == width - 1 and _has_row_labels(names, record, rows):
             names = ["", *names]
         fits = width in (len(names), _filled_width(names))
-        if len(names) < 2 or (record.is_comment and not fits and len(names) < width / 2):
-            continue
-        if _is_decoration(names) or _count_numbers(names) > len(names) / 2 or _units(names):
+        is_title = len(names) < 2 or (record.is_comment and not fits and len(names) < width / 2)
+        if (
+            is_title
+            or _is_decoration(names)
+            or _count_numbers(names) > len(names) / 2
+            or _units(names)
+        ):
             continue
         known = len(_roles(names))
         if known >= 2 or (fits and index < first):
@@ -269,8 +256,8 @@ def _names(record: _Record, separator: str, width: int) -> list[str]:
             names[-1] += f" {field}"
         else:
             names.append(field)
-    if record.is_comment and len(names) == width + 1 and not names[0]:
-        return names[1:]
+    # A separator may follow the # of a commented header.
+    names = names[1:] if record.is_comment and len(names) == width + 1 and not names[0] else names
     return [names[0].lstrip("# "), *names[1:]]
 
 
@@ -286,9 +273,8 @@ def _has_row_labels(names: list[str], header: _Record, rows: list[_Record]) -> b
 
     columns = list(zip(*(row.fields for row in rows), strict=True))
     labels = columns[0]
-    if not names[0] or not any(columns[-1]) or len(set(labels)) < len(labels):
-        return False
-    if have_fractions(labels) and not rows[0].text.startswith('"'):
+    are_values = have_fractions(labels) and not rows[0].text.startswith('"')
+    if are_values or not names[0] or not any(columns[-1]) or len(set(labels)) < len(labels):
         return False
     # In a printed table, the last name ends where the last column does.
     is_printed = len({len(each.text.rstrip()) for each in (header, *rows)}) == 1
@@ -315,17 +301,16 @@ def _is_sound(header: _Header) -> bool:
     for index, (name, *cells) in enumerate(zip_longest(names, *rows, fillvalue="")):
         words = name.split()
         is_several = len(words) > 1 and not _roles([name]) and _roles(words)
-        if is_several and all(len(cell.split()) == len(words) for cell in cells):
-            return False
-        if index and not name and any(cells):
+        hides = is_several and all(len(cell.split()) == len(words) for cell in cells)
+        if hides or (index and not name and any(cells)):
             return False
     if header.separator != _GAPS:
         return True
     # Wide gaps are taken only if some name or cell has a space in it.
-    matter = len(_words(" ".join(names))) > len(names) or any(
+    has_spaces = len(_words(" ".join(names))) > len(names) or any(
         len(_words(row.text)) > len(names) for row in header.rows
     )
-    return matter and len(rows[0]) == len(names) and not any(map(_has_packed_cell, header.rows))
+    return has_spaces and len(rows[0]) == len(names) and not any(map(_has_packed_cell, header.rows))
 
 
 def _has_packed_cell(row: _Record) -> bool:
@@ -337,76 +322,68 @@ def _has_packed_cell(row: _Record) -> bool:
     )
 
 
-def _table(header: _Header, records: Iterator[_Record], subject: str, labels: str | None) -> Table:
-    """The table in a file's records, from the first on, under a header that is among them."""
+def _table(content: Content, lines: list[str], header: _Header) -> Table:
+    """The columns under a header, with the units of any row of them below it."""
+    subject, records = content.subject, _records(lines, header.separator)
     *above, own = islice(records, header.place + 1)
-    names, width = [" ".join(name.split()) for name in header.names], len(header.names)
-    units: list[u.UnitBase | None] = []
-    below = []
+    names = [" ".join(name.split()) for name in header.names]
+    units: dict[int, u.UnitBase | None] = {}
+    below: list[_Record] = []
     for record in records:
         # A cell that spans both rows of a header repeats its name.
         fields = ["" if field in header.names else field for field in record.fields]
-        if _is_decoration(record.fields):
-            continue
-        if found := _units(fields):
-            units = _matched_units(found, header, f"{subject}, line {record.line}")
-        elif record.is_comment:
-            below.append(record)
-        elif not names[0] and _filled_width(fields) == 1 and not _count_numbers(fields):
-            # Pandas prints the name of its index on a line of its own.
+        is_lone_name = _filled_width(fields) == 1 and not (
+            record.is_comment or _count_numbers(fields)
+        )
+        found = _units(fields)
+        # Where spaces part a row of units, the columns without one leave no trace.
+        if found and (len(found) == len(names) or header.separator in _MARKS):
+            units = dict(enumerate(found))
+        elif any(
+            unit in (u.uas, u.arcsec, u.rad, u.hourangle) for unit in found if unit is not None
+        ):
+            raise InputError(
+                f"{subject}, line {record.line}: {len(found)} units cannot be matched to "
+                f"{len(names)} columns. Write --- for each column without a unit."
+            )
+        elif is_lone_name and not names[0]:  # as pandas prints the name of its index
             names[0] = fields[0]
-        else:
+        elif not found and not _is_decoration(record.fields):
             below.append(record)
-            break
+            if not record.is_comment:
+                break
 
     notes: list[str] = []
     rows = _rows(chain(below, records), header, own.line, subject, notes)
-    columns: list[tuple[str, np.ma.MaskedArray, u.UnitBase | None]] = []
-    for index, (name, cells) in enumerate(zip(names, by_column(rows, width), strict=True)):
+    columns: list[Column] = []
+    for index, (name, cells) in enumerate(zip(names, by_column(rows, len(names)), strict=True)):
         # The minus signs of sexagesimal declinations are not missing values.
         is_sign = SPLIT_POSITION["sign"].fullmatch(name) or name.endswith("-")
-        is_label = labels is not None and fold(name) == fold(labels)
+        is_label = content.labels is not None and fold(name) == fold(content.labels)
         array = as_text(cells) if is_sign else typed(cells, is_label)
         if not name and array.count():
             name = (index == 0 and name_for_index(cells, names)) or f"col{index}"
-        is_copy = any(name == other and array.tolist() == a.tolist() for other, a, _ in columns)
-        if name and not is_copy:
-            columns.append((name, array, units[index] if index < len(units) else None))
-    table = Table()
-    for name, (_, array, unit) in zip(numbered([c[0] for c in columns]), columns, strict=True):
-        table.add_column(as_column(array, name, unit=unit), rename_duplicate=True, copy=False)
-
+        if name and not any(name == c.name and array.tolist() == c.tolist() for c in columns):
+            columns.append(as_column(array, name, unit=units.get(index)))
     meta = {
         "comments": [record.text.strip("# \t,;") for record in above],
         "kalkayotl_notes": notes,
         "kalkayotl_hint": _second_row_hint([*above[-1:], *below[-1:]], names, own.line),
     }
-    table.meta.update({key: value for key, value in meta.items() if value})
+    table = Table(meta={key: value for key, value in meta.items() if value})
+    names = numbered([column.name for column in columns])
+    table.add_columns(columns, names=names, copy=False, rename_duplicate=True)
     return table
-
-
-def _matched_units(
-    units: list[u.UnitBase | None], header: _Header, subject: str
-) -> list[u.UnitBase | None]:
-    """A row of units. Where spaces part it, columns without a unit leave no trace."""
-    if len(units) == len(header.names) or header.separator in _MARKS:
-        return units
-    if any(unit in (u.uas, u.arcsec, u.rad, u.hourangle) for unit in units if unit is not None):
-        raise InputError(
-            f"{subject}: {len(units)} units cannot be matched to {len(header.names)} columns. "
-            "Write --- for each column without a unit."
-        )
-    return []
 
 
 def _second_row_hint(neighbours: list[_Record], names: list[str], line: int) -> str | None:
     """Advice if a line next to the header, unlike a title, holds what its names lack."""
     given = [name for name in names if name]
     for other, _, fields, is_comment, _ in neighbours:
-        if is_comment or len(fields) != len(names) or _filled_width(fields) < 2:
-            continue
+        is_words = not (is_comment or _count_numbers(fields) or _is_decoration(fields))
+        is_as_wide = len(fields) == len(names) and _filled_width(fields) > 1
         qualifies = any(map(_QUALIFIER.fullmatch, fields + names)) or len(set(given)) < len(given)
-        if (qualifies or _roles(fields)) and not (_count_numbers(fields) or _is_decoration(fields)):
+        if is_words and is_as_wide and (qualifies or _roles(fields)):
             return (
                 f"The header seems to take two rows, lines {min(line, other)} and "
                 f"{max(line, other)}, and only line {line} was read as names. Merge them into one "
@@ -419,8 +396,8 @@ def _rows(
     records: Iterator[_Record], header: _Header, header_line: int, subject: str, notes: list[str]
 ) -> Iterator[list[str]]:
     """The stars' fields. What is skipped goes in `notes`, and a row of wrong length is refused."""
-    names, faults, commented_out = header.names, [], []
-    for line, text, fields, is_comment, is_runaway in records:
+    names, commented_out = header.names, []
+    for line, _, fields, is_comment, is_runaway in records:
         if is_runaway:
             raise InputError(f"{subject}, line {line}: a quotation mark is never closed.")
         if is_comment:
@@ -435,11 +412,10 @@ def _rows(
         elif len(fields) == len(names) or len(fields := _mended(fields, header)) == len(names):
             yield fields
         elif not _FOOTER.fullmatch(" ".join(fields)):
-            faults.append(_Record(line, text, fields, False, False))
-            if len(faults) > 5:
-                break
-    if faults:
-        raise InputError(f"{subject}, {_fault_report(faults, header, header_line)}")
+            raise InputError(
+                f"{subject}, line {line}: {len(fields)} fields, but the header on line "
+                f"{header_line} has {len(names)}. {_remedy(fields, header)}"
+            )
     if commented_out:
         notes.append(
             f"{len(commented_out)} rows that begin with # were skipped as comments, the first on "
@@ -467,26 +443,21 @@ def _mended(fields: list[str], header: _Header) -> list[str]:
     return fields
 
 
-def _fault_report(faults: list[_Record], header: _Header, header_line: int) -> str:
-    first, width = faults[0], len(header.names)
-    report = (
-        f"line {first.line}: {len(first.fields)} fields, but the header on line {header_line} "
-        f"has {width}."
-    )
-    if others := ", ".join(str(record.line) for record in faults[1:5]):
-        report += f" Also wrong: line {others}{' and more' if len(faults) > 5 else ''}."
+def _remedy(fields: list[str], header: _Header) -> str:
+    """What to do about a row of the wrong length."""
+    width, separator = len(header.names), header.separator
     for mark in _MARKS:
-        if len(first.fields) == 1 and first.fields[0].count(mark) == width - 1:
+        if len(fields) == 1 and fields[0].count(mark) == width - 1:
             return (
-                f"{report} The row is separated by {mark!r} and the header by "
-                f"{header.separator!r}. Use one separator throughout."
+                f"The row is separated by {mark!r} and the header by {separator!r}. Use one "
+                "separator throughout."
             )
-    report += " Give every row one field per column"
-    if header.separator not in _MARKS:
-        report += " (nan for a missing value, quotes around text with spaces)"
-    elif header.separator == "," and len(first.fields) > width:
-        report += " (quotes around values with commas, decimal commas included)"
-    report += ", or put # before a line that is not a star."
-    if others and all(len(each.fields) == width + 1 for each in faults):
-        report += " If the header lacks a name, such as one for the row labels, add it."
-    return report
+    how = {
+        ",": " (quotes around values with commas, decimal commas included)",
+        _SPACES: " (nan for a missing value, quotes around text with spaces)",
+    }
+    lacks_name = " If the header lacks a name, such as one for the row labels, add it."
+    return (
+        f"Give every row one field per column{how.get(separator, '')}, or put # before a line "
+        f"that is not a star.{lacks_name if len(fields) == width + 1 else ''}"
+    )

@@ -6,32 +6,26 @@ footnote's number to its value, or need plainer LaTeX than journals have.
 
 import datetime
 import re
-import unicodedata
 import zipfile
 from collections.abc import Iterator
 from contextlib import closing, suppress
-from typing import Any, TypeAlias
+from typing import Any
 
 from astropy.table import Table
 
 from ...exceptions import InputError
 from .content import Content, check_limit
-from .delimited import NoHeaderError, read_cells
+from .delimited import NoHeaderError, read_delimited
 from .progress import report
 
-#: Rows of cells, each with its number in the sheet or its line in the file.
-Rows: TypeAlias = list[tuple[int, list[str]]]
-
-HTML_START = re.compile(
-    rb"(?:<\?xml[^>]*>\s*|<!--(?:(?!-->).)*-->\s*)*+"
-    rb"<(?:!doctype html|html|head|body|meta|table|div|style|title|h\d|p|pre|center)\b",
-    re.IGNORECASE | re.DOTALL,
+HTML_START = (
+    rb"(?is)^(?:<\?xml[^>]*>\s*|<!--(?:(?!-->).)*-->\s*)*+"
+    rb"<(?:!doctype html|html|head|body|meta|table|div|style|title|h\d|p|pre|center)\b"
 )
 #: The start of a table or a document, or two bare rows, which a paper may include from a file.
-LATEX_START = re.compile(
-    rb"^[^%#\n]{0,200}\\(begin\{(tabular|table|longtable|deluxetable)|documentclass)"
-    rb"|(^(?:[^&#\n]*+&){2,}+[^&\n]*\\\\ *$(\s|\\hline)*){2}",
-    re.MULTILINE,
+LATEX_START = (
+    rb"(?m)(?:^|\r)[^%#\r\n]{0,200}\\(begin\{(tabular|table|longtable|deluxetable)|documentclass)"
+    rb"|^((?:[^&#\r\n]*+&){2,}+[^&\r\n]*\\\\(\s|\\hline)*+){2}"
 )
 #: A spreadsheet keeps 15 digits of a number. `_cell_text` writes longer integers like this.
 _ROUNDED = re.compile(r"-?\d\.\d{16}e\+1[5-8]")
@@ -58,7 +52,9 @@ _SYMBOLS = {
     "fdg": ".", "farcs": ".", "farcm": ".", "fs": ".", "nodata": "...", "ldots": "...",
     "cdots": "...", "dots": "...", "textminus": "-", "textendash": "-", "textpm": "±",
     "textmu": "μ", "upmu": "μ", "micro": "μ", "ast": "*", "star": "*", "cos": "cos",
-    "textsuperscript": "^", "textunderscore": "_", "quad": " ",
+    "textsuperscript": "^", "textunderscore": "_", "quad": " ", "alpha": "α", "delta": "δ",
+    "Delta": "Δ", "epsilon": "ε", "mu": "μ", "nu": "ν", "omega": "ω", "pi": "π", "rho": "ρ",
+    "sigma": "σ",
 }  # fmt: skip
 #: Commands that change only the look of a cell. Any other is kept, so that its cell is no number.
 _STYLES = re.compile(
@@ -66,16 +62,28 @@ _STYLES = re.compile(
     r"|(?:two|d|no)?colhead|ensuremath|num|object|objectname|ph[nsd]|hline|tableline|left|right"
     r"|(?:top|mid|bottom)rule|end(?:first|last)?(?:head|foot)|tiny|small|(?:script|footnote)size"
 )
+#: How angles, powers of ten, minus signs and footnotes are typeset, and their plain forms.
+_PLAIN_FORMS = {
+    r"\^(?=[°′″])": "",
+    "′′": "″",
+    r"(\d)\^h(.*?\d)\^m": r"\1h\2m",
+    r"(\dm.*\d)\^s": r"\1s",
+    r"(?<=\d)([s″°])(\.\d+)$": r"\2\1",
+    r"(?<=\d) ?× ?10\^(?=[+-]?\d+$)": "e",
+    r"^--? ?(?=[\d.]*\d)": "-",
+    r"(?<=\d)\^[a-z*](?:,[a-z])*$": "",
+}
 
 
-def _tables(
-    grids: list[tuple[str, Rows]], content: Content, labels: str | None, kind: str
-) -> list[Table]:
+def _tables(content: Content, grids: list[tuple[str, list[list[str]]]], kind: str) -> list[Table]:
     """The named grids that are tables. A document's other grids hold notes, menus and the like."""
     tables = []
     for name, rows in grids:
+        filled = sorted({i for row in rows for i, cell in enumerate(row) if cell.strip()})
+        check_limit("columns", len(filled), content.subject)
+        lines = ["\t".join(_quoted(row[i]) if i < len(row) else "" for i in filled) for row in rows]
         with suppress(NoHeaderError):
-            tables.append(read_cells(rows, content.subject, labels))
+            tables.append(read_delimited(content, lines, ["\t"]))
             tables[-1].meta["name"] = name
     if not tables:
         raise InputError(
@@ -85,7 +93,12 @@ def _tables(
     return tables
 
 
-def read_workbook(content: Content, labels: str | None) -> list[Table]:
+def _quoted(cell: str) -> str:
+    cell = " ".join(cell.split())
+    return '"{}"'.format(cell.replace('"', '""')) if '"' in cell else cell
+
+
+def read_workbook(content: Content) -> list[Table]:
     from openpyxl import load_workbook
 
     with content.seekable("document") as stream, zipfile.ZipFile(stream) as archive:
@@ -106,9 +119,9 @@ def read_workbook(content: Content, labels: str | None) -> list[Table]:
         book = load_workbook(stream, data_only=is_calculated, read_only=True, keep_links=False)
         with closing(book):
             grids = {sheet.title: list(_sheet_rows(sheet, content)) for sheet in book.worksheets}
-    tables = _tables(list(grids.items()), content, labels, "a workbook")
+    tables = _tables(content, list(grids.items()), "a workbook")
     for table in tables:
-        if any(_ROUNDED.fullmatch(cell) for _, row in grids[table.meta["name"]] for cell in row):
+        if any(_ROUNDED.fullmatch(cell) for row in grids[table.meta["name"]] for cell in row):
             table.meta.setdefault("kalkayotl_notes", []).append(
                 "The sheet has numbers of more than 15 digits, which a spreadsheet rounds. To keep "
                 "Gaia identifiers, format their column as text before pasting or importing them."
@@ -116,15 +129,13 @@ def read_workbook(content: Content, labels: str | None) -> list[Table]:
     return tables
 
 
-def _sheet_rows(sheet: Any, content: Content) -> Iterator[tuple[int, list[str]]]:
-    n_declared = sheet.max_row
+def _sheet_rows(sheet: Any, content: Content) -> Iterator[list[str]]:
     # Some programs declare a wrong size, at which openpyxl would stop.
     sheet.reset_dimensions()
     for number, values in enumerate(sheet.iter_rows(values_only=True), start=1):
         check_limit("rows", number, content.subject)
-        report("Reading the workbook", min(number / n_declared, 1) if n_declared else None)
-        if any(value is not None for value in values):
-            yield number, ["" if value is None else _cell_text(value) for value in values]
+        report(f"Reading the workbook: row {number}")
+        yield ["" if value is None else _cell_text(value) for value in values]
 
 
 def _cell_text(value: Any) -> str:
@@ -140,7 +151,7 @@ def _cell_text(value: Any) -> str:
     return str(value)
 
 
-def read_html(content: Content, labels: str | None) -> list[Table]:
+def read_html(content: Content) -> list[Table]:
     from lxml import etree
 
     document = content.document(b"<tr")
@@ -151,10 +162,10 @@ def read_html(content: Content, labels: str | None) -> list[Table]:
     page = etree.HTML(document.encode(), etree.HTMLParser(encoding="utf-8", huge_tree=True))
     etree.strip_elements(page, "script", "style", etree.Comment, with_tail=False)
     grids = [(each.get("id", ""), list(_html_rows(each, content))) for each in page.iter("table")]
-    return _tables(grids, content, labels, "a web page")
+    return _tables(content, grids, "a web page")
 
 
-def _html_rows(table: Any, content: Content) -> Iterator[tuple[int, list[str]]]:
+def _html_rows(table: Any, content: Content) -> Iterator[list[str]]:
     """A cell that spans rows is repeated in each. One that spans columns is followed by blanks."""
     spanning: dict[int, tuple[str, int]] = {}  # by column: a cell's text, and its last row
     rows = (row for row in table.iter("tr") if next(row.iterancestors("table")) is table)
@@ -170,62 +181,52 @@ def _html_rows(table: Any, content: Content) -> Iterator[tuple[int, list[str]]]:
                 text = "" if offset else "".join(cell.itertext()) if len(cell) else cell.text
                 spanning[column + offset] = text or "", number + height - 1
             check_limit("columns", column, content.subject)
-        n_columns = max(spanning, default=-1) + 1
-        yield row.sourceline, [spanning.get(column, ("",))[0] for column in range(n_columns)]
+        yield [spanning.get(column, ("",))[0] for column in range(max(spanning, default=0) + 1)]
 
 
-def read_latex(content: Content, labels: str | None) -> list[Table]:
+def read_latex(content: Content) -> list[Table]:
     """The tables' cells, as a reader of the printed page would see them."""
     document = _COMMENT.sub(r"\1", content.document(b"\\\\"))
-    grids, end = [], 0
+    bodies, end = [], 0
     while begin := _BEGIN.search(document, end):
         end = document.find(rf"\end{{{begin['kind']}}}", begin.end())
         if end < 0:
             raise ValueError(f"its {begin['kind']} is never closed")
-        parts = [(begin.end(), end)]
+        body = document[begin.end() : end]
         if begin["kind"].startswith("deluxe"):
-            patterns = rf"\\tablehead\s*({_GROUP})", r"(?s)\\startdata(.*?)(?:\\enddata|\Z)"
-            found = (re.compile(each).search(document, begin.end(), end) for each in patterns)
-            parts = [each.span(1) for each in found if each]
-        grids.append(("", [row for part in parts for row in _latex_rows(document, *part)]))
-    grids = grids or [("", list(_latex_rows(document, 0, len(document))))]
-    return _tables(grids, content, labels, "LaTeX")
+            parts = re.findall(
+                rf"(?s)\\tablehead\s*({_GROUP})|\\startdata(.*?)(?:\\enddata|\Z)", body
+            )
+            body = r"\\ ".join(head or data for head, data in parts)
+        bodies.append(body)
+    return _tables(
+        content, [("", list(_latex_rows(each))) for each in bodies or [document]], "LaTeX"
+    )
 
 
-def _latex_rows(document: str, start: int, stop: int) -> Iterator[tuple[int, list[str]]]:
-    line = document.count("\n", 0, start) + 1
-    for source in _ROW_END.split(document[start:stop]):
+def _latex_rows(body: str) -> Iterator[list[str]]:
+    for source in _ROW_END.split(body):
         cells = []
         for cell in re.split(r"(?<!\\)&", _NOT_PRINTED.sub("", source)):
             span = _SPAN.search(cell)
             cells += [_printed(_SPAN.sub("", cell)), *[""] * (int(span[1]) - 1 if span else 0)]
         # A heading between rows, or a note below them, is one cell across the table.
         if any(cells[1:]) or not _SPAN.search(source):
-            yield line + source.split("&")[0].count("\n"), cells
-        line += source.count("\n")
+            yield cells
 
 
 def _printed(cell: str) -> str:
     text = " ".join(_COMMAND.sub(_symbol, cell).split())
-    text = re.sub(r"\^(?=[°′″])", "", text).replace("′′", "″")
-    if len(re.findall(r"\d\^[hms]", text)) > 1:
-        text = re.sub(r"\^([hms])", r"\1", text)
-    text = re.sub(r"(?<=\d)([s″°])(\.\d+)$", r"\2\1", text)
-    text = re.sub(r"(?<=\d) ?× ?10\^(?=[+-]?\d+$)", "e", text)
-    text = re.sub(r"^(?:--|-) ?(?=[\d.]*\d)", "-", text)
-    return re.sub(r"(?<=\d)\^[a-z*](?:,[a-z])*$", "", text)
+    for pattern, replacement in _PLAIN_FORMS.items():
+        text = re.sub(pattern, replacement, text)
+    return text
 
 
 def _symbol(found: re.Match[str]) -> str:
+    """What a command, or a character with a meaning in LaTeX, prints."""
     word, character = found[1], found[2]
     if character is not None:
         return character if character in "&%_#$" else "" if character in "!()/" else " "
-    if word is None:
+    if word is None or _STYLES.fullmatch(word):
         return " " if found[0] == "~" else ""
-    if word in _SYMBOLS or _STYLES.fullmatch(word):
-        return _SYMBOLS.get(word, "")
-    try:
-        case = "CAPITAL" if word[0].isupper() else "SMALL"
-        return unicodedata.lookup(f"GREEK {case} LETTER {word}")
-    except KeyError:
-        return found[0]
+    return _SYMBOLS.get(word, found[0])

@@ -1,7 +1,6 @@
 """Progress on standard error, once reading a list has taken long enough to be noticed."""
 
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -10,7 +9,7 @@ from contextvars import ContextVar
 _SHOWN: ContextVar[bool | None] = ContextVar("shown", default=None)
 #: The stages of the open `working` blocks, outermost first. The last one is shown.
 _STAGES: ContextVar[list[str] | None] = ContextVar("stages", default=None)
-_DELAY_SECONDS, _REFRESH_SECONDS = 2.0, 0.5
+_DELAY_SECONDS, _REFRESH_SECONDS = 1.5, 0.5
 
 
 @contextmanager
@@ -23,10 +22,10 @@ def showing_progress(shown: bool) -> Iterator[None]:
         _SHOWN.reset(token)
 
 
-def report(stage: str, share: float | None = None) -> None:
-    """Say what the enclosing `working` block is doing, and what share of that is done."""
+def report(stage: str) -> None:
+    """Say what the enclosing `working` block is doing."""
     if stages := _STAGES.get():
-        stages[-1] = stage if share is None else f"{stage}: {share:.0%}"
+        stages[-1] = stage
 
 
 @contextmanager
@@ -49,13 +48,12 @@ def working(stage: str) -> Iterator[None]:
 
 
 def _paint(stages: list[str], done: threading.Event, shown: bool | None) -> None:
-    start = time.monotonic()
     if shown is False or done.wait(_DELAY_SECONDS):
         return
     from tqdm import tqdm
 
-    with tqdm(bar_format="{desc}", disable=False if shown else None, leave=False) as line:
-        while not done.is_set():
-            elapsed = tqdm.format_interval(time.monotonic() - start)
-            line.set_description_str(f"{stages[-1]} [{elapsed}]")
-            done.wait(_REFRESH_SECONDS)
+    with tqdm(
+        bar_format="{desc} [{elapsed}]", disable=False if shown else None, leave=False
+    ) as line:
+        while not done.wait(_REFRESH_SECONDS):
+            line.set_description_str(stages[-1])
