@@ -248,7 +248,7 @@ def _from_split_fields(columns: Columns, fields: dict[str, str]) -> tuple[Floats
     hour, minute, second = (numbers(table, name) for name in names[:3])
     parts = [numbers(table, fields[f]) for f in ("degree", "arcmin", "arcsec") if f in fields]
     # The sign may be on any field, and on a zero: -00 30 and 0 -30 are both south.
-    negative = np.signbit(parts).any(axis=0)
+    negative = np.asarray(np.signbit(parts).any(axis=0))
     name, is_zero = fields["degree"], parts[0] == 0
     if "sign" in fields:
         signs = [unwrap(sign) for sign in texts(table, fields["sign"])]

@@ -100,7 +100,7 @@ def typed(cells: Sequence[str], is_label: bool = False) -> np.ma.MaskedArray:
 def _as_numbers(cells: Sequence[str]) -> np.ndarray | None:
     """None for words, and for what a float would damage: long identifiers, and codes like 007."""
     joined = "\n".join(("", *cells, ""))
-    others = set(joined.encode().translate(None, b"0123456789+-\n"))
+    others = joined.encode().translate(None, b"0123456789+-\n")
     if not others and re.search(r"\n-?0\d", joined):
         return None
     with suppress(ValueError, OverflowError):
@@ -112,8 +112,8 @@ def _as_numbers(cells: Sequence[str]) -> np.ndarray | None:
             whole = [int(re.sub(r"[.,]0+$", "", cell)) for cell in cells]
             is_exact = any(value % 10 and int(float(value)) != value for value in whole)
             return np.array(whole, np.int64) if is_exact else None
-        if others <= set(b".,eE") and not re.search(r"\n[+-]?\d{16,}\n", joined):
-            return np.array(joined.replace(",", ".").split("\n")[1:-1], float).reshape(len(cells))
+        if not others.translate(None, b".,eE") and not re.search(r"\n[+-]?\d{16,}\n", joined):
+            return np.array([c.replace(",", ".") for c in cells] if "," in joined else cells, float)
     values = list(takewhile(lambda value: value is not None, map(parse_number, cells)))
     is_text = len(values) < len(cells) or re.search(r"\d{16}", re.sub(r"[.,]\d+", "", joined))
     return None if is_text else np.array(values)

@@ -333,7 +333,9 @@ class Columns:
             return errors
         namesakes = {n: m for n, m in self.named[role].items() if not m.corrected} | {chosen: own}
         # Values that the user corrected, or parallaxes under any name, may stem from a namesake.
-        is_renamed = role == "parallax" and own.rank == UCD_ONLY
+        is_renamed = role == "parallax" and (
+            own.rank == UCD_ONLY or (own.corrected and not own.tag)
+        )
 
         def unlikeness(error: str, name: str) -> tuple[bool, ...]:
             return _unlikeness(self.candidates[error_role][error], namesakes[name])
@@ -349,8 +351,15 @@ class Columns:
             )
 
         def faults(error: str) -> tuple[Any, ...]:
-            is_of_stars = self.is_filled(error) and not self.is_constant(self.values(error))
-            return not is_of_stars, () if is_renamed else unlikeness(error, chosen)
+            # Catalogues often repeat the error of a cluster's mean motion on every row.
+            is_constant = self.is_constant(self.values(error))
+            by_name = () if is_renamed else unlikeness(error, chosen)
+            return (
+                not self.is_filled(error),
+                is_constant and role != "parallax",
+                by_name,
+                is_constant,
+            )
 
         return least(filter(is_ours, errors), faults)
 

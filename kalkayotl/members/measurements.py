@@ -181,9 +181,8 @@ def _of_whole_list(note: str) -> str:
 
 def _of_subsample(whole: Measurements) -> dict[str, Any]:
     """The provenance, with its counts marked as those of the whole list."""
-    provenance = whole.provenance | {
-        "notes": [*map(_of_whole_list, whole.provenance.get("notes", ()))]
-    }
+    notes = list(map(_of_whole_list, whole.provenance.get("notes", ())))
+    provenance: dict[str, Any] = whole.provenance | {"notes": notes}
     if provenance.get("zero_point", "").endswith(f" of {whole.n_stars} stars"):
         provenance["zero_point"] += " before subsampling"
     return provenance

@@ -160,8 +160,9 @@ class MemberList:
                 f"The table has other parallaxes too, in {', '.join(map(repr, rivals))}. "
                 + Message("To use that set of astrometry, pass {}.", naming("parallax", rivals[0]))
             )
-        has_gaps = bool(np.isnan(self._stars.parallax).mean() > 0.05)
-        if mark := truncation_mark(found.table, has_gaps, self._identifiers.look_like_gaia):
+        if mark := truncation_mark(
+            found.table, self._stars.parallax, self._identifiers.look_like_gaia
+        ):
             found.cautions.append(
                 f"The table may be truncated: {mark}. If it came from a query, repeat that "
                 "without a row limit, or use `kalkayotl.query`."

@@ -52,8 +52,11 @@ def _is_something_else(table: Table, name: str) -> bool:
     # Beside pml, pmb is the proper motion in Galactic latitude.
     letters = {each: re.sub(r"[\W_]", "", each.lower()) for each in table.colnames}
     is_motion = letters[name] == "pmb" and any(each.startswith("pml") for each in letters.values())
-    is_another = _DESCRIBED_AS_ANOTHER.search(description(table, name)) is not None
-    return is_motion or is_another or not may_be_in(table, name, u.one)
+    return (
+        is_motion
+        or not may_be_in(table, name, u.one)
+        or bool(_DESCRIBED_AS_ANOTHER.search(description(table, name)))
+    )
 
 
 def _probabilities(columns: Columns, name: str) -> Floats:

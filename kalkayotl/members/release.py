@@ -266,9 +266,17 @@ class _Evidence:
         # A cross-match that marks its other astrometry as DR3 has probably kept DR2's.
         others = {n: e.match for n, e in self.identifiers.items() if columns.sides[n] == THEIRS}
         others |= {name: columns.named["parallax"][name] for name in columns.rivals}
-        other = next((n for n, m in others.items() if same_release(m.release, DR3.name)), None)
-        source = f"{other!r} marking the table's other astrometry as DR3"
-        return Clue(DR2, source, certain=False) if other else None
+        if other := next((n for n, m in others.items() if same_release(m.release, DR3.name)), None):
+            return Clue(
+                DR2, f"{other!r} marking the table's other astrometry as DR3", certain=False
+            )
+        labels = {each.match.release or "" for each in self.identifiers.values()}
+        newest = sorted(labels & {"dr3", "edr3"}) if len(labels) > 1 else []
+        return (
+            Clue(KNOWN_CATALOGUES[newest[0]], "the newest of its identifier columns", False)
+            if newest
+            else None
+        )
 
     def _solution_clue(self) -> Clue | None:
         """What the columns that come with an astrometric solution say of its release."""

@@ -50,10 +50,9 @@ def describe(measurements: Measurements, word: Callable[[str], str] = str) -> st
     `word` puts each entry in an interface's own words, before it is wrapped.
     """
     provenance = measurements.provenance
-    n_rows = measurements.n_stars + len(measurements.rejected_rows)
-    stars = "1 star" if measurements.n_stars == 1 else f"{measurements.n_stars} stars"
+    n_stars, n_rows = measurements.n_stars, measurements.n_stars + len(measurements.rejected_rows)
     origin = f" in {provenance['file']}" if "file" in provenance else ""
-    lines = [f"{stars} of {n_rows} row{'s' * (n_rows != 1)}{origin}"]
+    lines = [f"{n_stars} star{'s' * (n_stars != 1)} of {n_rows} row{'s' * (n_rows != 1)}{origin}"]
 
     zero_point = provenance.get("zero_point", "")
     if np.ptp(measurements.zero_point) > 0:

@@ -200,7 +200,7 @@ def _first_copies(index: Integers, keys: np.ndarray) -> Integers:
     return index[first[inverse.ravel()]]
 
 
-def truncation_mark(table: Table, has_gaps: bool, has_gaia_ids: bool) -> str | None:
+def truncation_mark(table: Table, parallax: Floats, has_gaia_ids: bool) -> str | None:
     """Why the table looks like a download that a row limit cut short."""
     meta = {str(key).lower(): str(value) for key, value in table.meta.items()}
     if meta.get("query_status", "").upper() == "OVERFLOW":
@@ -212,7 +212,7 @@ def truncation_mark(table: Table, has_gaps: bool, has_gaia_ids: bool) -> str | N
         return f"its query asked for at most {len(table)} rows, and that is how many it has"
     archive_columns = {"solution_id", "dist", "_r", "recno", "RA_ICRS", "SOURCE_ID", "DESIGNATION"}
     if len(table) in _ROW_LIMITS and (
-        has_gaps
+        np.isnan(parallax).mean() > 0.05
         # A list of members may well have 50 stars, but hardly a round number of thousands.
         or (has_gaia_ids and len(table) > _ROW_LIMITS[0])
         or archive_columns & set(table.colnames)

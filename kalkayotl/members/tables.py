@@ -205,10 +205,9 @@ def coordinate_motions(table: Table, members: Any, errors: dict[str, Any]) -> di
     errors = {name: value for name, value in errors.items() if value is not None}
     coordinates = next(filter(_is_coordinates, [members, *table.itercols()]), None)
     if coordinates is None and errors:
-        name = next(iter(errors))
         raise InputError(
-            f"`{name}=` goes with a SkyCoord. "
-            + Message("To choose among a table's columns, pass {}.", naming(name))
+            f"`{min(errors)}=` goes with a SkyCoord. "
+            + Message("To choose among a table's columns, pass {}.", naming(min(errors)))
         )
     motions = {}
     if (

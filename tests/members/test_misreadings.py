@@ -84,6 +84,25 @@ def test_a_lone_error_column_belongs_to_the_parallax_beside_it():
         prepare_measurements(joined, columns={"parallax": "parallax_2"}, **PLAIN)
 
 
+def test_a_corrected_parallax_does_not_guess_between_two_sets_errors():
+    joined = hstack(
+        [
+            stars(OLD, [f"{name}_1" for name in VIZIER]),
+            stars(names=[f"{name}_2" for name in NEW.colnames]),
+        ]
+    )
+    joined["plx_corr"] = NEW["parallax"] + 0.03
+    with pytest.raises(InputError, match="Several columns could be the parallax error"):
+        prepare_measurements(joined, columns={"parallax": "plx_corr"}, **PLAIN)
+
+
+def test_a_rounded_copy_of_the_parallaxes_lends_its_errors():
+    table = stars(
+        without=["parallax_error"], Plx=NEW["parallax"].round(3), e_Plx=NEW["parallax_error"]
+    )
+    assert_same_stars(prepare_measurements(table, **PLAIN), NEW)
+
+
 def test_a_shifted_copy_with_the_same_errors_is_no_other_set():
     copy = stars(NEW, ["GaiaDR3", *VIZIER[1:]], Plx=NEW["parallax"] + 0.03)
     found = prepare_measurements(hstack([copy, stars(without=["source_id"])]))

@@ -177,7 +177,7 @@ class Content:
                 f"{self.subject} is not a table in a known format. Save it as CSV, ECSV, FITS, "
                 + Message("VOTable or parquet. If it is UTF-16 text, give its {encoding}.")
             )
-        if encoding in ("cp1252", "latin-1"):
+        if encoding in ("cp1252", "latin-1") and "\0" not in text:
             self.notes.append(
                 f"The file is not UTF-8 and was read as {encoding}. Numbers are unaffected; if "
                 "names look wrong, state its encoding."

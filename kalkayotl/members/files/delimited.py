@@ -152,9 +152,12 @@ def _split(
     try:
         for fields in reader:
             # A cell may hold a line break, but not a whole further row.
-            spanned = lines[index : reader.line_num] if reader.line_num > index + 1 else ()
-            n_rows = sum(line.count(separator) >= max(len(fields) - 1, 2) for line in spanned)
-            yield index, fields, n_rows > 1
+            is_runaway = reader.line_num > index + 1 and any(
+                line.count(separator) >= max(len(fields) - 1, 2)
+                for line in lines[index + 1 : reader.line_num]
+                if lines[index].count(separator) >= len(fields) - 1
+            )
+            yield index, fields, is_runaway
             index = reader.line_num
     except csv.Error:  # a field of over 131,072 characters
         yield index, [lines[index]], True

@@ -64,14 +64,14 @@ _STYLES = re.compile(
 )
 #: How angles, powers of ten, minus signs and footnotes are typeset, and their plain forms.
 _PLAIN_FORMS = {
-    r"\^(?=[°′″])": "",
-    "′′": "″",
-    r"(\d)\^h(.*?\d)\^m": r"\1h\2m",
-    r"(\dm.*\d)\^s": r"\1s",
-    r"(?<=\d)([s″°])(\.\d+)$": r"\2\1",
-    r"(?<=\d) ?× ?10\^(?=[+-]?\d+$)": "e",
-    r"^--? ?(?=[\d.]*\d)": "-",
-    r"(?<=\d)\^[a-z*](?:,[a-z])*$": "",
+    re.compile(r"\^(?=[°′″])"): "",
+    re.compile("′′"): "″",
+    re.compile(r"(\d)\^h(.*?\d)\^m"): r"\1h\2m",
+    re.compile(r"(\dm.*\d)\^s"): r"\1s",
+    re.compile(r"(?<=\d)([s″°])(\.\d+)$"): r"\2\1",
+    re.compile(r"(?<=\d) ?× ?10\^(?=[+-]?\d+$)"): "e",
+    re.compile(r"^--? ?(?=[\d.]*\d)"): "-",
+    re.compile(r"(?<=\d)\^[a-z*](?:,[a-z])*$"): "",
 }
 
 
@@ -218,7 +218,7 @@ def _latex_rows(body: str) -> Iterator[list[str]]:
 def _printed(cell: str) -> str:
     text = " ".join(_COMMAND.sub(_symbol, cell).split())
     for pattern, replacement in _PLAIN_FORMS.items():
-        text = re.sub(pattern, replacement, text)
+        text = pattern.sub(replacement, text)
     return text
 
 
