@@ -48,7 +48,9 @@ _FIELD_SHARE, _FIELD_CONTRAST = 0.25, 0.2
 _FEWEST_STARS, _MOST_STARS = 10, 5000
 ALREADY_CORRECTED = "none (the parallaxes are already corrected)"
 REMEDY = Message(
-    "Pass {} if they are, or {} if not.", Option("zero_point", 0), Option("zero_point", "raw")
+    "Pass {} if they are, or {} if not.",
+    Option("zero_point", 0, python="`zero_point=0`"),
+    Option("zero_point", "raw", python='`zero_point="raw"`'),
 )
 
 
