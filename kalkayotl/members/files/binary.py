@@ -160,7 +160,7 @@ def _survey_votable(content: Content) -> None:
     n_rows = row_bytes = 0.0
     widths: list[float] = []
     for block in content.blocks():
-        widths += map(_field_bytes, _FIELD.findall(block))
+        widths += map(_field_bytes, _FIELD.findall(block) if b"FIELD" in block else ())
         if b"STREAM" in block:
             # Each row may start with a bit for each field, which says whether it is null.
             row_bytes = sum(widths) + math.ceil(len(widths) / 8) * (b"BINARY2" in block)
