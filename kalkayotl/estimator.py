@@ -32,8 +32,8 @@ from .naive import InverseMeanParallax, inverse_mean_parallax
 from .priors import ErrorTails, Field, Prior
 from .priors.registry import PAPER_FAMILIES, is_auto, resolve_prior
 from .results import Fit, ResultTable
-from .results.comparison import comparison_table
 from .results.html import text_panel
+from .results.summaries import comparison_table
 from .velocities import VelocityModel, resolve_velocity
 
 if TYPE_CHECKING:

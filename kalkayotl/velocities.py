@@ -286,7 +286,6 @@ def _check_array(parameter: Parameter, value: Any, shape: tuple[int, ...], owner
 
 
 _MODELS = {model.name: model for model in (Isotropic, Anisotropic, Linear)}
-VELOCITY_NAMES = tuple(_MODELS)
 
 
 def resolve_velocity(velocity: Any) -> VelocityModel | None:

@@ -9,7 +9,7 @@ from ..exceptions import DataWarning
 from ..hyperpriors import HyperPrior
 from ..members import describe, prepare_measurements, read_members
 from ..members.files.progress import working
-from .console import Console
+from .console import Console, in_flags
 
 
 def check(arguments: Namespace, terminal: Console) -> int:
@@ -25,7 +25,7 @@ def check(arguments: Namespace, terminal: Console) -> int:
         )
     if is_inferred:
         stars = replace(stars, provenance=stars.provenance | {"error_scale": "inferred"})
-    terminal.show(describe(stars))
+    terminal.show(describe(stars, in_flags))
     return 0
 
 

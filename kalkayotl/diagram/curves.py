@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from .._typing import Floats
-from ..gaia.extinction import redden
+from ..gaia.photometry import redden
 from ..isochrones.grid import Grid
 from ..isochrones.stages import (
     HELIUM_BURNING,

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._compiled import clip, exp, inline, kernel, larger, log, routine
 from .._typing import Floats, Integers
-from ..gaia.extinction import COLOUR_RANGE, LAW
+from ..gaia.photometry import COLOUR_RANGE, LAW
 from ..isochrones.stages import GIANT, MAGNITUDES, MASS, NUMBER, RATIO_SHARES, STAGE
 from .stars import ROW, Points
 

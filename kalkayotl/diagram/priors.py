@@ -14,7 +14,7 @@ from scipy import ndimage, special
 
 from .._typing import Floats
 from ..exceptions import InputError
-from ..gaia.extinction import MOST_EXTINCTION
+from ..gaia.photometry import MOST_EXTINCTION
 from ..hyperpriors import HyperPrior
 from ..isochrones.grid import Grid
 from ..priors.parameters import Parameter

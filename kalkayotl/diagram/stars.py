@@ -7,7 +7,7 @@ import numpy as np
 
 from .._typing import Floats, Integers
 from ..exceptions import InputError
-from ..gaia.colours import colour_error, has_bad_colour
+from ..gaia.photometry import colour_error, has_bad_colour
 from ..members.measurements import Measurements
 
 #: In mag: the width of the rows in which the faint limit and the weights are tabulated.

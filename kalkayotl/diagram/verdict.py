@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._typing import Floats
-from ..gaia.extinction import MOST_EXTINCTION
+from ..gaia.photometry import MOST_EXTINCTION
 from .fitting import DiagramFit
 from .likelihood import AGE, BINARIES, DUST, EXTINCTION, METALLICITY, MODULUS
 from .priors import PARAMETERS, model_error, modulus_errors, to_thetas

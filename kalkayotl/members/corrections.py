@@ -8,9 +8,9 @@ import numpy as np
 from .._messages import Message, Option, Phrase
 from .._typing import Floats, Integers
 from ..exceptions import InputError
-from ..gaia import motion_corrections as published
+from ..gaia import corrections as published
+from ..gaia.corrections import FIVE_PARAMETERS, SIX_PARAMETERS
 from ..gaia.covariance import MEASURED_ON_DR2, PUBLISHED, AngularCovariance, resolve_covariance
-from ..gaia.motion_corrections import FIVE_PARAMETERS, SIX_PARAMETERS
 from ..gaia.releases import DR2, DR3, DR4, Release
 from .astrometry import Astrometry
 from .columns import Columns

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._typing import Floats, Integers
+from ..gaia.corrections import SPIN_REFERENCE, frame_spin
 from ..gaia.covariance import AngularCovariance
-from ..gaia.motion_corrections import SPIN_REFERENCE, frame_spin
 
 #: The fields of `Motions` that hold one value per star.
 MOTION_ARRAYS = (

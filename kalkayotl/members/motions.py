@@ -15,7 +15,7 @@ from scipy import special
 from .._messages import Message, Option, Phrase, message_of
 from .._typing import Floats, Integers
 from ..exceptions import InputError
-from ..gaia import motion_corrections as published
+from ..gaia import corrections as published
 from ..gaia.covariance import MOTION_SUFFIX, AngularCovariance, proper_motion_covariance
 from ..gaia.releases import DR3, Release
 from .astrometry import Astrometry

@@ -19,7 +19,7 @@ from scipy.spatial import KDTree
 from .._messages import Message, Option
 from .._typing import Floats
 from ..exceptions import InputError
-from ..gaia.motion_corrections import weighted_mean
+from ..gaia.corrections import weighted_mean
 from ..gaia.sky import unit_vectors
 from .columns import THEIRS, Columns
 from .measurements import Measurements

@@ -13,8 +13,7 @@ from ..diagram.likelihood import AGE, EXTINCTION, METALLICITY
 from ..diagram.priors import Magnitude
 from ..diagram.request import DiagramRequest
 from ..exceptions import InputError
-from ..gaia.colours import colour_error
-from ..gaia.extinction import redden
+from ..gaia.photometry import colour_error, redden
 from ..hyperpriors import HyperPrior
 from ..isochrones.stages import LEAST_MASS_RATIO, MAGNITUDES, MASS, MASS_RATIOS, NUMBER
 

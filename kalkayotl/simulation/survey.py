@@ -7,8 +7,8 @@ import numpy as np
 
 from .._typing import Floats
 from ..exceptions import InputError
+from ..gaia.corrections import frame_spin
 from ..gaia.covariance import AngularCovariance
-from ..gaia.motion_corrections import frame_spin
 from ..gaia.releases import DR3, Release
 from ..gaia.sky import separation, sky_position, unit_vectors
 from ..priors import ErrorTails

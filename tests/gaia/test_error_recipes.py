@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from kalkayotl.gaia.motion_corrections import elbadry2021, maizapellaniz2022
+from kalkayotl.gaia.corrections import elbadry2021, maizapellaniz2022
 
 
 def test_elbadry_at_its_peak_and_far_from_it():

@@ -4,7 +4,7 @@ from astropy.coordinates import SkyCoord
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from kalkayotl.gaia.motion_corrections import ecliptic_latitude, lindegren2021
+from kalkayotl.gaia.corrections import ecliptic_latitude, lindegren2021
 
 FIVE = (15, 1.5, np.nan, 10, 31)
 SIX = (18, np.nan, 1.4, -30, 95)

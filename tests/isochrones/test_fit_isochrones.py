@@ -14,7 +14,7 @@ from kalkayotl import ClusterDistance, Fit, fit_catalog, plots, priors, simulate
 from kalkayotl.cli import main
 from kalkayotl.diagram.fitting import modulus_of
 from kalkayotl.exceptions import InputError, ModelWarning
-from kalkayotl.gaia.extinction import redden
+from kalkayotl.gaia.photometry import redden
 from kalkayotl.hyperpriors import Normal
 from kalkayotl.inference.sampling import fitting
 from kalkayotl.isochrones import mass_function

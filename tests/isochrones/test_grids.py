@@ -15,8 +15,7 @@ from scipy import integrate
 
 from kalkayotl import Isochrones
 from kalkayotl.exceptions import DataWarning, InputError
-from kalkayotl.gaia.colours import has_bad_colour
-from kalkayotl.gaia.extinction import redden
+from kalkayotl.gaia.photometry import has_bad_colour, redden
 from kalkayotl.isochrones import files, mass_function
 from kalkayotl.isochrones.stages import DWARF, MAGNITUDES, MASS, NUMBER, STAGE
 

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 from kalkayotl import hyperpriors as hyper
 from kalkayotl import priors
 from kalkayotl.exceptions import InputError
-from kalkayotl.inference.parts.entries import Entry
+from kalkayotl.inference.parts.part import Entry
 from kalkayotl.priors.registry import resolve_prior
 
 

@@ -2,7 +2,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 
-from kalkayotl.results.comparison import comparison_table
+from kalkayotl.results.summaries import comparison_table
 
 
 def row(prior, log_evidence, error=0.02, status="ok", distance=None):

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from kalkayotl import ClusterDistance, Fit, plots, simulate_cluster
 from kalkayotl.exceptions import InputError
 from kalkayotl.priors import Gaussian3D
-from kalkayotl.results.comparison import comparison_table
+from kalkayotl.results.summaries import comparison_table
 
 BROKEN_MATHEMATICS = r"$\nothing^$ & 5%"
 

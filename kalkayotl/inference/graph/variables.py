@@ -12,8 +12,7 @@ from ..._libraries import import_quietly
 from ..._typing import Floats, Integers
 from ..model.naming import group_label
 from ..model.problem import Group, Problem
-from ..parts.entries import Entry
-from ..parts.part import Declared
+from ..parts.part import Declared, Entry
 
 pm = import_quietly("pymc")
 

@@ -33,8 +33,7 @@ from .coordinates import (
     slots_of,
     to_value,
 )
-from .records import record_at, records_at
-from .variants import inner
+from .records import inner, record_at, records_at
 from .warp import N_KNOTS, warp, warp_force
 
 _STEP = 1e-5

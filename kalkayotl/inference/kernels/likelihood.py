@@ -22,8 +22,7 @@ from ..._compiled import (
 )
 from ..._typing import Floats
 from ..integral.records import BATCH, NOTHING
-from .records import CHANNELS, COMMON, GROWING, MODEL, record_at, records_at
-from .variants import total
+from .records import CHANNELS, COMMON, GROWING, MODEL, record_at, records_at, total
 from .weighing import (
     add_gradient,
     add_share_gradient,

@@ -24,15 +24,16 @@ from .records import (
     PREPARE,
     WORK,
     common_of,
+    inner,
     population_of,
     portion_of,
     record_at,
     records_at,
     run,
+    total,
     variants_of,
     weighed_of,
 )
-from .variants import inner, total
 
 
 @routine

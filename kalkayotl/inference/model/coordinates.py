@@ -12,8 +12,7 @@ from ...structure import sky_layout
 from ..integral.geometry import SOLID
 from ..kernels.coordinates import COORDINATES, FIXED, SLOT, convert_rows
 from ..kernels.records import Struct
-from ..parts.entries import Entry
-from ..parts.part import Named
+from ..parts.part import Entry, Named
 from .problem import Group, Problem
 
 #: Components are separate once they lie this many times the sum of their widths apart.

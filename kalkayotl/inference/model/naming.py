@@ -6,8 +6,7 @@ import numpy as np
 
 from ..._typing import Floats, Integers
 from ...priors import GGD
-from ..parts.entries import each_entry
-from ..parts.part import PER_COMPONENT, Declared, Reported
+from ..parts.part import PER_COMPONENT, Declared, Reported, each_entry
 from ..populations.base import ABUNDANCE, SHAPE
 from .problem import Problem
 

@@ -15,9 +15,8 @@ from ...priors import Family
 from ...priors.base import Solid
 from ...structure.footprint import Footprint
 from ..errors.covariance import SkyCovariance
-from ..parts.entries import Entries, Entry
 from ..parts.observed import ObservedStars
-from ..parts.part import Part
+from ..parts.part import Entries, Entry, Part
 from ..parts.specification import Specification
 from ..populations.base import ABUNDANCE, ClusterPopulation
 from ..populations.field import FieldPopulation, TabulatedField

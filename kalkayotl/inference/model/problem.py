@@ -12,8 +12,8 @@ from ...diagram.fitting import DistanceTerm
 from ...members.measurements import Measurements
 from ...priors import Prior
 from ..errors.covariance import CorrelatedErrors, SkyCovariance
-from ..parts.entries import Entries, Entry, each_entry
 from ..parts.observed import ObservedStars
+from ..parts.part import Entries, Entry, each_entry
 from ..parts.specification import Specification
 from ..populations.base import ClusterPopulation
 from ..populations.field import FieldPopulation

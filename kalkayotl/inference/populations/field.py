@@ -17,11 +17,9 @@ from ...priors.gaussian import NORMAL
 from ...priors.profile import Profile
 from ...structure.sky_layout import enclosing_radius
 from ..integral.geometry import LOGARITHMIC
-from ..kernels.records import BACKWARD, FORWARD, gradient_of, values_of
-from ..kernels.variants import total
-from ..parts.entries import Entry
+from ..kernels.records import BACKWARD, FORWARD, gradient_of, total, values_of
 from ..parts.observed import ObservedMotions, ObservedStars
-from ..parts.part import Declared, per_star, record_type
+from ..parts.part import Declared, Entry, per_star, record_type
 from ..terms.motion_estimate import MotionEstimate
 from ..terms.motion_kernel import A
 from ..terms.motion_window import chance_within

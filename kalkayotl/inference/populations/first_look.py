@@ -21,7 +21,7 @@ from ...search.clumps import Clump, separate_clumps
 from ...structure import sky_layout
 from ..errors.covariance import SkyCovariance
 from ..errors.mean_parallax import RoughParallax, rough_parallax
-from ..parts.entries import Entry
+from ..parts.part import Entry
 from ..parts.specification import Specification
 from .defaults import default_location
 

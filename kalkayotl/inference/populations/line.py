@@ -23,12 +23,11 @@ from ..kernels.records import (
     gradient_of,
     population_of,
     records_at,
+    total,
     values_of,
 )
-from ..kernels.variants import total
-from ..parts.entries import Entry
 from ..parts.observed import ObservedStars
-from ..parts.part import PER_COMPONENT, Declared, Named, record_type
+from ..parts.part import PER_COMPONENT, Declared, Entry, Named, record_type
 from .base import (
     ABUNDANCE,
     FARTHEST,

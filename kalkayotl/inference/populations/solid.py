@@ -49,13 +49,21 @@ from ..kernels.records import (
     records_at,
     rows,
     to_batches,
+    total,
     values_of,
     weighed_of,
 )
-from ..kernels.variants import total
-from ..parts.entries import Entry, log_shape_entries, principal_axes, unbounded
 from ..parts.observed import ObservedStars
-from ..parts.part import Declared, Named, Reported, record_type
+from ..parts.part import (
+    Declared,
+    Entry,
+    Named,
+    Reported,
+    log_shape_entries,
+    principal_axes,
+    record_type,
+    unbounded,
+)
 from ..terms.cut import Cut
 from .base import (
     ABUNDANCE,

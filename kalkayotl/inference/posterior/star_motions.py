@@ -11,8 +11,8 @@ from ..._progress import slow_work_bar
 from ..._typing import Floats, Integers
 from ..integral.records import BATCH
 from ..model.star_model import StarModel
-from ..parts.entries import axes_matrix
 from ..parts.observed import ObservedMotions
+from ..parts.part import axes_matrix
 from ..populations.solid import SolidCluster
 from ..terms.motion import UNKNOWN, Motion
 from ..terms.motion_kernel import IS_WIDE, A

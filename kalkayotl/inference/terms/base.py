@@ -8,9 +8,8 @@ most once.
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
-from ..parts.entries import Entries
 from ..parts.observed import ObservedStars
-from ..parts.part import Named, Part
+from ..parts.part import Entries, Named, Part
 from ..populations.first_look import FirstLook
 
 

@@ -6,10 +6,17 @@ from typing import Self
 from ..._compiled import Record, larger
 from ..._typing import Floats
 from ..integral.records import BATCH, INTERVAL, doubles
-from ..kernels.records import BACKWARD, FORWARD, columns_of, variants_of
-from ..kernels.variants import add_variant, drop_variant, settle
-from ..parts.entries import Entries
+from ..kernels.records import (
+    BACKWARD,
+    FORWARD,
+    add_variant,
+    columns_of,
+    drop_variant,
+    settle,
+    variants_of,
+)
 from ..parts.observed import ObservedStars
+from ..parts.part import Entries
 from ..populations.first_look import FirstLook
 from .base import Term
 

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..._typing import Floats
-from ..parts.entries import axes_matrix
 from ..parts.observed import ObservedStars
-from ..parts.part import Named, Reported, per_star
+from ..parts.part import Named, Reported, axes_matrix, per_star
 from .base import Term
 from .motion_kernel import COLUMNS, DECLARED, IS_WIDE, SETTINGS, STATE, motion_kernel
 

@@ -13,8 +13,8 @@ from ...exceptions import InputError
 from ...hyperpriors import LogNormal, Normal
 from ...members.measurements import Measurements, Motions
 from ...velocities import _DISPERSION, _OUTLIERS, _RADIAL, _VELOCITY, _WIDE_SCALE, VelocityModel
-from ..parts.entries import Entry, each_entry, log_shape_entries, unbounded
 from ..parts.observed import ObservedMotions, ObservedStars
+from ..parts.part import Entry, each_entry, log_shape_entries, unbounded
 from .motion import UNKNOWN, Motion
 from .motion_kernel import A
 from .motion_window import MemberMotions, Window, find_window

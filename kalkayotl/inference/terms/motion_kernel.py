@@ -38,16 +38,18 @@ from ..kernels.records import (
     CHANNELS,
     FORWARD,
     PREPARE,
+    add_variant,
     columns_of,
+    drop_variant,
     gradient_of,
     portion_of,
     record_at,
     rows,
     state_of,
+    total,
     values_of,
     variants_of,
 )
-from ..kernels.variants import add_variant, drop_variant, total
 from ..parts.part import Declared, record_type
 from .motion_density import (
     LEAST_CHANCE,

@@ -5,11 +5,17 @@ from typing import Any, Self
 
 from ..._compiled import Record
 from ..integral.records import POINT
-from ..kernels.records import BACKWARD, FORWARD, gradient_of, values_of, variants_of
-from ..kernels.variants import set_errors, settle
-from ..parts.entries import Entries, Entry
+from ..kernels.records import (
+    BACKWARD,
+    FORWARD,
+    gradient_of,
+    set_errors,
+    settle,
+    values_of,
+    variants_of,
+)
 from ..parts.observed import ObservedStars
-from ..parts.part import Declared, Named, record_type
+from ..parts.part import Declared, Entries, Entry, Named, record_type
 from ..parts.specification import ERROR_SCALE
 from ..populations.first_look import FirstLook
 from .base import Term

@@ -5,11 +5,9 @@ from typing import Any, Self
 
 from ..._compiled import Record
 from ...hyperpriors import Normal
-from ..kernels.records import BACKWARD, FORWARD, gradient_of, values_of
-from ..kernels.variants import total
-from ..parts.entries import Entries, unbounded
+from ..kernels.records import BACKWARD, FORWARD, gradient_of, total, values_of
 from ..parts.observed import ObservedStars
-from ..parts.part import Declared, Named, record_type
+from ..parts.part import Declared, Entries, Named, record_type, unbounded
 from ..populations.first_look import FirstLook
 from .base import Term
 

@@ -13,16 +13,18 @@ from ..integral.records import BATCH, doubles
 from ..kernels.records import (
     BACKWARD,
     FORWARD,
+    add_variant,
     columns_of,
+    drop_variant,
     gradient_of,
+    inner,
     state_of,
+    total,
     values_of,
     variants_of,
 )
-from ..kernels.variants import add_variant, drop_variant, inner, total
-from ..parts.entries import Entries, Entry
 from ..parts.observed import ObservedStars
-from ..parts.part import Declared, Named, record_type
+from ..parts.part import Declared, Entries, Entry, Named, record_type
 from ..populations.first_look import FirstLook
 from .base import Term
 

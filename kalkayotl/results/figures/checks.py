@@ -14,10 +14,10 @@ from scipy.ndimage import gaussian_filter
 from ..._typing import Floats
 from ...exceptions import InputError
 from ...gaia.covariance import PUBLISHED, resolve_covariance
-from ..comparison import JEFFREYS_SCALE
 from ..estimates import Estimate
 from ..predictive import PredictiveCheck, predictive_check
 from ..stars import find_stars, star_draws
+from ..summaries import JEFFREYS_SCALE
 from ..view import FitLike, GroupView
 from . import style
 
