@@ -168,7 +168,7 @@ def test_an_interruption_while_writing_leaves_no_file(run, tmp_path, monkeypatch
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("kalkayotl.plots.overview", interrupt)
+    monkeypatch.setattr("kalkayotl.plots.Page.draw", interrupt)
     status, _, err = run("fit members.csv --seed 1 -o results -q")
     assert (status, err.strip()) == (130, "kalkayotl: interrupted")
     assert names_in(tmp_path) == ["members.csv"]
@@ -248,7 +248,7 @@ def test_check_says_what_would_be_used(run):
         ("fit members.csv --prior king --hint-distance 100", "--hint-center guides"),
         ("fit members.csv --colour red", "--colour"),
         ("check members.csv --table 3", "no table 3"),
-        ("check members.csv --encoding morse", "Unknown encoding"),
+        ("check members.csv --encoding morse", "Give another --encoding"),
         ("compare members.csv --priors gaussian,gaussian3d", "different data"),
         ("compare members.csv --priors 'gaussian, gaussian3d,'", "different data"),
         ("compare members.csv --priors ,", "--priors"),

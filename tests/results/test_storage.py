@@ -48,8 +48,9 @@ def test_a_fit_comes_back_whole(any_fit, tmp_path):
         for name, column in expected.columns.items():
             assert (type(found[name]), found[name].unit) == (type(column), column.unit)
             assert found[name].value.tolist() == column.value.tolist()
+    assert back._measurements.provenance == any_fit._measurements.provenance
     for field in dataclasses.fields(back._measurements):
-        if field.name != "covariance":
+        if field.name not in ("covariance", "provenance"):
             np.testing.assert_equal(
                 getattr(back._measurements, field.name), getattr(any_fit._measurements, field.name)
             )
