@@ -1,10 +1,9 @@
-"""Compiled code on disk, in the user's cache folder.
+"""Shorter waits for Numba: compiled code kept on disk, and less work on inner functions.
 
-The cache rests on Numba's private API. Wherever that fails, the code is compiled afresh.
+Both rest on Numba's private API. Wherever that fails, the code is compiled in the usual way.
 """
 
 import ast
-import contextlib
 import functools
 import hashlib
 import logging
@@ -13,12 +12,14 @@ import pickle
 import sys
 import tempfile
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 import numba
 import platformdirs
+from numba.core import event
 
 
 def is_writable(folder: Path) -> bool:
@@ -38,9 +39,8 @@ def cache_folder() -> Path | None:
     folder = Path(chosen, "kalkayotl") if chosen else platformdirs.user_cache_path("kalkayotl")
     if is_writable(folder):
         return folder
-    if not hasattr(os, "getuid"):
-        return None
-    with contextlib.suppress(OSError):
+    # Windows has no `getuid`.
+    with suppress(OSError, AttributeError):
         folder = Path(tempfile.gettempdir(), f"kalkayotl-{os.getuid()}")
         # The cache holds code, so a folder that another user could have filled is never read.
         if is_writable(folder):
@@ -51,23 +51,21 @@ def cache_folder() -> Path | None:
 
 
 @functools.cache
-def _imported_files(path: Path) -> frozenset[Path]:
-    files = set()
+def _imported_files(path: Path) -> list[Path]:
+    files = []
     for node in ast.parse(path.read_bytes()).body:
         if isinstance(node, ast.ImportFrom) and node.level:
             module = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
-            files |= {module.with_suffix(".py"), *(module / f"{n.name}.py" for n in node.names)}
-    return frozenset(file for file in files if file.is_file())
+            files += [module.with_suffix(".py"), *(module / f"{n.name}.py" for n in node.names)]
+    return [file for file in files if file.is_file()]
 
 
 @functools.cache
 def source_digest(path: Path) -> str:
     """A digest of a module and of all that it imports from this package, directly or not."""
-    files, pending = set(), [path]
-    while pending:
-        if (file := pending.pop()) not in files:
-            files.add(file)
-            pending += _imported_files(file)
+    files = [path]
+    for file in files:
+        files += [each for each in dict.fromkeys(_imported_files(file)) if each not in files]
     return files_digest(files)
 
 
@@ -85,7 +83,7 @@ def _report_broken_cache() -> None:
     )
 
 
-@contextlib.contextmanager
+@contextmanager
 def optional_caching() -> Iterator[None]:
     """Abandon a block that uses Numba's private API if it fails, and say so once."""
     try:
@@ -114,22 +112,14 @@ class DiskCache:
         # The empty cache answers whatever else this release of Numba asks of a cache.
         return getattr(self._replaced, name)
 
-    # Numba calls these two, so a change in their arguments must be caught as well.
-    def load_overload(self, *arguments: Any, **keywords: Any) -> Any:
-        with optional_caching():
-            return self._load(*arguments, **keywords)
-        return None
-
-    def save_overload(self, *arguments: Any, **keywords: Any) -> None:
-        with optional_caching():
-            self._save(*arguments, **keywords)
-
     def _path(self, signature: Any, codegen: Any) -> Path | None:
         facts = self._key, str(signature), codegen.magic_tuple(), numba.__version__, sys.version
         folder = cache_folder()
         return folder and folder / f"{hashlib.sha256(repr(facts).encode()).hexdigest()[:40]}.bin"
 
-    def _load(self, sig: Any, target_context: Any) -> Any:
+    # As decorators, these also catch a change in the arguments with which Numba calls the methods.
+    @optional_caching()
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
         from numba.core.compiler import CompileResult
 
         target_context.refresh()
@@ -142,7 +132,8 @@ class DiskCache:
             return None
         return CompileResult._rebuild(target_context, *pickle.loads(content[32:]))
 
-    def _save(self, sig: Any, cres: Any) -> None:
+    @optional_caching()
+    def save_overload(self, sig: Any, cres: Any) -> None:
         from numba.core.serialize import dumps
 
         path = self._path(sig, cres.codegen)
@@ -151,9 +142,105 @@ class DiskCache:
         content = dumps(cres._reduce())
         partial = path.with_suffix(f".{uuid.uuid4().hex}")
         # A full disk costs only a later compilation.
-        with contextlib.suppress(OSError):
+        with suppress(OSError):
             try:
                 partial.write_bytes(hashlib.sha256(content).digest() + content)
                 partial.replace(path)
             finally:
                 partial.unlink(missing_ok=True)
+
+
+class _Listener(event.Listener):
+    def __init__(self, notify: Callable[[Any], object]) -> None:
+        self._notify = notify
+
+    def on_start(self, started: Any) -> None:
+        self._notify(started)
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+def before_each_compilation(notify: Callable[[Any], object]) -> AbstractContextManager[Any]:
+    """Within this context, call `notify` with Numba's event whenever a function is compiled."""
+    return event.install_listener("numba:compile", _Listener(notify))
+
+
+#: The first and the last release of Numba on which `link_only_options` was tested.
+_TESTED = ((0, 61), (0, 68))
+
+
+class _WithoutEnvironments:
+    """A code generator that has no machine code in which to store a function's environment."""
+
+    def __init__(self, codegen: Any) -> None:
+        self._codegen = codegen
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._codegen, name)
+
+    def set_env(self, *_: Any) -> None:
+        pass
+
+
+@functools.cache
+def link_only_options() -> dict[str, Any]:
+    """Options of `numba.njit`, for a function that only other compiled functions call.
+
+    Numba optimises each function and makes machine code of it, and does both again within every
+    caller. Only the callers' copies ever run, so these options leave out the rest, which saves a
+    third of the first wait.
+    """
+    if not _TESTED[0] <= numba.version_info.short <= _TESTED[1]:
+        return {}
+    from numba.core.codegen import JITCodeLibrary
+    from numba.core.compiler import Compiler
+
+    class Library(JITCodeLibrary):
+        @property
+        def codegen(self) -> Any:
+            return _WithoutEnvironments(self._codegen)
+
+        def _optimize_final_module(self) -> None:
+            pass
+
+        def _finalize_final_module(self) -> None:
+            self._finalized = True
+
+        def get_pointer_to_function(self, name: str) -> int:
+            self._ensure_finalized()
+            return 0
+
+    class Pipeline(Compiler):
+        def __init__(self, typing: Any, target: Any, _: Any, *others: Any) -> None:
+            super().__init__(typing, target, Library(target.codegen(), "inner"), *others)
+
+    return {"pipeline_class": Pipeline}
+
+
+def _link_if_inner(started: Any) -> None:
+    function = started.data["dispatcher"]
+    # Without a wrapper it can only be linked; but a cache would need its machine code.
+    is_inner = all(map(function.targetoptions.get, ("no_cpython_wrapper", "no_cfunc_wrapper")))
+    if is_inner and function.stats.cache_path is None:
+        function._compiler.pipeline_class = link_only_options()["pipeline_class"]
+
+
+def cached_c_function(
+    generate: Callable[[], Callable[..., Any]], signature: Any, key: str, options: dict[str, Any]
+) -> Any:
+    """The C function that the cache has under `key`; or else `generate()`, compiled and saved."""
+    from numba.core.ccallback import CFunc
+    from numba.core.registry import cpu_target
+
+    cache = DiskCache(key)
+    found = cache.load_overload(signature, cpu_target.target_context)
+    cache.load_overload = lambda *_: found  # type: ignore[method-assign]
+    # Numba wants a function even when it has nothing to compile.
+    function = generate if found else generate()
+    compiled: Any = CFunc(function, (signature.args, signature.return_type), {}, options)
+    cache.install(compiled)
+    # PyTensor's inner functions, and Numba's own, are treated like ours.
+    with before_each_compilation(_link_if_inner) if link_only_options() else nullcontext():
+        compiled.compile()
+    return compiled

@@ -11,14 +11,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
 
-import numba
 import numba.extending
 import numpy as np
 from llvmlite import ir
 from numba import types
 
-from ._cache import DiskCache, optional_caching, source_digest
-from ._linking import link_only_options, linking_only
+from ._cache import DiskCache, cached_c_function, link_only_options, optional_caching, source_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 #: One element of a structured array, as compiled code sees it.
@@ -35,11 +33,8 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy"}
 
 def _if_known(option: str) -> dict[str, Any]:
     """Set an undocumented option that only saves time, unless Numba no longer has it."""
-    try:
-        from numba.core.cpu import CPUTargetOptions
-    except ImportError:
-        return {}
-    return {option: True} if hasattr(CPUTargetOptions, option) else {}
+    known = getattr(getattr(numba.core, "cpu", None), "CPUTargetOptions", None)
+    return {option: True} if hasattr(known, option) else {}
 
 
 _OUTER = _OPTIONS | _if_known("no_cfunc_wrapper")
@@ -65,15 +60,14 @@ def _versioned(function: Function) -> Function:
     return function
 
 
-def _cache_for(function: Callable[..., Any]) -> DiskCache:
-    return DiskCache(f"{function.__module__}.{_versioned(function).__qualname__}")
+def _cache_key(function: Callable[..., Any]) -> str:
+    return f"{function.__module__}.{_versioned(function).__qualname__}"
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls; it releases the GIL and is cached on disk."""
-    cache = _cache_for(function)
-    dispatcher: Any = numba.njit(function, nogil=True, **_OUTER)
-    cache.install(dispatcher)
+    dispatcher: Any = numba.njit(_versioned(function), nogil=True, **_OUTER)
+    DiskCache(_cache_key(function)).install(dispatcher)
     return cast(Function, dispatcher)
 
 
@@ -102,30 +96,11 @@ def procedure(*arguments: Any) -> Any:
     return types.void(*(numba.from_dtype(a) if isinstance(a, np.dtype) else a for a in arguments))
 
 
-def _through_cache(function: Callable[..., Any], signature: Any, cache: DiskCache) -> Any:
-    from numba.core.ccallback import CFunc
-
-    compiled: Any = CFunc(function, (signature.args, signature.return_type), {}, _OPTIONS)
-    cache.install(compiled)
-    with linking_only():
-        compiled.compile()
-    return compiled
-
-
-def _compile_c_function(
-    function: Callable[..., Any], signature: Any, cache: DiskCache | None
-) -> Any:
-    if cache:
-        with optional_caching():
-            return _through_cache(function, signature, cache)
-    return numba.cfunc(signature, **_OPTIONS)(function)
-
-
 @functools.cache
 def _c_function(function: Callable[..., Any], signature: Any) -> Any:
     # A closure may hold a user's code, which no digest of ours would follow.
-    cache = None if function.__closure__ else _cache_for(function)
-    return _compile_c_function(function, signature, cache)
+    key = None if function.__closure__ else _cache_key(function)
+    return generated_c_function(lambda: function, signature, key)
 
 
 def c_function(function: Callable[..., Any], signature: Any) -> Any:
@@ -141,13 +116,8 @@ def generated_c_function(
     with _compiler_lock:
         if key:
             with optional_caching():
-                from numba.core.registry import cpu_target
-
-                cache = DiskCache(key)
-                if found := cache.load_overload(signature, cpu_target.target_context):
-                    cache.load_overload = lambda *_: found  # type: ignore[method-assign]
-                    return _through_cache(generate, signature, cache)
-        return _compile_c_function(generate(), signature, DiskCache(key) if key else None)
+                return cached_c_function(generate, signature, key, _OPTIONS)
+        return numba.cfunc(signature, **_OPTIONS)(generate())
 
 
 @_intrinsic
@@ -180,19 +150,13 @@ def as_pointer(_: Any, address: Any) -> Any:
 
 
 @_intrinsic
-def _bits(_: Any, value: Any) -> Any:
+def _recast(_: Any, value: Any) -> Any:
+    """A double's bits as an unsigned integer, or the reverse."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], ir.IntType(64))
+        return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
 
-    return types.uint64(types.float64), generate
-
-
-@_intrinsic
-def _from_bits(_: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], ir.DoubleType())
-
-    return types.float64(types.uint64), generate
+    return (types.uint64 if value == types.float64 else types.float64)(value), generate
 
 
 @_intrinsic
@@ -238,17 +202,17 @@ def exp(x: float) -> float:
     low = fma(r2, fma(r, 1 / 6, 1 / 2), 1 + r)
     middle = fma(r2, fma(r, 1 / 5040, 1 / 720), fma(r, 1 / 120, 1 / 24))
     series = fma(r2 * r2, fma(r2 * r2, fma(r, 1 / 362880, 1 / 40320), middle), low)
-    return _from_bits(_bits(series) + (_bits(rounded) << numba.uint64(52)))
+    return _recast(_recast(series) + (_recast(rounded) << numba.uint64(52)))
 
 
 @inline
 def log(x: float) -> float:
     """The logarithm, with its argument held above 1e-300."""
     # Adding this offset splits x into 2**k times a mantissa between √½ and √2.
-    shifted = _bits(larger(x, 1e-300)) + numba.uint64(0x95F619980C433)
-    k = _from_bits((shifted >> numba.uint64(52)) | numba.uint64(0x4330000000000000))
+    shifted = _recast(larger(x, 1e-300)) + numba.uint64(0x95F619980C433)
+    k = _recast((shifted >> numba.uint64(52)) | numba.uint64(0x4330000000000000))
     k -= 2.0**52 + 1023
-    m = _from_bits((shifted & numba.uint64(0xFFFFFFFFFFFFF)) + numba.uint64(0x3FE6A09E667F3BCD))
+    m = _recast((shifted & numba.uint64(0xFFFFFFFFFFFFF)) + numba.uint64(0x3FE6A09E667F3BCD))
     s = (m - 1) / (m + 1)
     s2 = s * s
     s4 = s2 * s2

@@ -27,16 +27,14 @@ def _somewhere_to_write() -> Iterator[None]:
         changes["PYTENSOR_FLAGS"] = f"{flags},base_compiledir={spare}/pytensor".lstrip(",")
     if "arviz" not in sys.modules and not is_writable(platformdirs.user_cache_path()):
         changes["XDG_CACHE_HOME"] = str(cache_folder() or tempfile.mkdtemp())
-    before = {name: os.environ.get(name) for name in changes}
+    before = {name: os.environ[name] for name in changes if name in os.environ}
     os.environ.update(changes)
     try:
         yield
     finally:
-        for name, value in before.items():
-            if value is None:
-                del os.environ[name]
-            else:
-                os.environ[name] = value
+        for name in changes:
+            del os.environ[name]
+        os.environ.update(before)
 
 
 @functools.cache

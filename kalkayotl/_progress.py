@@ -4,24 +4,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from numba.core import event
 from tqdm import tqdm
+
+from ._cache import before_each_compilation
 
 
 def slow_work_bar(show: bool, description: str, **options: Any) -> Any:
     """A bar that appears only on a terminal, and only once the work has taken two seconds."""
     return tqdm(desc=description, disable=None if show else True, delay=2, leave=False, **options)
-
-
-class _Ticker(event.Listener):
-    def __init__(self, bar: Any) -> None:
-        self._bar = bar
-
-    def on_start(self, _: Any) -> None:
-        pass
-
-    def on_end(self, _: Any) -> None:
-        self._bar.update()
 
 
 @contextmanager
@@ -30,6 +20,6 @@ def compilation_bar(show: bool) -> Iterator[None]:
     description = "Compiling, on first use only (about a minute)"
     with (
         slow_work_bar(show, description, bar_format="{desc}: {elapsed}") as bar,
-        event.install_listener("numba:compile", _Ticker(bar)),
+        before_each_compilation(lambda _: bar.update()),
     ):
         yield

@@ -4,5 +4,3 @@ Fill a `records.LINES` with each star's parallax and variance and with the profi
 line; `calls.integrate` returns each star's value and derivatives in a `records.TERM`. What
 is built on those, such as a mixture of errors or velocities, is in `kernels`.
 """
-
-__all__: list[str] = []

@@ -3,16 +3,11 @@
 import functools
 import math
 
-from ..._compiled import Record, as_bool, call_back, clip, exp, larger, log, routine
+from ..._compiled import Record, as_bool, as_int, call_back, clip, exp, larger, log, routine
 from ...priors.profile import MAX_SHAPES
 from .planning import plan_nodes, plan_points, plan_windows
 from .quadrature import apply_rules, clear
-from .records import (
-    INTERVAL,
-    NOTHING,
-    POINT,
-    WHOLE,
-)
+from .records import INTERVAL, NOTHING, POINT, WHOLE
 from .shortcuts import address_of
 
 #: An error so large that the noise is flat, and the integral is that of the profile alone.
@@ -63,13 +58,16 @@ def _add_panel(term: Record, panel: Record, count: int, n_shapes: int) -> None:
 
 
 @routine
-def _integrate_interval(work: Record, count: int, profile: Record, term: Record) -> None:
-    """In three panels, since the two limits can be far sharper than the profile."""
+def _integrate_interval(
+    lines: Record, count: int, profile: Record, work: Record, term: Record
+) -> None:
+    """All the lines, in three panels, since the two limits can be far sharper than the profile."""
     stars = work.stars
     for i in range(count):
-        stars.hermite[i] = 0
+        stars.hermite[i], work.pending[i] = 0, i
+        clear(term, i, profile.n_shapes)
+    load_pending(lines, count, as_int(INTERVAL), work)
     plan_windows(work, count, profile)
-    clear(term, count, profile.n_shapes)
     for panel in range(3):
         for i in range(count):
             start, stop = stars.start[i], larger(stars.stop[i], stars.start[i])
@@ -89,30 +87,22 @@ def integrator(
     lines: Record, count: int, profile: Record, kind: int, work: Record, term: Record
 ) -> None:
     """∫ profile(x) · noise(parallax(x)) dx, times d² through a solid body."""
-    work.n_pending = count
+    for i in range(count):
+        work.unserved[i] = 1.0
     if profile.quick:
         call_back(profile.quick, (lines, count, profile, kind, work, term))
-    pending = work.n_pending
+    pending = 0
+    for i in range(count):
+        work.pending[pending] = i
+        pending += work.unserved[i] > 0
     if pending == 0:
         return
     if kind == INTERVAL:
-        pending = count
-    for i in range(count if pending == count else 0):
-        work.pending[i] = i
-    load_pending(lines, pending, kind, work)
-    if kind == INTERVAL:
-        _integrate_interval(work, count, profile, term)
+        _integrate_interval(lines, count, profile, work, term)
         return
-    panel = work.panel
+    load_pending(lines, pending, kind, work)
     plan_points(work, pending, profile)
-    apply_rules(work, pending, profile, as_bool(False), panel if pending < count else term)
-    for n in range(pending if pending < count else 0):
-        i = work.pending[n]
-        term.value[i], term.d_impact[i] = panel.value[n], panel.d_impact[n]
-        term.d_shift[i], term.d_variance[i] = panel.d_shift[n], panel.d_variance[n]
-        term.d_centre[i], term.d_width[i] = panel.d_centre[n], panel.d_width[n]
-        for k in range(profile.n_shapes):
-            term.d_shape[k, i] = panel.d_shape[k, n]
+    apply_rules(work, pending, profile, as_bool(False), term)
     for i in range(count if kind == WHOLE else 0):
         term.value[i] -= _LOG_FLAT_NOISE
         term.d_shift[i] = term.d_variance[i] = 0.0

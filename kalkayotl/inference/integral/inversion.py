@@ -8,10 +8,9 @@ from ...priors.profile import PLUMMER
 from .geometry import parallax_at
 from .integrator import load_pending
 from .planning import plan_points
-from .plummer_draws import draw_plummer
+from .plummer import draw_plummer
 from .quadrature import evaluate_nodes, sort_by_rule
-from .records import LANES, POINT, node_index
-from .rules import FIRST_LEGENDRE, N_RULES, NODES, STARTS, WEIGHTS
+from .records import FIRST_LEGENDRE, LANES, N_RULES, NODES, POINT, STARTS, WEIGHTS, node_index
 
 
 @routine

@@ -7,7 +7,7 @@ from ..._typing import Floats
 from ...priors.profile import MAX_SHAPES
 from .calls import density_at_nodes, extent_at_stars
 from .geometry import SOLID
-from .rules import LEGENDRE_RULE, NODES, STARTS, WEIGHTS
+from .records import LEGENDRE_RULE, NODES, STARTS, WEIGHTS
 
 _SIZE = 48
 _START = int(STARTS[LEGENDRE_RULE[_SIZE]])

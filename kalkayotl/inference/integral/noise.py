@@ -2,25 +2,23 @@
 
 import math
 
-import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import erfcx
 
 from ..._compiled import Record, exp, fma, inline, larger, log, routine
+from ..._typing import Floats
 from .records import LANES, node_index
 
 _INVERSE_ROOT_2PI = 1 / math.sqrt(2 * math.pi)
 
 
-def _fit_tail() -> tuple[float, ...]:
-    def scaled_tail(v: np.ndarray) -> np.ndarray:
-        t = (v + 1) / 2
-        return 0.5 * erfcx(4 * (1 / t - 1) / math.sqrt(2)) / t
-
-    return tuple(Chebyshev.interpolate(scaled_tail, 15).convert(kind=Polynomial).coef[::-1])
+def _tail_to_fit(v: Floats) -> Floats:
+    """`scaled_tail` over t, as a function of v, in which it is close to a polynomial."""
+    t = (v + 1) / 2
+    return 0.5 * erfcx(4 * (1 / t - 1) / math.sqrt(2)) / t
 
 
-_TAIL = _fit_tail()
+_TAIL = tuple(Chebyshev.interpolate(_tail_to_fit, 15).convert(kind=Polynomial).coef[::-1])
 
 
 @inline
@@ -35,7 +33,10 @@ def scaled_tail(z: float) -> float:
 
 
 @routine
-def point_noise(work: Record, size: int) -> None:
+def fill_noise(work: Record, size: int, interval: bool) -> None:
+    if interval:
+        _interval_noise(work, size)
+        return
     lanes, nodes = work.lanes, work.nodes
     for k in range(size):
         for i in range(LANES):
@@ -49,7 +50,7 @@ def point_noise(work: Record, size: int) -> None:
 
 
 @routine
-def interval_noise(work: Record, size: int) -> None:
+def _interval_noise(work: Record, size: int) -> None:
     lanes, nodes = work.lanes, work.nodes
     for k in range(size):
         for i in range(LANES):

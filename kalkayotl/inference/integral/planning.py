@@ -6,8 +6,7 @@ from ..._compiled import Record, asinh, clip, exp, inline, larger, log, routine,
 from ...priors.profile import CAREFUL, HERMITE
 from .calls import density_at_nodes, density_at_stars, extent_at_stars
 from .geometry import LOGARITHMIC, PARALLAX, SOLID, parallax_at, parallax_rate, position_at
-from .records import DEPTH, MAX_NODES, NOTHING
-from .rules import LEGENDRE_RULE
+from .records import DEPTH, LEGENDRE_RULE, MAX_NODES, NOTHING
 
 _ZOOM_CELLS = 64
 
@@ -83,17 +82,9 @@ def _x_at(stars: Record, i: int, geometry: int, parallax: float) -> float:
 
 @inline
 def _squeeze(stars: Record, i: int, geometry: int, parallax: float) -> float:
-    """The log of how much less a step in parallax covers here than at the core, if nearer."""
-    power = (
-        0
-        if geometry == PARALLAX
-        else 1
-        if geometry == LOGARITHMIC
-        else 4
-        if geometry == SOLID
-        else 2
-    )
-    return power * log(larger(parallax / stars.core[i], 1.0))
+    """How far the log Jacobian from parallax to the profile's mass lies below that at the core."""
+    of_line = 0 if geometry == PARALLAX else 1 if geometry == LOGARITHMIC else 2
+    return (4 if geometry == SOLID else of_line) * log(larger(parallax / stars.core[i], 1.0))
 
 
 @routine

@@ -3,12 +3,11 @@
 Derivatives are taken under the integral at fixed x, so a profile's hard edge adds no term.
 """
 
-from ..._compiled import Record, as_int, exp, larger, log, routine
+from ..._compiled import Record, as_int, exp, inline, larger, log, routine
 from .calls import density_at_nodes
 from .geometry import PARALLAX, SOLID, parallax_at, parallax_rate, position_at
-from .noise import interval_noise, point_noise
-from .records import LANES, NOTHING, node_index
-from .rules import FIRST_LEGENDRE, N_RULES, NODES, STARTS, WEIGHTS
+from .noise import fill_noise
+from .records import FIRST_LEGENDRE, LANES, N_RULES, NODES, NOTHING, STARTS, WEIGHTS, node_index
 
 
 @routine
@@ -72,10 +71,7 @@ def evaluate_nodes(
                 step = weight * lanes.half[i] * stretch * (grown + shrunk)
                 nodes.weight[n] = step * lanes.inverse_width[i] * volume / abs(rate)
     density_at_nodes(work, size * LANES, profile)
-    if interval:
-        interval_noise(work, size)
-    else:
-        point_noise(work, size)
+    fill_noise(work, size, interval)
     for i in range(LANES):
         lanes.peak[i] = NOTHING
     for k in range(size):
@@ -125,10 +121,7 @@ def _add_zero_parallax_edge(work: Record, profile: Record, interval: bool) -> No
         nodes.x[i] = -lanes.centre[i] * lanes.inverse_width[i]
         nodes.parallax[i], nodes.weight[i] = 0.0, 1.0
     density_at_nodes(work, LANES, profile)
-    if interval:
-        interval_noise(work, as_int(1))
-    else:
-        point_noise(work, as_int(1))
+    fill_noise(work, as_int(1), interval)
     for i in range(LANES):
         if nodes.log_density[i] > -600:
             edge = exp(nodes.log_density[i] + nodes.log_noise[i] - lanes.peak[i])
@@ -137,23 +130,23 @@ def _add_zero_parallax_edge(work: Record, profile: Record, interval: bool) -> No
             lanes.d_width[i] += edge * nodes.x[i]
 
 
-@routine
-def clear(term: Record, count: int, n_shapes: int) -> None:
-    for i in range(count):
-        term.value[i] = NOTHING
-        term.d_shift[i] = term.d_variance[i] = term.d_centre[i] = 0.0
-        term.d_width[i] = term.d_impact[i] = 0.0
+@inline
+def clear(term: Record, i: int, n_shapes: int) -> None:
+    """Give one line an integral of zero."""
+    term.value[i] = NOTHING
+    term.d_shift[i] = term.d_variance[i] = term.d_centre[i] = 0.0
+    term.d_width[i] = term.d_impact[i] = 0.0
     for shape in range(n_shapes):
-        for i in range(count):
-            term.d_shape[shape, i] = 0.0
+        term.d_shape[shape, i] = 0.0
 
 
 @routine
 def apply_rules(work: Record, count: int, profile: Record, interval: bool, term: Record) -> None:
+    """Integrate the planned stars, into the places of `term` that `work.pending` lists."""
     stars, lanes = work.stars, work.lanes
     hermite_end, end = sort_by_rule(work, count)
-    if end < count:
-        clear(term, count, profile.n_shapes)
+    for n in range(count if end < count else 0):
+        clear(term, work.pending[n], profile.n_shapes)
     start = as_int(0)
     while start < end:
         stop = min(start + LANES, hermite_end if start < hermite_end else end)
@@ -162,7 +155,7 @@ def apply_rules(work: Record, count: int, profile: Record, interval: bool, term:
         if profile.geometry == PARALLAX:
             _add_zero_parallax_edge(work, profile, interval)
         for lane in range(stop - start):
-            i, inverse = stars.order[start + lane], lanes.inverse_total[lane]
+            i, inverse = work.pending[stars.order[start + lane]], lanes.inverse_total[lane]
             term.value[i] = lanes.peak[lane]
             term.d_shift[i] = lanes.d_shift[lane] * inverse
             term.d_variance[i] = lanes.d_variance[lane] * inverse

@@ -1,4 +1,4 @@
-"""The records that the integral reads, fills and works in.
+"""The records that the integral reads, fills and works in, and its tables of quadrature rules.
 
 Each record keeps its arrays at fixed offsets in one block of memory. The compiler can then see
 that they do not overlap, and vectorises the loops that run across stars.
@@ -7,6 +7,7 @@ that they do not overlap, and vectorises the loops that run across stars.
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import hermite_e, legendre
 
 from ..._compiled import inline
 from ...priors.profile import MAX_SHAPES, SHAPE_STRIDE
@@ -103,7 +104,8 @@ WORKSPACE = np.dtype(
         ("panel", TERM),
         *integers("pending", BATCH),
         *integers("counts", 64),
-        *integers("n_pending"),
+        # Positive for each star that no shortcut has served.
+        ("unserved", np.float64, ROW),
     ],
     align=True,
 )
@@ -113,3 +115,34 @@ WORKSPACE = np.dtype(
 def node_index(node: int, lane: int) -> int:
     # The mask changes nothing, but proves to the compiler that the index stays in its array.
     return (node & (MAX_NODES - 1)) * LANES + lane
+
+
+_HERMITE_SIZES = (4, 6, 8, 12)
+_LEGENDRE_SIZES = (8, 12, 16, 20, 24, 28, 32, 40, 48, 64, 96, 128, 192, MAX_NODES)
+#: Rules for drawing a star's distance: equal cells, about a third more than the nodes above.
+_CELL_COUNTS = (16, 16, 20, 24, *(min(max(16, 4 * n // 3), MAX_NODES) for n in _LEGENDRE_SIZES))
+_HERMITE_REACH = 5.4
+
+FIRST_LEGENDRE = len(_HERMITE_SIZES)
+#: Rule number r + N_RULES is the drawing rule that goes with rule r.
+N_RULES = FIRST_LEGENDRE + len(_LEGENDRE_SIZES)
+
+
+def _tabulate() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    rules = []
+    for size in _HERMITE_SIZES:
+        nodes, weights = hermite_e.hermegauss(size)
+        rules.append((nodes, weights * np.exp(nodes**2 / 2)))
+    rules += [legendre.leggauss(size) for size in _LEGENDRE_SIZES]
+    for number, size in enumerate(_CELL_COUNTS):
+        reach = _HERMITE_REACH if number < FIRST_LEGENDRE else 1.0
+        cell = 2 * reach / size
+        rules.append(((np.arange(size) + 0.5) * cell - reach, np.full(size, cell)))
+    starts = np.cumsum([0, *(len(nodes) for nodes, _ in rules)])
+    return starts, np.concatenate([r[0] for r in rules]), np.concatenate([r[1] for r in rules])
+
+
+#: Rule r has the nodes NODES[STARTS[r]:STARTS[r + 1]].
+STARTS, NODES, WEIGHTS = _tabulate()
+#: The smallest Gauss–Legendre rule with at least n nodes.
+LEGENDRE_RULE = FIRST_LEGENDRE + np.searchsorted(_LEGENDRE_SIZES, np.arange(MAX_NODES + 1))
