@@ -1,19 +1,18 @@
 """One group's diagram, fitted; and what it says of the distance."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import optimize, special
 
+from .._particles import temper
 from .._typing import Floats, Integers
 from ..isochrones.grid import Grid
 from .curves import Curve
-from .likelihood import AGE, MODULUS, evaluate
+from .likelihood import AGE, MODULUS, DiagramStars, Points, evaluate
 from .priors import CONTRACTING, MODULI, DiagramPrior, choose, modulus_errors, to_thetas
-from .sampler import sample
-from .stars import DiagramStars, Points
 
 #: Of the Student t that stands for the diagram's likelihood of distance. Its tails bound the pull
 #: on a parallax that disagrees.
@@ -23,7 +22,7 @@ _BY_CHANCE, _NEXT_BRIGHTEST = 0.005, 30
 
 
 class DistanceTerm(NamedTuple):
-    """That t, in distance modulus."""
+    """The diagram's likelihood of the distance modulus, as a Student's t; in mag."""
 
     centre: float
     width: float
@@ -59,7 +58,7 @@ class Coupling(NamedTuple):
 
 
 def t_log_likelihood(score: Any) -> Any:
-    """Of arrays, or of PyTensor's variables."""
+    """The log density of a `DistanceTerm`, less its peak's, for NumPy or PyTensor."""
     return -(DEGREES_OF_FREEDOM + 1) / 2 * np.log1p(score**2 / DEGREES_OF_FREEDOM)
 
 
@@ -70,7 +69,7 @@ def modulus_of(distance: Any) -> Any:
 def log_likelihood(
     grid: Grid, stars: Points, points: Floats, by_star: Floats | None = None
 ) -> Floats:
-    """At rows of the sampler's coordinates. `by_star` is `evaluate`'s `stars`."""
+    """The log likelihood at rows of the sampler's coordinates; `by_star` is as in `evaluate`."""
     found, by_star = np.empty(len(points)), np.empty((0, 0, 0)) if by_star is None else by_star
     tables = grid.table, grid.log_ages, grid.metallicities
     evaluate(tables, stars, to_thetas(points), found, by_star)
@@ -96,10 +95,7 @@ class DiagramFit:
         coupling: Coupling,
         rng: np.random.Generator,
     ) -> Self:
-        def likelihood(points: Floats) -> Floats:
-            return log_likelihood(grid, stars.thinned, points)
-
-        points, heights = sample(prior.draw, prior.log_density, likelihood, rng)
+        points, heights = temper(prior, partial(log_likelihood, grid, stars.thinned), rng)
         return cls(grid, stars, prior, points, heights, coupling)
 
     @property
@@ -114,7 +110,7 @@ class DiagramFit:
 
     @cached_property
     def share_on_isochrone(self) -> float:
-        """Of the stars, by their weights."""
+        """The weighted share of the stars that the isochrone describes."""
         stars, points = self.stars.thinned, self.points[::40]
         draws = np.zeros((len(points), len(stars.weight), 3))
         log_likelihood(self.grid, stars, points, draws)
@@ -162,11 +158,11 @@ class DiagramFit:
         return np.asarray(weights / weights.sum())
 
     def distance_quantiles(self, levels: list[float]) -> Floats:
-        """Of that, in pc."""
+        """In pc, given the parallaxes and the diagram."""
         return 10 ** (1 + np.interp(levels, np.cumsum(self._modulus_posterior), MODULI) / 5)
 
     def distance_term(self) -> DistanceTerm:
-        """The one that brings the parallaxes' posterior closest to the two together."""
+        """The term that, times the parallaxes' posterior, best matches the joint posterior."""
         wanted, before = self._modulus_posterior, np.log(self.prior.distance + 1e-300)
         floor = 0.8 * np.median(modulus_errors(self.points))
         centre, spread = self.points[:, MODULUS].mean(), self.points[:, MODULUS].std()

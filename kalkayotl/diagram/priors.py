@@ -5,13 +5,13 @@ an error of the models, so its prior is the true value's, blurred by that error.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 from scipy import ndimage, special
 
+from .._messages import Message, Option
 from .._typing import Floats
 from ..exceptions import InputError
 from ..gaia.extinction import MOST_EXTINCTION
@@ -71,13 +71,14 @@ class Axis:
     parameter: int
     true: Floats
     model: Floats
+    #: The weights that the user gives the true values.
+    given: Floats | None = None
 
-    @cached_property
-    def blur(self) -> Floats:
-        """The density of each model value (rows) given each true one."""
-        return self.density(self.model)
+    def prior(self, default: Floats) -> Floats:
+        return default if self.given is None else self.given
 
     def density(self, model: Floats) -> Floats:
+        """The density of these values of the models (rows) given each true value."""
         if len(self.true) == 1:
             return np.ones((len(model), 1))
         return _normal(model[:, None], self.true, model_error(self.parameter, self.true))
@@ -90,7 +91,7 @@ class Axis:
 
 
 def _spread(values: Floats, cells: Any, rng: np.random.Generator) -> Floats:
-    """Evenly within some cells, of which the outer two are halves."""
+    """Uniform draws within some cells of a grid of `values`, whose outer two cells are halves."""
     place = np.abs(cells + rng.random(len(cells)) - 0.5)
     place = len(values) - 1 - np.abs(len(values) - 1 - place)
     return np.asarray(np.interp(place, np.arange(len(values)), values))
@@ -114,27 +115,22 @@ class DiagramPrior:
             EXTINCTION: np.array([-0.2, MOST_EXTINCTION]),
         }
         self.given, self.distance = given, distance
-        self.axes: dict[int, Axis] = {}
-        own: dict[int, Any] = {}
-        for number, ends in ranges.items():
-            self.axes[number], own[number] = _axis(number, given[number], ends)
-        ages, metallicities, extinctions = (self.axes[n].true for n in ranges)
-        by_age = _default_age(ages) if own[AGE] is None else own[AGE]
-        by_metallicity = own[METALLICITY]
-        if by_metallicity is None:
-            by_metallicity = _default_metallicity(ages, metallicities)
-        self._joint = by_age[:, None] * by_metallicity
-        self._extinction = own[EXTINCTION]
-        if self._extinction is None:
-            self._extinction = _default_extinction(extinctions, sin_latitude)
+        self.axes = {number: _axis(number, given[number], ends) for number, ends in ranges.items()}
+        ages, metallicities, extinctions = self.axes.values()
+        self._joint = ages.prior(_default_age(ages.true))[:, None] * metallicities.prior(
+            _default_metallicity(ages.true, metallicities.true)
+        )
+        self._extinction = extinctions.prior(_default_extinction(extinctions.true, sin_latitude))
         self.axes[MODULUS] = Axis(MODULUS, MODULI, MODULI)
         widths = model_error(MODULUS, _DUSTS) / (MODULI[1] - MODULI[0])
         self._of_moduli = np.array(
             [ndimage.gaussian_filter1d(distance, w, mode="constant", truncate=8) for w in widths]
         )
         self._of_models = {
-            AGE: self.axes[AGE].blur @ self._joint @ self.axes[METALLICITY].blur.T,
-            EXTINCTION: self.axes[EXTINCTION].blur @ self._extinction,
+            AGE: ages.density(ages.model)
+            @ self._joint
+            @ metallicities.density(metallicities.model).T,
+            EXTINCTION: extinctions.density(extinctions.model) @ self._extinction,
         }
 
     def is_fixed(self, number: int) -> bool:
@@ -209,30 +205,30 @@ def check_within(number: int, given: Any, ends: Floats) -> None:
     if isinstance(given, HyperPrior):
         first, last = parameter._offset(given) + given._quantile(np.array([1e-4, 1 - 1e-4]))
     if first > ends[1] + 0.01 or last < ends[0] - 0.01:
-        raise InputError(
-            f"`{parameter.name}` is {given}, but the isochrones reach only from {ends[0]:.3g} to "
-            f"{ends[1]:.3g}. Change it, or give isochrones that hold it."
+        problem = (
+            "{} is {}, but the isochrones reach only from {:.3g} to {:.3g}. Change it, or give "
+            "isochrones that hold it."
         )
+        raise InputError(Message(problem, Option(parameter.name), given, *ends))
 
 
-def _axis(number: int, given: Any, ends: Floats) -> tuple[Axis, Floats | None]:
-    """With the weights that the user gives its true values, if any."""
+def _axis(number: int, given: Any, ends: Floats) -> Axis:
     parameter = PARAMETERS[number]
     if given is None and ends[0] == ends[1]:
         given = ends[0]
     if given is not None and not isinstance(given, HyperPrior):
-        return Axis(number, np.array([given]), np.array([given])), np.ones(1)
+        return Axis(number, np.array([given]), np.array([given]), np.ones(1))
     model = np.linspace(ends[0], ends[1], int(np.ceil(np.ptp(ends) / 0.02)) + 1)
     reach = 4 * model_error(number, ends)
     low, high = max(ends[0] - reach[0], parameter.lower), min(ends[1] + reach[1], parameter.upper)
     if given is None:
-        return Axis(number, np.linspace(low, high, int((high - low) / 0.02) + 2), model), None
+        return Axis(number, np.linspace(low, high, int((high - low) / 0.02) + 2), model)
     offset = parameter._offset(given)
     first, last = offset + given._quantile(np.array([1e-7, 1 - 1e-7]))
     low, high = max(low, first), min(high, last)
     true = np.linspace(low, high, max(int((high - low) / 0.02), 100))
     edges = np.concatenate([true[:1], (true[1:] + true[:-1]) / 2, true[-1:]])
-    return Axis(number, true, model), np.diff(given._cdf(edges - offset))
+    return Axis(number, true, model, np.diff(given._cdf(edges - offset)))
 
 
 def _default_age(log_age: Floats) -> Floats:

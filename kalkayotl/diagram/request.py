@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
+from .._messages import Message, Option
 from ..exceptions import InputError
 from ..hyperpriors import HyperPrior
 from ..isochrones.grid import Isochrones, resolve_isochrones
 from ..members.measurements import Measurements
-from .likelihood import AGE, METALLICITY
+from .likelihood import AGE, METALLICITY, has_good_colour
 from .priors import PARAMETERS, check_within
-from .stars import has_good_colour
 
 DIAGRAM_OPTIONS = ("isochrones", *(each.name for each in PARAMETERS.values()))
 
@@ -24,7 +24,8 @@ class DiagramRequest:
     def of(cls, isochrones: Any = None, **values: Any) -> Self | None:
         if isochrones is None:
             if named := [name for name, value in values.items() if value is not None]:
-                raise InputError(f'`{named[0]}` needs isochrones: add isochrones="parsec".')
+                problem = "{} needs isochrones: add {isochrones}."
+                raise InputError(Message(problem, Option(named[0]), isochrones="parsec"))
             return None
         given = {}
         for number, parameter in PARAMETERS.items():

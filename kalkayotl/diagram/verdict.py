@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from .._messages import Message, Option
 from .._typing import Floats
 from ..gaia.extinction import MOST_EXTINCTION
 from .fitting import DiagramFit
-from .likelihood import AGE, BINARIES, DUST, EXTINCTION, METALLICITY, MODULUS
+from .likelihood import AGE, BINARIES, DUST, EXTINCTION, FEWEST_STARS, METALLICITY, MODULUS
 from .priors import PARAMETERS, model_error, modulus_errors, to_thetas
 from .record import DiagramResult
-from .stars import FEWEST_STARS
 
 TOO_FEW = (
     f"Fewer than {FEWEST_STARS} members have a good G and BP - RP, so no isochrone was fitted to "
@@ -77,7 +77,7 @@ def years(log_age: float) -> str:
 
 
 def _age_doubt(fit: DiagramFit, true: Floats) -> str | None:
-    remedy = "Add members, the brightest above all, or give `log_age` a hyper-prior."
+    remedy = Message("Add members, the brightest above all, or give {log_age} a hyper-prior.")
     ages = np.sort(fit.points[:, AGE])
     least = int(_RIVAL_SHARE * len(ages))
     # A few draws between two solutions do not join them.
@@ -90,28 +90,28 @@ def _age_doubt(fit: DiagramFit, true: Floats) -> str | None:
         )
         return (
             f"Two ages fit the diagram, {years(np.median(young))} ({len(young) / len(ages):.0%}) "
-            f"and {years(np.median(old))}, so quote neither alone. {remedy}"
-        )
+            f"and {years(np.median(old))}, so quote neither alone. "
+        ) + remedy
     low, high = np.quantile(true, [0.025, 0.975])
     span = f"any from {years(low)} to {years(high)} fits"
     if len(fit.stars.index) < _ENOUGH_STARS:
-        return f"{len(fit.stars.index)} stars are too few to tell the age: {span}. {remedy}"
+        return f"{len(fit.stars.index)} stars are too few to tell the age: {span}. " + remedy
     if high - low > _WIDEST:
-        return f"The diagram has no clear turn-off to tell the age: {span}. {remedy}"
+        return f"The diagram has no clear turn-off to tell the age: {span}. " + remedy
     return None
 
 
 def _no_turn_off(fit: DiagramFit) -> str | None:
     if fit.has_only_giants:
-        return (
+        return Message(
             "The list ends above the turn-off, so the isochrone rests on giants alone, which "
-            "hardly tell the age. A spectroscopic `metallicity`, or a map's `extinction`, would "
+            "hardly tell the age. A spectroscopic {metallicity}, or a map's {extinction}, would "
             "check the distance."
         )
     if fit.has_only_dwarfs:
-        return (
+        return Message(
             "The list lacks the bright stars of the turn-off, so the age is only an upper limit. "
-            "Add them, or give `log_age` a value."
+            "Add them, or give {log_age} a value."
         )
     return None
 
@@ -144,9 +144,12 @@ def _at_edge(fit: DiagramFit, number: int, value: float) -> str | None:
     if fit.prior.is_fixed(number):
         if fit.prior.given[number] is not None:
             return None
-        return (
-            f"The isochrones have one `{name}`, {value:g}, so the intervals leave out its error. "
-            f"Give a grid with several, or confirm the value with {name}={value:g}."
+        return Message(
+            "The isochrones have one {}, {:g}, so the intervals leave out its error. Give a grid "
+            "with several, or confirm the value with {}.",
+            Option(name),
+            value,
+            Option(name, float(f"{value:g}"), python=f"{name}={value:g}"),
         )
     near = np.abs(value - ends) < _NEAR_EDGE * model_error(number, value)
     if number == EXTINCTION:
@@ -156,7 +159,9 @@ def _at_edge(fit: DiagramFit, number: int, value: float) -> str | None:
     near[1] &= number == METALLICITY or ends[1] < PARAMETERS[AGE].upper
     if not near.any():
         return None
-    return (
-        f"`{name}` is at the edge of the isochrones' grid, {ends[near][0]:.3g}, and may lie beyond "
-        "it. Give isochrones that reach further."
+    return Message(
+        "{} is at the edge of the isochrones' grid, {:.3g}, and may lie beyond it. Give isochrones "
+        "that reach further.",
+        Option(name),
+        ends[near][0],
     )

@@ -1,3 +1,1 @@
 """A group's size and shape on the sky, within the footprint of its list."""
-
-__all__: list[str] = []

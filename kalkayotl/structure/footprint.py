@@ -1,25 +1,94 @@
 """The part of the sky that a list covers, and quadrature over it."""
 
+import contextlib
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from typing import Self
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
+from scipy.spatial import ConvexHull, Delaunay, KDTree, QhullError
 
 from .._typing import Floats, Integers
 from ..gaia.sky import tangent_frame, unit_vectors
 from ..members.measurements import Measurements
-from .chart import Chart
 
-_CONE_SIDES = 180
-#: A smaller share of the area than this is no more than the corners and chance would give.
+#: Stars further than this cosine from their mean direction are taken to cover the whole sky.
+_WIDEST = 0.2
+#: Gaps are sought with at most, and at least, this many field stars.
+_MOST_TRACERS, _FEWEST_TRACERS = 4000, 200
+#: A place is in a gap if no star lies within this many of the field's typical spacings.
+_GAP = 3.0
+#: A place is thinly covered if its nearest stars, so many of them, are this many times sparser than
+#: the field. At a straight edge they are twice as sparse.
+_NEIGHBOURS, _THINNING = 20, 4.0
+#: Thin places with a smaller share of the area than this are no more than corners and chance give.
 _LEAST_THIN_SHARE = 0.05
 #: With a larger share of the members in the thin places, they are not thinned along with the field:
 #: the cluster lies in front of a dark cloud.
 _MOST_LEFT_OUT = 1 / 3
+_CONE_SIDES = 180
 
 _legendre = cache(leggauss)
+
+
+class Chart:
+    """A list's hull, cut into triangles between field stars, which show where the sky is covered.
+
+    The `hull` is that of all the stars, on a plane where great circles are straight.
+    """
+
+    def __init__(self, directions: Floats, hull: ConvexHull, field_stars: Integers) -> None:
+        self._directions, self._field_stars = directions, field_stars
+        tracers = np.random.default_rng(0).permutation(field_stars)[:_MOST_TRACERS]
+        self._vertices = np.union1d(tracers, hull.vertices)
+        self._mesh = Delaunay(hull.points[self._vertices])
+        self._plane, corners = hull.points, self._mesh.points[self._mesh.simplices]
+        #: Of the triangles, on the plane.
+        self.areas = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / 2
+        tenth = KDTree(self._plane[tracers]).query(self._plane[tracers], [11])[0]
+        spacing = np.median(tenth) * np.sqrt(np.pi / 10)
+        #: For each triangle, whether it is empty.
+        self.is_gap = KDTree(self._plane).query(corners.mean(axis=1))[0] > _GAP * spacing
+
+    def thin_places(self) -> np.ndarray:
+        """For each triangle, whether it is thinly covered; none is if they hold little area."""
+        # On the sphere, since the plane stretches a wide list's outskirts.
+        sums = self._directions[self._vertices][self._mesh.simplices].sum(axis=1)
+        places = sums / np.linalg.norm(sums, axis=1, keepdims=True)
+        reach = KDTree(self._directions[self._field_stars]).query(places, [_NEIGHBOURS])[0][:, 0]
+        # By area, since members with bad solutions make a dense false field in a globular's core.
+        usual = np.quantile(reach, 0.5, weights=self.areas, method="inverted_cdf")
+        limit = usual * np.sqrt(_THINNING)
+        # Members count too, since a cluster's core hides the field there.
+        is_thin = KDTree(self._directions).query(places, [_NEIGHBOURS])[0][:, 0] > limit
+        if np.average(is_thin, weights=self.areas) <= _LEAST_THIN_SHARE:
+            return np.zeros_like(is_thin)
+        # The circles that were found thin reach out to the region's edge.
+        return KDTree(places[is_thin]).query(places)[0] < limit
+
+    def sides(self, is_kept: np.ndarray) -> Integers:
+        """The pairs of stars that bound some of the triangles."""
+        is_outside = ~np.append(is_kept, False)[self._mesh.neighbors]
+        triangle, opposite = np.nonzero(is_kept[:, None] & is_outside)
+        ends = self._mesh.simplices[triangle[:, None], (opposite[:, None] + [1, 2]) % 3]
+        return self._vertices[ends]
+
+    def stars_in(self, is_chosen: np.ndarray) -> Integers:
+        return np.flatnonzero(np.append(is_chosen, False)[self._mesh.find_simplex(self._plane)])
+
+
+def _outline(directions: Floats) -> tuple[ConvexHull | None, Floats]:
+    """The stars' hull on a tangent plane, and the direction at which that touches the sky.
+
+    There is no hull if the stars cover too much of the sky, are too few, or all lie in a row.
+    """
+    frame = tangent_frame(directions.mean(axis=0))
+    local = directions @ frame.T
+    if local[:, 2].min() >= _WIDEST:
+        with contextlib.suppress(QhullError):
+            return ConvexHull(local[:, :2] / local[:, 2:]), frame[2]
+    return None, frame[2]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,23 +123,31 @@ class Footprint:
         """The declared cone; or else the stars' convex hull, less any gaps in the field."""
         if stars.cone:
             return cls.of_cone(*stars.cone)
-        if (chart := Chart.of(stars, is_field)) is None:
+        directions = unit_vectors(stars.ra, stars.dec)
+        hull, middle = _outline(directions)
+        if hull is None:
             return cls()
-        sides = chart.sides(~chart.is_gap) if chart.has_field else chart.hull.simplices
-        return cls(chart.directions[sides.T], chart.middle, chart.hull.vertices)
+        sides = hull.simplices
+        if is_field.sum() >= _FEWEST_TRACERS:
+            chart = Chart(directions, hull, np.flatnonzero(is_field))
+            sides = chart.sides(~chart.is_gap)
+        return cls(directions[sides.T], middle, hull.vertices)
 
     @classmethod
     def of_even_part(cls, stars: Measurements, is_field: np.ndarray) -> Self:
         """Like `of_list`, less the places that a truncated download or dust has thinned."""
-        chart = Chart.of(stars, is_field)
-        if not (chart and chart.has_field and chart.thin_share > _LEAST_THIN_SHARE):
-            return cls.of_list(stars, is_field)
-        is_lost = chart.is_gap | chart.is_near_thin
-        left_out = chart.stars_in(is_lost)
-        if np.sum(~is_field[left_out]) > _MOST_LEFT_OUT * np.sum(~is_field):
-            return cls.of_list(stars, is_field)
-        arcs = chart.directions[chart.sides(~is_lost).T]
-        return cls(arcs, chart.middle, chart.hull.vertices, left_out)
+        directions = unit_vectors(stars.ra, stars.dec)
+        hull, middle = _outline(directions)
+        if hull is not None and is_field.sum() >= _FEWEST_TRACERS:
+            chart = Chart(directions, hull, np.flatnonzero(is_field))
+            is_thin = chart.thin_places()
+            is_lost = chart.is_gap | is_thin
+            left_out = chart.stars_in(is_lost) if is_thin.any() else None
+            if left_out is not None and np.sum(~is_field[left_out]) <= _MOST_LEFT_OUT * np.sum(
+                ~is_field
+            ):
+                return cls(directions[chart.sides(~is_lost).T], middle, hull.vertices, left_out)
+        return cls.of_list(stars, is_field)
 
     def __bool__(self) -> bool:
         """False for the whole sky."""
@@ -80,7 +157,7 @@ class Footprint:
     def area(self) -> float:
         """In steradians."""
         _, start, stop = self._stretches(tangent_frame(self.middle), 720)
-        return float(np.sum(_cap(stop) - _cap(start)) / 720)
+        return float(4 * np.pi * np.sum(np.sin(stop / 2) ** 2 - np.sin(start / 2) ** 2) / 720)
 
     def nodes(
         self, pole: Floats, size: float, n_rays: int, n_radii: int = 24
@@ -125,7 +202,3 @@ class Footprint:
         start, stop = angle[order].reshape(-1, 2).T
         is_open = stop > start
         return heading[ray[order][::2][is_open]] @ frame[:2], start[is_open], stop[is_open]
-
-
-def _cap(angle: Floats) -> Floats:
-    return 4 * np.pi * np.sin(angle / 2) ** 2

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import special, stats
+from scipy import linalg, stats
 
+from .._particles import sample
 from .._typing import Floats
 from .ellipse import CROSS, LOG_RADIUS, PLUS, Ellipse, falloff
 from .footprint import Footprint
@@ -14,10 +15,11 @@ from .footprint import Footprint
 #: a list is taken not to have been cut.
 _FEWEST, _FEWEST_INSIDE = 5, 12
 _NEGLIGIBLE = 1e-3
-_DEGREES, _ROUNDS = 7, 6
-#: The proposals in a round, at most and at least; and between those, the budget of star-proposals.
-_MOST_PROPOSALS, _FEWEST_PROPOSALS, _BUDGET = 1500, 300, 1e7
-_BLOCK = 50_000
+#: The effective draws that are wanted, at most and at least; between those, that number times the
+#: number of stars.
+_MOST_DRAWS, _FEWEST_DRAWS, _BUDGET = 750, 150, 5e6
+#: The most densities that are computed at once, which keeps the arrays in the processor's cache.
+_BLOCK = 30_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +52,7 @@ class SkyPosterior:
             if np.abs(ellipse.coefficients - before)[LOG_RADIUS:].max() < 1e-3:
                 break
         rng = np.random.default_rng([seed, 3])
-        draws, counts = _Sampler(ellipse, ellipse.plane(directions), weights).draw(size, rng)
+        draws, counts = _draw(ellipse, ellipse.plane(directions), weights, size, rng)
         noise = np.sqrt(membership @ (1 - membership)) * rng.standard_normal(size)
         return cls(ellipse, draws, membership.sum() + counts - counts.mean() + noise)
 
@@ -93,55 +95,38 @@ class SkyPosterior:
         return bool(np.median(self.radius) > self.ellipse.footprint.clearance(self.ellipse.center))
 
 
-class _Sampler:
-    """Adaptive importance sampling of the coefficients, and of ln of the number of members.
+def _draw(
+    ellipse: Ellipse, plane: Floats, membership: Floats, size: int, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Draws of the coefficients, and the number of members that each set implies.
 
     The memberships are taken to be those that the peak's profile gives. Another profile changes
-    each star's odds by the ratio of the two densities there, so doubtful stars count for less.
+    each star's odds by the ratio of the two densities there, so doubtful stars count for less. A
+    point holds the coefficients, and then ln of the number of members over that at the peak.
     """
+    at_peak = falloff(ellipse.coefficients, plane) - ellipse.log_mass(ellipse.coefficients)
+    means, widths = ellipse.prior(plane, membership)
+    count_at: dict[float, float] = {}
 
-    def __init__(self, ellipse: Ellipse, plane: Floats, membership: Floats) -> None:
-        self._ellipse, self._plane, self._membership = ellipse, plane, membership
-        self._at_peak = falloff(ellipse.coefficients, plane) - ellipse.log_mass(
-            ellipse.coefficients
-        )
-        self._prior = ellipse.prior(plane, membership)
+    @np.errstate(all="ignore")
+    def log_posterior(points: Floats) -> Floats:
+        coefficients, growth = points[:, :-1], points[:, -1]
+        scale = growth - ellipse.log_mass(coefficients)
+        member = membership * np.exp(falloff(coefficients, plane) + scale[:, None] - at_peak)
+        either = member + (1 - membership)
+        count_at.update(zip(growth, np.sum(member / np.maximum(either, 1e-300), 1), strict=True))
+        likelihood = np.log(either).sum(axis=1) - membership.sum() * np.exp(growth)
+        prior = -0.5 * np.sum(((coefficients - means) / widths) ** 2, axis=1)
+        return np.nan_to_num(likelihood + prior, nan=-1e30, neginf=-1e30)
 
-    def draw(self, size: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Coefficients, and the number of members that each set implies."""
-        mean, shape = np.append(self._ellipse.coefficients, 0.0), np.zeros((7, 7))
-        shape[:6, :6] = np.linalg.inv(self._ellipse.scoring(self._plane, self._membership)[1])
-        shape[6, 6] = 1 / self._membership.sum()
-        count = int(np.clip(_BUDGET / len(self._membership), _FEWEST_PROPOSALS, _MOST_PROPOSALS))
-        rounds = []
-        for _ in range(_ROUNDS):
-            white = stats.multivariate_t(np.zeros(7), df=_DEGREES)
-            steps, root = white.rvs(count, random_state=rng), np.linalg.cholesky(shape)
-            points = mean + steps @ root.T
-            blocks = np.array_split(
-                points, min(count * len(self._membership) // _BLOCK + 25, count)
-            )
-            heights, counts = np.hstack([self._log_posterior(block) for block in blocks])
-            weights = special.softmax(np.nan_to_num(heights, nan=-np.inf) - white.logpdf(steps))
-            effective = 1 / np.sum(weights**2)
-            rounds.append((points, counts, weights * effective))
-            if sum(each[2].sum() for each in rounds) > count / 2:
-                break
-            # The earlier shape counts as some draws, in case a few carry the weights.
-            scatter = np.cov(points.T, aweights=weights, ddof=0)
-            mean, shape = weights @ points, (effective * scatter + 20 * shape) / (effective + 20)
-        points, counts, weights = map(np.concatenate, zip(*rounds, strict=True))
-        levels = (rng.permutation(size) + 0.5) / size * weights.sum()
-        chosen = np.searchsorted(np.cumsum(weights), levels)
-        return points[chosen, :6], counts[chosen]
+    def in_blocks(points: Floats) -> Floats:
+        n_blocks = len(points) * max(len(membership), len(ellipse.nodes[1])) // _BLOCK
+        blocks = np.array_split(points, np.clip(n_blocks, 1, len(points)))
+        return np.concatenate([*map(log_posterior, blocks)])
 
-    def _log_posterior(self, points: Floats) -> tuple[Floats, Floats]:
-        coefficients, growth, (means, widths) = points[:, :6], points[:, 6], self._prior
-        with np.errstate(all="ignore"):
-            scale = growth - self._ellipse.log_mass(coefficients)
-            change = falloff(coefficients, self._plane) + scale[:, None] - self._at_peak
-            member = self._membership * np.exp(change)
-            either = member + (1 - self._membership)
-            likelihood = np.log(either).sum(axis=1) - self._membership.sum() * np.exp(growth)
-            prior = -0.5 * np.sum(((coefficients - means) / widths) ** 2, axis=1)
-            return likelihood + prior, np.sum(member / np.maximum(either, 1e-300), axis=1)
+    precision = linalg.block_diag(ellipse.scoring(plane, membership)[1], membership.sum())
+    wanted = int(np.clip(_BUDGET / len(membership), _FEWEST_DRAWS, _MOST_DRAWS))
+    peak = np.append(ellipse.coefficients, 0.0)
+    points = sample(in_blocks, peak, np.linalg.inv(precision), wanted, rng)
+    points = np.resize(points, (size, len(peak)))
+    return points[:, :-1], np.array([count_at[growth] for growth in points[:, -1]])

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import ConvexHull
 
 from .._typing import Floats
 from ..gaia.sky import separation, unit_vectors
@@ -74,8 +75,6 @@ def outline(local: Floats) -> Floats:
     radius = np.linalg.norm(local - np.array([0, 0, 1]), axis=1)
     if len(local) <= 16:
         return np.ascontiguousarray(local)
-    from scipy.spatial import ConvexHull
-
     # On the stereographic plane circles stay circles, so the farthest star is on the hull.
     plane = local[:, :2] / (1 + local[:, 2:])
     hull = ConvexHull(plane, qhull_options="QJ").vertices

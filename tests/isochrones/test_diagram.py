@@ -8,12 +8,11 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
 from kalkayotl import ClusterDistance, priors, simulate_cluster
-from kalkayotl.diagram import likelihood, sampler
+from kalkayotl.diagram import likelihood
 from kalkayotl.diagram.curves import Curve
 from kalkayotl.diagram.fitting import Coupling, DiagramFit
-from kalkayotl.diagram.likelihood import AGE, EXTINCTION, METALLICITY, MODULUS
+from kalkayotl.diagram.likelihood import AGE, EXTINCTION, METALLICITY, MODULUS, ROW, DiagramStars
 from kalkayotl.diagram.priors import MODULI, DiagramPrior, model_error
-from kalkayotl.diagram.stars import ROW, DiagramStars
 from kalkayotl.hyperpriors import Normal
 from kalkayotl.isochrones.stages import GIANT, MAGNITUDES, STAGE
 
@@ -62,11 +61,23 @@ def plain_log_likelihood(theta, points):
     def penalty(x):
         return np.sum((x / [0.15, 3.0]) ** 2) / 2
 
-    best = optimize.minimize(
-        lambda x: penalty(x) - points.row_count @ np.log(listed(x)),
-        [0.0, 0.0],
-        bounds=[(None, None), (0, None)],
-    ).x
+    def misfit(x):
+        return penalty(x) - points.row_count @ np.log(listed(x))
+
+    # The likelihood is taken where Newton's steps stop, which is within 0.02 of the best.
+    best, slopes = np.zeros(2), np.array([depth, -np.exp(depth / 0.7)])
+    for _ in range(6):
+        expected = points.row_count.sum() * (rows - above) * listed(best)
+        gradient = slopes @ (points.row_count - expected) - best / [0.15**2, 3.0**2]
+        curvature = np.cov(slopes, aweights=expected, ddof=0) * expected.sum()
+        curvature += np.diag([0.15**-2, 3.0**-2])
+        loss = np.clip(np.linalg.solve(curvature, gradient)[1], -best[1], 2)
+        tilt = np.clip((gradient[0] - curvature[0, 1] * loss) / curvature[0, 0], -0.3, 0.3)
+        if gradient @ [tilt, loss] < 0.02:
+            break
+        best += tilt, loss
+    least = optimize.minimize(misfit, [0.0, 0.0], bounds=[(None, None), (0, None)]).fun
+    assert misfit(best) < least + 0.02
     share = points.membership * (1 - strays)
     on = density * listed(best)[np.digitize(points.g_mag, edges) - 1]
     total = points.weight @ np.log(share * on + (1 - share) * points.background) - penalty(best)
@@ -88,8 +99,7 @@ def test_the_compiled_likelihood_is_the_plain_one(theta):
     theta, found = np.array(theta), np.empty(1)
     tables = GRID.table, GRID.log_ages, GRID.metallicities
     likelihood.evaluate(tables, STARS.everyone, theta[None], found, np.empty((0, 0, 0)))
-    # The kernel's Newton steps stop within 0.02 of the best tilt and loss.
-    assert found[0] == pytest.approx(plain_log_likelihood(theta, STARS.everyone), abs=0.5)
+    assert found[0] == pytest.approx(plain_log_likelihood(theta, STARS.everyone), abs=1e-3)
 
 
 def test_an_isochrone_far_from_every_star_leaves_them_to_the_background():
@@ -99,24 +109,6 @@ def test_an_isochrone_far_from_every_star_leaves_them_to_the_background():
     likelihood.evaluate(tables, points, theta, found, np.empty((0, 0, 0)))
     assert found[0] <= points.weight @ np.log((1 - 0.9 * points.membership) * points.background)
     assert np.isfinite(found[0])
-
-
-def test_the_sampler_weighs_two_separate_peaks():
-    means, shares = np.array([[-3.0, 1.0], [2.0, -1.0]]), np.array([0.7, 0.3])
-
-    def log_likelihood(x):
-        return special.logsumexp(-((x[:, None] - means) ** 2).sum(axis=2) / 0.02, axis=1, b=shares)
-
-    draws, _ = sampler.sample(
-        lambda size, rng: rng.uniform(-5, 5, (size, 2)),
-        lambda x: np.where((abs(x) < 5).all(axis=1), 0.0, -np.inf),
-        log_likelihood,
-        np.random.default_rng(1),
-    )
-    first = draws[draws[:, 0] < 0]
-    assert len(first) / len(draws) == pytest.approx(0.7, abs=0.1)
-    assert first.mean(axis=0) == pytest.approx(means[0], abs=0.02)
-    assert first.std(axis=0) == pytest.approx([0.1, 0.1], abs=0.015)
 
 
 def test_a_hyperprior_and_the_models_error_combine_as_two_normals():

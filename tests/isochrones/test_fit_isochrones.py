@@ -168,8 +168,8 @@ def test_two_ages_that_fit_are_both_named(monkeypatch):
         points[:200, 0], points[200:, 0] = 8.5, 9.1
         return points, heights
 
-    sample = diagram.sample
-    monkeypatch.setattr(diagram, "sample", two_peaks)
+    sample = diagram.temper
+    monkeypatch.setattr(diagram, "temper", two_peaks)
     assert "Two ages fit the diagram, 320 Myr (33%) and 1.3 Gyr" in doubted(MEMBERS)[1]
 
 

@@ -9,9 +9,8 @@ from hypothesis import strategies as st
 from model_helpers import cluster_of
 
 from kalkayotl.gaia.sky import unit_vectors
-from kalkayotl.structure.chart import Chart
 from kalkayotl.structure.ellipse import Ellipse
-from kalkayotl.structure.footprint import Footprint
+from kalkayotl.structure.footprint import Chart, Footprint, _outline
 
 
 @settings(max_examples=30, derandomize=True, deadline=None)
@@ -51,6 +50,12 @@ def test_a_thinly_covered_strip_is_left_out_with_its_stars(completeness, area, i
     assert np.sum(stars.dec[even.left_out] > 0.5) == pytest.approx(500 * (4 - area), rel=0.2)
 
 
+def thin_share(stars, is_field):
+    directions = unit_vectors(stars.ra, stars.dec)
+    chart = Chart(directions, _outline(directions)[0], np.flatnonzero(is_field))
+    return np.average(chart.thin_places(), weights=chart.areas)
+
+
 def test_a_cluster_in_front_of_a_dark_cloud_keeps_its_members():
     rng = np.random.default_rng(1)
     field = rng.uniform(-1, 1, (2, 20_000))
@@ -58,7 +63,7 @@ def test_a_cluster_in_front_of_a_dark_cloud_keeps_its_members():
     ra, dec = np.hstack([rng.normal(0, 0.2, (2, 100)), field])
     stars = cluster_of(2 + ra, 0.1, ra=ra % 360, dec=dec)._measurements
     is_field = np.arange(len(ra)) >= 100
-    assert Chart.of(stars, is_field).thin_share > 0.1
+    assert thin_share(stars, is_field) > 0.1
     assert not len(Footprint.of_even_part(stars, is_field).left_out)
 
 
@@ -66,7 +71,7 @@ def test_a_false_field_in_a_clusters_core_does_not_make_the_rest_thin():
     rng = np.random.default_rng(1)
     ra, dec = np.hstack([rng.uniform(-1, 1, (2, 400)), rng.normal(0, 0.1, (2, 1000))])
     stars = cluster_of(2 + ra, 0.1, ra=ra % 360, dec=dec)._measurements
-    assert Chart.of(stars, np.ones(stars.n_stars, bool)).thin_share < 0.02
+    assert thin_share(stars, np.ones(stars.n_stars, bool)) == 0
 
 
 @pytest.mark.parametrize("cut", [0.5, 1, 4])

@@ -95,7 +95,8 @@ def test_a_tidal_radius_is_doubted_unless_the_list_shows_it(radius, is_declared,
     fit = ClusterDistance(members, cone=cone if is_declared else None).fit("king3d", **QUIET)
     doubts = [str(each.message) for each in recwarn if each.category is ModelWarning]
     assert [doubt in each for each in doubts] == [True] * bool(doubt)
-    assert within_interval(fit.structure(0.99), "tidal_radius", 15) or doubt
+    # An edge that is taken for the cluster's own gives a radius that is surely too small.
+    assert within_interval(fit.structure(0.99), "tidal_radius", 15) == (doubt != "only the edge")
     assert "tidal radius" in str(fit)
 
 

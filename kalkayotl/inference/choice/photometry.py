@@ -9,11 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..._libraries import one_blas_thread
+from ..._messages import Message
 from ..._typing import Floats
 from ...diagram.fitting import Coupling, DiagramFit
+from ...diagram.likelihood import DiagramStars, too_few_stars
 from ...diagram.priors import MODULI, DiagramPrior
 from ...diagram.request import DiagramRequest
-from ...diagram.stars import FEWEST_STARS, DiagramStars
 from ...diagram.verdict import LEAST_ON_ISOCHRONE
 from ...exceptions import InputError
 from ...gaia.sky import sin_galactic_latitude
@@ -36,10 +37,11 @@ _LEAST_RATIO = 0.1
 def with_diagrams(choice: Choice, request: DiagramRequest, seed: int) -> Choice:
     problem = choice.problem
     if isinstance(problem.prior, GGD) or len(problem.groups[0].look.locations) > 1:
-        raise InputError(
-            f"An isochrone describes one cluster, which the {problem.prior.name} prior does not. "
-            'Choose another family, with groups="auto" if the list holds several.'
+        cause = (
+            "An isochrone describes one cluster, which the {} prior does not. Choose another "
+            "family, with {groups} if the list holds several."
         )
+        raise InputError(Message(cause, problem.prior.name, groups="auto"))
     grid = request.isochrones._grid(problem.measurements.release)
     peaks, rng = choice.peaks or find_peaks(problem), np.random.default_rng([seed, 1])
     groups, locations, fits = list(peaks.problem.groups), {}, {}
@@ -63,8 +65,7 @@ def with_diagrams(choice: Choice, request: DiagramRequest, seed: int) -> Choice:
         groups[number] = replace(group, photometric=fit.distance_term())
     if not fits:
         raise InputError(
-            f"Isochrones need at least {FEWEST_STARS} members with a good G and BP - RP, and no "
-            "group here has them. Add the archive's photometry, or leave out `isochrones`."
+            too_few_stars("members with a good G and BP - RP, and no group here has them")
         )
     peaks = peaks._replace(problem=replace(peaks.problem, groups=tuple(groups)))
     if locations:
