@@ -10,7 +10,8 @@ from scipy import integrate, special, stats
 from kalkayotl import ClusterDistance, priors, simulate_cluster
 from kalkayotl.exceptions import ConvergenceWarning, InputError, ModelWarning
 from kalkayotl.hyperpriors import Beta, Dirichlet, Gamma, Normal
-from kalkayotl.inference.evidence import estimate, weights
+from kalkayotl.inference.evidence import estimate
+from kalkayotl.inference.evidence.result import Evidence
 
 slow = pytest.mark.slow
 both_methods = pytest.mark.parametrize("method", ["importance", "nested"])
@@ -119,21 +120,6 @@ def test_field_and_three_dimensions_have_an_evidence():
     assert_matches(evidence, "importance", expected)
 
 
-def test_unreliable_weights_are_noticed():
-    rng = np.random.default_rng(1)
-    good = weights.log_mean_weight(rng.normal(-0.125, 0.5, 2000))
-    assert good.reliable
-    assert good.value == pytest.approx(0, abs=3 * good.error)
-    assert not weights.log_mean_weight(rng.normal(0, 4, 2000)).reliable
-
-
-@pytest.mark.parametrize("k", [0.3, 0.9])
-def test_the_pareto_shape_of_the_weights_is_measured(k):
-    """Weights whose tail falls as a power of -1/k; ArviZ's generations take opposite signs."""
-    levels = np.random.default_rng(1).permutation((np.arange(20_000) + 0.5) / 20_000)
-    assert weights._pareto_k(-k * np.log(levels)) == pytest.approx(k, abs=0.05)
-
-
 def test_robust_with_its_tails_and_field_has_an_evidence():
     """The radius and the share in the tails are free, and all else is fixed."""
     members = gaussian_members(25)
@@ -166,7 +152,7 @@ def test_robust_with_its_tails_and_field_has_an_evidence():
 
 def test_unreliable_weights_fall_back_to_nested_sampling(monkeypatch):
     monkeypatch.setattr(
-        estimate, "importance_evidence", lambda *_: weights.LogIntegral(0.0, 1.0, False)
+        estimate, "importance_evidence", lambda *_: Evidence(0.0, 1.0, "importance", False)
     )
     evidence = cluster_of(3.3, 0.1).evidence(
         priors.Gaussian(Normal(3.2, 0.1), 0.1), space="parallax", **QUIET

@@ -9,7 +9,7 @@ from user_families import Lopsided
 from kalkayotl import ClusterDistance, priors, simulate_cluster, velocities
 from kalkayotl import hyperpriors as hyper
 from kalkayotl._libraries import import_quietly
-from kalkayotl.inference.graph.variables import find_variables, log_kept_mass, template
+from kalkayotl.inference.graph.models import find_variables, template
 from kalkayotl.inference.sampling.density import Density
 from kalkayotl.inference.sampling.open_model import Blueprint
 from kalkayotl.priors.registry import PRIOR_NAMES
@@ -54,7 +54,8 @@ def assert_one_posterior(cluster, prior, **options):
     value, *gradients = evaluate(*point_at(position))
 
     compiled, compiled_gradient = density(position)
-    constant = np.log(marginal.frame.spread).sum() - log_kept_mass(problem)
+    kept = sum(variable.log_kept_mass for variable in find_variables(problem))
+    constant = np.log(marginal.frame.spread).sum() - kept
     constant += np.linalg.slogdet(marginal.frame.axes)[1] if size else 0
     assert value + log_jacobian(position) == pytest.approx(compiled + constant, abs=1e-4)
 

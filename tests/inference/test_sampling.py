@@ -1,5 +1,8 @@
 """What makes the sampler quick must leave its posterior as it was."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from model_helpers import QUIET, gaussian_members, uncorrected
@@ -11,12 +14,12 @@ from kalkayotl.hyperpriors import Normal
 from kalkayotl.inference.choice.request import Request
 from kalkayotl.inference.kernels.warp import SCORES
 from kalkayotl.inference.model.likelihood import Likelihood
+from kalkayotl.inference.posterior.diagnostics import Diagnostic
 from kalkayotl.inference.posterior.summary import Draws
-from kalkayotl.inference.sampling import pilot
-from kalkayotl.inference.sampling.carried import carried_model
+from kalkayotl.inference.sampling import fitting, pilot
 from kalkayotl.inference.sampling.peaks import find_peaks
 from kalkayotl.inference.sampling.runs import Run
-from kalkayotl.inference.sampling.warps import slice_quantiles, warped
+from kalkayotl.inference.sampling.warps import slice_quantiles, warped, without_unlikely_members
 from kalkayotl.velocities import Isotropic
 
 NONE = np.empty(0)
@@ -66,7 +69,8 @@ def test_a_warp_is_only_a_change_of_variables(raw_field):
 
 def test_the_stars_that_are_not_carried_would_not_move_the_posterior(raw_field):
     peaks = find_peaks(raw_field._chooser.choose("auto", Request()).problem)
-    carried = carried_model(warped(pilot.prepare(peaks.problem, peaks.values[0])))
+    density = warped(pilot.prepare(peaks.problem, peaks.values[0]))
+    carried = without_unlikely_members(density).marginal.model
     fit = raw_field.fit(**QUIET)
     stars = fit._posterior.stars
     is_left_out = np.isinf(carried.groups[0].log_factor)
@@ -112,24 +116,55 @@ def test_explicit_draws_and_tuning_are_obeyed():
     assert fit._posterior.distance.shape == (2, 700)
 
 
-def test_a_short_run_is_added_to_once_and_then_gives_way_to_whole_trajectories():
-    short = RUN.for_normal_posterior(30, is_costly=True)
-    assert short.sampler_arguments()["maxdepth"] == 2
-    longer = short.harder(False, 1.3)
-    assert (longer.adds_to_last, longer.thin, longer.second_half().thin) == (True, 2, 1)
-    assert longer.second_half().seed != short.seed
-    for whole in (longer.harder(False, 1.3), short.harder(True, 0.5), short.harder(False, 9)):
-        assert (whole.adds_to_last, whole.thin, whole.target_accept) == (False, 1, 0.85)
-        assert whole.sampler_arguments()["maxdepth"] == 4
+def care(run):
+    return run.sampler_arguments().get("maxdepth"), run.target_accept, run.tune, run.thin
 
 
-def test_the_maps_are_given_up_when_the_chains_diverge_or_crawl():
-    warped = RUN.for_normal_posterior(3, is_costly=False)
-    assert warped.harder(False, 9, steps=6).is_warped
-    for diverged, steps, step in ((True, 6, 0.95), (False, 15, 0.85)):
-        plain = warped.harder(diverged, 9, steps)
-        assert (plain.is_warped, plain.tune, plain.target_accept) == (False, 300, step)
-        assert "maxdepth" not in plain.sampler_arguments()
+def test_a_sound_run_is_doubled_until_the_limit():
+    run, thinning = RUN.for_normal_posterior(30, is_costly=True), []
+    while run := run.successor(diverged=False, shortfall=1.3):
+        assert care(run)[:3] == (2, 0.7, 120)
+        thinning.append(run.thin)
+    assert thinning == [2, 4, 8, 16]
+    assert care(RUN.successor(diverged=False, shortfall=9)) == (None, 0.85, 300, 2)
+
+
+def test_a_run_that_diverges_is_replaced_by_one_with_smaller_steps():
+    run, levels = replace(RUN.for_normal_posterior(30, is_costly=True), thin=2), []
+    while run := run.successor(diverged=True, shortfall=0.5):
+        levels.append(care(run))
+    assert levels == [(4, 0.85, 120, 1), *((None, step, 300, 1) for step in (0.95, 0.99, 0.998))]
+
+
+def test_the_maps_are_given_up_when_whole_trajectories_fall_far_short():
+    whole = RUN.for_normal_posterior(30, is_costly=True).successor(diverged=False, shortfall=9)
+    assert care(whole) == (4, 0.85, 120, 1)
+    assert care(whole.successor(diverged=False, shortfall=9)) == (None, 0.85, 300, 1)
+
+
+def test_only_settings_left_to_us_are_raised():
+    def planned(**given):
+        defaults = {"draws": 1000, "tune": 300, "chains": 2, "target_accept": 0.85}
+        run = Run.plan(defaults, given, seed=1, progress=False, options={})
+        return run.for_normal_posterior(3, is_costly=False)
+
+    assert planned(draws=100).successor(diverged=False, shortfall=4) is None
+    assert planned(target_accept=0.8).successor(diverged=True, shortfall=0.5) is None
+    assert care(planned(tune=50).successor(diverged=True, shortfall=0.5)) == (None, 0.95, 50, 1)
+
+
+@pytest.mark.parametrize(
+    ("steps", "is_dense", "goes_on"),
+    [(200, False, True), (300, False, False), (900, True, True), (1100, True, False)],
+)
+def test_no_rerun_takes_over_a_million_steps_or_four_if_dense(steps, is_dense, goes_on):
+    posterior = SimpleNamespace(
+        diagnostics={"scale": Diagnostic(1.0, 300, 300)},
+        sample_stats={"n_steps": np.full((2, 1000), steps)},
+        converged=False,
+        divergences=0,
+    )
+    assert bool(fitting._next_run(RUN, posterior, is_dense=is_dense)) == goes_on
 
 
 def test_added_draws_keep_every_divergence():

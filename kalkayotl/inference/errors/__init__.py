@@ -1,3 +1,1 @@
 """The errors that stars share across the sky, which all the groups of a list see."""
-
-__all__: list[str] = []

@@ -1,9 +1,7 @@
 """The correlated part of an observable's errors, as a few modes with standard normal amplitudes."""
 
 import heapq
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,20 +61,6 @@ class CorrelatedErrors:
         return cls(Modes(np.zeros((0, 1), np.float32), cell), variance, np.zeros(0))
 
 
-def with_common_error(
-    covariance: AngularCovariance | None, error: float
-) -> AngularCovariance | None:
-    """Add an error that every star shares, such as that of an estimated zero point."""
-    if error == 0:
-        return covariance
-    covariance = covariance or AngularCovariance("none", np.zeros_like)
-    return AngularCovariance(covariance.name, partial(_plus, covariance.variance, error**2))
-
-
-def _plus(variance: Callable[[Floats], Floats], constant: float, angles: Floats) -> Floats:
-    return variance(angles) + constant
-
-
 class SkyCovariance:
     """The covariance between a cluster's stars. It keeps its matrices for later fits."""
 
@@ -129,7 +113,9 @@ class SkyCovariance:
         growth = (len(weights) / _COARSE_CELLS) ** 2
         tolerance = max(tolerance, min(growth * tolerance, _MODES_SHARE * nats))
         for most_cells in (_COARSE_CELLS, _FINE_CELLS):
-            cell, matrix = self._grid(self._covariance, most_cells)
+            if most_cells not in self._grids:
+                self._grids[most_cells] = self._grid(self._covariance, most_cells)
+            cell, matrix = self._grids[most_cells]
             loss = self._cell_loss(self._covariance, cell, matrix, weights)
             if loss < max(_COARSE_LOSS, _CELLS_SHARE * nats):
                 break
@@ -149,25 +135,19 @@ class SkyCovariance:
         )
 
     def _grid(self, covariance: AngularCovariance, most_cells: int) -> tuple[Integers, Floats]:
-        if most_cells not in self._grids:
-            directions = self._directions
-            if len(directions) <= most_cells:
-                grid = np.arange(len(directions)), self.between(directions)
-            else:
-                weights = 1 / (self._errors**2 + self.at_zero)
-                cell = _partition(directions, weights, most_cells)
-                centres = np.array(
-                    [np.bincount(cell, weights * axis) for axis in directions.T], float
-                ).T
-                centres /= np.linalg.norm(centres, axis=1, keepdims=True)
-                scatter = np.bincount(cell, weights * separation(directions, centres[cell]) ** 2)
-                radius = np.sqrt(scatter / np.bincount(cell, weights))
-                matrix = self.between(centres)
-                # Two stars of one cell are typically 1.3 rms radii apart.
-                np.fill_diagonal(matrix, covariance.variance(1.3 * radius))
-                grid = cell, matrix
-            self._grids[most_cells] = grid
-        return self._grids[most_cells]
+        """Each star's cell, and the covariance between the cells."""
+        directions = self._directions
+        if len(directions) <= most_cells:
+            return np.arange(len(directions)), self.between(directions)
+        weights = 1 / (self._errors**2 + self.at_zero)
+        cell = _partition(directions, weights, most_cells)
+        centres = np.array([np.bincount(cell, weights * axis) for axis in directions.T], float).T
+        centres /= np.linalg.norm(centres, axis=1, keepdims=True)
+        scatter = np.bincount(cell, weights * separation(directions, centres[cell]) ** 2)
+        radius, matrix = np.sqrt(scatter / np.bincount(cell, weights)), self.between(centres)
+        # Two stars of one cell are typically 1.3 rms radii apart.
+        np.fill_diagonal(matrix, covariance.variance(1.3 * radius))
+        return cell, matrix
 
     def _cell_loss(
         self, covariance: AngularCovariance, cell: Integers, matrix: Floats, weights: Floats
@@ -217,7 +197,7 @@ def _partition(directions: Floats, weights: Floats, cells: int) -> Integers:
 
 
 def _leading_eigenpairs(matrix: Floats, tolerance: float) -> tuple[Floats, Floats]:
-    """Largest first. A function that is no true covariance loses its negative eigenvalues."""
+    """Those that `tolerance` needs, largest first. Negative eigenvalues are dropped."""
     total, rng = np.vdot(matrix, matrix), np.random.default_rng(0)
     size = 32
     while 4 * size < len(matrix):

@@ -1,15 +1,18 @@
 """Errors that a cluster's parallaxes share, beyond the published angular covariance."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from ..._typing import Floats
+from ...gaia.covariance import AngularCovariance
 from ...gaia.sky import unit_vectors
 from ...members.measurements import Measurements
 from ...members.membership import likely_members
-from .covariance import SkyCovariance, with_common_error
+from .covariance import SkyCovariance
 from .mean_parallax import rough_parallax
 
 BELOW_ZERO = "a mean parallax below zero"
@@ -40,9 +43,16 @@ def sky_covariance(
     common = math.hypot(measurements.zero_point_error, doubt, *systematics.values())
     # Independent stars share none of Gaia's errors, but they do share their list's history.
     common = math.hypot(common if measurements.covariance else 0.0, measurements.reading_error)
-    angular = with_common_error(measurements.covariance, common)
+    angular = measurements.covariance
+    if common:
+        published = angular or AngularCovariance("none", np.zeros_like)
+        angular = AngularCovariance(published.name, partial(_plus, published.variance, common**2))
     directions = unit_vectors(measurements.ra, measurements.dec)
     return SkyCovariance(directions, measurements.parallax_error, angular, doubt, systematics)
+
+
+def _plus(variance: Callable[[Floats], Floats], constant: float, angles: Floats) -> Floats:
+    return variance(angles) + constant
 
 
 def covariance_with_systematics(
@@ -77,7 +87,10 @@ def covariance_of_groups(
 def _shared_errors(
     stars: Measurements, membership: Floats, sky: SkyCovariance, whole_list: Measurements
 ) -> dict[str, float]:
-    """In mas, by their causes. `whole_list` has every star, if `stars` has only some."""
+    """A group's further errors in mas, by their causes.
+
+    `whole_list` has every star, if `stars` has only some.
+    """
     if stars.covariance is None:
         return {}
     likely = likely_members(membership)

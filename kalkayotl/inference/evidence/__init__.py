@@ -1,3 +1,1 @@
 """Bayesian evidence."""
-
-__all__: list[str] = []

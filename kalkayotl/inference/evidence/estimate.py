@@ -4,11 +4,14 @@ import math
 import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from tqdm.auto import tqdm
 
 from ..._libraries import one_blas_thread
+from ..._messages import Message, Option, message_of
 from ...exceptions import ConvergenceWarning, InputError, ModelWarning
 from ...priors import Prior
 from ...velocities import VelocityModel
@@ -19,9 +22,7 @@ from ..sampling import pilot
 from ..sampling.fitting import sample_posterior
 from ..sampling.peaks import Peaks, find_peaks
 from ..sampling.runs import check_choice, resolve_seed
-from .importance import importance_evidence
-from .laplace import ErrorIntegral
-from .nested import nested_evidence
+from .integrals import ErrorIntegral, fixed_evidence, importance_evidence, nested_evidence
 from .result import Evidence
 
 METHODS = ("importance", "nested")
@@ -63,11 +64,11 @@ def estimate_evidence(choice: Choice, method: str, seed: Any, progress: bool) ->
         )
     if isinstance(choice.groups, int) and choice.survey and choice.survey.others:
         message = (
-            f"The list holds more groups than {choice.groups}. The field describes the rest at no "
-            "cost, so do not compare this evidence with that of another number of groups. "
-            'groups="auto" chooses the number.'
+            "The list holds more groups than {}. The field describes the rest at no cost, so do "
+            "not compare this evidence with that of another number of groups. {groups} chooses "
+            "the number."
         )
-        warnings.warn(message, ModelWarning, stacklevel=3)
+        warnings.warn(Message(message, choice.groups, groups="auto"), ModelWarning, stacklevel=3)
     return evidence
 
 
@@ -75,21 +76,20 @@ def estimate_evidence(choice: Choice, method: str, seed: Any, progress: bool) ->
 def _evidence(
     choice: Choice, peaks: Peaks, posterior: Posterior | None, seed: int, progress: bool
 ) -> Evidence:
-    """By importance sampling round a posterior's draws if there is one, or else nested."""
-    density = pilot.prepare(peaks.problem, peaks.values[0], _TOLERANCE)
-    marginal, integral, rng = (
-        density.marginal,
-        ErrorIntegral(density),
-        np.random.default_rng([seed, 1]),
-    )
-    method, result = "importance", None
-    if posterior is not None and all(row.rhat < 1.05 for row in posterior.diagnostics.values()):
-        result = importance_evidence(integral, posterior.stars.values, rng)
-    if result is None or not (result.reliable or marginal.n_parameters == 0):
-        method, result = "nested", nested_evidence(integral, rng, progress)
-    error = math.sqrt(result.error**2 + 2 * sum(each.cell_loss for each in marginal.errors))
-    return Evidence(
-        float(result.value) + choice.outsiders_log_density, error, method, bool(result.reliable)
+    """By importance sampling round a posterior's draws; if none, or if that fails, nested."""
+    integral = ErrorIntegral(pilot.prepare(peaks.problem, peaks.values[0], _TOLERANCE))
+    rng, found = np.random.default_rng([seed, 1]), None
+    if integral.marginal.n_parameters == 0:
+        found = fixed_evidence(integral, "nested" if posterior is None else "importance", rng)
+    elif posterior is not None and all(row.rhat < 1.05 for row in posterior.diagnostics.values()):
+        found = importance_evidence(integral, posterior.stars.values, rng)
+    if found is None or (integral.marginal.n_parameters and not found.reliable):
+        found = nested_evidence(integral, rng, progress)
+    of_cells = 2 * sum(each.cell_loss for each in integral.marginal.errors)
+    return replace(
+        found,
+        log_evidence=found.log_evidence + choice.outsiders_log_density,
+        log_evidence_error=math.sqrt(found.log_evidence_error**2 + of_cells),
     )
 
 
@@ -100,19 +100,20 @@ def compare_families(
     progress: bool,
 ) -> list[dict[str, Any]]:
     """One row for each model, for `results.comparison.comparison_table`."""
-    from tqdm.auto import tqdm
-
     check_choice("method", method, METHODS)
     priors, velocities = [each.prior for each in models], [each.motion for each in models]
     if not models:
         raise InputError(
-            "`priors` is empty. Name the families, or leave it out for the paper's five."
+            Message("{priors} is empty. Name the families, or leave it out for the paper's five.")
         )
     if len({each.is_searched for each in models}) > 1:
         raise InputError(
-            'In this list "auto" parts a cluster from its field, and its evidence is of other data '
-            "than a named family's. Give `groups`, with which every family is fitted to what the "
-            "search has found."
+            Message(
+                "In this list {} parts a cluster from its field, and its evidence is of other "
+                "data than a named family's. Give {groups}, with which every family is fitted to "
+                "what the search has found.",
+                Option("prior", "auto", python='"auto"'),
+            )
         )
     if len({prior.three_dimensional for prior in priors}) > 1:
         raise InputError(
@@ -133,8 +134,10 @@ def compare_families(
     ):
         row: dict[str, Any] = {
             "prior": prior.name if names[prior.name] == 1 else repr(prior),
-            **{"log_evidence": np.nan, "log_evidence_error": np.nan},
-            **{"method": method, "distance": None},
+            "log_evidence": np.nan,
+            "log_evidence_error": np.nan,
+            "method": method,
+            "distance": None,
         }
         if motion:
             row["velocity"] = motion._label if labels[motion._label] == 1 else repr(motion)
@@ -142,7 +145,7 @@ def compare_families(
             row |= _measure(pose(), method, seed)
         except Exception as error:  # one family's failure must not lose the others
             errors.append(error)
-            row["status"] = f"failed: {error}"
+            row["status"] = "failed: " + message_of(error)
         rows.append(row)
     if len(errors) == len(rows):
         raise errors[0]
@@ -153,7 +156,7 @@ def compare_families(
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     best = max((row for row in rows if "doubts" in row), key=lambda row: row["log_evidence"])
     for doubt in best["doubts"]:
-        message = f"Even the best family, {_title(best)}, is doubtful. {doubt}"
+        message = Message("Even the best family, {}, is doubtful. {}", _title(best), doubt)
         warnings.warn(message, ModelWarning, stacklevel=3)
     return rows
 
@@ -169,7 +172,7 @@ def _measure(choice: Choice, method: str, seed: int) -> dict[str, Any]:
         choice, peaks, posterior if method == "importance" else None, seed, progress=False
     )
     doubts = [] if evidence.reliable else ["unreliable evidence: a few draws carry its weights."]
-    doubts += [f"distance not converged: {text}" for text in convergence_problems(posterior)]
+    doubts += ["distance not converged: " + text for text in convergence_problems(posterior)]
     return {
         "log_evidence": evidence.log_evidence,
         "log_evidence_error": evidence.log_evidence_error,
@@ -177,5 +180,5 @@ def _measure(choice: Choice, method: str, seed: int) -> dict[str, Any]:
         "distance": None if posterior.distance_is_unmeasured else posterior.distance,
         "distance_is_lower_limit": posterior.distance_is_lower_limit,
         "doubts": posterior.settings["doubts"],
-        "status": " ".join(doubts) or "ok",
+        "status": Message.of(doubts, " ") or "ok",
     }

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 
 from ..._libraries import import_quietly
+from ..._messages import Message
 from ..._typing import Floats
 from ...exceptions import InputError
 from ...priors.profile import CAREFUL, HERMITE
@@ -19,29 +20,28 @@ MAX_DENSE_STARS = 3000
 
 
 def check_dense(problem: Problem, parametrization: str) -> None:
-    population = problem.groups[0].population
-    remedy = 'Use parametrization="marginal".'
-    if problem.measurements.n_stars > MAX_DENSE_STARS:
-        raise InputError(
-            f"The {parametrization} model takes at most {MAX_DENSE_STARS:,} stars, and this list "
-            f"has {problem.measurements.n_stars:,}. {remedy}"
+    """Refuse a problem that the dense models cannot describe."""
+    population, stars, model = (
+        problem.groups[0].population,
+        problem.measurements,
+        problem.specification,
+    )
+    extensions = problem.field, problem.is_searched, model.error_scale, model.tails
+    if stars.n_stars > MAX_DENSE_STARS:
+        cause = f"takes at most {MAX_DENSE_STARS:,} stars, and this list has {stars.n_stars:,}"
+    elif any(extensions) or population.geometry == SOLID or stars.parallax_limits is not None:
+        cause = (
+            "is the paper's, without field stars, groups, inferred errors or their tails, parallax "
+            "cuts or three dimensions"
         )
-    if (
-        problem.field
-        or problem.is_searched
-        or population.geometry == SOLID
-        or problem.specification.error_scale
-        or problem.specification.tails
-        or problem.measurements.parallax_limits is not None
-    ):
-        raise InputError(
-            f"The {parametrization} model is the paper's, without field stars, groups, inferred "
-            f"errors or their tails, parallax cuts or three dimensions. {remedy}"
-        )
-    if population.profile.shortcut == CAREFUL:
-        raise InputError(f"The {parametrization} model takes only the built-in families. {remedy}")
-    if parametrization == "non-central" and population.n_components > 1:
-        raise InputError(f"A mixture has several scales, and so no non-central form. {remedy}")
+    elif population.profile.shortcut == CAREFUL:
+        cause = "takes only the built-in families"
+    elif parametrization == "non-central" and population.n_components > 1:
+        cause = "needs one scale, so a mixture has no non-central form"
+    else:
+        return
+    text = "The {} model {}. Use {parametrization}."
+    raise InputError(Message(text, parametrization, cause, parametrization="marginal"))
 
 
 def _log_mass(problem: Problem, shape: tuple[Any, ...], lower: Any) -> Any:

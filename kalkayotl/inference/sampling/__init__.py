@@ -1,3 +1,1 @@
 """From a model to its draws: the pilot fit, and the runs of the sampler."""
-
-__all__: list[str] = []

@@ -1,26 +1,32 @@
 """From a problem to its posterior."""
 
 import re
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..._libraries import one_blas_thread
+from ..._messages import Message
 from ..._progress import compilation_bar
 from ...exceptions import InputError
 from ..graph.compiled import CompiledGraph
 from ..model.problem import Problem
 from ..posterior.diagnostics import shortfall
 from ..posterior.record import Posterior
-from ..posterior.summary import complete, summarise
+from ..posterior.summary import Draws, complete, summarise
 from . import pilot
+from .backends import FramedSampler, compile_model, sample_model
 from .density import Density
 from .open_model import PARAMETRIZATIONS, Blueprint, build_model
 from .peaks import Peaks, find_peaks
 from .runs import USUAL_STEP, USUAL_TUNING, Run, check_choice, resolve_seed
-from .samplers import FramedSampler, ModelSampler
 
-_MOST_RUNS = 6
+#: No run takes more steps than about this, since chains that crawl are not cured by running longer.
+#: A dense model's trajectories are always long, so it may take four times as many.
+_MOST_STEPS = 1_000_000
 _MANY_GROUPS = 6
 #: The bulk ESS that a distance is given, beyond what convergence asks of every parameter.
 DISTANCE_ESS = 800
@@ -58,9 +64,15 @@ def sample_posterior(
         # Among so many parameters, one R-hat would too often pass its limit by chance.
         defaults["draws"] = 1400
     run = Run.plan(defaults, given, seed=seed, progress=bool(progress), options=options)
-    settings: dict[str, Any] = {"parametrization": parametrization, "sampler": sampler}
+    discarded: list[dict[str, Any]] = []
+    settings: dict[str, Any] = {
+        "parametrization": parametrization,
+        "sampler": sampler,
+        "sampler_options": {name: repr(value) for name, value in options.items()},
+        "discarded_runs": discarded,
+    }
 
-    draw: FramedSampler | ModelSampler
+    draw: Callable[[Run], Draws]
     is_users = model is not None
     with compilation_bar(run.progress):
         if is_framed and model is None:
@@ -77,58 +89,54 @@ def sample_posterior(
             marginal, draw = blueprint.marginal, _sampler_of(model, blueprint, sampler)
             settings["added"] = blueprint.added_terms(model)
 
-    discarded: list[dict[str, Any]] = []
-    settings["discarded_runs"], is_dense = discarded, parametrization != "marginal"
     draws = draw(run)
     while True:
-        described = settings | _run_settings(run) | {"chains": run.chains, "seed": run.seed}
-        described["sampler_options"] = {name: repr(value) for name, value in run.options.items()}
+        own = {name: getattr(run, name) for name in ("draws", "tune", "thin", "target_accept")}
+        described = settings | own | {"chains": run.chains, "seed": run.seed}
         posteriors = summarise(marginal, draws, described, run.cores, run.progress)
-        harder = _next_run(run, posteriors[0], is_dense=is_dense)
-        if harder is None or len(discarded) + 1 == _MOST_RUNS:
+        following = _next_run(run, posteriors[0], is_dense=parametrization != "marginal")
+        if following is None:
             return complete(marginal.problem, posteriors, keep_order=is_users)
-        if harder.adds_to_last:
-            draws = draws.followed_by(draw(harder.second_half()))
+        if following.thin > run.thin:
+            draws = draws.followed_by(draw(replace(run, seed=run.seed ^ run.thin)))
         else:
-            discarded.append(_record_of(run, posteriors[0]))
-            draws = draw(harder)
-        run = harder
+            discarded.append(own | _worst_diagnostics(posteriors[0]))
+            draws = draw(following)
+        run = following
 
 
 def _next_run(run: Run, posterior: Posterior, *, is_dense: bool) -> Run | None:
-    """None if this run is good enough, or no other that can be afforded would be."""
+    """None if this run is good enough, or if another would take too long."""
     sizes = [row.ess_bulk for label, row in posterior.diagnostics.items() if _IS_DISTANCE(label)]
     lacking = 0.0 if is_dense else DISTANCE_ESS / max(min(sizes, default=np.inf), 1)
     if posterior.converged and (lacking <= 1 or "draws" in run.chosen):
         return None
-    lacking = max(shortfall(posterior.diagnostics), lacking)
-    steps = np.asarray(posterior.sample_stats.get("n_steps", 0))
-    harder = run.harder(posterior.divergences > 0, lacking, steps.mean())
-    return harder if harder and run.can_afford(harder, steps.sum(), is_dense=is_dense) else None
-
-
-def _sampler_of(model: Any, blueprint: Blueprint, sampler: str) -> FramedSampler | ModelSampler:
-    marginal, added = blueprint.marginal, blueprint.added_variables(model)
-    if sampler == "nutpie" and model.discrete_value_vars:
-        raise InputError('nutpie cannot sample a discrete variable; use sampler="pymc".')
-    if blueprint.parametrization != "marginal":
-        return ModelSampler(model, "distances", sampler, added)
-    if not model.free_RVs:
-        return FramedSampler(Density(marginal), blueprint.peaks, [])
-    if sampler == "pymc":
-        return ModelSampler(model, "amplitudes", sampler, added)
-    return FramedSampler(
-        Density(marginal, CompiledGraph(marginal.problem, model)), blueprint.peaks, added
+    lacking, diverged = max(shortfall(posterior.diagnostics), lacking), posterior.divergences > 0
+    # A doubled run takes twice the steps. So do smaller steps, which also have the shortfall ahead.
+    growth = 2 * (np.clip(lacking, 1, 4) if diverged else 1)
+    steps = growth * run.thin * np.sum(posterior.sample_stats.get("n_steps", 0))
+    return (
+        run.successor(diverged, lacking) if steps <= _MOST_STEPS * (4 if is_dense else 1) else None
     )
 
 
-def _run_settings(run: Run) -> dict[str, Any]:
-    return {name: getattr(run, name) for name in ("draws", "tune", "thin", "target_accept")}
+def _sampler_of(model: Any, blueprint: Blueprint, sampler: str) -> Callable[[Run], Draws]:
+    marginal, added = blueprint.marginal, blueprint.added_variables(model)
+    if sampler == "nutpie" and model.discrete_value_vars:
+        problem = "nutpie cannot sample a discrete variable; use {sampler}."
+        raise InputError(Message(problem, sampler="pymc"))
+    is_dense = blueprint.parametrization != "marginal"
+    if not is_dense and (sampler == "nutpie" or not model.free_RVs):
+        target = CompiledGraph(marginal.problem, model) if model.free_RVs else None
+        return FramedSampler(Density(marginal, target), blueprint.peaks, added if target else [])
+    compiled = compile_model(model) if sampler == "nutpie" else None
+    names = ["values", "distances" if is_dense else "amplitudes", *added]
+    return partial(sample_model, model, compiled, names)
 
 
-def _record_of(run: Run, posterior: Posterior) -> dict[str, Any]:
+def _worst_diagnostics(posterior: Posterior) -> dict[str, Any]:
     rows = posterior.diagnostics.values()
-    return _run_settings(run) | {
+    return {
         "divergences": posterior.divergences,
         "rhat": min(max((row.rhat for row in rows), default=1.0), 1e6),
         "ess": min((min(row.ess_bulk, row.ess_tail) for row in rows), default=0.0),

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from ..._messages import Message
 from ..._typing import Floats
 from ...exceptions import InputError
 from ..model.coordinates import Coordinates
@@ -36,15 +37,16 @@ class Peaks(NamedTuple):
 
 
 def find_peaks(problem: Problem) -> Peaks:
-    """A velocity model is posed only here, once the positions have shown where the groups are."""
+    """The highest peak and its rivals. Any velocity model is added once the groups are placed."""
+    guesses = first_guesses(problem)
     if problem.specification.velocity is None:
-        return _highest(problem, first_guesses(problem))
+        return _highest(problem, guesses)
     if problem.is_searched:
         # The field's density includes the motions, so the positions cannot be fitted alone.
-        values = first_guesses(problem)[0]
+        values = guesses[0]
         membership = np.array([group.look.membership for group in problem.groups])
     else:
-        _, (values, *_), _, membership = _highest(problem, first_guesses(problem))
+        _, (values, *_), _, membership = _highest(problem, guesses)
     placements = [_placement(problem, values, *each) for each in enumerate(membership)]
     moving = with_motions(problem, placements)
     return _highest(moving, [motion_guess(moving, problem, values)])
@@ -74,13 +76,22 @@ def _placement(problem: Problem, values: Floats, number: int, membership: Floats
 
 
 def _highest(problem: Problem, guesses: list[Floats]) -> Peaks:
-    density = Density(Marginal.of_independent_stars(problem, Coordinates.of(problem)))
-    peaks = sorted((_climb(density, guess) for guess in guesses), key=lambda peak: -peak[0])
+    coordinates = Coordinates.of(problem)
+    density = Density(Marginal.of_independent_stars(problem, coordinates))
+
+    def peak_near(guess: Floats) -> tuple[float, Floats]:
+        steps = _first_steps(problem, coordinates, guess)
+        local = density.reframed(origin=feasible_point(coordinates, guess), axes=np.diag(steps))
+        height, position = climb(local)
+        return height, coordinates.values_of(local.marginal.points_at(position[None]))[0]
+
+    peaks = sorted(map(peak_near, guesses), key=lambda peak: -peak[0])
     if not np.isfinite(peaks[0][0]):
-        raise InputError(
-            f"{problem.prior!r} cannot have given these stars: some lie wholly outside it, or its "
-            "components cannot be in order. Free or widen its parameters, or use field=True."
+        cause = (
+            "{!r} cannot have given these stars: some lie wholly outside it, or its components "
+            "cannot be in order. Free or widen its parameters, or use {field}."
         )
+        raise InputError(Message(cause, problem.prior, field=True))
     rivals = [values for height, values in peaks if height > peaks[0][0] - _RIVAL_GAP]
     rivals = [_relabelled(problem, values, rivals[0]) for values in rivals]
     details = density.likelihood.details(rivals[0], np.empty(0))
@@ -142,11 +153,3 @@ def climb(density: Density, iterations: int = 200) -> tuple[float, Floats]:
             objective, position, jac=True, method="L-BFGS-B", options=options
         ).x
     return density(position)[0], position
-
-
-def _climb(density: Density, guess: Floats) -> tuple[float, Floats]:
-    problem, coordinates = density.marginal.problem, density.marginal.coordinates
-    steps = _first_steps(problem, coordinates, guess)
-    density = density.reframed(origin=feasible_point(coordinates, guess), axes=np.diag(steps))
-    height, position = climb(density)
-    return height, coordinates.values_of(density.marginal.points_at(position[None]))[0]

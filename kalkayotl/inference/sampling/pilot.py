@@ -61,7 +61,7 @@ def prepare(problem: Problem, values: Floats, tolerance: float | None = None) ->
         density = _responding(_recentred(_responding(density)))
     elif coordinates.options[0].get("is_separated"):
         density = _responding(density)
-    return density.reframed(axes=_principal_axes(*_curvature(density)))
+    return _on_principal_axes(density)
 
 
 def _star_weights(marginal: Marginal, values: Floats) -> tuple[Floats, Floats, Floats]:
@@ -107,27 +107,25 @@ def _typical_amplitudes(likelihood: Likelihood, values: Floats, precision: Float
 
 
 def _curvature(density: Density) -> tuple[Floats, Floats]:
-    """Steps along the coordinates, and minus the derivative of the whole gradient along each."""
+    """About half of each coordinate's width, and its row of minus the Hessian."""
     size = density.marginal.n_parameters
     density = density.reframed(axes=np.eye(size))
     steps, rows = np.full(size, 1e-4), np.zeros((size, density.size))
-    for attempt in range(2):
-        if attempt:
-            steps = np.minimum(0.5 / np.sqrt(np.abs(np.diag(rows)) + 1e-12), 0.5)
-        for n in range(size):
-            offset = np.zeros(density.size)
-            offset[n] = steps[n]
+    for _ in range(2):
+        for n, offset in enumerate(steps[:, None] * np.eye(size, density.size)):
             rows[n] = (density(-offset)[1] - density(offset)[1]) / (2 * steps[n])
-    return np.minimum(0.5 / np.sqrt(np.abs(np.diag(rows)) + 1e-12), 0.5), rows
+        steps = np.minimum(0.5 / np.sqrt(np.abs(np.diag(rows)) + 1e-12), 0.5)
+    return steps, rows
 
 
-def _principal_axes(steps: Floats, rows: Floats) -> Floats:
-    """Axes one posterior standard deviation long."""
+def _on_principal_axes(density: Density) -> Density:
+    """In a frame whose axes are uncorrelated, and one posterior standard deviation long."""
+    steps, rows = _curvature(density)
     hessian = rows[:, : len(steps)]
     curvature, directions = np.linalg.eigh(steps * (hessian + hessian.T) / 2 * steps[:, None])
     # A coordinate with a flat likelihood is as wide as its prior, however stiff the others are.
     axes = steps[:, None] * directions / np.sqrt(np.maximum(np.abs(curvature), 1e-9))
-    return axes / np.maximum(np.abs(axes).max(axis=0, initial=0.0) / 4, 1.0)
+    return density.reframed(axes=axes / np.maximum(np.abs(axes).max(axis=0, initial=0.0) / 4, 1.0))
 
 
 def _responding(density: Density) -> Density:
@@ -154,7 +152,7 @@ def _responding(density: Density) -> Density:
 
 def _recentred(density: Density) -> Density:
     """Move the frame to the peak that the posterior has with its correlated errors."""
-    density = density.reframed(axes=_principal_axes(*_curvature(density)))
+    density = _on_principal_axes(density)
     marginal, position = density.marginal, climb(density, iterations=60)[1]
     origin, frame = marginal.points_at(position), marginal.frame
     offset = frame.offset + frame.spread * marginal.standard_modes(position)

@@ -60,7 +60,7 @@ def _places(look: FirstLook) -> list[Place]:
     ]
 
 
-def _swap(look: FirstLook, value: float) -> float:
+def _swap(look: FirstLook, value: Any) -> Any:
     """A location as a parallax, or the reverse."""
     return value if look.specification.in_parallax else 1000 / value
 
@@ -104,11 +104,10 @@ def _sharpest_peak(look: FirstLook) -> float:
     """The parallax, within the hyper-prior, where stars most exceed their smooth background."""
     measurements = look.measurements
     parallax, variance = measurements.corrected_parallax, measurements.parallax_error**2
-    locations = look.locations[0].quantile(np.linspace(0.002, 0.998, 200))
-    grid = [_swap(look, location) for location in locations]
+    grid = _swap(look, look.locations[0].quantile(np.linspace(0.002, 0.998, 200)))
     if look.has_open_location:
         low, high = look.location_parallaxes(0.002)
-        grid = list(np.linspace(low, high, 200))
+        grid = np.linspace(low, high, 200)
 
     def significance(centre: float) -> float:
         narrow, broad = (variance + (share * centre) ** 2 for share in (0.02, 0.15))
@@ -118,4 +117,4 @@ def _sharpest_peak(look: FirstLook) -> float:
         )
         return float(excess.sum() / np.sqrt(np.sum(excess**2) + centre**-2))
 
-    return max(grid, key=significance)
+    return float(max(grid, key=significance))

@@ -6,6 +6,8 @@ so a poor map costs time and never accuracy.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -13,6 +15,7 @@ from scipy.interpolate import CubicHermiteSpline
 
 from ..._typing import Floats
 from ..kernels.warp import SCORES
+from ..populations.tabulated_field import TabulatedField
 from .density import Density
 
 #: A slice is followed until its log density is this far below the highest.
@@ -26,6 +29,11 @@ _TIED_TO_RADIAL = ("velocity", "location", "gradient", "center_offset")
 _TRUSTED_SCORE = 2.0
 #: How many of a group's radial velocities are tried as peaks of its own.
 _MOST_LANDMARKS = 12
+#: The stars that count as field hold at most this many members of a group. That changes the log
+#: likelihood by their expected number, and only the variation of that can move a parameter.
+_LOST_MEMBERS = 0.05
+#: That number is averaged over trial points, spread this many times wider than the posterior.
+_TRIALS, _SPREAD = 16, 1.3
 
 
 def warped(density: Density, points: Floats | None = None) -> Density:
@@ -37,24 +45,24 @@ def warped(density: Density, points: Floats | None = None) -> Density:
         points = np.empty((0, len(frame.origin)))
     seen = np.linalg.solve(frame.axes, (points - frame.origin).T)
 
-    def quantiles(axis: int) -> Floats:
-        def along(place: float) -> tuple[float, float]:
-            position = np.zeros(density.size)
-            position[axis] = place
-            value, gradient = density(position)
-            return value, gradient[axis]
+    def along(axis: int, place: float) -> tuple[float, float]:
+        value, gradient = density(place * np.eye(1, density.size, axis)[0])
+        return value, gradient[axis]
 
-        return slice_quantiles(along, landmarks.get(axis, np.empty(0)), seen[axis])
-
-    knots = np.array([*map(quantiles, range(density.marginal.n_parameters))])
+    knots = np.array(
+        [
+            slice_quantiles(partial(along, axis), landmarks.get(axis, np.empty(0)), draws)
+            for axis, draws in enumerate(seen)
+        ]
+    )
     # The unit of each axis becomes the width of its sharpest peak, as `warp_force` expects.
     slopes = (np.diff(knots) / np.diff(SCORES))[:, np.abs(SCORES[1:]) < _TRUSTED_SCORE]
     units = np.quantile(slopes, 0.25, axis=1)
-    return density.reframed(axes=frame.axes * units).with_warps(knots / units[:, None])
+    return density.reframed(knots / units[:, None], axes=frame.axes * units)
 
 
 def _velocity_coordinates(density: Density) -> dict[int, np.ndarray]:
-    """Those of each group whose whole velocity is inferred."""
+    """The velocity's three coordinates, for each group that has all of them inferred."""
     problem, slots = density.marginal.problem, density.marginal.coordinates.slots
     found = {
         number: slots["coordinate"][problem.layout.places[number]["velocity"]]
@@ -65,7 +73,7 @@ def _velocity_coordinates(density: Density) -> dict[int, np.ndarray]:
 
 
 def _measured_axes(density: Density) -> Floats:
-    """Each rescaled by how far the density falls along it, which a flat-topped peak belies."""
+    """The frame's axes, shortened where the density falls faster than its curvature says."""
     steps = _PROBE * np.eye(density.marginal.n_parameters, density.size)
     falls = density(0 * steps[0])[0] - np.array(
         [(density(step)[0] + density(-step)[0]) / 2 for step in steps]
@@ -74,7 +82,7 @@ def _measured_axes(density: Density) -> Floats:
 
 
 def _aligned_axes(density: Density, axes: Floats) -> Floats:
-    """Turned so that each axis is as close as it can be to one coordinate.
+    """The axes, turned so that each is as close as it can be to one coordinate.
 
     A velocity is taken along east, north and outward, since only the last can be poorly known.
     """
@@ -130,7 +138,11 @@ def slice_quantiles(
     mass = np.cumsum(np.exp((curve[1:] + curve[:-1]) / 2) * np.diff(grid))
     below = np.append(0.0, mass) / mass[-1]
     if len(seen):
-        grid, below = _mixed_with_draws(grid, below, seen)
+        centres = np.quantile(seen, (np.arange(200) + 0.5) / 200)
+        width = 0.25 * np.ptp(centres[[50, 150]]) + 1e-6
+        wider = np.union1d(grid, np.linspace(centres[0] - 5 * width, centres[-1] + 5 * width, 500))
+        smoothed = special.ndtr((wider[:, None] - centres) / width).mean(axis=1)
+        grid, below = wider, (np.interp(wider, grid, below) + smoothed) / 2
     scores = special.ndtri(np.clip(below, 1e-12, 1 - 1e-12))
     quantiles = np.interp(SCORES, scores, grid)
     steps, middle = np.diff(quantiles), len(SCORES) // 2
@@ -138,15 +150,6 @@ def slice_quantiles(
     steps[:low], steps[high:] = steps[:low].clip(steps[low]), steps[high:].clip(steps[high])
     quantiles = quantiles[middle] - steps[:middle].sum() + np.append(0.0, np.cumsum(steps))
     return quantiles if (steps > 0).all() else SCORES.copy()
-
-
-def _mixed_with_draws(grid: Floats, below: Floats, seen: Floats) -> tuple[Floats, Floats]:
-    """A wider grid, and on it the mean of a distribution function and that of the draws."""
-    centres = np.quantile(seen, (np.arange(200) + 0.5) / 200)
-    width = 0.25 * np.ptp(centres[[50, 150]]) + 1e-6
-    wider = np.union1d(grid, np.linspace(centres[0] - 5 * width, centres[-1] + 5 * width, 500))
-    smoothed = special.ndtr((wider[:, None] - centres) / width).mean(axis=1)
-    return wider, (np.interp(wider, grid, below) + smoothed) / 2
 
 
 def _trace(along: Callable[[float], tuple[float, float]], landmarks: Floats) -> Floats:
@@ -171,3 +174,26 @@ def _trace(along: Callable[[float], tuple[float, float]], landmarks: Floats) -> 
         wanted += [1.7 * places[end] for end in (0, -1) if heights[end] > floor[end]]
         if not (wanted := [place for place in wanted if place not in known]):
             return table
+
+
+def without_unlikely_members(density: Density) -> Density:
+    """A warped density in which a searched list's least likely members count as field.
+
+    They keep their small probabilities in the results, which are drawn from the whole model.
+    """
+    marginal, model = density.marginal, density.marginal.model
+    if not isinstance(model.field, TabulatedField):
+        return density
+    scores = np.random.default_rng(0).standard_normal((1, _TRIALS // 2, density.size))
+    values, amplitudes = marginal.decode(density.unwarped(_SPREAD * np.hstack([scores, -scores])))
+    trials = [*map(density.likelihood.details, values[0], amplitudes[0])]
+    if not all(np.isfinite(trial.value) for trial in trials):
+        return density
+    groups = []
+    chances = np.mean([trial.membership for trial in trials], axis=0)
+    for group, chance in zip(model.groups, chances, strict=True):
+        order, log_factor = np.argsort(chance), group.log_factor.copy()
+        log_factor[order[np.cumsum(chance[order]) < _LOST_MEMBERS]] = -np.inf
+        groups.append(replace(group, log_factor=log_factor))
+    marginal = replace(marginal, model=replace(model, groups=tuple(groups)))
+    return Density(marginal, density.target, warps=density.warps)
