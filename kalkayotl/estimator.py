@@ -11,7 +11,7 @@ import numpy as np
 from astropy.table import QTable
 
 from ._progress import compilation_bar
-from .diagram.request import DiagramRequest
+from .diagram.priors import DiagramRequest
 from .exceptions import InputError
 from .gaia.sky import unit_vectors
 from .inference.choice.record import Choice
@@ -242,7 +242,7 @@ class ClusterDistance:
         field, velocity, radial_velocity, groups, hint, space, parametrization : optional
             As for `fit`.
         """
-        from .inference.sampling.open_model import build_model
+        from .inference.sampling.fitting import build_model
 
         request = Request(field, velocity, hint, space, parametrization, groups, radial_velocity)
         choice = self._chooser.choose(prior, request)
@@ -458,7 +458,7 @@ class ClusterDistance:
 
     def _own(self, model: Any, request: Request) -> tuple[Choice, str]:
         """What a model from `model` was made of, and its parametrization."""
-        from .inference.sampling.open_model import Blueprint
+        from .inference.sampling.fitting import Blueprint
 
         blueprint = Blueprint.of(model)
         if any(option is not None for option in vars(request).values()):

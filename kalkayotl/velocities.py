@@ -264,7 +264,7 @@ class Linear(VelocityModel):
 
 
 def _is_triple(value: Any) -> bool:
-    return np.iterable(value) and len(value) == 3
+    return np.iterable(value) and len(list(value)) == 3
 
 
 def _check_array(parameter: Parameter, value: Any, shape: tuple[int, ...], owner: str) -> Any:

@@ -37,7 +37,7 @@ def comparison_text(table: Table) -> str:
         "95% interval",
     ]
     rows, remarks = [], []
-    for row in table:
+    for row, status in zip(table, table._messages["status"], strict=True):
         numbers = ["-"] * 3
         if math.isfinite(row["log_evidence"]):
             numbers = [
@@ -47,8 +47,8 @@ def comparison_text(table: Table) -> str:
             ]
         name = ", ".join(str(row[key]) for key in ("prior", "velocity") if key in table.colnames)
         rows.append([name, *numbers, row["strength"], *_estimate(row, "distance")])
-        if row["status"] != "ok":
-            remarks.append(f"{name}: {in_flags(row['status'])}")
+        if status != "ok":
+            remarks.append(f"{name}: {in_flags(status)}")
     return "\n".join([_aligned(header, rows), *remarks])
 
 

@@ -4,7 +4,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
-from ..diagram.request import DiagramRequest
+from ..diagram.priors import DiagramRequest
 from ..exceptions import InputError
 from ..priors import ErrorTails, Field, GaussianMixture, Prior
 from ..priors.registry import AUTO, intended_prior, is_auto, resolve_prior

@@ -5,7 +5,7 @@ an error of the models, so its prior is the true value's, blurred by that error.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import astropy.units as u
 import numpy as np
@@ -16,9 +16,10 @@ from .._typing import Floats
 from ..exceptions import InputError
 from ..gaia.photometry import MOST_EXTINCTION
 from ..hyperpriors import HyperPrior
-from ..isochrones.grid import Grid
+from ..isochrones.grid import Grid, Isochrones, resolve_isochrones
+from ..members.measurements import Measurements
 from ..priors.parameters import Parameter
-from .likelihood import AGE, EXTINCTION, METALLICITY, MODULUS, N_PARAMETERS
+from .likelihood import AGE, EXTINCTION, METALLICITY, MODULUS, N_PARAMETERS, has_good_colour
 
 
 class Magnitude(Parameter):
@@ -246,3 +247,37 @@ def _default_extinction(extinction: Floats, sin_latitude: float) -> Floats:
     """A long tail on a scale that follows the path through the Galaxy's layer of dust."""
     scale = min(0.25 / max(abs(sin_latitude), 0.01), 3.0)
     return (1 + extinction / scale) ** -2.5
+
+
+DIAGRAM_OPTIONS = ("isochrones", *(each.name for each in PARAMETERS.values()))
+
+
+@dataclass(frozen=True)
+class DiagramRequest:
+    isochrones: Isochrones
+    #: By the number of each of the PARAMETERS: a plain value, a hyper-prior, or None.
+    given: dict[int, float | HyperPrior | None]
+
+    @classmethod
+    def of(cls, isochrones: Any = None, **values: Any) -> Self | None:
+        if isochrones is None:
+            if named := [name for name, value in values.items() if value is not None]:
+                problem = "{} needs isochrones: add {isochrones}."
+                raise InputError(Message(problem, Option(named[0]), isochrones="parsec"))
+            return None
+        given = {}
+        for number, parameter in PARAMETERS.items():
+            value = values.get(parameter.name)
+            if value is not None:
+                value = parameter._strip(parameter._check(value, "the fit"))
+            given[number] = value
+        grid = resolve_isochrones(isochrones)
+        for number, nodes in ((AGE, grid.log_ages), (METALLICITY, grid.metallicities)):
+            if given[number] is not None:
+                check_within(number, given[number], nodes[[0, -1]])
+        return cls(grid, given)
+
+    def check(self, measurements: Measurements) -> None:
+        """Refuse a list that has no usable photometry, or another release's."""
+        has_good_colour(measurements)
+        self.isochrones._grid(measurements.release)

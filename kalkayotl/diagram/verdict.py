@@ -1,6 +1,6 @@
 """What a diagram has measured, and the doubts of it."""
 
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,8 +9,8 @@ from .._typing import Floats
 from ..gaia.photometry import MOST_EXTINCTION
 from .fitting import DiagramFit
 from .likelihood import AGE, BINARIES, DUST, EXTINCTION, FEWEST_STARS, METALLICITY, MODULUS
+from .masses import DiagramResult
 from .priors import PARAMETERS, model_error, modulus_errors, to_thetas
-from .record import DiagramResult
 
 TOO_FEW = (
     f"Fewer than {FEWEST_STARS} members have a good G and BP - RP, so no isochrone was fitted to "
@@ -26,14 +26,29 @@ LEAST_ON_ISOCHRONE = 0.7
 _MOST_TENSION = 3.0
 
 
-def describe_models(fit: DiagramFit) -> dict[str, Any]:
-    return {"models": fit.grid.models, "digest": fit.grid.digest}
+@dataclass(frozen=True)
+class DiagramFindings:
+    """What isochrones made of a group; only their name and digest if it has too few stars."""
+
+    models: str
+    digest: str
+    hyperpriors: dict[str, str] = field(default_factory=dict)
+    #: By parameter: the models' systematic error; and the median and deviation without it.
+    model_errors: dict[str, float] = field(default_factory=dict)
+    preferred: dict[str, list[float]] = field(default_factory=dict)
+    n_stars: int = 0
+    n_rejected: int = 0
+    age_is_measured: bool = False
+    describes_diagram: bool = False
+    bears_on_distance: bool = False
+    binary_share: float | None = None
+    extinction_spread: float | None = None
 
 
 def describe_diagram(
     fit: DiagramFit, true: dict[int, Floats], result: DiagramResult, parallax: tuple[float, float]
-) -> tuple[dict[str, Any], list[str]]:
-    """An entry for the fit's settings, and the cautions."""
+) -> tuple[DiagramFindings, list[str]]:
+    """What was found, and the cautions."""
     medians = np.median(to_thetas(fit.points), axis=0)
     names = {number: each.name for number, each in PARAMETERS.items()} | {MODULUS: "modulus"}
     errors = {
@@ -47,22 +62,24 @@ def describe_diagram(
     age_doubt = (
         _misfit(fit) or _no_turn_off(fit) or (None if is_fixed else _age_doubt(fit, true[AGE]))
     )
-    described = describe_models(fit) | {
-        "hyperpriors": {
+    described = DiagramFindings(
+        fit.grid.models,
+        fit.grid.digest,
+        hyperpriors={
             names[n]: repr(each) for n, each in fit.prior.given.items() if each is not None
         },
-        "model_errors": errors,
-        "preferred": {
+        model_errors=errors,
+        preferred={
             name: [float(medians[number]), float(fit.points[:, number].std())]
             for number, name in names.items()
         },
-        "n_stars": len(result.index),
-        "n_rejected": int(np.sum(result.on_isochrone < 0.5)),
-        "age_is_measured": is_fixed or not age_doubt,
-        "describes_diagram": not _misfit(fit),
-        "binary_share": round(float(medians[BINARIES]), 3),
-        "extinction_spread": round(float(medians[DUST]), 3),
-    }
+        n_stars=len(result.index),
+        n_rejected=int(np.sum(result.on_isochrone < 0.5)),
+        age_is_measured=is_fixed or not age_doubt,
+        describes_diagram=not _misfit(fit),
+        binary_share=round(float(medians[BINARIES]), 3),
+        extinction_spread=round(float(medians[DUST]), 3),
+    )
     doubts = (
         age_doubt,
         _disagreement(fit, *fit.coupling.stars_parallax(*parallax)),

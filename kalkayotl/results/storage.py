@@ -19,7 +19,8 @@ from xarray import Dataset, DataTree, open_datatree
 
 from .._libraries import import_quietly, usable_cores
 from .._version import __version__
-from ..diagram.record import DiagramResult
+from ..diagram.masses import DiagramResult
+from ..diagram.verdict import DiagramFindings
 from ..exceptions import InputError
 from ..gaia.covariance import PUBLISHED, PUBLISHED_FOR_MOTIONS, AngularCovariance
 from ..inference.errors.covariance import CorrelatedErrors, Modes
@@ -427,7 +428,7 @@ def _own_fields(groups: dict[str, Dataset], header: dict[str, Any], number: int)
     )
     diagram, variables = groups.get(_of_group("diagram", number)), {**inferred, **fixed}
     settings = json.loads(header[_of_group("settings", number)])
-    kinds = {"kinematics": record.MotionFindings, "isochrones": record.DiagramFindings}
+    kinds = {"kinematics": record.MotionFindings, "isochrones": DiagramFindings}
     nested = {
         name: _record(kind, settings[name]) for name, kind in kinds.items() if name in settings
     }

@@ -216,6 +216,8 @@ def comparison_table(rows: Sequence[Mapping[str, Any]]) -> ResultTable:
         },
         meta={"interval": 0.95},
     )
+    # A column of text loses the options that a status names, which the command needs.
+    table._messages = {"status": [row["status"] for row in rows]}
     return described(table, OF_CLUSTERS | _COLUMNS)
 
 

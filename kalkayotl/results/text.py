@@ -7,11 +7,12 @@ import numpy as np
 
 from .._messages import Message, Piece, message_of
 from ..diagram.priors import PARAMETERS
+from ..diagram.verdict import DiagramFindings
 from ..exceptions import InputError
 from ..inference.model.posing import GROWING
 from ..inference.posterior.checks import doubts_of_all
 from ..inference.posterior.diagnostics import MAX_RHAT, MIN_ESS
-from ..inference.posterior.record import DiagramFindings, Posterior
+from ..inference.posterior.record import Posterior
 from ..members.motions import NO_RADIAL_VELOCITY, stated_once
 from ..members.readings import reading_sentences
 from ..members.selection import describe_limits

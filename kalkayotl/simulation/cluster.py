@@ -11,7 +11,7 @@ from astropy.table import QTable
 
 from .._glossary import OF_STARS, described
 from .._typing import Floats
-from ..diagram.request import DiagramRequest
+from ..diagram.priors import DiagramRequest
 from ..exceptions import InputError
 from ..gaia.covariance import proper_motion_covariance, resolve_covariance
 from ..gaia.releases import resolve_release
@@ -188,7 +188,7 @@ def simulate_cluster(
     200
     """
     has_groups = isinstance(prior, list | tuple)
-    families = list(map(resolve_prior, prior if has_groups else [prior]))  # type: ignore[arg-type]
+    families = list(map(resolve_prior, prior if has_groups else [prior]))
     sizes, count = _sizes(n_stars, len(families)), len(families)
     flows = list(
         map(resolve_velocity, _for_each(count, "velocity", velocity) if has_groups else [velocity])
@@ -243,8 +243,8 @@ def simulate_cluster(
     correlated = ErrorRealisation(angular_covariance, rng) if angular_covariance else None
     errors = _errors(parallax_error, sizes)
     lists = [
-        survey(*recipe).collect(size, correlated, rng)
-        for size, *recipe in zip(sizes, scenes, populations, errors, strict=True)
+        survey(each, population, own).collect(size, correlated, rng)
+        for each, population, own, size in zip(scenes, populations, errors, sizes, strict=True)
     ]
 
     columns = {"source_id": np.arange(1, sum(sizes) + 1), **stacked(lists)}

@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._typing import Floats
 from ..diagram.likelihood import AGE, EXTINCTION, METALLICITY
-from ..diagram.priors import Magnitude
-from ..diagram.request import DiagramRequest
+from ..diagram.priors import DiagramRequest, Magnitude
 from ..exceptions import InputError
 from ..gaia.photometry import colour_error, redden
 from ..hyperpriors import HyperPrior

@@ -55,7 +55,8 @@ class Scene:
         self.distance = float(np.median(distances))
         #: The position of the cluster's centre in pc; the Sun for a Galactic prior.
         self.center = prior._fixed_distance() * axis
-        self._field = field and field._true_values(fraction=0.3, location=self.distance, width=0.5)
+        usual = {"fraction": 0.3, "location": self.distance, "width": 0.5}
+        self._field = field._true_values(**usual) if field else None
         angles = separation(pilot / distances[:, None], np.array([0.0, 0.0, 1.0]))
         self._field_area = cone or Cone(axis, float(np.quantile(angles, 0.99)))
 

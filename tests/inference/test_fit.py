@@ -17,7 +17,6 @@ from kalkayotl.exceptions import ConvergenceWarning, InputError, ModelWarning
 from kalkayotl.hyperpriors import Gamma, Normal, Uniform
 from kalkayotl.inference.posterior import stars
 from kalkayotl.inference.sampling import backends
-from kalkayotl.inference.sampling.runs import Run
 
 
 def assert_moments(draws, mean, std):
@@ -158,25 +157,6 @@ def test_divergences_warn(cluster):
     with pytest.warns(ConvergenceWarning, match="divergences.*target_accept"):
         fit = cluster.fit("king", draws=200, target_accept=0.05, max_energy_error=1.0, **QUIET)
     assert fit.divergences > 0
-
-
-def test_only_settings_left_to_us_are_raised():
-    defaults = {"draws": 1000, "tune": 300, "chains": 2, "target_accept": 0.85}
-    others = {"seed": 1, "progress": False, "options": {}}
-    harder = Run.plan(defaults, {}, **others).harder(diverged=True, shortfall=1.4)
-    assert (harder.thin, harder.draws, harder.target_accept) == (3, 1000, 0.95)
-    assert Run.plan(defaults, {"draws": 10}, **others).harder(False, 3) is None
-    assert Run.plan(defaults, {"target_accept": 0.8}, **others).harder(True, 0.5) is None
-
-
-def test_a_rerun_of_over_a_million_steps_is_only_for_a_dense_model():
-    defaults = {"draws": 1000, "tune": 300, "chains": 2, "target_accept": 0.85}
-    run = Run.plan(defaults, {}, seed=1, progress=False, options={})
-    harder = run.harder(diverged=True, shortfall=1.4)
-    assert run.can_afford(harder, 100_000, is_dense=False)
-    assert not run.can_afford(harder, 200_000, is_dense=False)
-    assert run.can_afford(harder, 900_000, is_dense=True)
-    assert not harder.can_afford(harder, 900_000, is_dense=True)
 
 
 @pytest.mark.parametrize(

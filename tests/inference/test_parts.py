@@ -17,8 +17,7 @@ from kalkayotl.inference.model.likelihood import Likelihood
 from kalkayotl.inference.model.posing import PARTS, FoundGroup, pose_found, pose_list, with_motions
 from kalkayotl.inference.parts.specification import ErrorModel, Specification
 from kalkayotl.inference.populations.field import TabulatedField
-from kalkayotl.inference.sampling.peaks import _placement, find_peaks
-from kalkayotl.inference.sampling.starts import first_guesses, motion_guess
+from kalkayotl.inference.sampling.peaks import _placement, find_peaks, first_guesses, motion_guess
 from kalkayotl.inference.terms.noise import Noise
 from kalkayotl.structure.footprint import Footprint
 from kalkayotl.velocities import Isotropic, Linear

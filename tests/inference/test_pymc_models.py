@@ -11,7 +11,7 @@ from kalkayotl import hyperpriors as hyper
 from kalkayotl._libraries import import_quietly
 from kalkayotl.inference.graph.models import find_variables, template
 from kalkayotl.inference.sampling.density import Density
-from kalkayotl.inference.sampling.open_model import Blueprint
+from kalkayotl.inference.sampling.fitting import Blueprint
 from kalkayotl.priors.registry import PRIOR_NAMES
 
 pytensor = import_quietly("pytensor")

@@ -9,8 +9,7 @@ from scipy import optimize, special, stats
 
 from kalkayotl import ClusterDistance, priors, simulate_cluster
 from kalkayotl.diagram import likelihood
-from kalkayotl.diagram.curves import Curve
-from kalkayotl.diagram.fitting import Coupling, DiagramFit
+from kalkayotl.diagram.fitting import Coupling, Curve, DiagramFit
 from kalkayotl.diagram.likelihood import AGE, EXTINCTION, METALLICITY, MODULUS, ROW, DiagramStars
 from kalkayotl.diagram.priors import MODULI, DiagramPrior, model_error
 from kalkayotl.hyperpriors import Normal

@@ -13,14 +13,13 @@ from ..._messages import Message
 from ..._typing import Floats
 from ...diagram.fitting import Coupling, DiagramFit
 from ...diagram.likelihood import DiagramStars, too_few_stars
-from ...diagram.priors import MODULI, DiagramPrior
-from ...diagram.request import DiagramRequest
+from ...diagram.priors import MODULI, DiagramPrior, DiagramRequest
 from ...diagram.verdict import LEAST_ON_ISOCHRONE
 from ...exceptions import InputError
 from ...gaia.sky import sin_galactic_latitude
 from ...members.membership import likely_members
 from ...priors import GGD
-from ..errors.mean_parallax import rough_parallax
+from ..errors.systematics import rough_parallax
 from ..posterior.findings import LEAST_SIGNAL_TO_NOISE
 from ..sampling.peaks import Peaks, find_peaks, moved_peaks
 from .record import Choice

@@ -6,16 +6,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._libraries import one_blas_thread
-from ...diagram.curves import Curve
-from ...diagram.fitting import DiagramFit, modulus_of
+from ...diagram.fitting import Curve, DiagramFit, modulus_of
 from ...diagram.likelihood import AGE, MODULUS
-from ...diagram.masses import N_DRAWS, group_masses, star_masses
+from ...diagram.masses import N_DRAWS, DiagramResult, group_masses, star_masses
 from ...diagram.priors import PARAMETERS, to_thetas
-from ...diagram.record import DiagramResult
-from ...diagram.verdict import TOO_FEW, describe_diagram, describe_models
+from ...diagram.verdict import TOO_FEW, DiagramFindings, describe_diagram
 from ...search import Survey
 from ..model.problem import Problem
-from ..posterior.record import DiagramFindings, Posterior
+from ..posterior.record import Posterior
 from ..posterior.stars import Outsiders
 
 if TYPE_CHECKING:
@@ -63,7 +61,8 @@ def _with_diagram(posterior: Posterior, fits: dict[int, DiagramFit], problem: Pr
     """The posterior with the age, extinction, metallicity and masses that go with each draw."""
     found, fit, g_mag = posterior.findings, fits.get(posterior.group), problem.measurements.g_mag
     if fit is None or posterior.distance is None or g_mag is None:
-        models = DiagramFindings(**describe_models(next(iter(fits.values()))))
+        grid = next(iter(fits.values())).grid
+        models = DiagramFindings(grid.models, grid.digest)
         found = replace(found, isochrones=models, doubts=[*found.doubts, TOO_FEW])
         return replace(posterior, findings=found)
     rng = np.random.default_rng([posterior.run.seed, 2, posterior.group])
@@ -92,8 +91,12 @@ def _with_diagram(posterior: Posterior, fits: dict[int, DiagramFit], problem: Pr
         np.array([Curve.of(fit.grid, theta).line() for theta in to_thetas(drawn)], np.float32),
     )
     described, doubts = describe_diagram(fit, true, result, posterior.parallax)
-    described["bears_on_distance"] = problem.groups[posterior.group].photometric is not None
-    found = replace(found, isochrones=DiagramFindings(**described), doubts=[*found.doubts, *doubts])
+    is_coupled = problem.groups[posterior.group].photometric is not None
+    found = replace(
+        found,
+        isochrones=replace(described, bears_on_distance=is_coupled),
+        doubts=[*found.doubts, *doubts],
+    )
     units = posterior.units | {each.name: str(each._units[0]) for each in PARAMETERS.values()}
     return replace(
         posterior, parameters=parameters, fixed=fixed, units=units, findings=found, diagram=result

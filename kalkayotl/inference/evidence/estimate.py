@@ -99,7 +99,7 @@ def compare_families(
     seed: Any,
     progress: bool,
 ) -> list[dict[str, Any]]:
-    """One row for each model, for `results.comparison.comparison_table`."""
+    """One row for each model, for `results.summaries.comparison_table`."""
     check_choice("method", method, METHODS)
     priors, velocities = [each.prior for each in models], [each.motion for each in models]
     if not models:
@@ -179,6 +179,6 @@ def _measure(choice: Choice, method: str, seed: int) -> dict[str, Any]:
         "method": evidence.method,
         "distance": None if posterior.distance_is_unmeasured else posterior.distance,
         "distance_is_lower_limit": posterior.distance_is_lower_limit,
-        "doubts": posterior.settings["doubts"],
+        "doubts": posterior.findings.doubts,
         "status": Message.of(doubts, " ") or "ok",
     }

@@ -10,7 +10,7 @@ from ..._messages import Message
 from ..._typing import Floats
 from ...exceptions import InputError
 from ...priors.profile import CAREFUL, HERMITE
-from ..integral.geometry import LOGARITHMIC, PARALLAX, SOLID
+from ..integral.records import LOGARITHMIC, PARALLAX, SOLID
 from ..model.problem import Problem
 from .models import declare_values
 

@@ -4,9 +4,21 @@ import math
 
 from ..._compiled import Record, asinh, clip, exp, inline, larger, log, routine, smaller
 from ...priors.profile import CAREFUL, HERMITE
-from .calls import density_at_nodes, density_at_stars, extent_at_stars
-from .geometry import LOGARITHMIC, PARALLAX, SOLID, parallax_at, parallax_rate, position_at
-from .records import DEPTH, LEGENDRE_RULE, MAX_NODES, NOTHING
+from .records import (
+    DEPTH,
+    LEGENDRE_RULE,
+    LOGARITHMIC,
+    MAX_NODES,
+    NOTHING,
+    PARALLAX,
+    SOLID,
+    density_at_nodes,
+    density_at_stars,
+    extent_at_stars,
+    parallax_at,
+    parallax_rate,
+    position_at,
+)
 
 _ZOOM_CELLS = 64
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..._compiled import Record, clip, exp, fma, inline, larger, log, routine, smaller
 from ..._typing import Floats
-from .noise import scaled_tail
+from .quadrature import scaled_tail
 from .records import BATCH, DEPTH, INTERVAL, LANES, WHOLE, node_index
 
 _N_TERMS = 64

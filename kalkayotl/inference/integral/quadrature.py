@@ -3,11 +3,96 @@
 Derivatives are taken under the integral at fixed x, so a profile's hard edge adds no term.
 """
 
-from ..._compiled import Record, as_int, exp, inline, larger, log, routine
-from .calls import density_at_nodes
-from .geometry import PARALLAX, SOLID, parallax_at, parallax_rate, position_at
-from .noise import fill_noise
-from .records import FIRST_LEGENDRE, LANES, N_RULES, NODES, NOTHING, STARTS, WEIGHTS, node_index
+import math
+
+from numpy.polynomial import Chebyshev, Polynomial
+from scipy.special import erfcx
+
+from ..._compiled import Record, as_int, asinh, exp, fma, inline, larger, log, routine
+from ..._typing import Floats
+from ...priors.profile import MAX_SHAPES
+from .records import (
+    FIRST_LEGENDRE,
+    LANES,
+    LEGENDRE_RULE,
+    N_RULES,
+    NODES,
+    NOTHING,
+    PARALLAX,
+    SOLID,
+    STARTS,
+    WEIGHTS,
+    density_at_nodes,
+    extent_at_stars,
+    node_index,
+    parallax_at,
+    parallax_rate,
+    position_at,
+)
+
+_INVERSE_ROOT_2PI = 1 / math.sqrt(2 * math.pi)
+
+
+def _tail_to_fit(v: Floats) -> Floats:
+    """`scaled_tail` over t, as a function of v, in which it is close to a polynomial."""
+    t = (v + 1) / 2
+    return 0.5 * erfcx(4 * (1 / t - 1) / math.sqrt(2)) / t
+
+
+_TAIL = tuple(Chebyshev.interpolate(_tail_to_fit, 15).convert(kind=Polynomial).coef[::-1])
+
+
+@inline
+def scaled_tail(z: float) -> float:
+    """The normal tail beyond z ≥ 0, times exp(z²/2)."""
+    t = 4 / (4 + z)
+    v = 2 * t - 1
+    c = _TAIL
+    total = fma(fma(fma(fma(fma(c[0], v, c[1]), v, c[2]), v, c[3]), v, c[4]), v, c[5])
+    total = fma(fma(fma(fma(fma(total, v, c[6]), v, c[7]), v, c[8]), v, c[9]), v, c[10])
+    return t * fma(fma(fma(fma(fma(total, v, c[11]), v, c[12]), v, c[13]), v, c[14]), v, c[15])
+
+
+@routine
+def fill_noise(work: Record, size: int, interval: bool) -> None:
+    if interval:
+        _interval_noise(work, size)
+        return
+    lanes, nodes = work.lanes, work.nodes
+    for k in range(size):
+        for i in range(LANES):
+            n = node_index(k, i)
+            inverse_sigma = lanes.inverse_sigma[i]
+            z = (lanes.low[i] - nodes.parallax[n]) * inverse_sigma
+            nodes.log_noise[n] = -0.5 * z * z
+            nodes.weight[n] *= inverse_sigma * _INVERSE_ROOT_2PI
+            nodes.d_shift[n] = z * inverse_sigma
+            nodes.d_variance[n] = 0.5 * (z * z - 1) * inverse_sigma * inverse_sigma
+
+
+@routine
+def _interval_noise(work: Record, size: int) -> None:
+    lanes, nodes = work.lanes, work.nodes
+    for k in range(size):
+        for i in range(LANES):
+            n = node_index(k, i)
+            inverse_sigma = lanes.inverse_sigma[i]
+            below = (lanes.low[i] - nodes.parallax[n]) * inverse_sigma
+            above = (lanes.high[i] - nodes.parallax[n]) * inverse_sigma
+            # Mirrored, if need be, so that the lower limit is the closer one.
+            mirrored = below + above < 0
+            close, distant = (-above, -below) if mirrored else (below, above)
+            factored_out = 0.5 * larger(close, 0.0) ** 2
+            at_close = exp(factored_out - 0.5 * close * close)
+            at_distant = exp(larger(factored_out - 0.5 * distant * distant, -200.0))
+            close_tail = at_close * scaled_tail(abs(close))
+            chance = close_tail if close > 0 else 1 - close_tail
+            chance = larger(chance - at_distant * scaled_tail(distant), 1e-30)
+            nodes.log_noise[n] = log(chance) - factored_out
+            scale = _INVERSE_ROOT_2PI * inverse_sigma / chance
+            nodes.d_shift[n] = (-scale if mirrored else scale) * (at_close - at_distant)
+            bend = close * at_close - distant * at_distant
+            nodes.d_variance[n] = 0.5 * scale * inverse_sigma * bend
 
 
 @routine
@@ -165,3 +250,44 @@ def apply_rules(work: Record, count: int, profile: Record, interval: bool, term:
             for shape in range(profile.n_shapes):
                 term.d_shape[shape, i] = lanes.d_shape[shape, lane] * inverse
         start = stop
+
+
+_SIZE = 48
+_START = int(STARTS[LEGENDRE_RULE[_SIZE]])
+
+
+@routine
+def profile_mass(
+    work: Record, profile: Record, shape: Floats, lower: float, d_shape: Floats
+) -> tuple[float, float]:
+    """The log of the mass above x = `lower`, and its derivative by `lower`; fills `d_shape`.
+
+    For a solid body it is the mass of the whole sphere.
+    """
+    stars, nodes = work.stars, work.nodes
+    for k in range(MAX_SHAPES):
+        stars.shape[k], d_shape[k] = shape[k], 0.0
+    stars.drop[0], stars.impact[0] = 30.0, 0.0
+    extent_at_stars(work, 1, profile)
+    start = larger(stars.near[0], lower)
+    for side in range(2):
+        half = 0.5 * asinh(stars.far[0] if side else start)
+        for k in range(_SIZE):
+            grown = exp(half * (1 + NODES[_START + k]))
+            n = side * _SIZE + k
+            nodes.x[n], nodes.impact[n] = 0.5 * (grown - 1 / grown), 0.0
+            nodes.weight[n] = 0.5 * abs(half) * WEIGHTS[_START + k] * (grown + 1 / grown)
+    nodes.x[2 * _SIZE], nodes.impact[2 * _SIZE] = start, 0.0
+    density_at_nodes(work, 2 * _SIZE + 1, profile)
+    for n in range(2 * _SIZE):
+        volume = 2 * math.pi * nodes.x[n] ** 2 if profile.geometry == SOLID else 1.0
+        nodes.mass[n] = nodes.weight[n] * volume * exp(nodes.log_density[n])
+    total = 0.0
+    for n in range(2 * _SIZE):
+        total += nodes.mass[n]
+    for k in range(profile.n_shapes):
+        for n in range(2 * _SIZE):
+            d_shape[k] += nodes.mass[n] * nodes.d_shape[k, n]
+        d_shape[k] /= total
+    at_edge = exp(nodes.log_density[2 * _SIZE]) if start == lower else 0.0
+    return log(total), -at_edge / total

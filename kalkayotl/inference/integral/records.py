@@ -1,4 +1,4 @@
-"""The records that the integral reads, fills and works in, and its tables of quadrature rules.
+"""What the integral shares with its callers: records, quadrature rules, geometries and calls.
 
 Each record keeps its arrays at fixed offsets in one block of memory. The compiler can then see
 that they do not overlap, and vectorises the loops that run across stars.
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import hermite_e, legendre
 
-from ..._compiled import inline
+from ..._compiled import Record, as_int, call_back, clip, exp, inline, larger, log
 from ...priors.profile import MAX_SHAPES, SHAPE_STRIDE
 
 #: Stars planned together, stars integrated together, and the most nodes of one star.
@@ -146,3 +146,66 @@ def _tabulate() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 STARTS, NODES, WEIGHTS = _tabulate()
 #: The smallest Gauss–Legendre rule with at least n nodes.
 LEGENDRE_RULE = FIRST_LEGENDRE + np.searchsorted(_LEGENDRE_SIZES, np.arange(MAX_NODES + 1))
+
+
+#: centre + width·x is the distance, the parallax, the log of the distance, or the distance along a
+#: line of sight through a solid body.
+DISTANCE, PARALLAX, LOGARITHMIC, SOLID = range(4)
+
+
+@inline
+def parallax_at(geometry: int, position: float) -> float:
+    """The parallax at centre + width·x; huge or tiny where that is out of bounds."""
+    if geometry == PARALLAX:
+        return larger(position, 1e-30)
+    if geometry == LOGARITHMIC:
+        return 1000 * exp(-clip(position, -70.0, 70.0))
+    return 1000 / larger(position, 1e-30)
+
+
+@inline
+def position_at(geometry: int, parallax: float) -> float:
+    if geometry == PARALLAX:
+        return parallax
+    if geometry == LOGARITHMIC:
+        return -log(parallax * 1e-3)
+    return 1000 / parallax
+
+
+@inline
+def parallax_rate(geometry: int, parallax: float) -> float:
+    """The derivative of the parallax with respect to the position."""
+    if geometry == PARALLAX:
+        return 1.0
+    if geometry == LOGARITHMIC:
+        return -parallax
+    return -1e-3 * parallax * parallax
+
+
+@inline
+def integrate(
+    lines: Record, count: int, profile: Record, kind: int, work: Record, term: Record
+) -> None:
+    """Fill `term` for the first `count` of `lines`; `kind` is POINT, INTERVAL or WHOLE."""
+    call_back(profile.integrator, (lines, as_int(count), profile, as_int(kind), work, term))
+
+
+@inline
+def density_at_nodes(work: Record, count: int, profile: Record) -> None:
+    nodes, shape = work.nodes, work.stars.shape
+    results = nodes.log_density, nodes.d_impact, nodes.d_shape
+    call_back(profile.log_density, (as_int(count), nodes.x, nodes.impact, shape, *results))
+
+
+@inline
+def density_at_stars(work: Record, count: int, profile: Record) -> None:
+    stars = work.stars
+    results = stars.log_density, work.nodes.d_impact, work.nodes.d_shape
+    call_back(profile.log_density, (as_int(count), stars.x, stars.impact, stars.shape, *results))
+
+
+@inline
+def extent_at_stars(work: Record, count: int, profile: Record) -> None:
+    stars = work.stars
+    arrays = stars.drop, stars.impact, stars.shape, stars.near, stars.far
+    call_back(profile.extent, (as_int(count), *arrays))

@@ -11,22 +11,25 @@ import numba
 
 from ..._compiled import Record, asinh, c_function, exp, larger, log, procedure, routine, smaller
 from ...priors.profile import HERMITE, MAX_SHAPES, PLUMMER, SHARED
-from .calls import density_at_nodes, extent_at_stars
-from .geometry import DISTANCE, LOGARITHMIC, SOLID
 from .plummer import integrate_plummer
 from .records import (
     BATCH,
     DEPTH,
+    DISTANCE,
     LEGENDRE_RULE,
     LINES,
+    LOGARITHMIC,
     MAX_NODES,
     NODES,
     POINT,
     PROFILE,
+    SOLID,
     STARTS,
     TERM,
     WEIGHTS,
     WORKSPACE,
+    density_at_nodes,
+    extent_at_stars,
 )
 
 #: Limits on ρ; on ρ·|z|, below which there is one mode; and on the integrand's skewness, whose

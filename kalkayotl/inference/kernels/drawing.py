@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ..._compiled import Record, kernel, routine
 from ..._typing import Floats
-from ..integral.inversion import draw_pending
+from ..integral.integrator import draw_pending
 from ..integral.records import BATCH, NOTHING, POINT, doubles, integers
 from .records import (
     COMMON,

@@ -11,8 +11,7 @@ import numpy as np
 
 from ..._compiled import Record, as_int, exp, inline, larger, log, routine
 from ..._typing import Floats
-from ..integral.calls import integrate
-from ..integral.records import BATCH, DEPTH, INTERVAL, NOTHING, POINT, WHOLE
+from ..integral.records import BATCH, DEPTH, INTERVAL, NOTHING, POINT, WHOLE, integrate
 from .records import (
     BACKWARD,
     CHANNELS,

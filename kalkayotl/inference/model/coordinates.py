@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ..._typing import Floats, Integers
 from ...hyperpriors import Normal
 from ...structure import sky_layout
-from ..integral.geometry import SOLID
+from ..integral.records import SOLID
 from ..kernels.coordinates import COORDINATES, FIXED, SLOT, convert_rows
 from ..kernels.records import Struct
 from ..parts.part import Entry, Named

@@ -36,10 +36,9 @@ from .problem import Group, Problem
 _CLUSTERS: tuple[type[ClusterPopulation], ...] = (SolidCluster, LineCluster)
 #: In the order in which they are applied.
 _TERMS: tuple[type[Term], ...] = (Offset, Noise, Tails, Cut, Motion)
+_KINDS: list[type[Part]] = [*_CLUSTERS, FieldPopulation, TabulatedField, *_TERMS]
 #: Every kind of part, by the name that saved fits give it.
-PARTS: dict[str, type[Part]] = {
-    part.kind: part for part in (*_CLUSTERS, FieldPopulation, TabulatedField, *_TERMS)
-}
+PARTS = {part.kind: part for part in _KINDS}
 #: What the parts say of their parameters, gathered for the results.
 DESCRIPTIONS = {name: text for part in PARTS.values() for name, text in part.descriptions.items()}
 DIMENSIONS = {name: axes for part in PARTS.values() for name, axes in part.dimensions.items()}
@@ -72,7 +71,7 @@ def pose_list(
     """One cluster, and perhaps a field, in a list as it is."""
     stars, look = _observe(measurements, specification), FirstLook(measurements, sky, specification)
     cone = specification.prior.three_dimensional and measurements.cone
-    field, entries = None, {}
+    field, entries = None, dict[str, Entry]()
     if specification.field:
         terms = tuple(term for term, _ in _pose_terms(look, stars) if term.is_of_field)
         field, entries = FieldPopulation.pose(specification.field, look, terms=terms)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...hyperpriors import Gamma, LogNormal, Normal
 from ...priors.outliers import MIN_WIDTH
-from ..errors.mean_parallax import RoughParallax
+from ..errors.systematics import RoughParallax
 
 #: The default location prior is at least this many times wider than the data's own error, so
 #: that using the data twice narrows an interval by at most 2%.

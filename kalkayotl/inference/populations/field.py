@@ -16,7 +16,7 @@ from ...priors import Field
 from ...priors.gaussian import NORMAL
 from ...priors.profile import Profile
 from ...structure.sky_layout import enclosing_radius
-from ..integral.geometry import LOGARITHMIC
+from ..integral.records import LOGARITHMIC
 from ..kernels.records import BACKWARD, FORWARD, gradient_of, total, values_of
 from ..parts.observed import ObservedMotions, ObservedStars
 from ..parts.part import Declared, Entry, per_star, record_type

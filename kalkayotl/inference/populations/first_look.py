@@ -20,7 +20,7 @@ from ...priors.parameters import LOCATION, Parameter
 from ...search.clumps import Clump, separate_clumps
 from ...structure import sky_layout
 from ..errors.covariance import SkyCovariance
-from ..errors.mean_parallax import RoughParallax, rough_parallax
+from ..errors.systematics import RoughParallax, rough_parallax
 from ..parts.part import Entry
 from ..parts.specification import Specification
 from .defaults import default_location

@@ -13,9 +13,8 @@ from ...priors import GGD, GaussianMixture
 from ...priors.parameters import LOCATION, SCALE
 from ...priors.profile import MAX_SHAPES
 from ...structure.footprint import Footprint
-from ..integral.geometry import DISTANCE, LOGARITHMIC, PARALLAX
-from ..integral.mass import profile_mass
-from ..integral.records import NOTHING, doubles
+from ..integral.quadrature import profile_mass
+from ..integral.records import DISTANCE, LOGARITHMIC, NOTHING, PARALLAX, doubles
 from ..kernels.records import (
     FORWARD,
     PREPARE,

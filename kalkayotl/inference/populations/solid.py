@@ -21,10 +21,8 @@ from ...priors.gaussian import HALO_FRACTION, HALO_SCALE
 from ...priors.parameters import LOCATION, SCALE
 from ...priors.profile import HERMITE, MAX_SHAPES
 from ...structure.footprint import Footprint
-from ..integral.calls import integrate
-from ..integral.geometry import SOLID
-from ..integral.mass import profile_mass
-from ..integral.records import BATCH, NOTHING, ROW, WHOLE, doubles, integers
+from ..integral.quadrature import profile_mass
+from ..integral.records import BATCH, NOTHING, ROW, SOLID, WHOLE, doubles, integers, integrate
 from ..kernels.algebra import (
     Symmetric,
     Vector,

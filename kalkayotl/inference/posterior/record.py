@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._typing import Floats, Integers
-from ...diagram.record import DiagramResult
+from ...diagram.masses import DiagramResult
+from ...diagram.verdict import DiagramFindings
 from ...members.membership import likely_members
 from ...priors.base import FAMILIES, Prior
 from ..parts.part import Part
@@ -27,8 +28,8 @@ def is_resolved(depth: Floats) -> bool:
     return bool(least >= LEAST_RESOLVED * median)
 
 
-# The fields of the next five records are the keys of `Fit.settings` and of the saved fit. A field
-# that an earlier format lacks needs a default.
+# The fields of the next four records, and of `DiagramFindings`, are the keys of `Fit.settings` and
+# of the saved fit. A field that an earlier format lacks needs a default.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,25 +93,6 @@ class MotionFindings:
     inferred_cut: str | None = None
     #: Whether a declared cut is so narrow that the members fill it evenly.
     dispersion_is_cut_off: bool = False
-
-
-@dataclass(frozen=True)
-class DiagramFindings:
-    """What isochrones made of a group; only their name and digest if it has too few stars."""
-
-    models: str
-    digest: str
-    hyperpriors: dict[str, str] = dataclasses.field(default_factory=dict)
-    #: By parameter: the models' systematic error; and the median and deviation without it.
-    model_errors: dict[str, float] = dataclasses.field(default_factory=dict)
-    preferred: dict[str, list[float]] = dataclasses.field(default_factory=dict)
-    n_stars: int = 0
-    n_rejected: int = 0
-    age_is_measured: bool = False
-    describes_diagram: bool = False
-    bears_on_distance: bool = False
-    binary_share: float | None = None
-    extinction_spread: float | None = None
 
 
 @dataclass(frozen=True)

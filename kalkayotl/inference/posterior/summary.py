@@ -43,11 +43,10 @@ class Draws(NamedTuple):
 
 
 def summarise(
-    marginal: Marginal, draws: Draws, settings: dict[str, Any], cores: int, progress: bool
+    marginal: Marginal, draws: Draws, run: RunSettings, cores: int, progress: bool
 ) -> tuple[Posterior, ...]:
     """A posterior for each group, in the model's order. Each has the diagnostics of all."""
-    problem, run = marginal.problem, RunSettings(**settings)
-    is_dense = run.parametrization != "marginal"
+    problem, is_dense = marginal.problem, run.parametrization != "marginal"
     values = sort_components(problem, draws.values)
     flat_values = values.reshape(-1, values.shape[-1])
     flat_latent = draws.latent.reshape(len(flat_values), -1)

@@ -1,8 +1,8 @@
-"""From a problem to its posterior."""
+"""From a problem to its posterior, by the reusable model or by one that users have added to."""
 
 import re
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,18 +11,74 @@ import numpy as np
 from ..._libraries import one_blas_thread
 from ..._messages import Message
 from ..._progress import compilation_bar
+from ..._typing import Floats
 from ...exceptions import InputError
 from ..graph.compiled import CompiledGraph
+from ..graph.dense import check_dense, dense_model
+from ..graph.models import marginal_model
+from ..model.marginal import Marginal
+from ..model.posing import check_free_name
 from ..model.problem import Problem
 from ..posterior.diagnostics import shortfall
-from ..posterior.record import Posterior
+from ..posterior.record import Posterior, RunSettings
 from ..posterior.summary import Draws, complete, summarise
 from . import pilot
 from .backends import FramedSampler, compile_model, sample_model
 from .density import Density
-from .open_model import PARAMETRIZATIONS, Blueprint, build_model
 from .peaks import Peaks, find_peaks
 from .runs import USUAL_STEP, USUAL_TUNING, Run, check_choice, resolve_seed
+
+PARAMETRIZATIONS = ("marginal", "central", "non-central")
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """What a `pymc.Model` of ours was made from; it travels as the model's attribute."""
+
+    marginal: Marginal
+    peaks: list[Floats]
+    parametrization: str
+    own_names: frozenset[str]
+
+    @staticmethod
+    def of(model: Any) -> "Blueprint":
+        blueprint = getattr(model, "_kalkayotl", None)
+        if blueprint is None:
+            raise InputError(
+                "This PyMC model is not the one that `cluster.model(...)` returned. Add to that "
+                "one within `with model:`; a copy cannot be fitted. To fix a parameter, "
+                "give its value to the family."
+            )
+        return blueprint
+
+    def added_variables(self, model: Any) -> list[str]:
+        """The names of the user's unobserved variables and deterministics."""
+        names = [v.name for v in model.free_RVs + model.deterministics]
+        added = [name for name in names if name not in self.own_names]
+        for name in added:
+            check_free_name(name, f"Your variable {name!r}")
+        return added
+
+    def added_terms(self, model: Any) -> list[str]:
+        """The names of everything that the user has added to the density."""
+        terms = model.free_RVs + model.observed_RVs + model.potentials
+        return [term.name for term in terms if term.name not in self.own_names]
+
+
+@one_blas_thread()
+def build_model(problem: Problem, parametrization: str, peaks: Peaks | None = None) -> Any:
+    check_choice("parametrization", parametrization, PARAMETRIZATIONS)
+    if parametrization != "marginal":
+        check_dense(problem, parametrization)
+    problem, starts, *_ = peaks or find_peaks(problem)
+    marginal = pilot.prepare(problem, starts[0]).marginal
+    if parametrization == "marginal":
+        model = marginal_model(marginal, starts[0])
+    else:
+        model = dense_model(problem, starts[0], central=parametrization == "central")
+    model._kalkayotl = Blueprint(marginal, starts, parametrization, frozenset(model.named_vars))
+    return model
+
 
 #: No run takes more steps than about this, since chains that crawl are not cured by running longer.
 #: A dense model's trajectories are always long, so it may take four times as many.
@@ -64,16 +120,8 @@ def sample_posterior(
         # Among so many parameters, one R-hat would too often pass its limit by chance.
         defaults["draws"] = 1400
     run = Run.plan(defaults, given, seed=seed, progress=bool(progress), options=options)
-    discarded: list[dict[str, Any]] = []
-    settings: dict[str, Any] = {
-        "parametrization": parametrization,
-        "sampler": sampler,
-        "sampler_options": {name: repr(value) for name, value in options.items()},
-        "discarded_runs": discarded,
-    }
-
     draw: Callable[[Run], Draws]
-    is_users = model is not None
+    is_users, added = model is not None, None
     with compilation_bar(run.progress):
         if is_framed and model is None:
             problem, starts, *_ = peaks or find_peaks(problem)
@@ -87,12 +135,22 @@ def sample_posterior(
             model = model or build_model(problem, parametrization, peaks)
             blueprint = Blueprint.of(model)
             marginal, draw = blueprint.marginal, _sampler_of(model, blueprint, sampler)
-            settings["added"] = blueprint.added_terms(model)
+            added = blueprint.added_terms(model)
 
+    discarded: list[dict[str, Any]] = []
     draws = draw(run)
     while True:
         own = {name: getattr(run, name) for name in ("draws", "tune", "thin", "target_accept")}
-        described = settings | own | {"chains": run.chains, "seed": run.seed}
+        described = RunSettings(
+            parametrization,
+            sampler,
+            **own,
+            chains=run.chains,
+            seed=run.seed,
+            sampler_options={name: repr(value) for name, value in options.items()},
+            discarded_runs=discarded,
+            added=added,
+        )
         posteriors = summarise(marginal, draws, described, run.cores, run.progress)
         following = _next_run(run, posteriors[0], is_dense=parametrization != "marginal")
         if following is None:

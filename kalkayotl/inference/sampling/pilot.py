@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, special
 
 from ..._typing import Floats
-from ..integral.geometry import LOGARITHMIC
+from ..integral.records import LOGARITHMIC
 from ..model.coordinates import Coordinates
 from ..model.likelihood import Likelihood
 from ..model.marginal import Marginal

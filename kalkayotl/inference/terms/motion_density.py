@@ -12,7 +12,7 @@ would move its distance to exploit that.
 import math
 
 from ..._compiled import Record, exp, inline, larger, log, routine
-from ..integral.noise import scaled_tail
+from ..integral.quadrature import scaled_tail
 from ..integral.records import BATCH
 from ..kernels.algebra import (
     Vector,
