@@ -2,6 +2,9 @@
 
 The members share a space velocity, so their proper motions show perspective and scale with their
 parallaxes. Their scatter is Gaussian, but for a share in which it is three times as wide.
+
+On the sky the model gives the odds that a star is a member. Whatever thins the field at some place
+(the edge of a query, a gap, dust or crowding) thins the members there too, and cancels in them.
 """
 
 from dataclasses import dataclass, field, replace
@@ -9,11 +12,20 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from .._typing import Floats
-from .odds import Odds, extent, squared_angles
-from .stars import KM_S, UNKNOWN_MOTION_TERM, Stars, invert, log_gaussian, truncation
+from ..gaia.sky import tangent_frame
+from .stars import (
+    KM_S,
+    UNKNOWN_MOTION_TERM,
+    Stars,
+    extent,
+    invert,
+    log_gaussian,
+    squared_angles,
+    truncation,
+)
 
 #: Gaia's systematic errors across a cluster, in mas and mas/yr.
 _SYSTEMATICS = np.diag([0.008, 0.015, 0.015])[..., None] ** 2
@@ -22,14 +34,98 @@ _TAIL_SCALE = 3.0
 #: The tails' share: its prior, as a share and a number of imagined members, and its limit.
 _TAIL_SHARE, _TAIL_PRIOR, _MOST_IN_TAILS = 0.05, 20.0, 0.25
 #: In km/s: an open cluster's dispersion, and the spread of clusters' radial velocities.
-_USUAL_SPEED, _RADIAL_SPEED = 0.5, 40.0
+USUAL_SPEED, _RADIAL_SPEED = 0.5, 40.0
 #: The widths of log-normal priors on the squares of the error factor, depth and motion spread.
 _PRIOR_WIDTHS = np.array([0.3, 1.5, 2.5])
-_ERROR_FACTORS, _MOST_DEPTH = (0.7, 1.5), 0.15
-#: In standard deviations.
+#: The usual limits of the factor on the errors, and the greatest depth over the distance.
+_LEAST_ERROR_FACTOR, MOST_ERROR_FACTOR, MOST_DEPTH = 0.7, 1.5, 0.15
+#: A star moves apart from a cluster beyond this many standard deviations.
 _APART = 5.0
 #: Stars with a smaller membership are left out of the steps in parallax and motion.
 _NEGLIGIBLE = 1e-4
+#: Normal priors on the odds' coefficients, as means and widths. That on the core is round the
+#: members' own radius, and the slope is 4 for a Plummer sphere.
+_LEVEL, _LOG_CORE, _LOG_SLOPE, _TILT, _BEND, _PLUS, _CROSS = range(7)
+_ODDS_MEANS = np.array([0.0, 0.0, np.log(3.0), 0.0, 0.0, 0.0, 0.0])
+_ODDS_WIDTHS = np.array([5.0, 1.0, 0.4, 1.0, 0.5, 0.4, 0.4])
+
+
+@dataclass(frozen=True)
+class Odds:
+    """The prior odds of a member against a field star, given its position and parallax error.
+
+    They are an elliptical law of Elson, Fall and Freeman, times a smooth function of the error.
+    """
+
+    center: Floats
+    coefficients: Floats
+    #: The width of the centre's prior round the members' mean direction, in their radii.
+    center_width: float = 1.0
+
+    @classmethod
+    def around(cls, stars: Stars, membership: Floats) -> "Odds":
+        """A first guess from rough memberships."""
+        center, radius = extent(stars.directions, membership)
+        coefficients = _ODDS_MEANS.copy()
+        coefficients[_LOG_CORE] = np.log(2 * radius)
+        share = (membership.sum() + 0.5) / (len(stars) + 1)
+        contrast = np.exp(cls(center, coefficients).log_odds(stars)).mean()
+        coefficients[_LEVEL] = logit(share) - np.log(contrast)
+        return cls(center, coefficients)
+
+    def log_odds(self, stars: Stars) -> Floats:
+        level, _, log_slope, tilt, bend = self.coefficients[:_PLUS]
+        falloff = 0.5 * np.exp(log_slope) * np.log1p(self._squared_radii(stars)[0])
+        return level - falloff + (tilt + bend * stars.faintness) * stars.faintness
+
+    def improved(self, stars: Stars, membership: Floats, log_rivals: Floats) -> "Odds":
+        """A step of logistic regression; `log_rivals` are the summed odds of all the others."""
+        core, slope = np.exp(self.coefficients[[_LOG_CORE, _LOG_SLOPE]])
+        across = tangent_frame(self.center)[:2]
+        square, by_shape = self._squared_radii(stars)
+        design = np.vstack(
+            [
+                np.ones(len(stars)),
+                slope * square / (1 + square),
+                -0.5 * slope * np.log1p(square),
+                stars.faintness,
+                stars.faintness**2,
+                -0.5 * slope * by_shape / (1 + square),
+            ]
+        )
+        middle, radius = extent(stars.directions, membership)
+        means = _ODDS_MEANS + np.log(radius) * (np.arange(len(_ODDS_MEANS)) == _LOG_CORE)
+        wanted = np.append(means - self.coefficients, across @ middle / core)
+        precision = np.append(_ODDS_WIDTHS, [self.center_width * radius / core] * 2) ** -2
+        expected = expit(self.log_odds(stars) - log_rivals)
+        # Doubtful stars tell less than known ones would, which allows a longer step.
+        weights = np.maximum(expected * (1 - expected), 0.5 * np.abs(membership - expected))
+        doubt = np.clip(np.sum(membership * (1 - membership)) / (weights.sum() + 1e-9), 0, 0.6)
+        curvature = (1 - doubt) * (design * weights) @ design.T + np.diag(precision)
+        move = np.linalg.solve(curvature, design @ (membership - expected) + precision * wanted)
+        move /= max(np.abs(move).max(), 1)
+        # The members' share may peak at some brightness, but not rise towards both ends.
+        move[_BEND] = min(move[_BEND], -self.coefficients[_BEND])
+        center = self.center + core * move[-2:] @ across
+        return Odds(
+            center / np.linalg.norm(center), self.coefficients + move[:-2], self.center_width
+        )
+
+    def _squared_radii(self, stars: Stars) -> tuple[Floats, Floats]:
+        """In units of the core; and their derivatives by the elongation and by the centre."""
+        core, (plus, cross) = np.exp(self.coefficients[_LOG_CORE]), self.coefficients[_PLUS:]
+        x, y = tangent_frame(self.center)[:2] @ stars.directions / core
+        plain, mean = (
+            squared_angles(stars.directions, self.center) / core**2,
+            np.sqrt(1 + plus**2 + cross**2),
+        )
+        derivatives = [
+            plus / mean * plain - x * x + y * y,
+            cross / mean * plain - 2 * x * y,
+            2 * (cross * y - (mean - plus) * x),
+            2 * (cross * x - (mean + plus) * y),
+        ]
+        return mean * plain - plus * (x * x - y * y) - 2 * cross * x * y, np.array(derivatives)
 
 
 class Rivals(NamedTuple):
@@ -43,36 +139,31 @@ class Rivals(NamedTuple):
 
 @dataclass(frozen=True)
 class Cluster:
-    #: Its `Odds` against a field star, or in a partition its `Patch`.
-    odds: Any
+    odds: Odds
     parallax: float
     #: The ICRS velocity, as the proper motion in mas/yr that it makes at the cluster's distance.
     velocity: Floats
     #: The squares of the factor on the errors, of the core's depth over its distance, and of the
     #: spread of proper motions.
     variances: Floats
+    most_error_factor: float
     tail_share: float = _TAIL_SHARE
+    #: The log likelihood ratio by which it stands out from the field.
+    evidence: float = 0.0
     _known: list[Any] = field(default_factory=list, init=False, repr=False, compare=False)
 
     @classmethod
-    def around(cls, stars: Stars, chosen: np.ndarray) -> "Cluster":
+    def around(
+        cls, stars: Stars, chosen: np.ndarray, most_error_factor: float = MOST_ERROR_FACTOR
+    ) -> "Cluster":
         """A first guess from stars of which most are members."""
         membership = np.zeros(len(stars))
         membership[chosen] = 1
-        seeds = stars[(membership > 0) & (stars.has_motion == stars.has_motion[chosen].any())]
-        parallax = float(np.median(seeds.values[0]))
-        velocity, weights = np.zeros(3), np.ones(len(seeds))
-        for _ in range(5):
-            # Least absolute deviations, with perspective.
-            curvature = np.einsum("ijn,ikn->jk", seeds.axes * weights, seeds.axes)
-            slope = np.einsum("ijn,in->j", seeds.axes * weights, seeds.values[1:])
-            velocity = np.linalg.solve(curvature + 1e-4 * weights.sum() * np.eye(3), slope)
-            offsets = np.hypot(*(seeds.values[1:] - velocity @ seeds.axes))
-            weights = 1 / (offsets + _usual_spread(parallax))
-        spread = np.clip(np.median(offsets) / 2, _usual_spread(parallax), widest_spread(parallax))
-        depth = min(extent(stars.directions, membership)[1], _MOST_DEPTH)
+        parallax, velocity, scatter = common_motion(stars[chosen])
+        spread = np.clip(scatter / 2, _usual_spread(parallax), _widest_spread(parallax))
+        depth = min(extent(stars.directions, membership)[1], MOST_DEPTH)
         variances = np.array([1.1, depth, spread]) ** 2
-        return cls(Odds.around(stars, membership), parallax, velocity, variances)
+        return cls(Odds.around(stars, membership), parallax, velocity, variances, most_error_factor)
 
     @property
     def motion_spread(self) -> float:
@@ -86,12 +177,12 @@ class Cluster:
     def moves_apart(self, stars: Stars) -> np.ndarray:
         """Which stars move as no member with a sound astrometric solution could."""
         mean, (_, depth, _) = self._scatter(stars)
-        spread = max(widest_spread(self.parallax) / 2, self.motion_spread)
+        spread = max(_widest_spread(self.parallax) / 2, self.motion_spread)
         variance = np.maximum(np.einsum("iin->in", stars.noise + depth)[1:], spread**2)
         return ((stars.values - mean)[1:] ** 2 / variance).sum(axis=0) > _APART**2
 
     def log_density(self, stars: Stars) -> Floats:
-        """Of parallax and proper motion."""
+        """The members' log density of each star's parallax and proper motion."""
         mean, parts = self._scatter(stars)
         return np.logaddexp(*(term for term, _ in self._core_and_tail(stars, mean, parts)))
 
@@ -102,7 +193,7 @@ class Cluster:
         return self._known[1]
 
     def motion_log_density(self, stars: Stars) -> Floats:
-        """Of the proper motion, given the parallax."""
+        """The members' log density of each star's proper motion, given its parallax."""
         at_rest = stars.without_motions()
         return (
             self.log_density(stars)
@@ -124,13 +215,12 @@ class Cluster:
             total = np.logaddexp(total, term)
         return total
 
-    def log_odds(self, stars: Stars, background: Rivals) -> Floats:
-        """Of membership."""
-        return self.terms(stars).sum(axis=0) - sum(background)
+    def membership(self, stars: Stars, background: Rivals) -> Floats:
+        return expit(self.terms(stars).sum(axis=0) - sum(background))
 
     def fitted(self, stars: Stars, background: Rivals, steps: int) -> "Cluster":
         """The cluster after some steps, in which only the stars near it can be members."""
-        near = np.flatnonzero(self.log_odds(stars, background) > np.log(_NEGLIGIBLE))
+        near = np.flatnonzero(self.membership(stars, background) > _NEGLIGIBLE)
         cluster, candidates, rivals = self, stars[near], np.add(*background)[near]
         membership = np.zeros(len(stars))
         for _ in range(steps):
@@ -206,8 +296,12 @@ class Cluster:
         usual = np.array([1.1, radius / np.sqrt(2), _usual_spread(self.parallax)]) ** 2
         slope = slope / 2 - np.log(self.variances / usual) / _PRIOR_WIDTHS**2
         change = np.linalg.solve(curvature / 2 + np.diag(_PRIOR_WIDTHS**-2), slope)
-        least = np.array([_ERROR_FACTORS[0], 1e-6, 1e-3])
-        most = [_ERROR_FACTORS[1], np.hypot(_MOST_DEPTH, radius / 2), widest_spread(self.parallax)]
+        least = np.array([_LEAST_ERROR_FACTOR, 1e-6, 1e-3])
+        most = [
+            self.most_error_factor,
+            np.hypot(MOST_DEPTH, radius / 2),
+            _widest_spread(self.parallax),
+        ]
         variances = self.variances * np.exp(np.clip(change, -1, 1))
         tail_share = (in_tail.sum() + _TAIL_SHARE * _TAIL_PRIOR) / (member.sum() + _TAIL_PRIOR)
         return replace(
@@ -219,10 +313,24 @@ class Cluster:
         ), member
 
 
-def widest_spread(parallax: float) -> float:
+def common_motion(stars: Stars) -> tuple[float, Floats, float]:
+    """The median parallax, the velocity of least absolute deviations, and the median deviation."""
+    seeds = stars[stars.has_motion == stars.has_motion.any()]
+    parallax = float(np.median(seeds.values[0]))
+    velocity, weights = np.zeros(3), np.ones(len(seeds))
+    for _ in range(5):
+        curvature = np.einsum("ijn,ikn->jk", seeds.axes * weights, seeds.axes)
+        slope = np.einsum("ijn,in->j", seeds.axes * weights, seeds.values[1:])
+        velocity = np.linalg.solve(curvature + 1e-4 * weights.sum() * np.eye(3), slope)
+        offsets = np.hypot(*(seeds.values[1:] - velocity @ seeds.axes))
+        weights = 1 / (offsets + _usual_spread(parallax))
+    return parallax, velocity, float(np.median(offsets))
+
+
+def _widest_spread(parallax: float) -> float:
     """In mas/yr: that of the great globular clusters, or of a near association."""
     return float(np.hypot(0.7, 3.0 * max(parallax, 0) / KM_S))
 
 
 def _usual_spread(parallax: float) -> float:
-    return float(np.hypot(0.02, _USUAL_SPEED * max(parallax, 0) / KM_S))
+    return float(np.hypot(0.02, USUAL_SPEED * max(parallax, 0) / KM_S))

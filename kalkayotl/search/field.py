@@ -54,6 +54,7 @@ class FieldDensity:
         if usable.any():
             usable &= stars.parallax_error <= np.quantile(stars.parallax_error[usable], 0.7)
         means, self._first_shapes = _first_guess(stars.values[:, usable])
+        self.n_parameters = len(means) * (10 if stars.has_motion.any() else 3)
         self._means = np.vstack([means, _FIXED[:, :1] * [1, 0, 0]])
         fixed = np.eye(3) * _FIXED[:, None, [1, 2, 2]] ** 2
         self._shapes = np.vstack([_widened(self._first_shapes, means), fixed])

@@ -1,29 +1,51 @@
-"""What the user knows of the cluster beforehand, and the hint that selects a candidate."""
+"""An overdensity as users are told of it, and the hint by which they choose one."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 
+from .._messages import Message, Option, Phrase
 from .._typing import Floats
 from ..exceptions import InputError
 from ..gaia.sky import separation, unit_vectors
-from .candidate import Candidate
-from .odds import extent
-from .stars import Stars
+from .stars import Stars, extent
 
 _MOTION_UNIT = u.mas / u.yr
-_FORMS = (
-    "Give a distance (1200 * u.pc), a proper motion ((-2.1, 3.4) * u.mas / u.yr), a centre "
-    "(a SkyCoord), or a list of these."
-)
 # How far a candidate may lie from a hint and still agree with it.
 _DISTANCE_FACTOR, _PARALLAX_ERRORS = 1.5, 3.0
 _MOTION_SLACK, _MOTION_SHARE = 0.5, 0.1
 _CENTER_SLACK, _CENTER_RADII = 0.05, 1.5
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """An overdensity, in degrees, mas and mas/yr. Its motion is NaN if none was used."""
+
+    ra: float
+    dec: float
+    #: Half of the members in the list lie within this angle of the centre.
+    radius: float
+    #: Corrected for the zero point.
+    parallax: float
+    #: The standard deviation without the errors.
+    parallax_spread: float
+    pmra: float
+    pmdec: float
+    #: The standard deviation along one axis, without the errors, the depth and perspective.
+    motion_spread: float
+    #: The sum of the membership probabilities, rounded.
+    n_members: int
+    #: In standard deviations, from the likelihood ratio and before allowing for the many places
+    #: searched. Each star's part is capped, so that a few wide binaries do not make a cluster.
+    significance: float
+    #: The text of a ``hint=`` argument that selects it.
+    selector: str = ""
+    #: The error of `parallax`, with a rough allowance for systematics.
+    parallax_error: float = field(kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -54,29 +76,35 @@ class Hint:
         known: dict[str, Any] = {}
         for name, value in _parts(hint):
             if not np.isfinite(value).all():
-                raise InputError(f"The {name} in `hint` is not finite: give a rough value.")
+                raise InputError(
+                    Message("The {} in {hint} is not finite: give a rough value.", name)
+                )
             if name in known:
-                raise InputError(f"`hint` gives the {name} twice: keep one.")
+                raise InputError(Message("{hint} gives the {} twice: keep one.", name))
             known[name] = value
         if known.get("distance", 1.0) <= 0:
-            raise InputError("The distance in `hint` must be positive, such as 1200 * u.pc.")
+            raise InputError(
+                Message(
+                    "The distance in {hint} must be positive, such as {}.",
+                    Phrase("1200 * u.pc", "1200"),
+                )
+            )
         return cls(**known)
 
     def __bool__(self) -> bool:
         return self != Hint()
 
     def __str__(self) -> str:
-        parts = []
-        if self.distance is not None:
-            parts.append(f"{self.distance:g} pc")
-        if self.motion is not None:
-            parts.append("({:g}, {:g}) mas/yr".format(*self.motion))
-        if self.center is not None:
-            parts.append("RA {:g}°, Dec {:g}°".format(*self.center))
-        return "; ".join(parts)
+        return "; ".join(self._written("{:g} pc", "({:g}, {:g}) mas/yr", "RA {:g}°, Dec {:g}°"))
 
-    def agrees_with(self, candidate: Candidate) -> bool:
-        return self.choose([candidate]) is not None
+    @property
+    def option(self) -> Option:
+        """The argument that a user would type for this hint."""
+        parts = self._written(
+            "{:g} * u.pc", "({}, {}) * u.mas / u.yr", "SkyCoord({:.4f} * u.deg, {:.4f} * u.deg)"
+        )
+        known = {name: value for name, value in vars(self).items() if value is not None}
+        return Option("hint", known, python=f"hint=[{', '.join(parts)}]")
 
     def admits(self, stars: Stars) -> np.ndarray:
         """Which stars could belong to a cluster that agrees."""
@@ -95,6 +123,11 @@ class Hint:
             for each in candidates
         ]
         return int(np.argmin(offsets)) if offsets and np.min(offsets) <= 1 else None
+
+    def _written(self, *forms: str) -> list[str]:
+        """The distance, motion and centre that are known, each in its format."""
+        pairs = zip(forms, vars(self).values(), strict=True)
+        return [form.format(*np.ravel(value)) for form, value in pairs if value is not None]
 
     def _mismatch(
         self, values: Floats, parallax_error: Floats | float, direction: Floats, radius: float
@@ -122,26 +155,17 @@ class Hint:
 
 def with_selectors(candidates: Sequence[Candidate]) -> list[Candidate]:
     """The candidates, each with a short hint that tells it from the rest."""
-    return [
-        replace(each, selector=_selector(place, candidates))
-        for place, each in enumerate(candidates)
-    ]
-
-
-def _selector(place: int, candidates: Sequence[Candidate]) -> str:
-    own = candidates[place]
-    hint, parts = Hint(), []
-    if own.parallax > _PARALLAX_ERRORS * own.parallax_error:
-        hint = replace(hint, distance=float(f"{1000 / own.parallax:.3g}"))
-        parts.append(f"{hint.distance:g} * u.pc")
-    if np.isfinite(own.pmra):
-        hint = replace(hint, motion=(round(own.pmra, 1), round(own.pmdec, 1)))
-        parts.append(f"{hint.motion} * u.mas / u.yr")
-    if not hint or hint.choose(candidates) != place:
-        center = f"SkyCoord({own.ra:.4f} * u.deg, {own.dec:.4f} * u.deg)"
-        hint = replace(hint, center=(round(own.ra, 4), round(own.dec, 4)))
-        parts = [*parts, center] if hint.choose(candidates) == place else [center]
-    return f"hint=[{', '.join(parts)}]"
+    described = []
+    for place, own in enumerate(candidates):
+        has_distance = own.parallax > _PARALLAX_ERRORS * own.parallax_error
+        distance = float(f"{1000 / own.parallax:.3g}") if has_distance else None
+        motion = (round(own.pmra, 1), round(own.pmdec, 1)) if np.isfinite(own.pmra) else None
+        center = round(own.ra, 4), round(own.dec, 4)
+        trials = Hint(distance, motion), Hint(distance, motion, center)
+        selecting = (each for each in trials if each and each.choose(candidates) == place)
+        hint = next(selecting, Hint(center=center))
+        described.append(replace(own, selector=Message("{}", hint.option)))
+    return described
 
 
 def _parts(hint: Any) -> list[tuple[str, Any]]:
@@ -157,7 +181,10 @@ def _parts(hint: Any) -> list[tuple[str, Any]]:
         return [("distance", float(hint.to_value(u.pc)))]
     if _is(hint, _MOTION_UNIT, (2,)):
         return [("motion", tuple(hint.to_value(_MOTION_UNIT).tolist()))]
-    raise InputError(f"`hint` cannot use {hint!r:.80}. {_FORMS}")
+    raise InputError(
+        f"`hint` cannot use {hint!r:.80}. Give a distance (1200 * u.pc), a proper motion "
+        "((-2.1, 3.4) * u.mas / u.yr), a centre (a SkyCoord), or a list of these."
+    )
 
 
 def _is(value: Any, unit: u.UnitBase, shape: tuple[int, ...]) -> bool:

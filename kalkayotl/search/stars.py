@@ -1,6 +1,7 @@
 """The stars' astrometry in the form that the search uses. The last axis runs over the stars."""
 
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr
@@ -19,9 +20,10 @@ UNKNOWN_MOTION_TERM = float(np.log(2 * np.pi * _UNKNOWN_MOTION**2))
 _OPEN = 1e12
 #: In mas/yr. A larger error is as wide as the field's own motions.
 _USEFUL_MOTION_ERROR = 5.0
-#: A grade spans this much in the logarithm of the error, or more if it would hold too few stars.
-_GRADE_WIDTH = 0.3
-_LEAST_IN_GRADE = 60
+#: A grade spans this much in ln(error). The first and the last are widened to hold so many stars.
+_GRADE_WIDTH, _LEAST_IN_GRADE = 0.3, 60
+#: In radians. It gives a size to stars that share one position.
+_LEAST_RADIUS = 1e-6
 
 
 @dataclass(frozen=True)
@@ -52,10 +54,9 @@ class Stars:
     def parallax_error(self) -> Floats:
         return np.sqrt(self.noise[0, 0])
 
-    @property
+    @cached_property
     def is_cut(self) -> bool:
-        """In parallax."""
-        return bool((np.abs(self.limits[:, 0]) < _OPEN).any())
+        return bool((np.abs(self.limits) < _OPEN).any())
 
     def without_motions(self) -> "Stars":
         noise, limits = np.zeros_like(self.noise), self.limits.copy()
@@ -79,8 +80,8 @@ def has_useful_motions(measurements: Measurements) -> bool:
     return bool(good.mean() >= 0.5 and np.ptp(motions.pmra[good]) > 0)
 
 
-def gather(measurements: Measurements, use_motions: bool) -> Stars:
-    """Every star of the measurements."""
+def gather(measurements: Measurements) -> Stars:
+    """Every star of the measurements, with its proper motion if the list's are useful."""
     n_stars, motions = measurements.n_stars, measurements.motions
     values, errors = np.zeros((3, n_stars)), np.full((3, n_stars), _UNKNOWN_MOTION)
     limits = np.multiply.outer([-_OPEN, _OPEN], np.ones((3, n_stars)))
@@ -89,7 +90,7 @@ def gather(measurements: Measurements, use_motions: bool) -> Stars:
     values[0], errors[0] = measurements.corrected_parallax, measurements.parallax_error
     correlation = np.repeat(np.eye(3)[..., None], n_stars, axis=-1)
     known = np.zeros(n_stars, bool)
-    if use_motions and motions is not None:
+    if motions is not None and has_useful_motions(measurements):
         known = np.isfinite(motions.pmra)
         values[1:, known] = motions.pmra[known], motions.pmdec[known]
         errors[1:, known] = motions.pmra_error[known], motions.pmdec_error[known]
@@ -134,9 +135,10 @@ def invert(covariance: Floats) -> tuple[Floats, Floats]:
 def log_gaussian(stars: Stars, mean: Floats, covariance: Floats) -> Floats:
     """The log density of each star's values, with its own covariance and within its limits."""
     precision, peak = invert(covariance)
+    if stars.is_cut:
+        peak = peak - truncation(stars.limits, mean, covariance)[0].sum(axis=0)
     offset = stars.values - mean
-    log_kept = truncation(stars.limits, mean, covariance)[0].sum(axis=0)
-    return peak - 0.5 * np.einsum("in,ijn,jn->n", offset, precision, offset) - log_kept
+    return peak - 0.5 * np.einsum("in,ijn,jn->n", offset, precision, offset)
 
 
 def truncation(limits: Floats, mean: Floats, covariance: Floats) -> tuple[Floats, Floats, Floats]:
@@ -161,12 +163,20 @@ def truncation(limits: Floats, mean: Floats, covariance: Floats) -> tuple[Floats
 
 def _grades(error: Floats) -> Integers:
     step = (np.log(error / error.min()) / _GRADE_WIDTH).astype(int)
-    counts = np.bincount(step)
-    grade_of_step = np.zeros(len(counts), int)
-    grade, held, left = 0, 0, len(error)
-    for index, count in enumerate(counts):
-        if min(held, left) >= _LEAST_IN_GRADE:
-            grade, held = grade + 1, 0
-        grade_of_step[index] = grade
-        held, left = held + count, left - count
-    return grade_of_step[step]
+    ordered = np.sort(step)
+    step = np.clip(step, ordered[:_LEAST_IN_GRADE][-1], ordered[-_LEAST_IN_GRADE:][0])
+    return np.unique(step, return_inverse=True)[1]
+
+
+def squared_angles(directions: Floats, center: Floats) -> Floats:
+    """The squares of the chords from a direction, which are nearly those of the angles."""
+    return ((directions - center[:, None]) ** 2).sum(axis=0)
+
+
+def extent(directions: Floats, weights: Floats) -> tuple[Floats, float]:
+    """The stars' mean direction, and the geometric mean of their angles from it in radians."""
+    weights = weights + 1e-12
+    middle = directions @ weights
+    middle /= np.linalg.norm(middle)
+    square = squared_angles(directions, middle) + _LEAST_RADIUS**2
+    return middle, float(np.exp(np.average(np.log(square), weights=weights) / 2))

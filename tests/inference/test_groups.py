@@ -96,6 +96,16 @@ def test_another_number_of_groups_compiles_nothing(fit):
     assert (len(three.groups()), compiled.buffer) == (3, [])
 
 
+def test_groups_that_differ_only_in_position_keep_their_stars_and_centres():
+    centers = [SkyCoord(60, 20, unit="deg"), SkyCoord(63, 20, unit="deg")]
+    shapes = [priors.Plummer3D(400, radius) for radius in (1, 2)]
+    members = simulate_cluster(shapes, [120, 60], center=centers, seed=1)
+    survey = find_cluster(ClusterDistance(members)._measurements, groups="auto")
+    found = [each.candidate for each in survey.chosen]
+    assert [each.n_members for each in found] == pytest.approx([120, 60], abs=4)
+    assert [each.ra for each in found] == pytest.approx([60, 63], abs=0.15)
+
+
 def test_more_groups_than_there_are_get_a_warning(cluster):
     survey = find_cluster(cluster._measurements, groups=3)
     assert len(survey.chosen) == 3
@@ -210,6 +220,8 @@ def test_a_halo_and_binaries_make_no_second_group(seed):
     [
         ("inputs/two_groups_one_place.csv", 2),
         pytest.param("fields/ruprecht152.dat.gz", 2, marks=pytest.mark.slow),
+        # Its seven clusters, and the two dozen stars that move apart from NGC 2547.
+        pytest.param("data/multi7_dr2_godoyrivera_vizier.fits", 8, marks=pytest.mark.slow),
         # The bad solutions in this crowded core form clumps.
         ("fields/box_M2.parquet", 1),
     ],

@@ -9,22 +9,22 @@ from raw_fields import make_field, measure
 from scipy import special, stats
 
 from kalkayotl.gaia.sky import unit_vectors
+from kalkayotl.search.cluster import Odds
 from kalkayotl.search.field import FieldDensity, distance_distribution
-from kalkayotl.search.odds import Odds
 from kalkayotl.search.stars import gather, log_gaussian
 
 
 @given(st.integers(0, 1000))
 def test_gaussians_equal_scipys(seed):
     rng = np.random.default_rng(seed)
-    stars, root = gather(measure(make_field(3, seed=seed)), True), rng.normal(size=(3, 5))
+    stars, root = gather(measure(make_field(3, seed=seed))), rng.normal(size=(3, 5))
     mean, covariance = rng.normal(size=3), root @ root.T
     expected = stats.multivariate_normal(mean, covariance).logpdf(stars.values.T)
     assert log_gaussian(stars, mean[:, None], covariance[..., None]) == pytest.approx(expected)
 
 
 def test_a_gaussian_is_normalised_within_a_cut():
-    stars = gather(measure(make_field(50), parallax_range=(0.2, 0.9)), True)
+    stars = gather(measure(make_field(50), parallax_range=(0.2, 0.9)))
     found = log_gaussian(stars, np.array([[0.3], [0], [0]]), np.diag([0.04, 9, 9])[..., None])
     expected = stats.truncnorm(-0.5, 3, 0.3, 0.2).logpdf(stars.values[0])
     expected += stats.norm(0, 3).logpdf(stars.values[1:]).sum(axis=0)
@@ -32,7 +32,7 @@ def test_a_gaussian_is_normalised_within_a_cut():
 
 
 def test_the_odds_of_membership_are_recovered_where_the_edge_cuts_the_cluster():
-    stars = gather(measure(make_field(20_000, radius=1)), False)
+    stars = gather(measure(make_field(20_000, radius=1)))
     center = unit_vectors(120, -29.2)
     true = 2 - 1.5 * np.log1p(np.degrees(np.arccos(center @ stars.directions)) ** 2 / 0.2**2)
     member = 1.0 * (np.random.default_rng(1).random(len(stars)) < special.expit(true))
@@ -52,7 +52,7 @@ def test_the_field_density_is_right_up_to_a_cut_in_parallax():
     table["pmra"], table["pmdec"] = motion.rvs(len(table), random_state=rng).T
     for name in ("parallax_error", "pmra_error", "pmdec_error"):
         table[name] = 0.1
-    stars = gather(measure(table, parallax_range=(0.375, None)), True)
+    stars = gather(measure(table, parallax_range=(0.375, None)))
     field = FieldDensity(stars, np.ones(len(stars)))
     field.fit(np.ones(len(stars)), 60)
     true = parallax.logpdf(stars.values[0]) + motion.logpdf(stars.values[1:].T)
@@ -66,5 +66,5 @@ def test_the_fields_distances_are_recovered_from_noisy_parallaxes():
     parallax = rng.normal(1000 / rng.lognormal(np.log(2000), 0.6, 2000), 0.2)
     table = Table(make_field(2000)["ra", "dec"])
     table["parallax"], table["parallax_error"] = parallax, 0.2
-    found = distance_distribution(gather(measure(table), False))
+    found = distance_distribution(gather(measure(table)))
     assert found == pytest.approx((2000, 0.6), rel=0.1)

@@ -9,6 +9,7 @@ from member_lists import make_stars, prepare_noting
 from raw_fields import inject, make_field, measure
 
 from kalkayotl import read_members, simulate_cluster
+from kalkayotl._messages import Option, message_of
 from kalkayotl.exceptions import InputError, NoClusterError
 from kalkayotl.priors import Field, Gaussian, Gaussian3D
 from kalkayotl.search import find_cluster
@@ -64,6 +65,8 @@ def test_a_hint_that_nothing_agrees_with_lists_what_there_is(pair):
     with pytest.raises(NoClusterError, match=r"agrees with the hint \(150 pc\)") as caught:
         find_cluster(measure(table), 150 * u.pc)
     assert survey.cluster.selector in str(caught.value)
+    options = [each for each in message_of(caught.value).pieces if isinstance(each, Option)]
+    assert {600, 2000} == {round(each.value["distance"], -2) for each in options[:2]}
 
 
 def test_the_arrays_and_the_true_member_model_give_calibrated_memberships():
@@ -194,6 +197,33 @@ def test_a_ragged_footprint_neither_hides_a_cluster_nor_makes_one():
     assert survey.cluster.n_members == pytest.approx(table["true_member"].sum(), rel=0.1)
     with pytest.raises(NoClusterError):
         find_cluster(measure(without_motions(ragged(make_field(4000)))))
+
+
+def test_gaps_in_the_footprint_make_no_groups():
+    table = inject(make_field(3000), 800, 2000, core_radius=4, seed=1)
+    table = table[np.abs(table["ra"] - table.meta["true_ra"]) > 0.15]
+    (group,) = find_cluster(measure(table), groups="auto").chosen
+    assert group.candidate.n_members == pytest.approx(table["true_member"].sum(), rel=0.1)
+
+
+def crowded_core(n_stars, factor, seed):
+    """The middle of a globular at 2 kpc, whose errors are `factor` times those stated."""
+    table, rng = make_field(n_stars, seed=seed, radius=0.01), np.random.default_rng(seed)
+    for name, truth in {"parallax": (0.5, 0), "pmra": (-12, 0.5), "pmdec": (-19, 0.5)}.items():
+        # Only bright stars are measured there.
+        table[f"{name}_error"] = np.sqrt(0.05 * table[f"{name}_error"])
+        table[name] = rng.normal(rng.normal(*truth, n_stars), factor * table[f"{name}_error"])
+    return table
+
+
+@pytest.mark.parametrize(("n_stars", "factor"), [(300, 3), (1000, 4)])
+def test_a_globulars_core_with_understated_errors_is_a_member_list(n_stars, factor):
+    table = crowded_core(n_stars, factor, seed=1)
+    assert find_cluster(measure(table)) is None
+    assert find_cluster(measure(without_motions(table))) is None
+    cluster = find_cluster(measure(table), groups=1).cluster
+    assert cluster.n_members > 0.98 * n_stars
+    assert cluster.parallax == pytest.approx(0.5, abs=0.03)
 
 
 def test_a_tiny_list_is_not_searched():

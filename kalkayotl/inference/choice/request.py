@@ -1,34 +1,66 @@
-"""From the arguments of a fit to the model that they stand for."""
+"""From the arguments of a fit to the model that they stand for.
+
+The default fit, and any with `groups`, first searches the list, and fits what the search finds. A
+member list is fitted as it is, by default with the paper's Gaussian if it allows that, and else
+with the robust family. That choice rests on each model's peak, so only one model is sampled.
+"""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from ..._libraries import one_blas_thread
+from ..._messages import Message, Option, Phrase
 from ...exceptions import DataWarning, InputError
-from ...members import Measurements
+from ...hyperpriors import Beta
+from ...members import Measurements, take
 from ...members.edges import without_plain_cuts
-from ...priors import Prior, Robust
+from ...priors import Ellipsoid, Field, Gaussian, Robust
 from ...priors.registry import intended_prior, is_auto
-from ...search import MOST_GROUPS
+from ...priors.solid import Solid
+from ...search.finder import LEAST_MEMBERSHIP, MOST_GROUPS, Survey, find_cluster
 from ...velocities import Isotropic, resolve_velocity
 from ..errors.covariance import SkyCovariance
-from ..errors.systematics import covariance_with_systematics, sky_covariance
-from ..model.posing import pose_list
+from ..errors.systematics import covariance_of_groups, covariance_with_systematics, sky_covariance
+from ..model.posing import FoundGroup, pose_found, pose_list
 from ..model.problem import Problem
+from ..parts.observed import ObservedMotions
 from ..parts.specification import ErrorModel, Specification
+from ..populations.first_look import FirstLook
+from ..populations.symptoms import evident_fault, likeliest_scatter
+from ..populations.tabulated_field import TabulatedField, field_radial_density
+from ..posterior.outsiders import Outsiders
 from ..terms.motion_estimate import can_fit_motions
+from ..terms.noise import Noise
 from .record import Choice
-from .searched import choose_found, search_list
+
+if TYPE_CHECKING:
+    from ..sampling.peaks import Peaks
 
 #: The most stars in one fit.
 MAX_STARS = 300_000
-HINT_NEEDS_SEARCH = (
-    "`hint` guides the search of a raw field, which only the default fit and one with `groups` "
-    "make. Give groups=1; or leave out the prior, `field`, `space` and `parametrization`; or else "
-    "give `location` a hyper-prior."
+HINT_NEEDS_SEARCH = Message(
+    "{hint} guides the search of a raw field, which only the default fit and one with {} make. "
+    "Give {groups}; or leave out the prior, {field}, {space} and {parametrization}; or else give "
+    "{location} a hyper-prior.",
+    Option("groups"),
+    groups=1,
 )
+_CATALOG = Phrase("`fit_catalog`", "`kalkayotl catalog`")
+#: Fewer stars cannot show that a Gaussian fails them.
+_FEWEST_STARS = 8
+#: How much higher, in the log, another model's likelihood must be to tell against the Gaussian.
+_MISFIT, _TOO_DEEP = 3.5, 2.0
+#: How many times deeper than wide a Gaussian cluster may be.
+_ELONGATION = 1.5
+#: The field's share beside a weak parallax, where it could pass for the whole cluster. The search
+#: has found that it is small.
+_MINORITY = Beta(1, 15)
 
 
 @dataclass(frozen=True)
@@ -47,7 +79,9 @@ class Request:
         object.__setattr__(self, "groups", checked_groups(self.groups))
         if self.radial_velocity is not None:
             if self.velocity is False:
-                raise InputError("`radial_velocity` needs a model of the motions; give `velocity`.")
+                raise InputError(
+                    Message("{radial_velocity} needs a model of the motions; give {velocity}.")
+                )
             model = resolve_velocity(self.velocity) or Isotropic()
             object.__setattr__(self, "velocity", model._with_radial_velocity(self.radial_velocity))
 
@@ -59,11 +93,16 @@ def checked_groups(groups: Any) -> int | str | None:
     if groups is None or is_auto(groups):
         return groups and "auto"
     if isinstance(groups, bool) or not isinstance(groups, Integral) or int(groups) < 1:
-        raise InputError(f'`groups` must be "auto" or a whole number from 1, not {groups!r}.')
+        raise InputError(
+            Message('{groups} must be "auto" or a whole number from 1, not {!r}.', groups)
+        )
     if int(groups) > MOST_GROUPS:
         raise InputError(
-            f"One fit takes at most {MOST_GROUPS} groups, not {groups}. Fit the list in parts, or "
-            "use `fit_catalog` if a column names each star's cluster."
+            Message(
+                "One fit takes at most {} groups, not {}. Fit the list in parts, or use {} if a "
+                "column names each star's cluster.",
+                *(MOST_GROUPS, groups, _CATALOG),
+            )
         )
     return int(groups)
 
@@ -71,8 +110,17 @@ def checked_groups(groups: Any) -> int | str | None:
 def refuse_above(limit: int, n_stars: int, what: str) -> None:
     if n_stars > limit:
         raise InputError(
-            f"{what} takes at most {limit:,} stars, and this list has {n_stars:,}. Use "
-            f"`subsample({limit}, seed=...)`, or `fit_catalog` if it holds several clusters."
+            Message(
+                "{} takes at most {:,} stars, and this list has {:,}. Use {}, or {} if it holds "
+                "several clusters.",
+                *(
+                    what,
+                    limit,
+                    n_stars,
+                    Phrase(f"`subsample({limit}, seed=...)`", "fewer"),
+                    _CATALOG,
+                ),
+            )
         )
 
 
@@ -95,7 +143,7 @@ class Chooser:
     def problem(
         self, prior: Any, field: Any, space: str | None, velocity: Any = None, chosen: bool = False
     ) -> Problem:
-        """Of the list as it is; `chosen` if the family is our choice and not the user's."""
+        """The list's model without a search; `chosen` if the family was not named by the user."""
         prior = intended_prior(prior, {"velocity": velocity})
         specification = Specification.resolve(prior, self.errors, field, space, velocity)
         # Named by the user, the other families take the zero point as the paper does.
@@ -104,60 +152,159 @@ class Chooser:
         return pose_list(self.measurements, sky, specification)
 
     def choose(self, prior: Any, request: Request) -> Choice:
+        """The model that a prior, or "auto", and the other arguments stand for on this list."""
         refuse_above(MAX_STARS, self.measurements.n_stars, "A fit")
-        prior = intended_prior(prior, vars(request))
-        if request.groups is not None:
-            return replace(self._in_groups(prior, request), groups=request.groups)
-        if is_auto(prior):
-            return self._by_default(request)
-        if request.hint is not None:
-            raise InputError(HINT_NEEDS_SEARCH)
+        prior, field = intended_prior(prior, vars(request)), request.field
         is_dense = request.parametrization not in (None, "marginal")
-        chooser = self._without_plain_cuts() if is_dense else self
-        return Choice(chooser.problem(prior, request.field, request.space, request.velocity))
-
-    def _by_default(self, request: Request) -> Choice:
-        from .automatic import choose_family
-
-        if survey := search_list(self.measurements, request.hint, request.groups):
+        if is_dense and request.groups:
+            text = "The paper's dense models have no groups. Use {parametrization}."
+            raise InputError(Message(text, parametrization="marginal"))
+        if is_auto(prior) or request.groups:
+            family, field = "robust" if is_auto(prior) else prior, True if field is None else field
             model = Specification.resolve(
-                "robust", self.errors, True, None, request.velocity, is_searched=True
+                family, self.errors, field, request.space, request.velocity, is_searched=True
             )
-            found = choose_found(self.measurements, survey, model, request.velocity is None)
-            has_groups = len(survey.chosen) + len(survey.others) > 1
-            held = "a field" if survey.has_field else "several groups" if has_groups else None
-            return replace(found, reason=held and f"the list holds {held}")
+            if survey := find_cluster(self.measurements, request.hint, request.groups):
+                choice = _pose_survey(self.measurements, survey, model, request.velocity is None)
+                reason = _what_is_held(survey) if is_auto(prior) else None
+                return replace(choice, reason=reason, groups=request.groups)
+        elif request.hint is not None:
+            raise InputError(HINT_NEEDS_SEARCH)
 
         velocity = request.velocity
-        if velocity is None and can_fit_motions(self.measurements):
-            velocity = Isotropic()
-
-        def pose(prior: Prior, field: Any = None) -> Problem:
-            return self.problem(prior, field, None, velocity, chosen=True)
-
-        return choose_family(pose, has_velocity=bool(velocity))
-
-    def _in_groups(self, prior: Any, request: Request) -> Choice:
-        if request.parametrization not in (None, "marginal"):
-            raise InputError(
-                'The paper\'s dense models have no groups. Use parametrization="marginal".'
-            )
         if is_auto(prior):
-            return self._by_default(request)
-        options = True if request.field is None else request.field, request.space, request.velocity
-        model = Specification.resolve(prior, self.errors, *options, is_searched=True)
-        if survey := search_list(self.measurements, request.hint, request.groups):
-            return choose_found(self.measurements, survey, model, request.velocity is None)
-        return Choice(self.problem(prior, *options))
+            if velocity is None and can_fit_motions(self.measurements):
+                velocity = Isotropic()
+            pose = partial(self.problem, field=None, space=None, velocity=velocity, chosen=True)
+            return replace(_choose_family(pose, bool(velocity)), groups=request.groups)
+        chooser = self._without_plain_cuts() if is_dense else self
+        return Choice(chooser.problem(prior, field, request.space, velocity), groups=request.groups)
 
     def _without_plain_cuts(self) -> "Chooser":
         """For the paper's dense models, which refuse a declared cut."""
         uncut = without_plain_cuts(self.measurements)
         if uncut.parallax_limits is not None or self.measurements.parallax_limits is None:
             return self
-        message = (
+        message = Message(
             "The list has plainly been cut in parallax, which this parametrization cannot allow "
-            'for, so the result may be biased. Use parametrization="marginal".'
+            "for, so the result may be biased. Use {parametrization}.",
+            parametrization="marginal",
         )
         warnings.warn(message, DataWarning, stacklevel=4)
         return Chooser(uncut, self.errors)
+
+
+def _what_is_held(survey: Survey) -> str | None:
+    if survey.has_field:
+        return "the list holds a field"
+    return "the list holds several groups" if survey.others or survey.chosen[1:] else None
+
+
+@one_blas_thread()
+def _pose_survey(
+    whole: Measurements, survey: Survey, specification: Specification, may_add_motions: bool
+) -> Choice:
+    """The model of a survey's groups and field, for the stars that could belong to a group."""
+    prior, count = specification.prior, len(survey.chosen)
+    if count > 1 and prior.parameters.get("center") is not None:
+        raise InputError(Message("One {center} cannot be that of {} groups. Leave it out.", count))
+    if may_add_motions and survey.uses_motions and isinstance(prior, Solid):
+        specification = replace(specification, velocity=Isotropic())
+    possible = np.array([each.possible for each in survey.chosen])
+    if specification.field is None:
+        # Every star then belongs to some group.
+        generous = np.array([each.generous_log_density for each in survey.chosen])
+        possible = generous > generous.max(axis=0) + np.log(LEAST_MEMBERSHIP)
+    kept = np.asarray(possible.any(axis=0))
+    stars, memberships = take(whole, kept), [each.membership[kept] for each in survey.chosen]
+    sky, errors = covariance_of_groups(stars, memberships, whole)
+    found = []
+    for each, is_possible, membership, own in zip(
+        survey.chosen, possible, memberships, errors, strict=True
+    ):
+        log_factor = each.error_log_factor if prior.three_dimensional else each.log_factor
+        if specification.velocity is None:
+            # The motions still tell the groups and the field apart, as the search found them.
+            log_factor = log_factor + each.motion_log_density
+        found.append(FoundGroup(membership, np.where(is_possible, log_factor, -np.inf)[kept], own))
+
+    density = (
+        survey.field_log_density_on_sky if prior.three_dimensional else survey.field_log_density
+    )
+    if specification.velocity and whole.motions:
+        density = density + field_radial_density(ObservedMotions.of(whole))
+    outside, field, entries = np.flatnonzero(~kept), None, {}
+    if specification.field:
+        field = TabulatedField(
+            log_factor=density[kept],
+            terms=(Noise(),),
+            correlated_variance=float(sky.at_zero),
+            n_outsiders=len(outside),
+        )
+        entries = field.entries(specification.field, survey.field_location, survey.field_width)
+    variance = whole.parallax_error[outside] ** 2 + sky.at_zero
+    problem = pose_found(stars, sky, specification, found, survey.footprint, field, entries)
+    return Choice(
+        replace(problem, whole_list=whole),
+        outsiders=Outsiders(outside, whole.corrected_parallax[outside], variance),
+        outsiders_log_density=float(density[outside].sum()),
+        survey=survey,
+    )
+
+
+@one_blas_thread()
+def _choose_family(pose: Callable[..., Problem], has_velocity: bool) -> Choice:
+    """The default family of a member list. `pose` makes a problem of a prior and a `field`."""
+    from ..sampling.peaks import find_peaks
+
+    plain = pose(Robust() if has_velocity else Gaussian())
+    look = plain.groups[0].look
+    if surroundings := look.surroundings:
+        # The stars' directions then hold most of what is known of the centre.
+        measurements = plain.measurements
+        outer = 1000 / (np.linalg.norm(surroundings.centre) + 8 * surroundings.radius)
+        has_field = (
+            measurements.corrected_parallax + 3 * measurements.parallax_error < outer
+        ).any()
+        return Choice(pose(Ellipsoid(), field=has_field), "the stars surround the Sun")
+    field = Field(fraction=_MINORITY) if look.rough.is_weak else None
+    pose_robust = partial(pose, Robust(), field=field)
+    if has_velocity:
+        return Choice(pose_robust() if field else plain, "the list's motions are fitted too")
+    if reason := evident_fault(look):
+        return Choice(pose_robust(), reason)
+    peaks = find_peaks(plain)
+    if plain.measurements.n_stars < _FEWEST_STARS:
+        return Choice(plain, "so few stars cannot show that it fails", peaks)
+    robust = pose_robust()
+    robust_peaks = find_peaks(robust)
+    shift = peaks.named["location"].item() / robust_peaks.named["location"].item() - 1
+    if ratio := _excess_depth(look, peaks, lambda scale: find_peaks(pose(Gaussian(scale=scale)))):
+        reason = f"a Gaussian would be {ratio:g} times deeper than it is wide on the sky"
+    elif robust_peaks.log_likelihood.sum() - peaks.log_likelihood.sum() > _MISFIT:
+        reason = "it describes the parallaxes clearly better than a Gaussian"
+    elif abs(shift) > look.rough.error / look.rough.positive:
+        reason = f"the outer stars would move a Gaussian's distance by {shift:+.1%}"
+    else:
+        return Choice(plain, "the list passes its checks", peaks)
+    return Choice(robust, reason, robust_peaks)
+
+
+def _excess_depth(
+    look: FirstLook, peaks: "Peaks", peaks_at_depth: Callable[[float], "Peaks"]
+) -> float | None:
+    """A Gaussian's depth over its width on the sky, if the parallaxes show that to be too large."""
+    if look.core.spread < 1e-7:
+        return None
+    distance, depth = (peaks.named[name][0] for name in ("location", "scale"))
+    width = distance * np.radians(look.core.spread)
+    # A depth that the parallaxes do not resolve is only its hyper-prior's, hence the comparison.
+    allowed, gain = _ELONGATION * width, 0.0
+    if depth > allowed:
+        gain = peaks.log_likelihood.sum() - peaks_at_depth(allowed).log_likelihood.sum()
+    if gain < _TOO_DEEP:
+        # The peaks allow for cuts, but take correlated errors for noise, which can hide a depth.
+        per_pc = 1000 / distance**2
+        scatter, gain = likeliest_scatter(look, allowed * per_pc, peaks.named["error_scale"].item())
+        depth = scatter / per_pc
+    return None if gain < _TOO_DEEP else float(f"{depth / width:.2g}")

@@ -17,7 +17,7 @@ from ...priors import GGD, GaussianMixture, Robust
 from ...priors.mixture import check_nearest_first
 from ...priors.parameters import LOCATION, Parameter
 from ...priors.solid import Solid
-from ...search.clumps import Clump, separate_clumps
+from ...search.groups import Clump, separate_clumps
 from ...structure import sky_layout
 from ..errors.covariance import SkyCovariance
 from ..errors.mean_parallax import RoughParallax, rough_parallax

@@ -1,7 +1,6 @@
 """What the data alone show against a plain model: outliers, depth, and projection."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...members.outliers import harmful_outliers
 from .first_look import FirstLook
@@ -10,7 +9,20 @@ from .first_look import FirstLook
 _MOST_FOR_DEPTH = 400
 
 
-def outliers(look: FirstLook) -> NDArray[np.bool_]:
+def evident_fault(look: FirstLook) -> str | None:
+    """Why a Gaussian cannot describe the list, if that shows without a fit."""
+    if look.clumps:
+        return "the list holds several groups"
+    if count := int(outliers(look).sum()):
+        verb = "is an outlier" if count == 1 else "are outliers"
+        return f"{count} of the {look.measurements.n_stars} parallaxes {verb}"
+    # A bias counts from half of the distance's standard deviation.
+    if (bias := projection_bias(look)) > 0.5 * look.rough.error / look.rough.positive:
+        return f"projection would add {bias:.1%} to a Gaussian's distance"
+    return None
+
+
+def outliers(look: FirstLook) -> np.ndarray:
     """The stars whose parallaxes spoil a plain fit. Round the Sun, parallaxes rightly differ."""
     measurements = look.measurements
     if look.surroundings:
