@@ -17,7 +17,7 @@ from ...priors import GGD, GaussianMixture, Robust
 from ...priors.base import Solid
 from ...priors.mixture import check_nearest_first
 from ...priors.parameters import LOCATION, Parameter
-from ...search.clumps import Clump, separate_clumps
+from ...search.groups import Clump, separate_clumps
 from ...structure import sky_layout
 from ..errors.covariance import SkyCovariance
 from ..errors.systematics import RoughParallax, rough_parallax
