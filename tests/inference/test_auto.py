@@ -10,8 +10,8 @@ from scipy import integrate, optimize, stats
 
 from kalkayotl import ClusterDistance, priors, simulate_cluster
 from kalkayotl.exceptions import InputError, ModelWarning
+from kalkayotl.inference.choice.automatic import likeliest_scatter
 from kalkayotl.inference.choice.request import Request
-from kalkayotl.inference.populations.symptoms import likeliest_scatter
 
 
 def sphere(distance, radius, n_stars, seed=1):

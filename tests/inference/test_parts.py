@@ -14,11 +14,10 @@ from kalkayotl import ClusterDistance, priors, simulate_cluster
 from kalkayotl.hyperpriors import Normal
 from kalkayotl.inference.errors.covariance import CorrelatedErrors, Modes
 from kalkayotl.inference.model.likelihood import Likelihood
-from kalkayotl.inference.model.posing import PARTS, FoundGroup, pose_found, pose_list, with_motions
+from kalkayotl.inference.model.posing import PARTS, FoundGroup, pose, with_motions
 from kalkayotl.inference.parts.specification import ErrorModel, Specification
 from kalkayotl.inference.populations.field import TabulatedField
 from kalkayotl.inference.sampling.peaks import _placement, find_peaks, first_guesses, motion_guess
-from kalkayotl.inference.terms.noise import Noise
 from kalkayotl.structure.footprint import Footprint
 from kalkayotl.velocities import Isotropic, Linear
 
@@ -72,14 +71,12 @@ def posed(family, company, tails, cut, motion, n_stars=N_STARS):
                 np.arange(n_stars) % 5 == left_out, -np.inf, rng.normal(size=n_stars)
             )
             found.append(FoundGroup(0.7 * np.isfinite(log_factor), log_factor, own_errors))
-        tabulated = TabulatedField(
-            log_factor=rng.normal(size=n_stars), terms=(Noise(),), correlated_variance=1e-4
-        )
-        in_field = (tabulated, tabulated.entries(field, 500.0, 1.0)) if field else (None, {})
+        known = {"log_factor": rng.normal(size=n_stars), "correlated_variance": 1e-4}
+        in_field = TabulatedField.measured(field, 500.0, 1.0, **known) if field else None
         footprint = Footprint.of_cone(*measurements.cone) if measurements.cone and field else None
-        problem = pose_found(measurements, sky, specification, found, footprint, *in_field)
+        problem = pose(measurements, sky, specification, found, footprint, in_field)
     else:
-        problem = pose_list(measurements, sky, specification)
+        problem = pose(measurements, sky, specification)
     values = first_guesses(problem)[0]
     if motion:
         weights = np.ones(n_stars)
@@ -176,7 +173,7 @@ def test_the_curvature_is_that_of_the_plain_likelihood(cut):
 
 def test_a_fit_leaves_its_problem_as_it_was():
     measurements, sky = stars(0, False, 40)
-    problem = pose_list(
+    problem = pose(
         measurements, sky, Specification.resolve("robust", ErrorModel(), velocity=Linear())
     )
     entries = problem.entries

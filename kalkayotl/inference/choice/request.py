@@ -1,46 +1,36 @@
 """From the arguments of a fit to the model that they stand for.
 
 The default fit, and any with `groups`, first searches the list, and fits what the search finds. A
-member list is fitted as it is, by default with the paper's Gaussian if it allows that, and else
-with the robust family. That choice rests on each model's peak, so only one model is sampled.
+member list is fitted as it is.
 """
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..._libraries import one_blas_thread
 from ..._messages import Message, Option, Phrase
 from ...exceptions import DataWarning, InputError
-from ...hyperpriors import Beta
 from ...members import Measurements, take
 from ...members.edges import without_plain_cuts
-from ...priors import Ellipsoid, Field, Gaussian, Robust
 from ...priors.base import Solid
 from ...priors.registry import intended_prior, is_auto
 from ...search.finder import LEAST_MEMBERSHIP, MOST_GROUPS, Survey, find_cluster
 from ...velocities import Isotropic, resolve_velocity
 from ..errors.covariance import SkyCovariance
 from ..errors.systematics import covariance_of_groups, covariance_with_systematics, sky_covariance
-from ..model.posing import FoundGroup, pose_found, pose_list
+from ..model.posing import FoundGroup, pose
 from ..model.problem import Problem
 from ..parts.observed import ObservedMotions
 from ..parts.specification import ErrorModel, Specification
 from ..populations.field import TabulatedField, field_radial_density
-from ..populations.first_look import FirstLook
-from ..populations.symptoms import evident_fault, likeliest_scatter
 from ..posterior.stars import Outsiders
 from ..terms.motion_estimate import can_fit_motions
-from ..terms.noise import Noise
 from .record import Choice
-
-if TYPE_CHECKING:
-    from ..sampling.peaks import Peaks
 
 #: The most stars in one fit.
 MAX_STARS = 300_000
@@ -52,15 +42,6 @@ HINT_NEEDS_SEARCH = Message(
     groups=1,
 )
 _CATALOG = Phrase("`fit_catalog`", "`kalkayotl catalog`")
-#: Fewer stars cannot show that a Gaussian fails them.
-_FEWEST_STARS = 8
-#: How much higher, in the log, another model's likelihood must be to tell against the Gaussian.
-_MISFIT, _TOO_DEEP = 3.5, 2.0
-#: How many times deeper than wide a Gaussian cluster may be.
-_ELONGATION = 1.5
-#: The field's share beside a weak parallax, where it could pass for the whole cluster. The search
-#: has found that it is small.
-_MINORITY = Beta(1, 15)
 
 
 @dataclass(frozen=True)
@@ -147,9 +128,9 @@ class Chooser:
         prior = intended_prior(prior, {"velocity": velocity})
         specification = Specification.resolve(prior, self.errors, field, space, velocity)
         # Named by the user, the other families take the zero point as the paper does.
-        has_systematics = chosen or isinstance(specification.prior, Robust)
+        has_systematics = chosen or specification.prior._is_robust
         sky = self._sky_with_systematics if has_systematics else self.sky
-        return pose_list(self.measurements, sky, specification)
+        return pose(self.measurements, sky, specification)
 
     def choose(self, prior: Any, request: Request) -> Choice:
         """The model that a prior, or "auto", and the other arguments stand for on this list."""
@@ -173,10 +154,12 @@ class Chooser:
 
         velocity = request.velocity
         if is_auto(prior):
+            from .automatic import choose_family
+
             if velocity is None and can_fit_motions(self.measurements):
                 velocity = Isotropic()
-            pose = partial(self.problem, field=None, space=None, velocity=velocity, chosen=True)
-            return replace(_choose_family(pose, bool(velocity)), groups=request.groups)
+            posed = partial(self.problem, field=None, space=None, velocity=velocity, chosen=True)
+            return replace(choose_family(posed, bool(velocity)), groups=request.groups)
         chooser = self._without_plain_cuts() if is_dense else self
         return Choice(chooser.problem(prior, field, request.space, velocity), groups=request.groups)
 
@@ -233,78 +216,21 @@ def _pose_survey(
     )
     if specification.velocity and whole.motions:
         density = density + field_radial_density(ObservedMotions.of(whole))
-    outside, field, entries = np.flatnonzero(~kept), None, {}
+    outside, field = np.flatnonzero(~kept), None
     if specification.field:
-        field = TabulatedField(
+        field = TabulatedField.measured(
+            specification.field,
+            survey.field_location,
+            survey.field_width,
             log_factor=density[kept],
-            terms=(Noise(),),
             correlated_variance=float(sky.at_zero),
             n_outsiders=len(outside),
         )
-        entries = field.entries(specification.field, survey.field_location, survey.field_width)
     variance = whole.parallax_error[outside] ** 2 + sky.at_zero
-    problem = pose_found(stars, sky, specification, found, survey.footprint, field, entries)
+    problem = pose(stars, sky, specification, found, survey.footprint, field)
     return Choice(
         replace(problem, whole_list=whole),
         outsiders=Outsiders(outside, whole.corrected_parallax[outside], variance),
         outsiders_log_density=float(density[outside].sum()),
         survey=survey,
     )
-
-
-@one_blas_thread()
-def _choose_family(pose: Callable[..., Problem], has_velocity: bool) -> Choice:
-    """The default family of a member list. `pose` makes a problem of a prior and a `field`."""
-    from ..sampling.peaks import find_peaks
-
-    plain = pose(Robust() if has_velocity else Gaussian())
-    look = plain.groups[0].look
-    if surroundings := look.surroundings:
-        # The stars' directions then hold most of what is known of the centre.
-        measurements = plain.measurements
-        outer = 1000 / (np.linalg.norm(surroundings.centre) + 8 * surroundings.radius)
-        has_field = (
-            measurements.corrected_parallax + 3 * measurements.parallax_error < outer
-        ).any()
-        return Choice(pose(Ellipsoid(), field=has_field), "the stars surround the Sun")
-    field = Field(fraction=_MINORITY) if look.rough.is_weak else None
-    pose_robust = partial(pose, Robust(), field=field)
-    if has_velocity:
-        return Choice(pose_robust() if field else plain, "the list's motions are fitted too")
-    if reason := evident_fault(look):
-        return Choice(pose_robust(), reason)
-    peaks = find_peaks(plain)
-    if plain.measurements.n_stars < _FEWEST_STARS:
-        return Choice(plain, "so few stars cannot show that it fails", peaks)
-    robust = pose_robust()
-    robust_peaks = find_peaks(robust)
-    shift = peaks.named["location"].item() / robust_peaks.named["location"].item() - 1
-    if ratio := _excess_depth(look, peaks, lambda scale: find_peaks(pose(Gaussian(scale=scale)))):
-        reason = f"a Gaussian would be {ratio:g} times deeper than it is wide on the sky"
-    elif robust_peaks.log_likelihood.sum() - peaks.log_likelihood.sum() > _MISFIT:
-        reason = "it describes the parallaxes clearly better than a Gaussian"
-    elif abs(shift) > look.rough.error / look.rough.positive:
-        reason = f"the outer stars would move a Gaussian's distance by {shift:+.1%}"
-    else:
-        return Choice(plain, "the list passes its checks", peaks)
-    return Choice(robust, reason, robust_peaks)
-
-
-def _excess_depth(
-    look: FirstLook, peaks: "Peaks", peaks_at_depth: Callable[[float], "Peaks"]
-) -> float | None:
-    """A Gaussian's depth over its width on the sky, if the parallaxes show that to be too large."""
-    if look.core.spread < 1e-7:
-        return None
-    distance, depth = (peaks.named[name][0] for name in ("location", "scale"))
-    width = distance * np.radians(look.core.spread)
-    # A depth that the parallaxes do not resolve is only its hyper-prior's, hence the comparison.
-    allowed, gain = _ELONGATION * width, 0.0
-    if depth > allowed:
-        gain = peaks.log_likelihood.sum() - peaks_at_depth(allowed).log_likelihood.sum()
-    if gain < _TOO_DEEP:
-        # The peaks allow for cuts, but take correlated errors for noise, which can hide a depth.
-        per_pc = 1000 / distance**2
-        scatter, gain = likeliest_scatter(look, allowed * per_pc, peaks.named["error_scale"].item())
-        depth = scatter / per_pc
-    return None if gain < _TOO_DEEP else float(f"{depth / width:.2g}")

@@ -15,12 +15,12 @@ from ...priors import Family
 from ...priors.base import Solid
 from ...structure.footprint import Footprint
 from ..errors.covariance import SkyCovariance
+from ..parts.first_look import FirstLook
 from ..parts.observed import ObservedStars
 from ..parts.part import Entries, Entry, Part
 from ..parts.specification import Specification
 from ..populations.base import ABUNDANCE, ClusterPopulation
 from ..populations.field import FieldPopulation, TabulatedField
-from ..populations.first_look import FirstLook
 from ..populations.line import LineCluster
 from ..populations.solid import SolidCluster
 from ..terms.base import Term
@@ -56,46 +56,43 @@ _TAKEN = (
 
 @dataclass(frozen=True)
 class FoundGroup:
-    """What a search knows of one group, at each of the stars that are fitted."""
+    """What is known of one group, at each of the stars that are fitted."""
 
-    membership: Floats
+    #: None unless the list was searched.
+    membership: Floats | None
     #: The fixed part of a member's log density; minus infinity if the star cannot be one.
     log_factor: Floats
     #: In mas, by their causes: errors that only this group's parallaxes share.
     own_errors: dict[str, float]
 
 
-def pose_list(
-    measurements: Measurements, sky: SkyCovariance, specification: Specification
-) -> Problem:
-    """One cluster, and perhaps a field, in a list as it is."""
-    stars, look = _observe(measurements, specification), FirstLook(measurements, sky, specification)
-    cone = specification.prior.three_dimensional and measurements.cone
-    field, entries = None, dict[str, Entry]()
-    if specification.field:
-        terms = tuple(term for term, _ in _pose_terms(look, stars) if term.is_of_field)
-        field, entries = FieldPopulation.pose(specification.field, look, terms=terms)
-    footprint = Footprint.of_cone(*cone) if cone else None
-    group = _pose_group(look, stars, np.zeros(len(stars)), footprint, entries)
-    return Problem(measurements, stars, sky, specification, (group,), field)
-
-
-def pose_found(
+def pose(
     measurements: Measurements,
     sky: SkyCovariance,
     specification: Specification,
-    found: Sequence[FoundGroup],
-    footprint: Footprint | None,
-    field: FieldPopulation | None,
-    field_entries: dict[str, Entry],
+    found: Sequence[FoundGroup] = (),
+    footprint: Footprint | None = None,
+    field: tuple[FieldPopulation, dict[str, Entry]] | None = None,
 ) -> Problem:
-    """The groups that a search has found, and its field."""
-    stars, groups = _observe(measurements, specification), []
-    entries = field_entries | ({ABUNDANCE.name: Entry(_ABUNDANCE)} if len(found) > 1 else {})
-    for each in found:
-        look = FirstLook(measurements, sky, specification, each.membership, each.own_errors)
-        groups.append(_pose_group(look, stars, each.log_factor, footprint, entries))
-    return Problem(measurements, stars, sky, specification, tuple(groups), field)
+    """The groups and the field that a search has found; or else one cluster in a list as it is."""
+    stars = _observe(measurements, specification)
+    groups = found or [FoundGroup(None, np.zeros(len(stars)), {})]
+    looks = [
+        FirstLook(measurements, sky, specification, each.membership, each.own_errors)
+        for each in groups
+    ]
+    if not found and specification.prior.three_dimensional and measurements.cone:
+        footprint = Footprint.of_cone(*measurements.cone)
+    if not found and specification.field:
+        terms = tuple(term for term, _ in _pose_terms(looks[0], stars) if term.is_of_field)
+        field = FieldPopulation.pose(specification.field, looks[0], terms=terms)
+    population, entries = field or (None, {})
+    entries = entries | ({ABUNDANCE.name: Entry(_ABUNDANCE)} if len(groups) > 1 else {})
+    posed = tuple(
+        _pose_group(look, stars, each.log_factor, footprint, entries)
+        for look, each in zip(looks, groups, strict=True)
+    )
+    return Problem(measurements, stars, sky, specification, posed, population)
 
 
 def with_motions(problem: Problem, placements: Sequence[Placement]) -> Problem:

@@ -12,12 +12,12 @@ from ...diagram.fitting import DistanceTerm
 from ...members.measurements import Measurements
 from ...priors import Prior
 from ..errors.covariance import CorrelatedErrors, SkyCovariance
+from ..parts.first_look import FirstLook
 from ..parts.observed import ObservedStars
 from ..parts.part import Entries, Entry, each_entry
 from ..parts.specification import Specification
 from ..populations.base import ClusterPopulation
 from ..populations.field import FieldPopulation
-from ..populations.first_look import FirstLook
 from ..terms.motion_estimate import MotionEstimate
 from .star_model import StarModel, ValueLayout
 

@@ -12,10 +12,10 @@ from ...priors.profile import CAREFUL, MAX_SHAPES, Profile
 from ...structure.footprint import Footprint
 from ..integral.integrator import integrator_address
 from ..integral.shortcuts import shortcut_address
+from ..parts.first_look import FirstLook
 from ..parts.observed import ObservedStars
 from ..parts.part import Declared, Named, Part, per_star
 from ..terms.base import Term
-from .first_look import FirstLook
 
 #: The shape parameters of the family's profile, whose entries have their names.
 SHAPE = Declared("shape", shape=(MAX_SHAPES,), neutral=1.0, is_reported=False)

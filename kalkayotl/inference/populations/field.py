@@ -18,14 +18,14 @@ from ...priors.profile import Profile
 from ...structure.sky_layout import enclosing_radius
 from ..integral.records import LOGARITHMIC
 from ..kernels.records import BACKWARD, FORWARD, gradient_of, total, values_of
+from ..parts.first_look import FirstLook, least_field_width
 from ..parts.observed import ObservedMotions, ObservedStars
 from ..parts.part import Declared, Entry, per_star, record_type
 from ..terms.motion_estimate import MotionEstimate
 from ..terms.motion_kernel import A
 from ..terms.motion_window import chance_within
+from ..terms.noise import Noise
 from .base import Population
-from .defaults import least_field_width
-from .first_look import FirstLook
 from .line import place_on_lines
 
 DECLARED = tuple(
@@ -178,11 +178,15 @@ class TabulatedField(FieldPopulation):
     #: How many further stars can only be field.
     n_outsiders: int = 0
 
-    @staticmethod
-    def entries(field: Field, location: float, width: float) -> dict[str, Entry]:
+    @classmethod
+    def measured(
+        cls, field: Field, location: float, width: float, **fields: Any
+    ) -> tuple[Self, dict[str, Any]]:
+        """The population and the entries of its values, for a log-normal that is known."""
         fraction = replace(field._declared[0], default=_FRACTION)
         values = Entry.of(fraction, field.parameters["fraction"]), Entry(location), Entry(width)
-        return {each.name: entry for each, entry in zip(DECLARED, values, strict=True)}
+        entries = {each.name: entry for each, entry in zip(DECLARED, values, strict=True)}
+        return cls(terms=(Noise(),), **fields), entries
 
     def beside(self, cluster: MotionEstimate) -> Self:
         return self

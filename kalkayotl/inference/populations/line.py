@@ -25,6 +25,7 @@ from ..kernels.records import (
     total,
     values_of,
 )
+from ..parts.first_look import FirstLook, default_scale
 from ..parts.observed import ObservedStars
 from ..parts.part import PER_COMPONENT, Declared, Entry, Named, record_type
 from .base import (
@@ -36,8 +37,6 @@ from .base import (
     ClusterPopulation,
     normal_mixture_range,
 )
-from .defaults import default_scale
-from .first_look import FirstLook
 
 _OF_COMPONENT = (
     Declared.of(LOCATION, shape=PER_COMPONENT),

@@ -51,6 +51,7 @@ from ..kernels.records import (
     values_of,
     weighed_of,
 )
+from ..parts.first_look import FirstLook, default_scale
 from ..parts.observed import ObservedStars
 from ..parts.part import (
     Declared,
@@ -72,8 +73,6 @@ from .base import (
     ClusterPopulation,
     normal_mixture_range,
 )
-from .defaults import default_scale
-from .first_look import FirstLook
 
 _DECLARED = (
     Declared.of(LOCATION),

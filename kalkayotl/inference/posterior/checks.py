@@ -10,8 +10,7 @@ from ..._typing import Floats
 from ...exceptions import ConvergenceWarning, ModelWarning
 from ...gaia.sky import separation
 from ..errors.systematics import BELOW_ZERO
-from ..populations import symptoms
-from ..populations.first_look import FirstLook
+from ..parts.first_look import FirstLook
 from ..populations.solid import SolidCluster
 from .diagnostics import MAX_RHAT, MIN_ESS
 from .record import Posterior, is_resolved
@@ -135,7 +134,7 @@ def _outliers(look: FirstLook) -> Iterator[str]:
     model = look.specification
     is_robust = model.field or model.tails or model.prior._allows_outliers
     is_plain = _is_one_cluster(look) and not is_robust and look.membership is None
-    if is_plain and (far := symptoms.outliers(look)).any():
+    if is_plain and (far := look.outliers).any():
         rows = ", ".join(map(str, look.measurements.row[far][:5])) + ", ..." * int(far.sum() > 5)
         yield (
             f"Outliers among the parallaxes ({far.sum()} of {len(far)}; rows {rows}) inflate the "
@@ -160,7 +159,7 @@ def _projected(look: FirstLook, posterior: Posterior) -> Iterator[str]:
         or "location" not in posterior.parameters
     ):
         return
-    bias = symptoms.projection_bias(look)
+    bias = look.projection_bias
     excess = np.median(posterior.distance) * bias / (1 + bias)
     if excess >= posterior.distance.std():
         yield (

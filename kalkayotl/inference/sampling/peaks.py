@@ -12,8 +12,8 @@ from ..model.coordinates import Coordinates
 from ..model.marginal import Marginal
 from ..model.posing import with_motions
 from ..model.problem import Problem
+from ..parts.first_look import FirstLook
 from ..populations.base import ABUNDANCE
-from ..populations.first_look import FirstLook
 from ..populations.solid import SolidCluster
 from ..terms.motion_estimate import Placement
 from .density import Density

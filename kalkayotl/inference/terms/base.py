@@ -8,9 +8,9 @@ most once.
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
+from ..parts.first_look import FirstLook
 from ..parts.observed import ObservedStars
 from ..parts.part import Entries, Named, Part
-from ..populations.first_look import FirstLook
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -15,9 +15,9 @@ from ..kernels.records import (
     settle,
     variants_of,
 )
+from ..parts.first_look import FirstLook
 from ..parts.observed import ObservedStars
 from ..parts.part import Entries
-from ..populations.first_look import FirstLook
 from .base import Term
 
 _COLUMNS = doubles(BATCH, "low high")

@@ -14,10 +14,10 @@ from ..kernels.records import (
     values_of,
     variants_of,
 )
+from ..parts.first_look import FirstLook
 from ..parts.observed import ObservedStars
 from ..parts.part import Declared, Entries, Entry, Named, record_type
 from ..parts.specification import ERROR_SCALE
-from ..populations.first_look import FirstLook
 from .base import Term
 
 _DECLARED = (Declared.of(ERROR_SCALE, neutral=1.0, is_shared=True),)

@@ -6,9 +6,9 @@ from typing import Any, Self
 from ..._compiled import Record
 from ...hyperpriors import Normal
 from ..kernels.records import BACKWARD, FORWARD, gradient_of, total, values_of
+from ..parts.first_look import FirstLook
 from ..parts.observed import ObservedStars
 from ..parts.part import Declared, Entries, Named, record_type, unbounded
-from ..populations.first_look import FirstLook
 from .base import Term
 
 OFFSET = Declared("parallax_offset", unit="mas", is_reported=False)

@@ -23,9 +23,9 @@ from ..kernels.records import (
     values_of,
     variants_of,
 )
+from ..parts.first_look import FirstLook
 from ..parts.observed import ObservedStars
 from ..parts.part import Declared, Entries, Entry, Named, record_type
-from ..populations.first_look import FirstLook
 from .base import Term
 
 #: The trait of a variant whose errors are in the tail.
