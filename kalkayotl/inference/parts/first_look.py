@@ -214,7 +214,7 @@ class FirstLook:
             return float(1000 / self.rough.mean / centre - 1)
         stars = slice(None) if self.membership is None else self.likely
         cosines = self.directions[stars] @ self.core.direction
-        # Field stars are spread more widely than the members, so beside them the median is safer.
+        # Field stars spread more widely than the members, so beside them the median is safer.
         return float(
             1 / max((np.median if self.specification.field else np.mean)(cosines), 0.1) - 1
         )
