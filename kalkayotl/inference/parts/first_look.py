@@ -200,7 +200,7 @@ class FirstLook:
 
     @property
     def outliers(self) -> np.ndarray:
-        """The stars whose parallaxes spoil a plain fit. Round the Sun, parallaxes rightly differ."""
+        """The stars whose parallaxes spoil a plain fit. Round the Sun, they rightly differ."""
         measurements = self.measurements
         if self.surroundings:
             return np.zeros(measurements.n_stars, bool)
