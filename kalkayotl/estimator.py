@@ -18,7 +18,7 @@ from .inference.choice.record import Choice
 from .inference.choice.request import HINT_NEEDS_SEARCH, MAX_STARS, Chooser, Request, refuse_above
 from .inference.evidence.result import Evidence
 from .inference.parts.specification import ErrorModel
-from .inference.posterior.checks import warn_about
+from .inference.posterior.findings import warn_about
 from .inference.sampling.runs import resolve_seed
 from .members import (
     Measurements,

@@ -11,9 +11,8 @@ import numpy as np
 from astropy.table import QTable
 
 from kalkayotl import ClusterDistance, simulate_cluster
-from kalkayotl.catalog.fingerprint import derive_seed, fingerprint
 from kalkayotl.catalog.jobs import Job
-from kalkayotl.catalog.store import Record
+from kalkayotl.catalog.store import Record, derive_seed, fingerprint
 from kalkayotl.exceptions import KalkayotlWarning
 from kalkayotl.priors import Prior
 

@@ -10,9 +10,8 @@ import numpy as np
 from astropy.table import Table
 
 from kalkayotl import ClusterDistance, read_members
-from kalkayotl.catalog.fingerprint import fingerprint
 from kalkayotl.catalog.jobs import Job
-from kalkayotl.catalog.store import Record
+from kalkayotl.catalog.store import Record, fingerprint
 from kalkayotl.exceptions import DataWarning
 
 from . import scoring

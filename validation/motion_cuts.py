@@ -10,9 +10,8 @@ import numpy as np
 from astropy.table import QTable
 
 from kalkayotl import ClusterDistance, simulate_cluster
-from kalkayotl.catalog.fingerprint import fingerprint
 from kalkayotl.catalog.jobs import Job
-from kalkayotl.catalog.store import Record
+from kalkayotl.catalog.store import Record, fingerprint
 from kalkayotl.priors import Gaussian3D
 from kalkayotl.velocities import Isotropic
 

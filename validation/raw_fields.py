@@ -10,9 +10,8 @@ import numpy as np
 from astropy.table import Table
 
 from kalkayotl import ClusterDistance
-from kalkayotl.catalog.fingerprint import fingerprint
 from kalkayotl.catalog.jobs import Job
-from kalkayotl.catalog.store import Record
+from kalkayotl.catalog.store import Record, fingerprint
 from kalkayotl.exceptions import NoClusterError
 from kalkayotl.members import prepare_measurements, take
 

@@ -12,9 +12,8 @@ import numpy as np
 import pandas as pd
 
 from kalkayotl import ClusterDistance, Fit, read_members
-from kalkayotl.catalog.fingerprint import fingerprint
 from kalkayotl.catalog.jobs import Job
-from kalkayotl.catalog.store import Record
+from kalkayotl.catalog.store import Record, fingerprint
 
 from . import scoring
 from .cases import recorded

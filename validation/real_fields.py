@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from kalkayotl import ClusterDistance, Fit, read_members
-from kalkayotl.catalog.fingerprint import fingerprint
 from kalkayotl.catalog.jobs import Job
-from kalkayotl.catalog.store import Record
+from kalkayotl.catalog.store import Record, fingerprint
 from kalkayotl.exceptions import NoClusterError
 from kalkayotl.search import find_cluster
 

@@ -20,9 +20,8 @@ from ..members.cells import parse_number
 from ..members.measurements import MOTION_ARRAYS
 from ..priors import Gaussian, Robust
 from ..priors.registry import is_auto
-from .fingerprint import Joined, family_facts, fingerprint
 from .records import DISTANCE, METHOD, Order, each_group, noting_warnings
-from .store import Record
+from .store import Joined, Record, family_facts, fingerprint
 
 _MEASURED = (
     *("ra", "dec", "parallax", "parallax_error", "error_scale", "zero_point", "membership"),

@@ -21,14 +21,13 @@ from ..members import MemberList
 from ..members.readings import REMEDY, raw_probabilities
 from ..priors import Prior
 from ..priors.registry import AUTO, intended_prior, is_auto, resolve_prior
-from ..results.statistics import check_interval
+from ..results.estimates import check_interval
 from ..results.tables import ResultTable
 from ..results.text import NOT_CONVERGED
 from . import earlier, records
-from .fingerprint import derive_seed, fingerprint
 from .jobs import Job, Mishap, Outcome, run_jobs
 from .sources import ClusterInput, Files, Source, UsableStars, of_files, of_table
-from .store import Record, Store, is_failure, records_folder
+from .store import Record, Store, derive_seed, fingerprint, is_failure, open_store
 
 _DATA_OPTIONS = frozenset(inspect.signature(MemberList).parameters)
 
@@ -124,7 +123,7 @@ def fit_catalog(
     source = of_files(files, by, data, output is not None) if files else of_table(table, by, data)
     names = list(map(str, source.labels))
     priors = _priors(prior, names, options)
-    store = None if output is None else _open_store(output, files)
+    store = None if output is None else open_store(output, files.paths if files else ())
     run = partial(run_jobs, workers=workers, client=client, progress=progress)
 
     clusters = {name: source.cluster(name, None) for name in names}
@@ -158,7 +157,8 @@ def fit_catalog(
         results[name] = {"seed": derive_seed(seed, name)} | records.with_messages(record)
     _warn(results)
 
-    summary = _clusters_table(source, results, shares, "groups" in options, interval)
+    summary, counts = records.clusters_table(results, shares, has_groups="groups" in options)
+    described(_labelled(summary, source, counts, interval), OF_CLUSTERS)
     if not stars:
         return summary
     members = records.stars_table([each for each in results.values() if "listed" in each])
@@ -202,13 +202,6 @@ def _priors(prior: Any, names: Sequence[str], options: dict[str, Any]) -> dict[s
             f"{missing[0]!r}. Give one for each, or a single prior for all."
         )
     return by_name
-
-
-def _open_store(output: str | os.PathLike[str], files: Files | None) -> Store:
-    store = Store(records_folder(output, files.paths if files else ()))
-    if store.folder.name != "clusters":
-        store.take_records_from(store.folder.with_name("clusters"))
-    return store
 
 
 def _raw_shares(
@@ -275,26 +268,6 @@ def _fit(cluster: ClusterInput, order: records.Order, former: Record | None) -> 
     if callable(cluster.reading):
         record = reading.added_to(record, order.stars)
     return records.with_pieces(record)
-
-
-def _clusters_table(
-    source: Source,
-    results: dict[str, Record],
-    shares: dict[str, float],
-    has_groups: bool,
-    interval: float,
-) -> ResultTable:
-    """A row for each group of each cluster. `shares` are the probabilities that lists are raw."""
-    rows, counts = [], []
-    for name, record in results.items():
-        raw = {"raw_probability": [shares[name], ""]} if name in shares else {}
-        groups = list(map(records.with_messages, records.each_group(record)))
-        rows += [group | {"values": group["values"] | raw} for group in groups]
-        counts.append(len(groups))
-    table = records.clusters_table(rows)
-    if has_groups:
-        table.add_column([n for count in counts for n in range(count)], name="group", index=0)
-    return described(_labelled(table, source, counts, interval), OF_CLUSTERS)
 
 
 def _labelled(

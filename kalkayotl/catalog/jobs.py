@@ -71,12 +71,10 @@ def run_jobs(
 ) -> dict[str, Outcome]:
     """Outcomes by name. Jobs start in order, and each result is saved as it arrives."""
     _check_executor(workers, client)
-    outcomes: dict[str, Outcome] = {}
-    if store is not None:
-        saved = ((job.name, store.load(job.name, job.fingerprint)) for job in jobs)
-        outcomes = {
-            name: record for name, record in saved if record is not None and reusable(record)
-        }
+    saved = ((job.name, store.load(job.name, job.fingerprint)) for job in jobs) if store else ()
+    outcomes: dict[str, Outcome] = {
+        name: record for name, record in saved if record is not None and reusable(record)
+    }
     pending = [job for job in jobs if job.name not in outcomes]
     if not pending:
         return outcomes

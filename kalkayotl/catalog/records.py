@@ -22,8 +22,7 @@ from ..results.stars import OBSERVED_UNITS, magnitude_columns, observed_columns,
 from ..results.summaries import catalog_row, plain_columns
 from ..results.tables import ResultTable
 from ..results.text import DOUBTFUL, OK
-from .fingerprint import family_facts
-from .store import Record
+from .store import Record, family_facts
 
 #: Counts the changes of method that can change a result. Records of the first have no such entry.
 METHOD = 3
@@ -47,13 +46,8 @@ class Order(NamedTuple):
 
     def facts(self) -> tuple[Any, float]:
         """For a fingerprint: all that the fit depends on, apart from the data."""
-        family = family_facts(self.settings["prior"])
-        return (
-            self.errors.scale,
-            self.errors.tails,
-            self.stable_settings(),
-            *family,
-        ), self.interval
+        errors, family = self.errors, family_facts(self.settings["prior"])
+        return (errors.scale, errors.tails, self.stable_settings(), *family), self.interval
 
 
 def fit_cluster(measurements: Measurements, order: Order) -> Record:
@@ -176,8 +170,20 @@ def _measured(record: Record, key: str) -> dict[str, list[Any]]:
     return record[key] if _has_converged(record) else {}
 
 
-def clusters_table(rows: Sequence[Record]) -> ResultTable:
-    """A row for each record. Its ``_messages`` are the texts with their options, by column."""
+def clusters_table(
+    results: dict[str, Record], shares: dict[str, float], *, has_groups: bool
+) -> tuple[ResultTable, list[int]]:
+    """A row for each group of each cluster, and each cluster's number of rows.
+
+    `shares` are the probabilities that lists are raw. The table's ``_messages`` are its texts with
+    their options, by column.
+    """
+    rows, counts = [], []
+    for name, record in results.items():
+        raw = {"raw_probability": [shares[name], ""]} if name in shares else {}
+        groups = list(map(with_messages, each_group(record)))
+        rows += [group | {"values": group["values"] | raw} for group in groups]
+        counts.append(len(groups))
     table = ResultTable({"n_stars": [row.get("n_stars", 0) for row in rows]})
     for name, unit in _units([row["values"] for row in rows]).items():
         values = [_measured(row, "values").get(name, [np.nan])[0] for row in rows]
@@ -192,7 +198,9 @@ def clusters_table(rows: Sequence[Record]) -> ResultTable:
     }
     table.update({name: list(map(str, texts)) for name, texts in table._messages.items()})
     table["seed"] = [row["seed"] for row in rows]
-    return table
+    if has_groups:
+        table.add_column([n for count in counts for n in range(count)], name="group", index=0)
+    return table, counts
 
 
 def stars_table(records: Sequence[Record]) -> ResultTable:

@@ -1,6 +1,5 @@
 """Where a catalogue's clusters come from: the rows of one table, or a file for each."""
 
-import hashlib
 import os
 import warnings
 from collections import Counter
@@ -20,6 +19,7 @@ from .._typing import Integers
 from ..exceptions import DataWarning, InputError
 from ..members import Measurements, MemberList, read_members
 from ..members.files.cds import readme_files
+from ..results.atomic import checksum
 from .records import listed, noting_warnings
 from .store import Record, is_record
 
@@ -194,9 +194,7 @@ def of_files(files: Files, by: str, data_options: dict[str, Any], resumable: boo
 def _digest(path: Path) -> str:
     # A pipe would wait for ever.
     with suppress(OSError):
-        if path.is_file():
-            with path.open("rb") as file:
-                return hashlib.file_digest(file, "sha256").hexdigest()
+        return checksum(path) if path.is_file() else ""
     return ""
 
 

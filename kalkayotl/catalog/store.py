@@ -1,10 +1,13 @@
-"""A folder with one JSON file for each finished job."""
+"""A folder with one JSON file for each finished job, and the fingerprints that tell if it holds.
+
+A fingerprint is a digest of data and settings that is the same in every process.
+"""
 
 import hashlib
 import json
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +15,22 @@ import numpy as np
 
 from .._version import __version__
 from ..exceptions import InputError
-from ..results.atomic import atomic_path
-from ..results.tables import naming_failure
+from ..gaia.covariance import PUBLISHED, AngularCovariance
+from ..members.measurements import Measurements, Motions
+from ..priors import Family
+from ..results.atomic import atomic_path, naming_failure
 
 FORMAT = 1
 
 #: A job's result: JSON values and plain arrays, which are read back as lists.
 Record = dict[str, Any]
+
+#: The fields, and the entries of a provenance, that only name or describe things. A change to
+#: another cluster would move the row numbers. Everything else counts, whatever is added later.
+_ONLY_LABELS = frozenset(("source_id", "row", "rejected_rows", "rejected_reasons"))
+_ONLY_WORDS = frozenset(("notes", "references", "cautions", "file", "columns", "motion_columns"))
+_PHRASES = frozenset(("release", "zero_point", "error_scale", "covariance"))
+_SEPARATIONS = np.append(0.0, np.geomspace(1e-5, 180, 500))
 
 
 def file_name(name: str) -> str:
@@ -61,12 +73,6 @@ class Store:
         if not os.access(self.folder, os.W_OK):
             raise InputError(f"Cannot write to {self.folder}. Choose another output.")
 
-    def take_records_from(self, folder: Path) -> None:
-        """Move in the records that an earlier release wrote among the inputs."""
-        for path in filter(is_record, list(folder.glob("*.json"))):
-            if not (self.folder / path.name).exists():
-                path.rename(self.folder / path.name)
-
     def _path(self, name: str) -> Path:
         return (self.folder / file_name(name)).with_suffix(self._suffix)
 
@@ -103,3 +109,59 @@ class Store:
         path = self._path(name)
         with naming_failure(path), atomic_path(path, overwrite=True) as temporary:
             temporary.write_text(json.dumps(saved, default=np.ndarray.tolist), encoding="ascii")
+
+
+class Joined(list[Any]):
+    """Values that count as one."""
+
+
+def open_store(output: str | os.PathLike[str], inputs: Iterable[Path]) -> Store:
+    """A catalogue's store. Records that an earlier release wrote among the inputs are moved in."""
+    store = Store(records_folder(output, inputs))
+    if store.folder.name != "clusters":
+        for path in filter(is_record, list(store.folder.with_name("clusters").glob("*.json"))):
+            if not (store.folder / path.name).exists():
+                path.rename(store.folder / path.name)
+    return store
+
+
+def fingerprint(*values: Any) -> str:
+    digest = hashlib.sha256()
+    for part in _parts(values):
+        digest.update(len(part).to_bytes(8, "little") + part)
+    return digest.hexdigest()
+
+
+def derive_seed(seed: int | None, name: str) -> int:
+    """A seed for one named job that does not depend on the others."""
+    return int(fingerprint(seed, name)[:8], 16) >> 1
+
+
+def family_facts(prior: Any) -> list[Any]:
+    """What tells a user's family from an edited one of the same name."""
+    if not isinstance(prior, Family):
+        return []
+    return [prior.shape_parameters, prior._profile.probe(prior._profile.typical_shape)]
+
+
+def _parts(value: Any) -> Iterator[bytes]:
+    if isinstance(value, Measurements | Motions):
+        given = {k: v for k, v in vars(value).items() if k not in _ONLY_LABELS | _ONLY_WORDS}
+        facts = given.pop("provenance", {}).items()
+        yield from _parts([given, {k: v for k, v in facts if k not in _ONLY_WORDS | _PHRASES}])
+    elif isinstance(value, AngularCovariance):
+        yield from _parts(value.name if value.name in PUBLISHED else value.variance(_SEPARATIONS))
+    elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        yield f"{value.shape} {getattr(value, 'unit', '')}".encode()
+        yield np.asarray(value, dtype="<f8").tobytes()
+    elif isinstance(value, Mapping):
+        yield from _parts(sorted(value.items(), key=lambda item: str(item[0])))
+    elif isinstance(value, list | tuple):
+        if not isinstance(value, Joined):
+            yield b"%d items" % len(value)
+        for item in value:
+            yield from _parts(item)
+    else:
+        # An object without a stable repr only costs a refit.
+        plain = value.item() if isinstance(value, np.generic) else value
+        yield repr(plain).encode(errors="backslashreplace")

@@ -1,4 +1,4 @@
-"""The commands that fit, and the files that each writes."""
+"""The commands that fit: what each asks of the library, and the files that it writes."""
 
 import os
 import re
@@ -17,15 +17,16 @@ from .._messages import message_of
 from ..catalog import fit_catalog
 from ..catalog.sources import Files
 from ..catalog.store import records_folder
+from ..diagram.priors import DiagramRequest
 from ..estimator import ClusterDistance
 from ..exceptions import InputError, NoClusterError
 from ..members.files.cds import descriptions_beside
-from ..priors import Gaussian
-from ..priors.registry import PAPER_FAMILIES
+from ..priors import ErrorTails, Field, Gaussian, GaussianMixture, Prior
+from ..priors.registry import AUTO, PAPER_FAMILIES, intended_prior, is_auto, resolve_prior
 from ..results import Fit
-from ..results.statistics import check_interval
+from ..results.estimates import check_interval
 from ..simulation import simulate_cluster
-from . import display, options
+from . import display
 from .check import members
 from .console import Console, in_flags
 from .output import Contents, OutputFolder
@@ -38,7 +39,7 @@ _DOWNLOAD = "gaia.fits"
 
 
 def fit(arguments: Namespace, terminal: Console) -> int:
-    run, data = options.fit_options(arguments), options.data_options(arguments)
+    run, data = fit_options(arguments), data_options(arguments)
     run["hint"] = list(arguments.keywords["hint"].values()) or None
     is_download = arguments.file is None
     if is_download and arguments.output is None:
@@ -90,13 +91,13 @@ def demo(arguments: Namespace, terminal: Console) -> int:
 def compare(arguments: Namespace, terminal: Console) -> int:
     name = f"comparison.{arguments.format}"
     default = ["robust"] if arguments.velocity else PAPER_FAMILIES
-    priors = options.priors(arguments.priors or default, arguments)
-    run, data = options.run_options(arguments), options.data_options(arguments)
+    families = priors(arguments.priors or default, arguments)
+    run, data = run_options(arguments), data_options(arguments)
     with _folder(arguments, [name]) as folder:
         cluster = ClusterDistance(members(arguments), **data)
         if arguments.subsample is not None:
             cluster = cluster.subsample(arguments.subsample, seed=arguments.seed)
-        table = cluster.compare(priors, **run)
+        table = cluster.compare(families, **run)
         terminal.show(display.comparison_text(table))
         failed = not np.isfinite(table["log_evidence"]).any()
         _save(folder, {name: table}, terminal, failed=failed)
@@ -119,7 +120,7 @@ def catalog(arguments: Namespace, terminal: Console) -> int:
     for_paper = ["paper_table.tex"] * (arguments.format == "tex")
     # Running a catalogue again is how it resumes, so its own tables may be replaced.
     resumes = stems if output and records_folder(output).is_dir() else ()
-    settings = options.data_options(arguments) | options.fit_options(arguments)
+    settings = data_options(arguments) | fit_options(arguments)
     with _folder(arguments, names + for_paper, resumes, files.paths if files else ()) as folder:
         result = fit_catalog(
             files or members(arguments),
@@ -236,3 +237,56 @@ def _write_figure(fit: Fit, title: str, path: Path) -> None:
     from .. import plots
 
     getattr(plots.Page, path.stem)(fit).draw(title, Figure(), in_flags).savefig(path, dpi=150)
+
+
+def data_options(arguments: Namespace) -> dict[str, Any]:
+    """The keywords of `~kalkayotl.ClusterDistance`."""
+    # Saved catalogues have these defaults in their fingerprints.
+    data = {"error_scale": None, "min_membership": None} | arguments.keywords["data"]
+    if tails := arguments.keywords["tail"]:
+        if arguments.error_tails is False:
+            raise InputError(f"--tail-{min(tails)} does not go with --no-error-tails.")
+        data["error_tails"] = ErrorTails(**tails)
+    return data
+
+
+def run_options(arguments: Namespace) -> dict[str, Any]:
+    """The keywords of a fit or a comparison, other than the priors and the hint."""
+    given = arguments.keywords["run"] | arguments.keywords["diagram"]
+    if field := arguments.keywords["field"]:
+        if arguments.field is False:
+            raise InputError("The other flags about field stars do not go with --no-field.")
+        given["field"] = Field(**field)
+    # The grid is read at once, so that a fault in it costs no download.
+    if diagram := DiagramRequest.of(**arguments.keywords["diagram"]):
+        given["isochrones"] = diagram.isochrones
+    given = {name: value for name, value in given.items() if value is not None}
+    return given | {"seed": arguments.seed, "progress": not arguments.quiet}
+
+
+def fit_options(arguments: Namespace) -> dict[str, Any]:
+    """The `run_options` with the one prior, which is "auto" only if no flag shapes the model."""
+    run, is_shaped = run_options(arguments), bool(arguments.keywords["prior"])
+    name = intended_prior(None if is_shaped and is_auto(arguments.prior) else arguments.prior, run)
+    if is_auto(name) and not is_shaped:
+        return run | {"prior": AUTO}
+    (prior,) = priors(["robust" if is_auto(name) else name], arguments)
+    # Spelled out, since saved catalogues have these too in their fingerprints.
+    is_plain = prior.name != "robust" and "groups" not in run
+    return ({"field": False, "space": "distance"} if is_plain else {}) | run | {"prior": prior}
+
+
+def priors(names: Sequence[str], arguments: Namespace) -> list[Prior]:
+    """The families, each with those of the model's flags that it has a parameter for."""
+    settings = arguments.keywords["prior"]
+    families, unused = [], set(settings)
+    for family in map(resolve_prior, names):
+        takes = {*family.parameters, *["components"] * isinstance(family, GaussianMixture)}
+        families.append(family.with_parameters(**{k: settings[k] for k in takes & set(settings)}))
+        unused -= takes
+    if unused:
+        raise InputError(
+            f"--{min(unused).replace('_', '-')} is not a parameter of {' or '.join(names)}. "
+            "Choose a family that has it with --prior, or leave it out."
+        )
+    return families

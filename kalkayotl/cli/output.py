@@ -6,7 +6,6 @@ Old files are exchanged for new ones by renaming, under a journal from which the
 exchange that was cut short.
 """
 
-import hashlib
 import json
 import os
 import shutil
@@ -19,8 +18,8 @@ from astropy.table import Table
 from filelock import FileLock, Timeout
 
 from ..exceptions import InputError
-from ..results.atomic import atomic_path, flush_to_disk, free_path
-from ..results.tables import naming_failure, write_table
+from ..results.atomic import atomic_path, checksum, flush_to_disk, free_path, naming_failure
+from ..results.tables import write_table
 
 #: Lists the files of the folder's last run, with their checksums.
 _MANIFEST = ".kalkayotl.json"
@@ -85,8 +84,8 @@ class OutputFolder:
             return {}
         present = {path.name for path in self.path.iterdir() if path.is_file()}
         return {
-            name: _checksum(self.path / name) == checksum
-            for name, checksum in listed
+            name: checksum(self.path / name) == written
+            for name, written in listed
             if name in present and not self._is_input(name)
         }
 
@@ -122,7 +121,7 @@ class OutputFolder:
                     write_table(content, new / name)
                 else:
                     content(new / name)
-        manifest = {"sha256": {name: _checksum(new / name) for name in contents}}
+        manifest = {"sha256": {name: checksum(new / name) for name in contents}}
         with naming_failure(self._shown):
             (new / _MANIFEST).write_text(json.dumps(manifest, indent=1) + "\n", "ascii")
 
@@ -223,8 +222,3 @@ class OutputFolder:
 def _quietly(remove: Callable[[], None]) -> None:
     with suppress(OSError):
         remove()
-
-
-def _checksum(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

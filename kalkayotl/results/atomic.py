@@ -1,5 +1,6 @@
-"""Writing a file so that it is either whole or absent."""
+"""Writing a file so that it is either whole or absent, and telling whether it has changed since."""
 
+import hashlib
 import os
 import uuid
 from collections.abc import Iterator
@@ -31,6 +32,26 @@ def atomic_path(path: str | os.PathLike[str], *, overwrite: bool = False) -> Ite
             _move_unless_taken(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def naming_failure(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Say which file could not be written, which the system's own error often does not."""
+    try:
+        yield
+    except FileExistsError:
+        raise
+    except OSError as error:
+        cause: BaseException = error
+        while isinstance(cause.__cause__, OSError):
+            cause = cause.__cause__
+        reason = str(getattr(cause, "strerror", None) or cause).rstrip(".")
+        raise OSError(f"Cannot write {os.fspath(path)}: {reason}.") from error
+
+
+def checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def flush_to_disk(path: Path) -> None:

@@ -21,9 +21,9 @@ from ..inference.posterior.record import Posterior
 from ..inference.terms.motion_kernel import A
 from ..members import Measurements, members_table, rejected_table
 from . import html, methods, stars, summaries, text
+from .estimates import check_interval, check_statistic
 from .kinematics import center_position
 from .predictive import PredictiveCheck, predictive_check
-from .statistics import check_interval, check_statistic
 from .tables import ResultTable
 from .view import GroupView
 
@@ -164,13 +164,13 @@ class Fit:
             axes = np.array([east, np.cross(outward, east), outward])
             speeds = np.sum(axes * self._view.kinematics.flow.velocity, axis=-1)
             speeds[:2] *= 1000 / (A * self._view.draws("distance"))
-            for name, draws in zip(summaries.COORDINATE_NAMES.values(), speeds, strict=True):
+            for name, draws in zip(stars.COORDINATE_NAMES.values(), speeds, strict=True):
                 known[name] = draws * known[name].unit
         return SkyCoord(ra * u.deg, dec * u.deg, **known)
 
     def _center_draws(self) -> dict[str, u.Quantity]:
         """What is measured of the centre's distance and motion, under `SkyCoord`'s names."""
-        names = {"distance": "distance", **summaries.COORDINATE_NAMES}
+        names = {"distance": "distance", **stars.COORDINATE_NAMES}
         found = {key: self._view[name] for name, key in names.items()}
         return {key: _with_unit(e.draws, e.unit) for key, e in found.items() if e.measured}
 

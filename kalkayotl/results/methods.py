@@ -14,8 +14,9 @@ from ..gaia.releases import KNOWN_CATALOGUES
 from ..inference.evidence.result import Evidence
 from ..inference.posterior.record import Posterior
 from ..members.selection import describe_limits
+from .estimates import counted
 from .tables import ResultTable
-from .text import counted, model_errors
+from .text import model_errors
 from .view import GroupView
 
 #: What each work is cited for, its reference, and its ADS bibcode.
@@ -222,8 +223,11 @@ def _errors(view: GroupView) -> list[str]:
     sentences = ["We treated the errors of different stars as independent."]
     if stars.covariance is not None:
         work = _named(stars.covariance.name)
-        source = f"the angular covariance function of {work}"
-        source = source if work else "an angular covariance function of our own"
+        source = (
+            f"the angular covariance function of {work}"
+            if work
+            else "an angular covariance function of our own"
+        )
         sentences = [f"We modelled the spatial correlations of the parallax errors with {source}."]
     if (factors != 1).any():
         recipes = _named(

@@ -7,8 +7,7 @@ import numpy as np
 from xarray import Dataset
 
 from ..gaia.sky import unit_vectors
-from ..inference.posterior.checks import below_zero_doubt
-from ..inference.posterior.findings import is_below_zero
+from ..inference.posterior.findings import below_zero_doubt, is_below_zero
 from ..members.measurements import Measurements
 
 Arrays = dict[str, Any]

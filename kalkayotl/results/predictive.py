@@ -9,11 +9,11 @@ from scipy.special import ndtr
 from .._glossary import OF_STARS, described
 from .._messages import Message, Option
 from .._typing import Floats
-from ..inference.posterior.replicas import replicate
+from ..inference.posterior.stars import replicate
 from ..members.measurements import Measurements, take
+from .estimates import sorted_quantile
 from .html import text_panel
 from .stars import identifier_columns
-from .statistics import sorted_quantile
 from .tables import ResultTable
 from .view import GroupView
 
@@ -155,8 +155,9 @@ def compare_with_replicas(measurements: Measurements, replicated: Floats) -> Pre
         ],
         names=("test", "observed", "expected", "p_value"),
     )
-    residuals, tests = described(residuals, _COLUMNS), described(tests, _COLUMNS)
-    return PredictiveCheck(residuals, replicated << u.mas, tests)
+    return PredictiveCheck(
+        described(residuals, _COLUMNS), replicated << u.mas, described(tests, _COLUMNS)
+    )
 
 
 def _centre_and_spread(ordered: Floats) -> tuple[Floats, Floats]:

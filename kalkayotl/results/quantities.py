@@ -13,9 +13,8 @@ from .._messages import Message, Option
 from .._typing import Floats
 from ..diagram.verdict import years
 from ..gaia.sky import separation, unit_vectors
-from ..inference.posterior.checks import tidal_radius as tidal_radius_draws
-from ..inference.posterior.record import Posterior
-from .estimates import PROPER_MOTION, RATE, SPEED, Estimate, Quantity, error_of, estimate
+from ..inference.posterior.findings import tidal_radius as tidal_radius_draws
+from .estimates import PROPER_MOTION, RATE, SPEED, Estimate, Quantity, counted, error_of, estimate
 from .kinematics import FEWEST_AGREEING
 from .view import GroupView
 
@@ -58,8 +57,8 @@ def _coordinate(draws: Floats, wording: str = "") -> Estimate:
 def n_members(view: GroupView) -> Estimate:
     posterior, chances = view.posterior, view.membership
     noise = np.random.default_rng(0).standard_normal(posterior.stars.n_draws)
-    draws = chances.sum() + np.sqrt(chances @ (1 - chances)) * noise
-    draws, count = view.sky.n_members if view.sky else draws, round(chances.sum())
+    count, spread = round(chances.sum()), np.sqrt(chances @ (1 - chances))
+    draws = view.sky.n_members if view.sky else chances.sum() + spread * noise
     # A searched list has its count in the headline.
     is_told = bool(posterior.model.field) and posterior.outsiders is None
     wording = f"{count:,}, the sum of the stars' probabilities" * is_told
@@ -149,7 +148,7 @@ def radial_velocity(view: GroupView) -> Estimate:
         why = "the few that members have are too uncertain, or disagree; " * are_poor
         remedy = Message("give one with {}", Option("radial_velocity", python="`radial_velocity=`"))
         return Estimate(draws, SPEED, False, reason=why + remedy, wording="radial velocity {}")
-    stars = f"{motion.count_radial:,} star{'s' * (motion.count_radial != 1)}"
+    stars = counted(motion.count_radial, "star")
     source = {
         "radial velocities": stars,
         "perspective": "perspective alone: an expansion would bias it",
@@ -423,13 +422,12 @@ def rotation(view: GroupView) -> Estimate:
 # From isochrones.
 
 
-def _of_diagram(posterior: Posterior, name: str, wording: str = "{}") -> Estimate:
+def _of_diagram(view: GroupView, name: str, wording: str = "{}") -> Estimate:
     """One of the isochrones' parameters."""
-    said = posterior.findings.isochrones
+    said = view.posterior.findings.isochrones
     assert said is not None
-    draws = np.broadcast_to(np.ravel(posterior.named.get(name, 0.0)), posterior.stars.n_draws)
     return Estimate(
-        draws,
+        view.every_draw(view.posterior.named.get(name, 0.0)),
         "mag" * (name == "extinction"),
         said.age_is_measured if name == "log_age" else said.describes_diagram,
         wording=wording * said.describes_diagram,
@@ -451,7 +449,7 @@ def age_in_years(log_age: Estimate) -> str:
     has_interval=True,
 )
 def log_age(view: GroupView) -> Estimate:
-    found, said = _of_diagram(view.posterior, "log_age"), view.posterior.findings.isochrones
+    found, said = _of_diagram(view, "log_age"), view.posterior.findings.isochrones
     if said is None or view.posterior.diagram is None:
         return found
     if not said.describes_diagram:
@@ -473,7 +471,7 @@ def log_age(view: GroupView) -> Estimate:
     has_interval=True,
 )
 def extinction(view: GroupView) -> Estimate:
-    return _of_diagram(view.posterior, "extinction", "A_V = {}")
+    return _of_diagram(view, "extinction", "A_V = {}")
 
 
 @Quantity(
@@ -485,7 +483,7 @@ def extinction(view: GroupView) -> Estimate:
     has_interval=True,
 )
 def metallicity(view: GroupView) -> Estimate:
-    return _of_diagram(view.posterior, "metallicity", "[M/H] = {}")
+    return _of_diagram(view, "metallicity", "[M/H] = {}")
 
 
 @Quantity(
@@ -499,9 +497,9 @@ def metallicity(view: GroupView) -> Estimate:
     is_tailed=True,
 )
 def observed_mass(view: GroupView) -> Estimate:
-    diagram, is_known = view.posterior.diagram, view["extinction"].measured
+    diagram = view.posterior.diagram
     draws = diagram.observed_mass if diagram else view.every_draw(0.0)
-    is_known = is_known and view["distance"].measured
+    is_known = view["extinction"].measured and view["distance"].measured
     return Estimate(draws, "solMass", is_known, wording="{} in the list")
 
 
@@ -521,8 +519,8 @@ def total_mass(view: GroupView) -> Estimate:
     draws = diagram.footprint_mass if diagram else view.every_draw(0.0)
     if view.sky:
         # The share outside includes the listed members of thinly covered places.
-        counted = view.membership_within_footprint.sum() / view.membership.sum()
-        draws = draws * counted / (1 - view.sky.share_outside)
+        within = view.membership_within_footprint.sum() / view.membership.sum()
+        draws = draws * within / (1 - view.sky.share_outside)
     return Estimate(
         draws,
         "solMass",

@@ -15,8 +15,7 @@ from ..gaia.sky import unit_vectors
 from ..inference.posterior.record import Posterior
 from ..inference.posterior.star_motions import motion_blocks, predicted_radial_blocks
 from ..members.measurements import MOTION_ARRAYS, Measurements
-from .estimates import LEVEL, PROPER_MOTION, SPEED
-from .statistics import summarize
+from .estimates import LEVEL, PROPER_MOTION, SPEED, summarize
 from .tables import ResultTable, masking_nan
 from .view import GroupView
 
@@ -38,6 +37,8 @@ _NEED_A_DISTANCE = (
 )  # fmt: skip
 _LIMITS = ("distance_lower", "absolute_magnitude_upper")
 
+#: By the archive's name for each column of a motion, `SkyCoord`'s.
+COORDINATE_NAMES = {"pmra": "pm_ra_cosdec", "pmdec": "pm_dec", "radial_velocity": "radial_velocity"}
 _PREDICTED, _CARTESIAN = "predicted_radial_velocity", ("vx", "vy", "vz")
 
 
@@ -166,9 +167,7 @@ def _summarize_motions(view: GroupView, interval: float, statistic: str) -> dict
     posterior, observed, memberships = view.posterior, view.measurements.motions, view.memberships
     assert observed is not None
     # The stars of a raw field that were never fitted keep what was observed.
-    given = {"pm_ra_cosdec": observed.pmra, "pm_dec": observed.pmdec}
-    columns = {name: each.copy() for name, each in given.items()}
-    columns["radial_velocity"] = observed.radial_velocity.copy()
+    columns = {key: getattr(observed, name).copy() for name, key in COORDINATE_NAMES.items()}
     ends = {name: ["std"] for name in _CARTESIAN} | {_PREDICTED: ["std", "lower", "upper"]}
     columns |= {
         label: np.full(len(memberships), np.nan)

@@ -29,17 +29,15 @@ from ..inference.model.star_model import StarModel
 from ..inference.parts.observed import ObservedStars
 from ..inference.posterior import record
 from ..inference.posterior.diagnostics import Diagnostic
-from ..inference.posterior.replicas import replicate
-from ..inference.posterior.stars import Outsiders, StarPosterior
+from ..inference.posterior.stars import Outsiders, StarPosterior, replicate
 from ..members.measurements import MOTION_ARRAYS, Measurements, Motions, take
 from ..priors.family import UserProfile, find_user_profile
 from ..priors.profile import PROFILES
 from . import migrations
-from .atomic import atomic_path
+from .atomic import atomic_path, naming_failure
 from .estimates import LEVEL
 from .migrations import Arrays, prefixed, under
 from .stars import MAX_STAR_DRAWS, OBSERVED_UNITS, star_draws
-from .tables import naming_failure
 from .view import GroupView
 
 FORMAT_NAME, FORMAT_VERSION = "kalkayotl-fit", 4
@@ -301,7 +299,9 @@ def read_fit(path: str | os.PathLike[str]) -> GroupView:
         is_hdf5 = _HDF5_SIGNATURE.startswith(stream.read(len(_HDF5_SIGNATURE)))
     try:
         header = _read_header(source, is_hdf5)
-        groups = _load_groups(source)
+        # An absolute path cannot be taken for a URL.
+        with open_datatree(source.resolve(), engine="h5netcdf", decode_times=False) as tree:
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
         stars = _measurements(groups, json.loads(header["provenance"]))
         chosen = int(np.ravel(header["group"])[0]) if "group" in header else None
         view = GroupView(
@@ -340,12 +340,6 @@ def _read_header(source: Path, is_hdf5: bool) -> dict[str, Any]:
             f"kalkayotl {__version__} reads formats up to {FORMAT_VERSION}. Upgrade kalkayotl."
         )
     return header | {"format_version": number}
-
-
-def _load_groups(source: Path) -> dict[str, Dataset]:
-    # An absolute path cannot be taken for a URL.
-    with open_datatree(source.resolve(), engine="h5netcdf", decode_times=False) as tree:
-        return {name: node.to_dataset().load() for name, node in tree.children.items()}
 
 
 def _measurements(groups: dict[str, Dataset], provenance: dict[str, Any]) -> Measurements:

@@ -15,8 +15,8 @@ from .._glossary import OF_CLUSTERS, described
 from .._typing import Floats
 from ..inference.model.posing import DESCRIPTIONS
 from ..priors.base import FAMILIES
-from .estimates import SPEED, Estimate
-from .statistics import SUMMARY_ROWS, summarize
+from .estimates import SPEED, SUMMARY_ROWS, Estimate, summarize
+from .stars import COORDINATE_NAMES
 from .tables import FOR_JOURNAL, ResultTable, flatten_vectors, masking_nan
 from .text import status
 from .view import GroupView
@@ -24,8 +24,6 @@ from .view import GroupView
 OF_CLUSTERS.update(
     ChainMap(DESCRIPTIONS, *(dict(each._descriptions) for each in FAMILIES.values()))
 )
-#: `SkyCoord`'s names for the columns of the proper motion.
-COORDINATE_NAMES = {"pmra": "pm_ra_cosdec", "pmdec": "pm_dec", "radial_velocity": "radial_velocity"}
 
 
 def model_meta(view: GroupView) -> dict[str, Any]:
@@ -194,14 +192,10 @@ def comparison_table(rows: Sequence[Mapping[str, Any]]) -> ResultTable:
         for rank, (factor, own) in enumerate(zip(log_factor, error, strict=True))
     ]
     median, lower, upper = np.reshape([_distance(row) for row in rows], (-1, 3)).T
+    names = ["prior", "velocity"] if rows and "velocity" in rows[0] else ["prior"]
     table = ResultTable(
         {
-            "prior": [row["prior"] for row in rows],
-            **{
-                name: [row[name] for row in rows]
-                for name in ("velocity",)
-                if rows and name in rows[0]
-            },
+            **{name: [row[name] for row in rows] for name in names},
             "log_evidence": log_evidence,
             "log_evidence_error": error,
             "log_bayes_factor": log_factor,

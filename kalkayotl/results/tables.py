@@ -4,8 +4,6 @@ import csv
 import io
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +16,7 @@ from astropy.utils.masked import Masked
 
 from .._glossary import of_component
 from ..exceptions import InputError
-from .atomic import already_exists, atomic_path
+from .atomic import already_exists, atomic_path, naming_failure
 from .formats import journal_lines, mrt_lines, protect_text, qualifiers
 
 #: The suffixes that `write_table` knows, with Astropy's name for each format.
@@ -61,8 +59,10 @@ class _ResultTableWrite(TableWrite):
         if output is None and _kind(format_name or "") in ("latex", "mrt"):
             output = sys.stdout
         if output is None or format_name is None:  # Astropy prints it, or says what is wrong.
-            prepared = _prepared(self._instance, format_name or "ecsv")
-            prepared.write(*[output][: output is not None], *args, format=format_name, **kwargs)
+            args = args if output is None else (output, *args)
+            _prepared(self._instance, format_name or "ecsv").write(
+                *args, format=format_name, **kwargs
+            )
         else:
             _write(self._instance, output, format_name, *args, **kwargs)
 
@@ -183,21 +183,6 @@ def write_table(table: Table, path: str | os.PathLike[str], *, overwrite: bool =
         )
     with naming_failure(path), atomic_path(path, overwrite=overwrite) as temporary:
         _write(table, temporary, TABLE_FORMATS[suffix])
-
-
-@contextmanager
-def naming_failure(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Say which file could not be written, which the system's own error often does not."""
-    try:
-        yield
-    except FileExistsError:
-        raise
-    except OSError as error:
-        cause: BaseException = error
-        while isinstance(cause.__cause__, OSError):
-            cause = cause.__cause__
-        reason = str(getattr(cause, "strerror", None) or cause).rstrip(".")
-        raise OSError(f"Cannot write {os.fspath(path)}: {reason}.") from error
 
 
 def _format_of(destination: Any) -> str | None:

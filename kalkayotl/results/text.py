@@ -10,13 +10,13 @@ from ..diagram.priors import PARAMETERS
 from ..diagram.verdict import DiagramFindings
 from ..exceptions import InputError
 from ..inference.model.posing import GROWING
-from ..inference.posterior.checks import doubts_of_all
 from ..inference.posterior.diagnostics import MAX_RHAT, MIN_ESS
+from ..inference.posterior.findings import doubts_of_all
 from ..inference.posterior.record import Posterior
 from ..members.motions import NO_RADIAL_VELOCITY, stated_once
 from ..members.readings import reading_sentences
 from ..members.selection import describe_limits
-from .estimates import estimate
+from .estimates import counted, estimate
 from .predictive import predictive_check
 from .quantities import age_in_years
 from .view import GroupView
@@ -61,10 +61,6 @@ def _labelled(texts: dict[str, list[str]]) -> Lines:
         for label, own in texts.items()
         for number, text in enumerate(filter(None, own))
     ]
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def headline(view: GroupView) -> str:
@@ -254,11 +250,7 @@ def _isochrones(posterior: Posterior) -> list[str]:
 
 
 def _data(view: GroupView) -> dict[str, list[str]]:
-    stars, model, motion = (
-        view.measurements,
-        view.posterior.model,
-        view.posterior.findings.kinematics,
-    )
+    stars, model = view.measurements, view.posterior.model
     said, notes, doubt = dict(stars.provenance), [], model.zero_point_doubt
     if factor := view.parameters.get("error_scale"):
         said["error_scale"] = f"{factor}, inferred"
@@ -269,7 +261,8 @@ def _data(view: GroupView) -> dict[str, list[str]]:
         )
     elif stars.motions and stars.motions.problem and model.choice:
         notes = ["not used. " + stars.motions.problem]
-    cut, n_rejected = motion and motion.inferred_cut, len(stars.rejected_rows)
+    cut = view.kinematics.facts.inferred_cut if view.has_motion else None
+    n_rejected = len(stars.rejected_rows)
     return {
         "Release": [said.get("release", "")],
         "Zero point": [

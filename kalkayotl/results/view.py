@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -19,9 +20,8 @@ from ..members.membership import likely_members
 from ..structure.ellipse import SkyPosterior
 from ..structure.footprint import Footprint
 from ..structure.sky_layout import find_surroundings
-from .estimates import FINDERS, LEVEL, QUANTITIES, Estimate
+from .estimates import FINDERS, LEVEL, QUANTITIES, Estimate, summarize
 from .kinematics import Kinematics
-from .statistics import summarize
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,12 +71,9 @@ class GroupView:
     def draws(self, name: str) -> Floats:
         return self[name].draws
 
-    @property
+    @cached_property
     def parameters(self) -> dict[str, Estimate]:
         """The model's inferred parameters, as estimates too."""
-        return self.once("parameters", self._parameters)
-
-    def _parameters(self) -> dict[str, Estimate]:
         posterior = self.posterior
         measured = self.kinematics.measured_parameters() if self.has_motion else {}
         if self.has_isochrones:

@@ -10,7 +10,7 @@ import pytest
 from astropy.table import Table
 
 from kalkayotl import ClusterDistance, fit_catalog, simulate_cluster
-from kalkayotl.catalog.fingerprint import fingerprint
+from kalkayotl.catalog.store import fingerprint
 from kalkayotl.cli import main
 from kalkayotl.priors import Gaussian3D
 from kalkayotl.velocities import Isotropic

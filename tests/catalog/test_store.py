@@ -7,8 +7,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from kalkayotl.catalog.fingerprint import derive_seed, fingerprint
-from kalkayotl.catalog.store import Store, file_name
+from kalkayotl.catalog.store import Store, derive_seed, file_name, fingerprint
 from kalkayotl.exceptions import InputError
 
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from kalkayotl import ClusterDistance, hyperpriors
 from kalkayotl._messages import Message, Option, Phrase
-from kalkayotl.cli import options
+from kalkayotl.cli import commands
 from kalkayotl.cli.console import in_flags
 from kalkayotl.cli.flags import FAMILIES, parse_arguments, read_values
 from kalkayotl.cli.values import setting
@@ -55,24 +55,26 @@ def parsed(flags, command="fit"):
     ],
 )
 def test_priors(flags, expected):
-    assert options.fit_options(parsed(flags))["prior"] == expected
+    assert commands.fit_options(parsed(flags))["prior"] == expected
 
 
 def test_a_centre_and_a_shape():
     arguments = parsed("--center 03:46:24 -00:30:00 --axis-ratios 1,2,0.5")
-    sphere, ellipsoid = options.priors(["king3d", "ellipsoid"], arguments)
+    sphere, ellipsoid = commands.priors(["king3d", "ellipsoid"], arguments)
     centre = sphere.parameters["center"]
     assert (centre.ra.deg, centre.dec.deg) == pytest.approx((56.6, -0.5))
     assert list(ellipsoid.parameters["axis_ratios"]) == [1, 2, 0.5]
 
 
 def test_in_a_comparison_each_family_takes_its_own_parameters():
-    families = options.priors(["gaussian", "king"], parsed("--tidal-radius 5 --scale 2", "compare"))
+    families = commands.priors(
+        ["gaussian", "king"], parsed("--tidal-radius 5 --scale 2", "compare")
+    )
     assert families == [Gaussian(scale=2 * u.pc), King(scale=2 * u.pc, tidal_radius=5)]
 
 
 def test_data_options():
-    found = options.data_options(
+    found = commands.data_options(
         parsed(
             "--column 'parallax=Plx 1' --zero-point -17uas --covariance None --parallax-range "
             "-1e-1 none --cone 10 -20 30arcmin --error-scale 'LogNormal(1.2, 0.1)'"
@@ -88,7 +90,7 @@ def test_data_options():
 @pytest.mark.parametrize("command", ["check", "fit", "compare", "catalog"])
 def test_cuts_in_proper_motion(command):
     flags = "--pmra-range -5 2.5 --pmdec-range none -0.04arcsec/yr"
-    found = options.data_options(parsed(flags, command))
+    found = commands.data_options(parsed(flags, command))
     assert found["pmra_range"] == (-5 * u.mas / u.yr, 2.5 * u.mas / u.yr)
     assert found["pmdec_range"] == (None, -0.04 * u.arcsec / u.yr)
 
@@ -102,15 +104,15 @@ def test_a_motion_in_another_kind_of_unit_is_refused():
 
 @pytest.mark.parametrize("word", ["infer", "elbadry2021", "k_column"])
 def test_a_word_for_the_error_scale_is_passed_on(word):
-    assert options.data_options(parsed(f"--error-scale {word}"))["error_scale"] == word
+    assert commands.data_options(parsed(f"--error-scale {word}"))["error_scale"] == word
 
 
 def test_field():
-    assert "field" not in options.run_options(parsed(""))
-    assert options.run_options(parsed("--field"))["field"] is True
+    assert "field" not in commands.run_options(parsed(""))
+    assert commands.run_options(parsed("--field"))["field"] is True
     expected = Field(fraction=Beta(1, 9), location=900 * u.pc, use_membership=True)
     flags = "--field-fraction 'Beta(1, 9)' --field-location 900 --use-membership"
-    assert options.run_options(parsed(flags))["field"] == expected
+    assert commands.run_options(parsed(flags))["field"] == expected
 
 
 def test_every_option_of_the_library_has_a_flag():
@@ -239,7 +241,7 @@ print(sorted({"pymc", "astroquery.gaia", "matplotlib"} & set(sys.modules)))
     ],
 )
 def test_the_default_prior_gives_way_to_any_flag_of_the_model(flags, expected):
-    assert options.fit_options(parsed(flags))["prior"] == expected
+    assert commands.fit_options(parsed(flags))["prior"] == expected
 
 
 @pytest.mark.parametrize(
@@ -252,12 +254,12 @@ def test_the_default_prior_gives_way_to_any_flag_of_the_model(flags, expected):
     ],
 )
 def test_error_tails(flags, expected):
-    assert options.data_options(parsed(flags)).get("error_tails") == expected
+    assert commands.data_options(parsed(flags)).get("error_tails") == expected
 
 
 def test_velocities_and_hints():
-    assert options.run_options(parsed("--velocity linear"))["velocity"] == Linear()
-    listed = options.run_options(parsed("--velocity isotropic,linear+anisotropic", "compare"))
+    assert commands.run_options(parsed("--velocity linear"))["velocity"] == Linear()
+    listed = commands.run_options(parsed("--velocity isotropic,linear+anisotropic", "compare"))
     assert listed["velocity"] == [Isotropic(), Linear(anisotropic=True)]
     flags = "--hint-distance 1.2kpc --hint-motion -3.5 5 --hint-center 10 -20"
     distance, motion, center = parsed(flags).keywords["hint"].values()
@@ -268,7 +270,7 @@ def test_velocities_and_hints():
 
 def all_options(flags):
     arguments = parsed(flags)
-    return options.data_options(arguments) | options.run_options(arguments)
+    return commands.data_options(arguments) | commands.run_options(arguments)
 
 
 @pytest.mark.parametrize(

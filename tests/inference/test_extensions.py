@@ -22,7 +22,7 @@ from scipy import integrate, stats
 from kalkayotl import priors
 from kalkayotl.exceptions import DataWarning, InputError, ModelWarning
 from kalkayotl.hyperpriors import Normal
-from kalkayotl.inference.posterior.replicas import replicate
+from kalkayotl.inference.posterior.stars import replicate
 
 CLUSTER = priors.Gaussian(300, 5)
 FIELD = priors.Field(fraction=0.3, location=400, width=0.5)

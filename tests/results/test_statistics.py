@@ -4,8 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from kalkayotl.results.estimates import estimate
-from kalkayotl.results.statistics import summarize
+from kalkayotl.results.estimates import estimate, summarize
 
 
 @settings(derandomize=True, max_examples=100, deadline=None)

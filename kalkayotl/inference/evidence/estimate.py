@@ -16,7 +16,7 @@ from ...exceptions import ConvergenceWarning, InputError, ModelWarning
 from ...priors import Prior
 from ...velocities import VelocityModel
 from ..choice.record import Choice
-from ..posterior.checks import convergence_problems
+from ..posterior.findings import convergence_problems
 from ..posterior.record import Posterior
 from ..sampling import pilot
 from ..sampling.fitting import sample_posterior

@@ -74,21 +74,20 @@ def motion_blocks(stars: StarPosterior) -> Iterator[tuple[slice, dict[str, Float
     """Draws (stars, draws) of the motions, in mas/yr and km/s, a few stars at a time."""
     thinned, values, flows = _thinned(stars)
     starts = range(0, stars.n_stars, BATCH)
-    bar = slow_work_bar(stars.progress, "Drawing the velocities", total=len(starts), unit="block")
-    with bar:
-        for start in starts:
-            rng = np.random.default_rng([stars.seed, 2, start])
-            model, shifts, drawn = stars.draw(start, thinned)
-            velocities = _given_astrometry(model, shifts, drawn, values, flows, rng)
-            if _motions(model).has_radial.any():
-                _add_radial(velocities, model, values, drawn.population == len(flows), rng)
-            local = velocities.drawn
-            pmra, pmdec = local[:2] * (1000 / A / drawn.distances)
-            vx, vy, vz = np.einsum("jas,jds->ads", _motions(model).axes, local)
-            found = {"pm_ra_cosdec": pmra, "pm_dec": pmdec, "radial_velocity": local[2]}
-            found |= {"vx": vx, "vy": vy, "vz": vz}
-            bar.update(1)
-            yield slice(start, start + model.n_stars), {k: v.T for k, v in found.items()}
+    for start in slow_work_bar(
+        stars.progress, "Drawing the velocities", iterable=starts, unit="block"
+    ):
+        rng = np.random.default_rng([stars.seed, 2, start])
+        model, shifts, drawn = stars.draw(start, thinned)
+        velocities = _given_astrometry(model, shifts, drawn, values, flows, rng)
+        if _motions(model).has_radial.any():
+            _add_radial(velocities, model, values, drawn.population == len(flows), rng)
+        local = velocities.drawn
+        pmra, pmdec = local[:2] * (1000 / A / drawn.distances)
+        vx, vy, vz = np.einsum("jas,jds->ads", _motions(model).axes, local)
+        found = {"pm_ra_cosdec": pmra, "pm_dec": pmdec, "radial_velocity": local[2]}
+        found |= {"vx": vx, "vy": vy, "vz": vz}
+        yield slice(start, start + model.n_stars), {k: v.T for k, v in found.items()}
 
 
 def predicted_radial_blocks(

@@ -1,10 +1,10 @@
-"""The stars' distances, drawn on demand for every draw of the cluster's parameters."""
+"""Draws of the stars, made on demand: their distances, and replicas of their parallaxes."""
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,6 +29,11 @@ from ..terms.noise import Noise
 MAX_KEPT_DRAWS = 20_000_000
 #: A field star's posterior is tabulated at these normal scores.
 FIELD_SCORES = np.linspace(-4.5, 4.5, 37)
+
+#: The variance, in mas², of noise that says nothing of a distance.
+_FLAT = 1e8
+#: Replicas that a cut rejects are redrawn in blocks of about this many.
+_BLOCK = 5000
 
 
 class Drawn(NamedTuple):
@@ -59,9 +64,8 @@ def draw_stars(model: StarModel, values: Floats, shifts: Floats, uniforms: Float
         drawn.chances["membership"] = by_population[: len(model.groups)].T
     for term in model.groups[0].terms:
         if term.trait_column:
-            drawn.chances[term.trait_column] = by_traits[np.arange(N_TRAITS) & term.trait > 0].sum(
-                0
-            )
+            has_trait = np.arange(N_TRAITS) & term.trait > 0
+            drawn.chances[term.trait_column] = by_traits[has_trait].sum(axis=0)
     return drawn._replace(
         chances={k: (v / len(values)).clip(0, 1) for k, v in drawn.chances.items()}
     )
@@ -118,6 +122,16 @@ def star_errors(model: StarModel, values: Floats, shifts: Floats, drawn: Drawn) 
     return found
 
 
+def draw_amplitudes(model: StarModel, distances: Floats, seed: int) -> Floats:
+    """The correlated error of a dense model, which is exactly normal given the stars' distances."""
+    stars, modes = model.stars, model.modes[0].at_stars(np.eye(model.rank))
+    weighted = modes / (stars.variance + stars.residual_variance)
+    covariance = np.linalg.inv(np.eye(len(modes)) + weighted @ modes.T)
+    noise = np.random.default_rng(seed).standard_normal((len(distances), len(modes)))
+    mean = (stars.parallax - 1000 / distances) @ weighted.T @ covariance
+    return mean + noise @ np.linalg.cholesky(covariance).T
+
+
 def compile_drawing() -> None:
     _draw(np.zeros(1, MODEL), 0, 0, np.empty((0, 1)), np.empty((0, 1, 0)), None)
 
@@ -168,26 +182,6 @@ class StarPosterior:
     progress: bool = False
     #: Distances (stars, draws) and chances that need no drawing.
     given: tuple[Floats, dict[str, Floats]] | None = None
-
-    @classmethod
-    def from_amplitudes(
-        cls, model: StarModel, values: Floats, amplitudes: Floats, *settings: Any
-    ) -> Self:
-        return cls(model, values, amplitudes.astype(np.float32), *settings)
-
-    @classmethod
-    def from_distances(
-        cls, model: StarModel, values: Floats, distances: Floats, seed: int, *settings: Any
-    ) -> Self:
-        """For a dense model. Given the distances, the correlated error is exactly normal."""
-        stars, modes = model.stars, model.modes[0].at_stars(np.eye(model.rank))
-        weighted = modes / (stars.variance + stars.residual_variance)
-        covariance = np.linalg.inv(np.eye(len(modes)) + weighted @ modes.T)
-        noise = np.random.default_rng(seed).standard_normal((len(values), len(modes)))
-        amplitudes = (stars.parallax - 1000 / distances) @ weighted.T @ covariance
-        amplitudes += noise @ np.linalg.cholesky(covariance).T
-        posterior = cls.from_amplitudes(model, values, amplitudes, seed, *settings)
-        return replace(posterior, given=(np.ascontiguousarray(distances.T), {}))
 
     @property
     def n_stars(self) -> int:
@@ -249,14 +243,11 @@ class StarPosterior:
         """All the distances and chances, if they are few enough to keep."""
         if self.given is not None or self.n_stars * self.n_draws > MAX_KEPT_DRAWS:
             return self.given
-        distances = np.empty((self.n_stars, self.n_draws))
-        chances: dict[str, Floats] = {}
+        distances, chances = np.empty((self.n_stars, self.n_draws)), dict[str, Floats]()
         for block, part, found in self._draw_blocks(range(0, self.n_stars, BATCH)):
             distances[block] = part
-            for name, chance in found.items():
-                chances.setdefault(name, np.empty((self.n_stars, *chance.shape[1:])))[block] = (
-                    chance
-                )
+            for name, each in found.items():
+                chances.setdefault(name, np.empty((self.n_stars, *each.shape[1:])))[block] = each
         return distances, chances
 
     def _block_at(self, start: int) -> slice:
@@ -311,10 +302,8 @@ class AllStars:
 
     def distances(self, index: Any) -> Floats:
         index = np.arange(self.n_stars)[index]
-        result, outside = (
-            np.empty((len(index), self.fitted.n_draws)),
-            np.isin(index, self.outsiders.index),
-        )
+        result = np.empty((len(index), self.fitted.n_draws))
+        outside = np.isin(index, self.outsiders.index)
         result[~outside] = self.fitted.distances(
             np.searchsorted(self.fitted_index, index[~outside])
         )
@@ -348,3 +337,73 @@ class AllStars:
     def _log_quantiles(self, chosen: Any) -> Floats:
         parallax, variance = self.outsiders.parallax[chosen], self.outsiders.variance[chosen]
         return field_log_quantiles(self.fitted.model, self.fitted.values[0], parallax, variance)
+
+
+def replicate(
+    stars: StarPosterior,
+    draws: Integers,
+    seed: int | None,
+    members: Integers | None = None,
+    group: int = 0,
+) -> Floats:
+    """Corrected parallaxes (stars, draws) of new stars, under the fitted correlated error.
+
+    With `members`, only those stars are simulated, and as members of `group`.
+    """
+    rng, model, values = np.random.default_rng(seed), stars.model, stars.values[draws]
+    if members is not None:
+        model = model.select(members).as_members(group)
+    shifts = model.shifts(stars.amplitudes[draws])[:, 0]
+    # A star stays in its population while it is redrawn, since each is cut on its own.
+    population = rng.random(shifts.shape)
+    parallax = _observe(model, values, shifts, population, rng)
+    if model.stars.limits is None:
+        return parallax.T
+    low, high = model.stars.limits
+    n_blocks = min(-(-parallax.size // _BLOCK), len(parallax))
+    for block in np.array_split(np.arange(len(parallax)), n_blocks):
+        for _ in range(100):
+            is_cut = (parallax[block] < low) | (parallax[block] > high)
+            if not is_cut.any():
+                break
+            rows, pending = block[is_cut.any(axis=1)], np.flatnonzero(is_cut.any(axis=0))
+            tries = np.repeat(pending, max(2, min(_BLOCK // len(rows), BATCH) // len(pending)))
+            at = np.ix_(rows, tries)
+            new = _observe(model.select(tries), values[rows], shifts[at], population[at], rng)
+            row, column = np.nonzero(
+                (new >= low[tries]) & (new <= high[tries]) & is_cut[np.ix_(rows - block[0], tries)]
+            )
+            parallax[rows[row], tries[column]] = new[row, column]
+    return np.clip(parallax, low, high).T
+
+
+def _observe(
+    model: StarModel, values: Floats, shifts: Floats, population: Floats, rng: np.random.Generator
+) -> Floats:
+    """Draw distances from the family alone, and observe them."""
+    flat, blocks = _without_data(model), []
+    for start in range(0, model.n_stars, BATCH):
+        block = flat.select(slice(start, start + BATCH))
+        uniforms = rng.random((len(values), 3, block.n_stars))
+        uniforms[:, 2] = population[:, start : start + BATCH]
+        blocks.append(draw_stars(block, values, np.zeros_like(uniforms[:, :1]), uniforms)[:3])
+    distances, chosen, traits = map(np.hstack, zip(*blocks, strict=True))
+    drawn = Drawn(distances, chosen, traits, np.empty(0), {})
+    shift, factor2, residual = star_errors(model, values, shifts, drawn)
+    noise = np.sqrt(factor2 * model.stars.variance + residual) * rng.standard_normal(shifts.shape)
+    return 1000 / distances + shift + noise
+
+
+def _without_data(model: StarModel) -> StarModel:
+    """The model with errors so large that its draws follow the populations alone."""
+    zeros, field = np.zeros(model.n_stars), model.field
+    flat = {"parallax": zeros, "variance": zeros, "residual_variance": zeros + _FLAT}
+    if field is not None:
+        field = replace(field.for_simulation(), correlated_variance=_FLAT, motion_log_density=None)
+    return replace(
+        model,
+        stars=replace(model.stars, **flat, limits=None, motions=None),
+        groups=tuple(group.for_simulation() for group in model.groups),
+        field=field,
+        modes=model.modes[:1],
+    )

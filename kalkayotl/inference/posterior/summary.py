@@ -9,12 +9,11 @@ from numpy.typing import NDArray
 from ..._typing import Floats
 from ..model.marginal import Marginal
 from ..model.naming import describe_hyperpriors, group_label, name_values, sort_components
-from ..model.problem import Group, Problem
-from .checks import model_doubts
+from ..model.problem import Problem
 from .diagnostics import Diagnostic, diagnose_latent, diagnose_parameters
-from .findings import findings_of
+from .findings import judged
 from .record import ModelSettings, Posterior, RunSettings
-from .stars import StarPosterior
+from .stars import StarPosterior, draw_amplitudes
 
 
 class Draws(NamedTuple):
@@ -50,8 +49,16 @@ def summarise(
     values = sort_components(problem, draws.values)
     flat_values = values.reshape(-1, values.shape[-1])
     flat_latent = draws.latent.reshape(len(flat_values), -1)
-    make_stars = StarPosterior.from_distances if is_dense else StarPosterior.from_amplitudes
-    stars = make_stars(marginal.model, flat_values, flat_latent, run.seed, cores, progress)
+    amplitudes = draw_amplitudes(marginal.model, flat_latent, run.seed) if is_dense else flat_latent
+    stars = StarPosterior(
+        marginal.model,
+        flat_values,
+        amplitudes.astype(np.float32),
+        run.seed,
+        cores,
+        progress,
+        given=(np.ascontiguousarray(flat_latent.T), {}) if is_dense else None,
+    )
     added = {name: np.asarray(each, float) for name, each in draws.added.items()}
     diagnostics: dict[str, Diagnostic] = {}
     posteriors = []
@@ -86,7 +93,7 @@ def complete(
     problem: Problem, posteriors: tuple[Posterior, ...], *, keep_order: bool
 ) -> tuple[Posterior, ...]:
     """With what each group measures and any doubts of it, and in their final order."""
-    posteriors = tuple(map(_judged, problem.groups, posteriors))
+    posteriors = tuple(map(judged, problem.groups, posteriors))
     if keep_order or len(posteriors) == 1:
         return posteriors
     ranked = sorted(posteriors, key=lambda each: -each.membership.sum())
@@ -102,12 +109,6 @@ def complete(
         name, bracket, index = label.partition("[")
         rows[labels.get(name, name) + bracket + index] = row
     return tuple(replace(each, diagnostics=rows) for each in ranked)
-
-
-def _judged(group: Group, posterior: Posterior) -> Posterior:
-    found = findings_of(group, posterior)
-    doubts = model_doubts(group.look, replace(posterior, findings=found))
-    return replace(posterior, findings=replace(found, doubts=doubts))
 
 
 def _describe(marginal: Marginal, number: int) -> ModelSettings:

@@ -207,17 +207,14 @@ def _choose(
         series |= found
     if chose_stars:
         # One past the limit is enough to be refused below.
-        index = find_stars(view.measurements, source_id=source_id, row=row).ravel()[
-            : MAX_PANELS + 1
-        ]
+        index = find_stars(view.measurements, source_id=source_id, row=row).flat[: MAX_PANELS + 1]
         labels = [f"row {n}" for n in np.ravel(row)] if source_id is None else np.ravel(source_id)
-        draws, (is_unbounded, has_no_limit) = (
-            star_draws(view.posterior, index),
-            view.unbounded_stars(),
-        )
+        is_unbounded, has_no_limit = view.unbounded_stars()
         series |= {
             str(label): Estimate(own, "pc", not is_unbounded[at], "lower" * (not has_no_limit[at]))
-            for label, at, own in zip(labels, index, draws.value, strict=False)
+            for label, at, own in zip(
+                labels, index, star_draws(view.posterior, index).value, strict=False
+            )
         }
     if not 0 < len(series) <= MAX_PANELS:
         raise InputError(

@@ -13,6 +13,7 @@ from matplotlib.ticker import MultipleLocator, NullFormatter
 from ..._typing import Floats
 from ...exceptions import InputError
 from ...gaia.sky import separation, sky_position, tangent_frame
+from ..estimates import counted
 from ..view import GroupView
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -111,7 +112,7 @@ def marker_legend(ax: Axes, place: Any = "upper left", size: str = "small") -> N
 
 def note(ax: Axes, *remarks: str, n_hidden: Any = 0) -> None:
     """Small print above the axes, with the number of stars that their limits leave out."""
-    hidden = f"{n_hidden:,} star{'s' * int(n_hidden != 1)} beyond the axes" * bool(n_hidden)
+    hidden = f"{counted(int(n_hidden), 'star')} beyond the axes" if n_hidden else ""
     if text := "\n".join(filter(None, [*remarks, hidden])):
         ax.set_title(text, loc="right", fontsize="small", color=GREY)
 
