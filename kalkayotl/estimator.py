@@ -149,8 +149,9 @@ class ClusterDistance:
 
     def __str__(self) -> str:
         scale, tails = self._errors.scale, self._errors.tails
-        lines = [f"Inferred factor on the errors: {scale}"] * bool(scale)
-        lines += [f"Error tails: {ErrorTails() if tails is True else tails}"] * bool(tails)
+        lines = [f"Inferred factor on the errors: {scale}"] if scale else []
+        if tails:
+            lines.append(f"Error tails: {ErrorTails() if tails is True else tails}")
         return "\n".join([describe(self._measurements), *lines])
 
     def __repr__(self) -> str:

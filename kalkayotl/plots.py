@@ -153,7 +153,8 @@ class Page(NamedTuple):
         verdict = "Of group 0: " * view.is_overview + check._verdict()
         lines = [("Check", verdict), ("Sampling", text.convergence(view.posterior))]
         panels: list[Any] = [partial(predictive, check), partial(residuals, check)]
-        panels += [partial(_first_chains, view)] * bool(view.parameters)
+        if view.parameters:
+            panels.append(partial(_first_chains, view))
         return cls(view, lines + text.model_lines(view), panels)
 
     def draw(

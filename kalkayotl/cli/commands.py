@@ -44,7 +44,7 @@ def fit(arguments: Namespace, terminal: Console) -> int:
     is_download = arguments.file is None
     if is_download and arguments.output is None:
         arguments.output = _folder_name(arguments)
-    with _fit_folder(arguments, *[_DOWNLOAD] * is_download) as folder:
+    with _fit_folder(arguments, [_DOWNLOAD] if is_download else []) as folder:
         if folder and is_download:
             from .download import fetch
 
@@ -73,7 +73,7 @@ def _folder_name(arguments: Namespace) -> str:
 def demo(arguments: Namespace, terminal: Console) -> int:
     name = f"members.{arguments.format}"
     seed = _DEMO_SEED if arguments.seed is None else arguments.seed
-    with _fit_folder(arguments, name) as folder:
+    with _fit_folder(arguments, [name]) as folder:
         terminal.tell(
             f"Fitting {_DEMO_STARS} simulated stars with Gaia DR3's errors. The first run "
             "compiles the model, and later ones are quicker.",
@@ -117,7 +117,7 @@ def catalog(arguments: Namespace, terminal: Console) -> int:
         raise InputError("--stars needs --output, the folder to write their table in.")
     stems = ("clusters", "stars", "paper_table")
     names = [f"{stem}.{arguments.format}" for stem in stems[: 1 + arguments.stars]]
-    for_paper = ["paper_table.tex"] * (arguments.format == "tex")
+    for_paper = ["paper_table.tex"] if arguments.format == "tex" else []
     # Running a catalogue again is how it resumes, so its own tables may be replaced.
     resumes = stems if output and records_folder(output).is_dir() else ()
     settings = data_options(arguments) | fit_options(arguments)
@@ -183,12 +183,15 @@ def _folder(
     )
 
 
-def _fit_folder(arguments: Namespace, *more: str) -> AbstractContextManager[OutputFolder | None]:
+def _fit_folder(
+    arguments: Namespace, more: list[str]
+) -> AbstractContextManager[OutputFolder | None]:
     """The folder for one fit, checked for every name that its files may have."""
     check_interval(arguments.interval)
     # A raw field has a motion without being asked, so that name must always be free.
     stems = ["cluster", "paper_table", "stars", "rejected", "kinematics"]
-    stems += ["groups"] * ("groups" in arguments.keywords["run"])
+    if "groups" in arguments.keywords["run"]:
+        stems.append("groups")
     tables = [f"{stem}.{arguments.format}" for stem in stems]
     others = ["methods.txt", "references.bib", *_figure_names(arguments), *more]
     return _folder(arguments, ["fit.nc", *tables, *others])

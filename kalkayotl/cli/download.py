@@ -220,7 +220,7 @@ class _Planner:
             return f"Leave out --prior and the model's other flags, or give {ranges}."
         known = {"--hint-distance": expected.distance, "--hint-motion": expected.motion}
         missing = " and ".join(flag for flag, value in known.items() if value is None)
-        hints = f"{missing} to ask only for likely members, or " * bool(missing)
+        hints = f"{missing} to ask only for likely members, or " if missing else ""
         return f"Give {hints}{ranges}, --pmra-range or --pmdec-range."
 
 

@@ -140,11 +140,13 @@ def journal_lines(table: Table, *, caption: str | None = None) -> list[str]:
     key = "" if caption else f" Columns: {symbols}."
     caption, lines = _caption(caption, "the clusters", lead + columns) + key, list[str]()
     for number, part in enumerate(_parts(lead, columns)):
-        lines += [r"\addtocounter{table}{-1}"] * bool(number)
+        if number:
+            lines.append(r"\addtocounter{table}{-1}")
         lines += _float(
             "table*", "Continued." if number else caption, part[:2], part[2:], len(lead)
         )
-        lines += [r"\clearpage"] * ((number + 1) % _MOST_FLOATS == 0)
+        if (number + 1) % _MOST_FLOATS == 0:
+            lines.append(r"\clearpage")
     return lines
 
 
@@ -186,7 +188,7 @@ def _quantity(name: str) -> Quantity:
 
 def _heading(name: str) -> tuple[str, str]:
     words, symbol = _quantity(name).label, _quantity(name).symbol
-    return words or _for_latex(name), f"${symbol}$" * bool(symbol)
+    return words or _for_latex(name), f"${symbol}$" if symbol else ""
 
 
 def _labels(table: Table) -> dict[str, list[str]]:

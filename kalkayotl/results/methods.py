@@ -155,7 +155,7 @@ _MOTION_CORRECTIONS = {
 
 def methods_paragraph(view: GroupView, evidence: Any) -> str:
     release, methods = KNOWN_CATALOGUES[view.measurements.release], _evidence_methods(evidence)
-    papers = _cite("gaia" * (release.name != "hipparcos"), release.name)
+    papers = _cite("hipparcos") if release.name == "hipparcos" else _cite("gaia", release.name)
     sentences = [
         f"We analysed the {release.label} astrometry{papers} of "
         f"{counted(view.measurements.n_stars, 'star')} with kalkayotl {view.version}, an "
@@ -183,7 +183,7 @@ def _of_estimates(view: GroupView) -> list[str]:
 def _listed(phrases: Sequence[str], sentence: str = "{}") -> str:
     """The sentence with the phrases as a list in words; empty if there are none."""
     *others, last = phrases or [""]
-    return sentence.format(f"{', '.join(others)} and {last}" if others else last) * bool(last)
+    return sentence.format(f"{', '.join(others)} and {last}" if others else last) if last else ""
 
 
 def _zero_point(view: GroupView) -> list[str]:
@@ -193,7 +193,7 @@ def _zero_point(view: GroupView) -> list[str]:
     # The zero point's paper is the first of the references, if it has one.
     paper = next(iter(stars.provenance.get("references", ())), "")
     is_published = bool(paper) and ("global value" in said or paper.split("_")[0] in said)
-    source = f" following {_named(paper)}" * is_published
+    source = f" following {_named(paper)}" if is_published else ""
     value = f"{np.median(values) / (share or 1):.0f} µas"
     applied = f"We corrected the parallaxes for a global zero point of {value}{source}."
     if np.ptp(values) > 0:
@@ -234,7 +234,7 @@ def _errors(view: GroupView) -> list[str]:
             *(n for n in stars.provenance.get("references", ()) if n in _ERROR_RECIPES)
         )
         factor = f"a {'median ' * bool(np.ptp(factors) > 0)}factor of {np.median(factors):.3g}"
-        source = f", following {recipes}" * bool(recipes)
+        source = f", following {recipes}" if recipes else ""
         sentences.append(f"We multiplied the formal errors by {factor}{source}.")
     if found := view.parameters.get("error_scale"):
         sentences.append(f"We left a common factor on the errors free, and found {found}.")
@@ -246,7 +246,7 @@ def _model(view: GroupView) -> list[str]:
     space = "position, parallax and proper motion" if view.has_motion else "position and parallax"
     found = f"We identified the cluster as an overdensity in {space}."
     if len(view.posteriors) > 1:
-        how = ", a number chosen by penalised likelihood" * (model.groups == "auto")
+        how = ", a number chosen by penalised likelihood" if model.groups == "auto" else ""
         found = (
             f"We identified {len(view.posteriors)} groups in {space}{how}, and fitted them "
             "together, so that they share the correlated errors."
@@ -339,7 +339,7 @@ def _isochrones(posterior: Posterior) -> list[str]:
 
 def _sampling(posterior: Posterior) -> list[str]:
     (chains, draws), count = posterior.sample_stats["diverging"].shape, posterior.divergences
-    library = f" of nutpie{_cite('nutpie')}" * (posterior.run.sampler == "nutpie")
+    library = f" of nutpie{_cite('nutpie')}" if posterior.run.sampler == "nutpie" else ""
     sentences = [
         f"We wrote the model in PyMC{_cite('pymc')} and sampled its posterior with the No-U-Turn "
         f"sampler{library}, in {counted(chains, 'chain')} of {draws:,} draws."

@@ -73,7 +73,7 @@ def upgrade_format_2(old: Arrays, fitted: Measurements, named: Arrays) -> Arrays
     options, stars, motions = (under(name, old) for name in ("options", "stars", "motions"))
     draws = {_RENAMED.get(name, name): each for name, each in under("values", old).items()}
     zeros, geometry = np.zeros(fitted.n_stars), str(old["geometry"])
-    cut = ["parallax_cut"] * ("low" in stars)
+    cut = ["parallax_cut"] if "low" in stars else []
     terms = [
         "noise",
         *["error_tails"] * int(options["n_tails"] > 1),

@@ -105,7 +105,7 @@ class PredictiveCheck:
 
     def _verdict(self) -> str:
         if self.passed:
-            weak = ", but so few stars can show little" * (len(self.residuals) < _MIN_STARS)
+            weak = ", but so few stars can show little" if len(self.residuals) < _MIN_STARS else ""
             return f"The model fits: the parallaxes look like its replicas{weak}."
         findings = [
             _FINDINGS[test][int(observed > expected)]

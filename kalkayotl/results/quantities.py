@@ -37,7 +37,7 @@ def dec(view: GroupView) -> Estimate:
     if np.ptp(ra) > 0:
         return _coordinate(dec, f"RA {estimate(ra, '')}, Dec {{}}")
     is_given = "center_ra" in view.posterior.fixed
-    return _coordinate(dec, f"RA {ra[0]:.3f}, Dec {dec[0]:+.3f} deg" * is_given)
+    return _coordinate(dec, f"RA {ra[0]:.3f}, Dec {dec[0]:+.3f} deg" if is_given else "")
 
 
 def _coordinate(draws: Floats, wording: str = "") -> Estimate:
@@ -61,7 +61,7 @@ def n_members(view: GroupView) -> Estimate:
     draws = view.sky.n_members if view.sky else chances.sum() + spread * noise
     # A searched list has its count in the headline.
     is_told = bool(posterior.model.field) and posterior.outsiders is None
-    wording = f"{count:,}, the sum of the stars' probabilities" * is_told
+    wording = f"{count:,}, the sum of the stars' probabilities" if is_told else ""
     return Estimate(draws, wording=wording, stated=(count, error_of(draws)))
 
 
@@ -81,12 +81,12 @@ def parallax(view: GroupView) -> Estimate:
     elif found.isochrones and found.isochrones.bears_on_distance:
         remark = " from the astrometry alone; the distance rests on the isochrone too"
     prior = posterior.model.hyperpriors.get("location")
+    note = f"the result depends on the hyper-prior of location, {prior}"
     return Estimate(
         1000 / view.draws("distance"),
         "mas",
-        wording=("{}" + remark) * ("location" in posterior.parameters and not view.is_mixture),
-        notes=(f"the result depends on the hyper-prior of location, {prior}",)
-        * found.location_prior_matters,
+        wording="{}" + remark if "location" in posterior.parameters and not view.is_mixture else "",
+        notes=(note,) if found.location_prior_matters else (),
         stated=posterior.parallax,
     )
 
@@ -98,8 +98,10 @@ def distance(view: GroupView) -> Estimate:
     is_mean = view.is_mixture or bool(posterior.findings.blend_of)
     is_limit, measured = posterior.distance_is_lower_limit, not posterior.is_unbounded
     reason = "the parallax is too weak" if is_limit else "the mean parallax is clearly negative"
-    draws, wording = view.every_draw(posterior.distance), "{}" * (is_mean and measured)
-    return Estimate(draws, "pc", measured, "lower" * is_limit, reason, wording, with_interval=True)
+    draws, wording = view.every_draw(posterior.distance), "{}" if is_mean and measured else ""
+    return Estimate(
+        draws, "pc", measured, "lower" if is_limit else "", reason, wording, with_interval=True
+    )
 
 
 # The motion of the centre.
@@ -145,7 +147,7 @@ def radial_velocity(view: GroupView) -> Estimate:
     draws, has_some = motion.center_motion[:, 2], motion.n_radial >= 0.5
     if motion.radial_source is None:
         are_poor = has_some or motion.radial_velocities_are_left_out
-        why = "the few that members have are too uncertain, or disagree; " * are_poor
+        why = "the few that members have are too uncertain, or disagree; " if are_poor else ""
         remedy = Message("give one with {}", Option("radial_velocity", python="`radial_velocity=`"))
         return Estimate(draws, SPEED, False, reason=why + remedy, wording="radial velocity {}")
     stars = counted(motion.count_radial, "star")
@@ -186,7 +188,7 @@ def _as_radius(view: GroupView, found: Estimate, *, is_told: bool) -> Estimate:
         angle = np.quantile(angles, 0.5, weights=view.membership, method="inverted_cdf")
         listed = np.median(view.draws("distance")) * angle
         notes.append(f"half of the listed members lie within {listed:.3g} pc")
-    wording = "{}, the half-number radius on the sky" * is_told
+    wording = "{}, the half-number radius on the sky" if is_told else ""
     return replace(found, wording=wording, notes=tuple(notes))
 
 
@@ -231,7 +233,9 @@ def half_number_angle(view: GroupView) -> Estimate:
 )
 def ellipticity(view: GroupView) -> Estimate:
     wording = f"ellipticity {{}}, along {view['position_angle']} east of north"
-    return _of_profile(view, "ellipticity", "", wording * bool(view.sky and view.sky.is_elongated))
+    return _of_profile(
+        view, "ellipticity", "", wording if view.sky and view.sky.is_elongated else ""
+    )
 
 
 @Quantity(
@@ -269,7 +273,7 @@ def tidal_radius(view: GroupView) -> Estimate | None:
 def depth(view: GroupView) -> Estimate:
     posterior, draws = view.posterior, view.every_draw(view.posterior.depth)
     source = "mostly from the spread on the sky, taking the cluster to be round"
-    notes = (source,) * posterior.findings.depth_is_from_sky
+    notes = (source,) if posterior.findings.depth_is_from_sky else ()
     if posterior.depth_is_upper_limit:
         return Estimate(draws, "pc", False, "upper", "not resolved", notes=notes)
     wording = "{}, half the range of the central 68% of the stars"
@@ -357,7 +361,7 @@ def sky_expansion(view: GroupView) -> Estimate:
         reason += f", and fewer than {FEWEST_AGREEING} radial velocities agree"
         return replace(found, reason=reason, wording="{}, so no age")
     is_told = not (motion.is_wide and view["expansion"].measured)
-    return replace(found, reason="it follows its prior", wording="{} on the sky" * is_told)
+    return replace(found, reason="it follows its prior", wording="{} on the sky" if is_told else "")
 
 
 @Quantity(
@@ -373,7 +377,7 @@ def expansion(view: GroupView) -> Estimate:
     return replace(
         motion.of_gradient(np.eye(3) / 3),
         reason=no_depth if motion.lacks_depth else "too few precise radial velocities",
-        wording="{} in three dimensions" * (not motion.lacks_radial),
+        wording="" if motion.lacks_radial else "{} in three dimensions",
     )
 
 
@@ -398,11 +402,12 @@ def expansion_age(view: GroupView) -> Estimate:
     if age is None or age.draws is None:
         reason = f"the rate {age.directions} is not clearly above zero" if age else ""
         return Estimate(view.every_draw(0.0), "Myr", False, reason=reason, wording="no age")
+    note = "most of that error is the disagreement between the directions"
     return Estimate(
         age.draws,
         "Myr",
         wording=f"age {{}}, from the expansion {age.directions}",
-        notes=("most of that error is the disagreement between the directions",) * age.is_widened,
+        notes=(note,) if age.is_widened else (),
         with_interval=True,
         method=f"The expansion age is the inverse of the rate {age.directions}, and its error "
         "includes any disagreement between directions.",
@@ -428,9 +433,9 @@ def _of_diagram(view: GroupView, name: str, wording: str = "{}") -> Estimate:
     assert said is not None
     return Estimate(
         view.every_draw(view.posterior.named.get(name, 0.0)),
-        "mag" * (name == "extinction"),
+        "mag" if name == "extinction" else "",
         said.age_is_measured if name == "log_age" else said.describes_diagram,
-        wording=wording * said.describes_diagram,
+        wording=wording if said.describes_diagram else "",
         systematic_error=said.model_errors.get(name, 0.0),
     )
 

@@ -151,7 +151,7 @@ def _first_sentence(doubt: str) -> Iterator[Piece]:
 
 
 def cautions(view: GroupView) -> Lines:
-    lines = [("Sampling", convergence(view.posterior))] * (not view.posterior.converged)
+    lines = [] if view.posterior.converged else [("Sampling", convergence(view.posterior))]
     return lines + [("Caution", doubt) for doubt in _doubts(view)]
 
 
@@ -178,7 +178,8 @@ def model_name(posterior: Posterior) -> str:
     model, added = posterior.model, posterior.run.added or ()
     is_implied = posterior.family._is_robust and model.field and model.error_tails
     parts = [part.label for part in posterior.parts if part.label and not is_implied]
-    parts += [f"{model.velocity} velocities"] * bool(model.velocity)
+    if model.velocity:
+        parts.append(f"{model.velocity} velocities")
     return (
         f"{model.prior} prior"
         + f" with {' and '.join(parts)}" * bool(parts)
@@ -193,9 +194,9 @@ def model_lines(view: GroupView) -> Lines:
     name, own = model_name(posterior), not view.is_overview
     texts = {
         "Model": [name + ", chosen because " + choice if choice else name],
-        "Parameters": list(_parameters(view, told)) * own,
+        "Parameters": list(_parameters(view, told)) if own else [],
         "Outliers": [_outliers(posterior, told)],
-        "Isochrones": _isochrones(posterior) * own,
+        "Isochrones": _isochrones(posterior) if own else [],
     }
     return _labelled(texts | _data(view))
 
@@ -209,7 +210,8 @@ def _told_elsewhere(view: GroupView) -> set[str]:
     inferred = ["center_ra", "center_dec", "error_scale", *GROWING * posterior.is_unbounded]
     # The headline has a location that is simply the distance.
     location = view.parameters.get("location")
-    inferred += ["location"] * bool(location and (location.unit, location.draws.ndim) == ("pc", 1))
+    if location and (location.unit, location.draws.ndim) == ("pc", 1):
+        inferred.append("location")
     return told | (posterior.parameters.keys() & inferred)
 
 
@@ -275,8 +277,8 @@ def _data(view: GroupView) -> dict[str, list[str]]:
         "Motion data": notes,
         "Selection": [
             describe_limits(stars.limits) if stars.limits else "",
-            f"possibly {cut}; allowed for" * bool(cut),
+            f"possibly {cut}; allowed for" if cut else "",
         ],
         "Cone": ["{2:g} deg around RA {0:g}, Dec {1:g}".format(*stars.cone) if stars.cone else ""],
-        "Left out": [f"{counted(n_rejected, 'row')} of the input" * bool(n_rejected)],
+        "Left out": [f"{counted(n_rejected, 'row')} of the input" if n_rejected else ""],
     }

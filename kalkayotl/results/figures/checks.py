@@ -211,7 +211,9 @@ def _choose(
         labels = [f"row {n}" for n in np.ravel(row)] if source_id is None else np.ravel(source_id)
         is_unbounded, has_no_limit = view.unbounded_stars()
         series |= {
-            str(label): Estimate(own, "pc", not is_unbounded[at], "lower" * (not has_no_limit[at]))
+            str(label): Estimate(
+                own, "pc", not is_unbounded[at], "" if has_no_limit[at] else "lower"
+            )
             for label, at, own in zip(
                 labels, index, star_draws(view.posterior, index).value, strict=False
             )

@@ -266,7 +266,7 @@ def velocity_field(fit: FitLike, *, ax: Axes | None = None) -> Axes:
     label = {"labelpos": "E", "fontproperties": {"size": "small"}, "color": "black"}
     scale = ax.quiverkey(arrows, 0.17, 0.04, float(key), f"{key} {stars.speed_unit}", **label)
     scale.text.set_bbox({"facecolor": "white", "edgecolor": "none", "pad": 1})
-    style.note(ax, stars.caveat, f"{is_wild.sum()} too fast to draw" * bool(is_wild.any()))
+    style.note(ax, stars.caveat, f"{is_wild.sum()} too fast to draw" if is_wild.any() else "")
     return ax
 
 

@@ -273,7 +273,11 @@ def _draw_isochrone(ax: Axes, view: GroupView, reference: float | None, band_col
         shift = 5 * np.log10(reference / np.median(view.draws("distance"))) if reference else 0.0
         g_mag, colour = (diagram.curves + np.array([shift, 0])).T
         ax.plot(colour[:, 1:], g_mag[:, 1:], color=band_colour, alpha=0.12, lw=1.2, zorder=0.95)
-        label = f"{said.models}, age {age_in_years(view['log_age'])}" * (len(view.posteriors) == 1)
+        label = (
+            f"{said.models}, age {age_in_years(view['log_age'])}"
+            if len(view.posteriors) == 1
+            else ""
+        )
         ax.plot(colour[:, 0], g_mag[:, 0], color="black", linewidth=0.8, zorder=4, label=label)
 
 
