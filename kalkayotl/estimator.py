@@ -18,7 +18,7 @@ from .inference.choice.record import Choice
 from .inference.choice.request import HINT_NEEDS_SEARCH, MAX_STARS, Chooser, Request, refuse_above
 from .inference.evidence.result import Evidence
 from .inference.parts.specification import ErrorModel
-from .inference.posterior.checks import warn_about
+from .inference.posterior.findings import warn_about
 from .inference.sampling.runs import resolve_seed
 from .members import (
     Measurements,
@@ -149,8 +149,9 @@ class ClusterDistance:
 
     def __str__(self) -> str:
         scale, tails = self._errors.scale, self._errors.tails
-        lines = [f"Inferred factor on the errors: {scale}"] * bool(scale)
-        lines += [f"Error tails: {ErrorTails() if tails is True else tails}"] * bool(tails)
+        lines = [f"Inferred factor on the errors: {scale}"] if scale else []
+        if tails:
+            lines.append(f"Error tails: {ErrorTails() if tails is True else tails}")
         return "\n".join([describe(self._measurements), *lines])
 
     def __repr__(self) -> str:

@@ -13,9 +13,8 @@ from .._messages import Message, Option
 from .._typing import Floats
 from ..diagram.verdict import years
 from ..gaia.sky import separation, unit_vectors
-from ..inference.posterior.checks import tidal_radius as tidal_radius_draws
-from ..inference.posterior.record import Posterior
-from .estimates import PROPER_MOTION, RATE, SPEED, Estimate, Quantity, error_of, estimate
+from ..inference.posterior.findings import tidal_radius as tidal_radius_draws
+from .estimates import PROPER_MOTION, RATE, SPEED, Estimate, Quantity, counted, error_of, estimate
 from .kinematics import FEWEST_AGREEING
 from .view import GroupView
 
@@ -38,7 +37,7 @@ def dec(view: GroupView) -> Estimate:
     if np.ptp(ra) > 0:
         return _coordinate(dec, f"RA {estimate(ra, '')}, Dec {{}}")
     is_given = "center_ra" in view.posterior.fixed
-    return _coordinate(dec, f"RA {ra[0]:.3f}, Dec {dec[0]:+.3f} deg" * is_given)
+    return _coordinate(dec, f"RA {ra[0]:.3f}, Dec {dec[0]:+.3f} deg" if is_given else "")
 
 
 def _coordinate(draws: Floats, wording: str = "") -> Estimate:
@@ -58,11 +57,11 @@ def _coordinate(draws: Floats, wording: str = "") -> Estimate:
 def n_members(view: GroupView) -> Estimate:
     posterior, chances = view.posterior, view.membership
     noise = np.random.default_rng(0).standard_normal(posterior.stars.n_draws)
-    draws = chances.sum() + np.sqrt(chances @ (1 - chances)) * noise
-    draws, count = view.sky.n_members if view.sky else draws, round(chances.sum())
+    count, spread = round(chances.sum()), np.sqrt(chances @ (1 - chances))
+    draws = view.sky.n_members if view.sky else chances.sum() + spread * noise
     # A searched list has its count in the headline.
     is_told = bool(posterior.model.field) and posterior.outsiders is None
-    wording = f"{count:,}, the sum of the stars' probabilities" * is_told
+    wording = f"{count:,}, the sum of the stars' probabilities" if is_told else ""
     return Estimate(draws, wording=wording, stated=(count, error_of(draws)))
 
 
@@ -82,12 +81,12 @@ def parallax(view: GroupView) -> Estimate:
     elif found.isochrones and found.isochrones.bears_on_distance:
         remark = " from the astrometry alone; the distance rests on the isochrone too"
     prior = posterior.model.hyperpriors.get("location")
+    note = f"the result depends on the hyper-prior of location, {prior}"
     return Estimate(
         1000 / view.draws("distance"),
         "mas",
-        wording=("{}" + remark) * ("location" in posterior.parameters and not view.is_mixture),
-        notes=(f"the result depends on the hyper-prior of location, {prior}",)
-        * found.location_prior_matters,
+        wording="{}" + remark if "location" in posterior.parameters and not view.is_mixture else "",
+        notes=(note,) if found.location_prior_matters else (),
         stated=posterior.parallax,
     )
 
@@ -99,8 +98,10 @@ def distance(view: GroupView) -> Estimate:
     is_mean = view.is_mixture or bool(posterior.findings.blend_of)
     is_limit, measured = posterior.distance_is_lower_limit, not posterior.is_unbounded
     reason = "the parallax is too weak" if is_limit else "the mean parallax is clearly negative"
-    draws, wording = view.every_draw(posterior.distance), "{}" * (is_mean and measured)
-    return Estimate(draws, "pc", measured, "lower" * is_limit, reason, wording, with_interval=True)
+    draws, wording = view.every_draw(posterior.distance), "{}" if is_mean and measured else ""
+    return Estimate(
+        draws, "pc", measured, "lower" if is_limit else "", reason, wording, with_interval=True
+    )
 
 
 # The motion of the centre.
@@ -146,10 +147,10 @@ def radial_velocity(view: GroupView) -> Estimate:
     draws, has_some = motion.center_motion[:, 2], motion.n_radial >= 0.5
     if motion.radial_source is None:
         are_poor = has_some or motion.radial_velocities_are_left_out
-        why = "the few that members have are too uncertain, or disagree; " * are_poor
+        why = "the few that members have are too uncertain, or disagree; " if are_poor else ""
         remedy = Message("give one with {}", Option("radial_velocity", python="`radial_velocity=`"))
         return Estimate(draws, SPEED, False, reason=why + remedy, wording="radial velocity {}")
-    stars = f"{motion.count_radial:,} star{'s' * (motion.count_radial != 1)}"
+    stars = counted(motion.count_radial, "star")
     source = {
         "radial velocities": stars,
         "perspective": "perspective alone: an expansion would bias it",
@@ -187,7 +188,7 @@ def _as_radius(view: GroupView, found: Estimate, *, is_told: bool) -> Estimate:
         angle = np.quantile(angles, 0.5, weights=view.membership, method="inverted_cdf")
         listed = np.median(view.draws("distance")) * angle
         notes.append(f"half of the listed members lie within {listed:.3g} pc")
-    wording = "{}, the half-number radius on the sky" * is_told
+    wording = "{}, the half-number radius on the sky" if is_told else ""
     return replace(found, wording=wording, notes=tuple(notes))
 
 
@@ -232,7 +233,9 @@ def half_number_angle(view: GroupView) -> Estimate:
 )
 def ellipticity(view: GroupView) -> Estimate:
     wording = f"ellipticity {{}}, along {view['position_angle']} east of north"
-    return _of_profile(view, "ellipticity", "", wording * bool(view.sky and view.sky.is_elongated))
+    return _of_profile(
+        view, "ellipticity", "", wording if view.sky and view.sky.is_elongated else ""
+    )
 
 
 @Quantity(
@@ -270,7 +273,7 @@ def tidal_radius(view: GroupView) -> Estimate | None:
 def depth(view: GroupView) -> Estimate:
     posterior, draws = view.posterior, view.every_draw(view.posterior.depth)
     source = "mostly from the spread on the sky, taking the cluster to be round"
-    notes = (source,) * posterior.findings.depth_is_from_sky
+    notes = (source,) if posterior.findings.depth_is_from_sky else ()
     if posterior.depth_is_upper_limit:
         return Estimate(draws, "pc", False, "upper", "not resolved", notes=notes)
     wording = "{}, half the range of the central 68% of the stars"
@@ -358,7 +361,7 @@ def sky_expansion(view: GroupView) -> Estimate:
         reason += f", and fewer than {FEWEST_AGREEING} radial velocities agree"
         return replace(found, reason=reason, wording="{}, so no age")
     is_told = not (motion.is_wide and view["expansion"].measured)
-    return replace(found, reason="it follows its prior", wording="{} on the sky" * is_told)
+    return replace(found, reason="it follows its prior", wording="{} on the sky" if is_told else "")
 
 
 @Quantity(
@@ -374,7 +377,7 @@ def expansion(view: GroupView) -> Estimate:
     return replace(
         motion.of_gradient(np.eye(3) / 3),
         reason=no_depth if motion.lacks_depth else "too few precise radial velocities",
-        wording="{} in three dimensions" * (not motion.lacks_radial),
+        wording="" if motion.lacks_radial else "{} in three dimensions",
     )
 
 
@@ -399,11 +402,12 @@ def expansion_age(view: GroupView) -> Estimate:
     if age is None or age.draws is None:
         reason = f"the rate {age.directions} is not clearly above zero" if age else ""
         return Estimate(view.every_draw(0.0), "Myr", False, reason=reason, wording="no age")
+    note = "most of that error is the disagreement between the directions"
     return Estimate(
         age.draws,
         "Myr",
         wording=f"age {{}}, from the expansion {age.directions}",
-        notes=("most of that error is the disagreement between the directions",) * age.is_widened,
+        notes=(note,) if age.is_widened else (),
         with_interval=True,
         method=f"The expansion age is the inverse of the rate {age.directions}, and its error "
         "includes any disagreement between directions.",
@@ -423,16 +427,15 @@ def rotation(view: GroupView) -> Estimate:
 # From isochrones.
 
 
-def _of_diagram(posterior: Posterior, name: str, wording: str = "{}") -> Estimate:
+def _of_diagram(view: GroupView, name: str, wording: str = "{}") -> Estimate:
     """One of the isochrones' parameters."""
-    said = posterior.findings.isochrones
+    said = view.posterior.findings.isochrones
     assert said is not None
-    draws = np.broadcast_to(np.ravel(posterior.named.get(name, 0.0)), posterior.stars.n_draws)
     return Estimate(
-        draws,
-        "mag" * (name == "extinction"),
+        view.every_draw(view.posterior.named.get(name, 0.0)),
+        "mag" if name == "extinction" else "",
         said.age_is_measured if name == "log_age" else said.describes_diagram,
-        wording=wording * said.describes_diagram,
+        wording=wording if said.describes_diagram else "",
         systematic_error=said.model_errors.get(name, 0.0),
     )
 
@@ -451,7 +454,7 @@ def age_in_years(log_age: Estimate) -> str:
     has_interval=True,
 )
 def log_age(view: GroupView) -> Estimate:
-    found, said = _of_diagram(view.posterior, "log_age"), view.posterior.findings.isochrones
+    found, said = _of_diagram(view, "log_age"), view.posterior.findings.isochrones
     if said is None or view.posterior.diagram is None:
         return found
     if not said.describes_diagram:
@@ -473,7 +476,7 @@ def log_age(view: GroupView) -> Estimate:
     has_interval=True,
 )
 def extinction(view: GroupView) -> Estimate:
-    return _of_diagram(view.posterior, "extinction", "A_V = {}")
+    return _of_diagram(view, "extinction", "A_V = {}")
 
 
 @Quantity(
@@ -485,7 +488,7 @@ def extinction(view: GroupView) -> Estimate:
     has_interval=True,
 )
 def metallicity(view: GroupView) -> Estimate:
-    return _of_diagram(view.posterior, "metallicity", "[M/H] = {}")
+    return _of_diagram(view, "metallicity", "[M/H] = {}")
 
 
 @Quantity(
@@ -499,9 +502,9 @@ def metallicity(view: GroupView) -> Estimate:
     is_tailed=True,
 )
 def observed_mass(view: GroupView) -> Estimate:
-    diagram, is_known = view.posterior.diagram, view["extinction"].measured
+    diagram = view.posterior.diagram
     draws = diagram.observed_mass if diagram else view.every_draw(0.0)
-    is_known = is_known and view["distance"].measured
+    is_known = view["extinction"].measured and view["distance"].measured
     return Estimate(draws, "solMass", is_known, wording="{} in the list")
 
 
@@ -521,8 +524,8 @@ def total_mass(view: GroupView) -> Estimate:
     draws = diagram.footprint_mass if diagram else view.every_draw(0.0)
     if view.sky:
         # The share outside includes the listed members of thinly covered places.
-        counted = view.membership_within_footprint.sum() / view.membership.sum()
-        draws = draws * counted / (1 - view.sky.share_outside)
+        within = view.membership_within_footprint.sum() / view.membership.sum()
+        draws = draws * within / (1 - view.sky.share_outside)
     return Estimate(
         draws,
         "solMass",

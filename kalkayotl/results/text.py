@@ -10,13 +10,13 @@ from ..diagram.priors import PARAMETERS
 from ..diagram.verdict import DiagramFindings
 from ..exceptions import InputError
 from ..inference.model.posing import GROWING
-from ..inference.posterior.checks import doubts_of_all
 from ..inference.posterior.diagnostics import MAX_RHAT, MIN_ESS
+from ..inference.posterior.findings import doubts_of_all
 from ..inference.posterior.record import Posterior
 from ..members.motions import NO_RADIAL_VELOCITY, stated_once
 from ..members.readings import reading_sentences
 from ..members.selection import describe_limits
-from .estimates import estimate
+from .estimates import counted, estimate
 from .predictive import predictive_check
 from .quantities import age_in_years
 from .view import GroupView
@@ -61,10 +61,6 @@ def _labelled(texts: dict[str, list[str]]) -> Lines:
         for label, own in texts.items()
         for number, text in enumerate(filter(None, own))
     ]
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def headline(view: GroupView) -> str:
@@ -155,7 +151,7 @@ def _first_sentence(doubt: str) -> Iterator[Piece]:
 
 
 def cautions(view: GroupView) -> Lines:
-    lines = [("Sampling", convergence(view.posterior))] * (not view.posterior.converged)
+    lines = [] if view.posterior.converged else [("Sampling", convergence(view.posterior))]
     return lines + [("Caution", doubt) for doubt in _doubts(view)]
 
 
@@ -182,7 +178,8 @@ def model_name(posterior: Posterior) -> str:
     model, added = posterior.model, posterior.run.added or ()
     is_implied = posterior.family._is_robust and model.field and model.error_tails
     parts = [part.label for part in posterior.parts if part.label and not is_implied]
-    parts += [f"{model.velocity} velocities"] * bool(model.velocity)
+    if model.velocity:
+        parts.append(f"{model.velocity} velocities")
     return (
         f"{model.prior} prior"
         + f" with {' and '.join(parts)}" * bool(parts)
@@ -197,9 +194,9 @@ def model_lines(view: GroupView) -> Lines:
     name, own = model_name(posterior), not view.is_overview
     texts = {
         "Model": [name + ", chosen because " + choice if choice else name],
-        "Parameters": list(_parameters(view, told)) * own,
+        "Parameters": list(_parameters(view, told)) if own else [],
         "Outliers": [_outliers(posterior, told)],
-        "Isochrones": _isochrones(posterior) * own,
+        "Isochrones": _isochrones(posterior) if own else [],
     }
     return _labelled(texts | _data(view))
 
@@ -213,7 +210,8 @@ def _told_elsewhere(view: GroupView) -> set[str]:
     inferred = ["center_ra", "center_dec", "error_scale", *GROWING * posterior.is_unbounded]
     # The headline has a location that is simply the distance.
     location = view.parameters.get("location")
-    inferred += ["location"] * bool(location and (location.unit, location.draws.ndim) == ("pc", 1))
+    if location and (location.unit, location.draws.ndim) == ("pc", 1):
+        inferred.append("location")
     return told | (posterior.parameters.keys() & inferred)
 
 
@@ -254,11 +252,7 @@ def _isochrones(posterior: Posterior) -> list[str]:
 
 
 def _data(view: GroupView) -> dict[str, list[str]]:
-    stars, model, motion = (
-        view.measurements,
-        view.posterior.model,
-        view.posterior.findings.kinematics,
-    )
+    stars, model = view.measurements, view.posterior.model
     said, notes, doubt = dict(stars.provenance), [], model.zero_point_doubt
     if factor := view.parameters.get("error_scale"):
         said["error_scale"] = f"{factor}, inferred"
@@ -269,7 +263,8 @@ def _data(view: GroupView) -> dict[str, list[str]]:
         )
     elif stars.motions and stars.motions.problem and model.choice:
         notes = ["not used. " + stars.motions.problem]
-    cut, n_rejected = motion and motion.inferred_cut, len(stars.rejected_rows)
+    cut = view.kinematics.facts.inferred_cut if view.has_motion else None
+    n_rejected = len(stars.rejected_rows)
     return {
         "Release": [said.get("release", "")],
         "Zero point": [
@@ -282,8 +277,8 @@ def _data(view: GroupView) -> dict[str, list[str]]:
         "Motion data": notes,
         "Selection": [
             describe_limits(stars.limits) if stars.limits else "",
-            f"possibly {cut}; allowed for" * bool(cut),
+            f"possibly {cut}; allowed for" if cut else "",
         ],
         "Cone": ["{2:g} deg around RA {0:g}, Dec {1:g}".format(*stars.cone) if stars.cone else ""],
-        "Left out": [f"{counted(n_rejected, 'row')} of the input" * bool(n_rejected)],
+        "Left out": [f"{counted(n_rejected, 'row')} of the input" if n_rejected else ""],
     }
