@@ -91,6 +91,66 @@ def test_refusals_name_the_cause(save, text, cause):
         read_members(save(text))
 
 
+def spaced(order, rows, style):
+    """A table of names, astrometry and radial velocities, with its columns in some order."""
+    names = ["Name", "RA", "Dec", "Plx", "e_Plx", "RV"]
+    table = [[row[names.index(name)] for name in order.split()] for row in (names, *rows)]
+    return "\n".join(SPACINGS[style](row) for row in table)
+
+
+SPACINGS = {
+    "single": " ".join,
+    "stripped": lambda row: " ".join(row).strip(),
+    "left": lambda row: "".join(f"{cell:<18}" for cell in row).rstrip(),
+    "right": lambda row: "".join(f"{cell:>18}" for cell in row),
+}
+NAMED = [[f"HD{n}", *row[1:], f"{20 + n}.5"] for n, row in enumerate(ROWS)]
+ORDERS = [
+    "Name RA Dec RV Plx e_Plx",
+    "Name RA Dec Plx e_Plx RV",
+    "RA Dec RV Plx e_Plx Name",
+    "RV RA Dec Plx e_Plx Name",
+]
+
+
+@pytest.mark.parametrize("style", SPACINGS)
+@pytest.mark.parametrize("order", ORDERS)
+@pytest.mark.parametrize("name", ["Star 1", "eta Tau", "16 Tau", "TYC 1800-123-1"])
+@pytest.mark.parametrize("row", [0, 5, 70])
+def test_a_name_with_a_space_cannot_hide_a_blank_cell(save, style, order, name, row):
+    rows = NAMED * 12
+    rows[row] = [name, *rows[row][1:5], ""]
+    with pytest.raises(InputError, match=f"line {row + 2}: .* one name, .* a blank cell"):
+        read_members(save(spaced(order, rows, style)))
+    rows[row] = [f'"{name}"', *rows[row][1:5], "nan"]
+    assert read_members(save(spaced(order, rows, style)))["Name"][row] == name
+
+
+@pytest.mark.parametrize("style", ["single", "left", "right"])
+@pytest.mark.parametrize("order", ORDERS)
+def test_names_with_spaces_cannot_hide_a_blank_column(save, style, order):
+    rows = [[f"Star {n}", *row[1:], ""] for n, row in enumerate(ROWS)]
+    with pytest.raises(InputError, match=r"line 2: 'Star 0' seems to be one name"):
+        read_members(save(spaced(order, rows, style)))
+
+
+@pytest.mark.parametrize("style", SPACINGS)
+@pytest.mark.parametrize("velocity", ["22", "0", "999", "-999", "unknown"])
+@pytest.mark.parametrize("order", ["Name RV RA Dec Plx e_Plx", "RA Dec Plx e_Plx RV Name"])
+def test_a_whole_number_or_a_word_beside_a_name_is_read_as_it_is(save, style, velocity, order):
+    rows = [[*NAMED[0][:5], velocity], *NAMED[1:]]
+    assert_same_stars(prepare(save(spaced(order, rows, style))), STARS, ids=False)
+
+
+def test_stray_spaces_alone_are_no_blank_cell(save):
+    text = spaced(ORDERS[0], NAMED, "single")
+    assert_same_stars(prepare(save(text.replace("HD2 ", "HD2  "))), STARS, ids=False)
+    # A space is kept for the sign of every velocity, and one of them is whole.
+    rows = [[*row[:5], f" {row[5]}".replace("22.5", "22")] for row in NAMED]
+    text = spaced("RA Dec Plx e_Plx RV Name", rows, "single")
+    assert_same_stars(prepare(save(text)), STARS, ids=False)
+
+
 LABELS = {
     "from one": range(1, 7),
     "after a selection": [3, 17, 18, 250, 4, 90],

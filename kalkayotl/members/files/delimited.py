@@ -29,6 +29,7 @@ from ..tables import as_column, name_for_index, numbered
 from ..values import is_angle_unit, parse_unit
 from .content import Content, check_limit
 from .progress import report
+from .spaces import SpacedLayout
 
 _MARKS = ("\t", ";", "|", ",")
 #: Columns may also be parted by two or more spaces, so that one is part of a cell, or by any.
@@ -357,7 +358,7 @@ def _table(content: Content, lines: list[str], header: _Header) -> Table:
                 break
 
     notes: list[str] = []
-    rows = _rows(chain(below, records), header, own.line, subject, notes)
+    rows = _rows(chain(below, records), header, own, subject, notes)
     columns: list[Column] = []
     for index, (name, cells) in enumerate(zip(names, by_column(rows, len(names)), strict=True)):
         # The minus signs of sexagesimal declinations are not missing values.
@@ -396,11 +397,16 @@ def _second_row_hint(neighbours: list[_Record], names: list[str], line: int) -> 
 
 
 def _rows(
-    records: Iterator[_Record], header: _Header, header_line: int, subject: str, notes: list[str]
+    records: Iterator[_Record], header: _Header, own: _Record, subject: str, notes: list[str]
 ) -> Iterator[list[str]]:
-    """The stars' fields. What is skipped goes in `notes`, and a row of wrong length is refused."""
+    """The stars' fields. What is skipped goes in `notes`, and a misaligned row is refused.
+
+    `own` is the header's own record.
+    """
     names, commented_out = header.names, []
-    for line, _, fields, is_comment, is_runaway in records:
+    sample = [(row.text, row.fields) for row in header.rows if len(row.fields) == len(names)]
+    layout = SpacedLayout(own.text, names, sample) if header.separator == _SPACES else None
+    for line, text, fields, is_comment, is_runaway in records:
         if is_runaway:
             raise InputError(f"{subject}, line {line}: a quotation mark is never closed.")
         if is_comment:
@@ -413,11 +419,17 @@ def _rows(
         elif fields[0].lower().rstrip(":") in _SUMMARY_LABELS:
             notes.append(f"Line {line}, labelled {fields[0]!r}, was skipped: it is no star.")
         elif len(fields) == len(names) or len(fields := _mended(fields, header)) == len(names):
+            if layout and (name := layout.split_name(text, fields)):
+                raise InputError(
+                    f"{subject}, line {line}: {name!r} seems to be one name, in a row that also "
+                    "has a blank cell, so values would be read in the wrong columns. Put quotes "
+                    "around names, and write nan for a missing value."
+                )
             yield fields
         elif not _FOOTER.fullmatch(" ".join(fields)):
             raise InputError(
                 f"{subject}, line {line}: {len(fields)} fields, but the header on line "
-                f"{header_line} has {len(names)}. {_remedy(fields, header)}"
+                f"{own.line} has {len(names)}. {_remedy(fields, header)}"
             )
     if commented_out:
         notes.append(
