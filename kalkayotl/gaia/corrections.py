@@ -114,7 +114,19 @@ def estimate_zero_point(
     from_g, no_g = np.isnan(values) & np.isfinite(g_mag), np.isnan(g_mag)
 
     def typical(rows: np.ndarray, g_mag: Floats) -> Floats:
-        return _typical_value(g_mag, colour[rows], parallax[rows], ecl_lat[rows], solved[rows])
+        """The zero point of some rows, with what they lack taken from a typical star."""
+        dwarfs = wavenumber(_dwarf_colour(g_mag, parallax[rows]))
+        own = np.where(np.isfinite(colour[rows]), colour[rows], dwarfs)
+        five, six = (
+            lindegren2021(g_mag, own, own, ecl_lat[rows], np.full(len(g_mag), code))
+            for code in (FIVE_PARAMETERS, SIX_PARAMETERS)
+        )
+        share = np.select(
+            [solved[rows] == FIVE_PARAMETERS, solved[rows] == SIX_PARAMETERS],
+            [0.0, 1.0],
+            _interpolate(_SIX_PARAMETER_SHARE_BY_G, g_mag),
+        )
+        return five + share * (six - five)
 
     values[from_g] = typical(from_g, g_mag[from_g])
     rows = no_g & (parallax_error > 0)
@@ -134,22 +146,6 @@ def weighted_mean(values: Floats, parallax_error: Floats) -> float:
 def wavenumber(bp_rp: Floats) -> Floats:
     """The effective wavenumber in 1/µm of a star of some colour (Lindegren et al. 2021)."""
     return 1.76 - 1.61 / np.pi * np.arctan(0.531 * bp_rp)
-
-
-def _typical_value(
-    g_mag: Floats, colour: Floats, parallax: Floats, ecl_lat: Floats, solved: Floats
-) -> Floats:
-    colour = np.where(np.isfinite(colour), colour, wavenumber(_dwarf_colour(g_mag, parallax)))
-    five, six = (
-        lindegren2021(g_mag, colour, colour, ecl_lat, np.full(len(g_mag), code))
-        for code in (FIVE_PARAMETERS, SIX_PARAMETERS)
-    )
-    share = np.select(
-        [solved == FIVE_PARAMETERS, solved == SIX_PARAMETERS],
-        [0.0, 1.0],
-        _interpolate(_SIX_PARAMETER_SHARE_BY_G, g_mag),
-    )
-    return five + share * (six - five)
 
 
 def _dwarf_colour(g_mag: Floats, parallax: Floats) -> Floats:

@@ -19,9 +19,9 @@ def sky_position(vectors: Floats) -> tuple[Floats, Floats]:
 
 
 def tangent_frame(direction: Floats) -> Floats:
-    """Rows: the unit vectors east, north and outward at a direction."""
+    """Rows: the unit vectors east, north and outward at a direction, or at each of several."""
     ra, dec = sky_position(direction)
-    east = unit_vectors(ra + 90, 0.0)
+    east = unit_vectors(ra + 90, np.zeros_like(dec))
     outward = unit_vectors(ra, dec)
     return np.array([east, np.cross(outward, east), outward])
 

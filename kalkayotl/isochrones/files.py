@@ -162,7 +162,8 @@ def _basti(columns: Mapping[str, Floats], header: str, name: str) -> list[Isochr
     if count != len(mass) or count > _BASTI_POINTS:
         raise ValueError(f"it has {len(mass)} of {count:g} rows")
     stage = np.searchsorted(_BASTI_STARTS, 1 + np.arange(len(mass)), "right")
-    return split(np.log10(age) + 6 + 0 * mass, metallicity + 0 * mass, mass, stage, bands)
+    log_age = np.full_like(mass, np.log10(age) + 6)
+    return split(log_age, np.full_like(mass, metallicity), mass, stage, bands)
 
 
 def _bands(

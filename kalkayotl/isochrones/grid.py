@@ -172,7 +172,7 @@ def _contents(path: Path) -> list[tuple[str, list[Isochrone]]]:
             "or BaSTI. Give the files as their services wrote them, with their headers."
         )
     if others := [file.name for file in files if not found[file]]:
-        named = ", ".join(others[:5]) + " and more" * (len(others) > 5)
+        named = ", ".join(others[:5]) + (" and more" if len(others) > 5 else "")
         message = f"Left out the files in {path} that are not isochrones: {named}."
         warnings.warn(message, DataWarning, stacklevel=3)
     return list(chain(*found.values()))

@@ -79,6 +79,8 @@ _MEANINGS = {
     "phot_g_mean_mag": ("G magnitude", "phot_g_mean_mag, Gmag"),
 }
 _DISTANCE = re.compile(r"distance|dist_?k?pc|r_?(med|est|geo)", re.IGNORECASE)
+# A dereddened value, which ends in 0, or the colour G - RP, which is spelt like the band G_RP.
+_NOT_A_BAND = re.compile(r"(?<![\d.])0\W*$|^g_rp$|^[Gg] ?[-−] ?(?i:rp)")
 #: The two sides. A column whose side is not known has 0.
 OURS, THEIRS = 1, -1
 #: Two copies of one measurement differ by no more than rounding to two decimals.
@@ -477,9 +479,35 @@ def _side_by_name(match: Match, namesakes: list[Match], ours: Match, theirs: Mat
     if marked and (side := _vote(match.tag, ours.tag, theirs.tag)):
         return side
     is_spelt_apart = any(each.archive_style != match.archive_style for each in namesakes)
-    return is_spelt_apart * _vote(match.archive_style, ours.archive_style, theirs.archive_style)
+    side = _vote(match.archive_style, ours.archive_style, theirs.archive_style)
+    return side if is_spelt_apart else 0
 
 
 def _vote(trait: object, ours: object, theirs: object) -> int:
     """The side that alone has a trait."""
     return (trait == ours) - (trait == theirs)
+
+
+def read_photometry(columns: Columns) -> dict[str, Floats]:
+    """The magnitudes, colours and RUWE that the table has, by their names in `Measurements`."""
+
+    def is_gaias(name: str) -> bool:
+        # Beside r or i, a small g is the band of SDSS or Pan-STARRS.
+        siblings = {re.sub(r"(?<!ma)g(?!aia)", band, name, count=1) for band in "ri"} - {name}
+        return not _NOT_A_BAND.search(name) and siblings.isdisjoint(columns.table.colnames)
+
+    g_mag, bp_rp = (columns.auxiliary(role, is_gaias) for role in ("phot_g_mean_mag", "bp_rp"))
+    bands = ("phot_bp_mean_mag", "phot_rp_mean_mag")
+    if "bp_rp" not in columns.used or (
+        "bp_rp" not in columns.given and set(bands) <= set(columns.given)
+    ):
+        colour = np.subtract(*(columns.auxiliary(role, is_gaias) for role in bands))
+        _, low, high = AUXILIARY["bp_rp"]
+        bp_rp = np.where((colour > low) & (colour < high), colour, np.nan)
+    # RUWE belongs to one astrometric solution, so it must come from the parallaxes' set.
+    ruwe = columns.auxiliary("ruwe", lambda name: columns.side("ruwe", name) != THEIRS)
+    excess = columns.auxiliary("phot_bp_rp_excess_factor", is_gaias)
+    for name in columns.candidates["unreliable_g_photometry"]:
+        g_mag = np.where(columns.flags(name), np.nan, g_mag)
+    found = {"g_mag": g_mag, "bp_rp": bp_rp, "ruwe": ruwe, "flux_excess": excess}
+    return {name: values for name, values in found.items() if np.isfinite(values).any()}

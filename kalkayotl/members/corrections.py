@@ -46,9 +46,8 @@ class AppliedValues(NamedTuple):
         """A phrase for the zero points of some rows, and the error in mas that they share."""
         bases, errors = self.estimates or ({}, self.values)
         counts = {words: int(where[rows].sum()) for words, where in bases.items()}
-        if not (
-            sources := " and ".join(f"from {words} for {n}" for words, n in counts.items() if n)
-        ):
+        sources = " and ".join(f"from {words} for {n}" for words, n in counts.items() if n)
+        if not sources:
             return self.phrase, 0.0
         error = published.weighted_mean(errors[rows], parallax_error)
         shared = f" to ±{error:.2g} mas" if error >= 1e-4 else ""
@@ -197,10 +196,8 @@ class Corrector:
         origin = columns.optional("astrometry_origin")
         pipelines = np.array(texts(self._table, origin)) if origin else zeros
         for pipeline in np.unique(pipelines[is_lacking]):
-            gaps, known = (
-                is_lacking & (pipelines == pipeline),
-                ~is_lacking & (pipelines == pipeline),
-            )
+            gaps = is_lacking & (pipelines == pipeline)
+            known = ~is_lacking & (pipelines == pipeline)
             errors[gaps] = (
                 max(np.std(values[known]), _LEAST_ERROR) if known.any() else _UNCALIBRATED
             )

@@ -1,4 +1,4 @@
-"""The stars' identifiers: which column has them, and their values, kept exact or not at all."""
+"""The stars' identifiers, kept exact or not at all, and the rows that repeat a star."""
 
 import re
 from decimal import Decimal
@@ -8,17 +8,17 @@ import numpy as np
 from astropy.table import Table
 
 from .._messages import Message
-from .._typing import Floats
+from .._typing import Floats, Integers
 from ..gaia.sky import separation, unit_vectors
 from .cells import is_missing, parse_number, unwrap
 from .columns import THEIRS, Columns, least, naming
 from .names import ARCHIVE_NAME, UCD_ONLY, Match, fold, same_release
-from .values import split_mask, texts
+from .values import SAME_STAR, split_mask, texts
 
 _GAIA_ID = re.compile(r"(?:gaia[\s_-]*)?(?:(e?dr[1-4])[\s_-]+)?(-?[0-9]{1,19})", re.I)
 _DIGIT_GROUPS = re.compile(r"\d{1,3}(?:[,.' \u00a0\u202f]\d{3}){3,6}", re.ASCII)
 #: The smallest identifier in Gaia's catalogues is above this; row numbers are below it.
-SMALLEST_GAIA_ID = 2**32
+_SMALLEST_GAIA_ID = 2**32
 _LARGEST = np.iinfo(np.int64).max
 # What a data frame's index is called once it has been saved.
 _NAMELESS = re.compile(r"col\d|unnamed.*|index|level_0|__index_level_0__|_\d?|")
@@ -41,7 +41,7 @@ class Identifiers(NamedTuple):
     @property
     def look_like_gaia(self) -> bool:
         known = self.values.compressed()
-        large = np.count_nonzero(known >= SMALLEST_GAIA_ID) if known.dtype.kind == "i" else 0
+        large = np.count_nonzero(known >= _SMALLEST_GAIA_ID) if known.dtype.kind == "i" else 0
         return bool(self.releases or large + self.n_damaged > len(known) / 2)
 
 
@@ -79,7 +79,7 @@ def _from_integers(
     values: np.ndarray, mask: np.ndarray, n_damaged: int = 0, releases: frozenset[str] = frozenset()
 ) -> Identifiers:
     mask = mask | (values < 0) | (values == _LARGEST)
-    if (values[~mask] >= SMALLEST_GAIA_ID).any() or np.count_nonzero(values[~mask] == 0) > 1:
+    if (values[~mask] >= _SMALLEST_GAIA_ID).any() or np.count_nonzero(values[~mask] == 0) > 1:
         mask |= np.isin(values, (0, 999999))
     rounded = np.isin(values, _rounded(np.unique(values[~mask & (values >= 10**15)]))) & ~mask
     mask, n_damaged = mask | rounded, n_damaged + int(rounded.sum())
@@ -215,3 +215,40 @@ def _is_of_another_release(name: str, every: dict[str, Identifiers], release: st
     # A column named source_id is trusted unless it repeats another release's identifiers.
     unmatched = len(values) if own.rank == ARCHIVE_NAME else 0
     return min(differences[False], default=unmatched) < min(differences[True], default=0)
+
+
+def find_repeats(
+    rows: Integers, source_id: np.ma.MaskedArray, values: Floats, kept: np.ndarray
+) -> np.ndarray:
+    """For each kept entry, the row that it repeats by its identifier or, lacking one, its `values`.
+
+    The `values` start with the right ascension, the declination and the parallax. The result is a
+    reason for each entry, which is empty if it repeats none.
+    """
+    is_named, original = ~np.ma.getmaskarray(source_id), np.arange(len(rows))
+    named, nameless = np.flatnonzero(kept & is_named), np.flatnonzero(kept & ~is_named)
+    original[named] = _first_copies(named, source_id.data[named])
+    later = named[original[named] != named]
+    if len(later) and source_id.dtype.kind == "i":
+        # Stacked lists may each number their stars from 1.
+        own, first = values[later], values[original[later]]
+        apart = separation(unit_vectors(*own[:, :2].T), unit_vectors(*first[:, :2].T)) > SAME_STAR
+        others = later[(source_id.data[later] < _SMALLEST_GAIA_ID) & apart & (own != first)[:, 2]]
+        keys = np.column_stack([source_id.data[others], values[others]])
+        original[others] = _first_copies(others, keys)
+    if len(nameless):
+        # Rows with an identifier come first, so that they are the ones that stay.
+        index = np.concatenate([named, nameless])
+        original[nameless] = _first_copies(index, values[index])[len(named) :]
+    reasons = np.full(len(rows), "", object)
+    for each in np.flatnonzero(original != np.arange(len(rows))):
+        same = "source_id" if is_named[each] else "position and parallax"
+        reasons[each] = f"duplicate of row {rows[original[each]]} (same {same})"
+    return reasons
+
+
+def _first_copies(index: Integers, keys: np.ndarray) -> Integers:
+    """For each entry of `index`, the first one that has the same key."""
+    axis = 0 if keys.ndim > 1 else None
+    _, first, inverse = np.unique(keys, axis=axis, return_index=True, return_inverse=True)
+    return index[first[inverse.ravel()]]

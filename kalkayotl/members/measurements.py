@@ -157,22 +157,19 @@ def take(measurements: Measurements, index: np.ndarray | slice) -> Measurements:
         for name, values in vars(measurements).items()
         if isinstance(values, np.ndarray) and name != "rejected_rows"
     }
-    motions = measurements.motions
+    if (motions := measurements.motions) is not None:
+        counted = f" of {len(chosen)} stars"
+        notes = tuple(_of_whole_list(note) if counted in note else note for note in motions.notes)
+        arrays = {name: getattr(motions, name)[chosen] for name in MOTION_ARRAYS}
+        motions = replace(motions, notes=motions.notes if chosen.all() else notes, **arrays)
     return replace(
         measurements,
-        motions=None if motions is None else _take_motions(motions, chosen),
+        motions=motions,
         rejected_rows=rows[order],
         rejected_reasons=tuple(reasons[each] for each in order),
         provenance=_of_subsample(measurements) if len(left_out) else measurements.provenance,
         **per_star,
     )
-
-
-def _take_motions(motions: Motions, chosen: np.ndarray) -> Motions:
-    counted = f" of {len(chosen)} stars"
-    notes = tuple(_of_whole_list(note) if counted in note else note for note in motions.notes)
-    arrays = {name: getattr(motions, name)[chosen] for name in MOTION_ARRAYS}
-    return replace(motions, notes=motions.notes if chosen.all() else notes, **arrays)
 
 
 def _of_whole_list(note: str) -> str:

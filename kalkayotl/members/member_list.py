@@ -15,19 +15,18 @@ from .._typing import Integers
 from ..exceptions import DataWarning, InputError
 from ..gaia.covariance import PUBLISHED
 from .astrometry import read_astrometry
-from .columns import Columns, find_column, naming
+from .columns import Columns, find_column, naming, read_photometry
 from .corrections import Corrector, choose_covariance, keyword
-from .edges import with_plain_cuts
 from .files import read_members
 from .files.content import check_limit
-from .identifiers import choose_identifiers, identifier_columns
+from .identifiers import choose_identifiers, find_repeats, identifier_columns
 from .measurements import Measurements
-from .membership import read_membership, read_photometry
+from .membership import read_membership
 from .motions import MotionList
 from .names import fold
 from .readings import detect_correction, is_field, is_our_own_table, seems_raw, with_both_readings
 from .release import choose_release
-from .selection import Cuts, Rejections, find_repeats, truncation_mark
+from .selection import Cuts, truncation_mark, with_plain_cuts
 from .tables import as_table, coordinate_motions, standard_errors
 from .values import split_mask, texts
 
@@ -184,12 +183,13 @@ class MemberList:
         """
         rows = np.arange(len(self.table)) if rows is None else np.asarray(rows)
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows.astype(np.int64)
-        rejections = self._reject(rows)
-        used, stars = rows[rejections.kept], self._stars
+        reasons, faults = self._reject(rows)
+        is_kept = reasons == ""
+        used, stars = rows[is_kept], self._stars
         if len(used) == 0:
-            summary = _tally(dict(sorted(Counter(rejections.reasons).items())[:5]))
+            summary = _tally(dict(sorted(Counter(reasons).items())[:5]))
             raise InputError(f"No usable star is left of {len(rows)} rows ({summary}).")
-        cautions = self._cautions(rejections, used)
+        cautions = self._cautions(faults, len(rows), used)
         if warn:
             _warn(cautions)
         scale = self._error_scale.values[used]
@@ -208,8 +208,8 @@ class MemberList:
             membership=optional.pop("membership", None),
             release=self._release,
             covariance=self._covariance,
-            rejected_rows=rows[~rejections.kept],
-            rejected_reasons=tuple(rejections.reasons[~rejections.kept]),
+            rejected_rows=rows[~is_kept],
+            rejected_reasons=tuple(reasons[~is_kept]),
             parallax_range=self._cuts.limits.get("parallax"),
             pmra_range=self._cuts.limits.get("pmra"),
             pmdec_range=self._cuts.limits.get("pmdec"),
@@ -230,10 +230,11 @@ class MemberList:
             measurements = with_both_readings(measurements, raw_probability)
         return with_plain_cuts(measurements, self._stated_ranges | set(self._cuts.limits))
 
-    def _reject(self, rows: Integers) -> Rejections:
+    def _reject(self, rows: Integers) -> tuple[np.ndarray, Counter[str]]:
+        """The first reason against each row, or "", and a count of those not asked for, by kind."""
         stars, scale = self._stars, self._error_scale.values[rows]
-        ra, dec, parallax, error, unreadable = (values[rows] for values in stars[:5])
-        faults = {
+        ra, dec, parallax, error, reasons = (values[rows] for values in stars[:5])
+        checks = {
             "parallax missing or not finite": ~np.isfinite(parallax),
             "parallax_error missing or not finite": ~np.isfinite(error),
             "parallax_error not positive": error <= 0,
@@ -243,22 +244,27 @@ class MemberList:
             "no zero point": ~np.isfinite(self._zero_point.values[rows]),
             "no error_scale (or G magnitude for it)": ~(np.isfinite(scale) & (scale > 0)),
         }
-        rejections = Rejections(len(rows))
-        rejections.add(unreadable != "", "a value is not a number", unreadable)
-        for reason, where in faults.items():
-            rejections.add(where, reason)
-        self._cuts.apply(rejections, self._selected, rows)
+        is_kept = reasons == ""
+        faults = Counter({"a value is not a number": int(np.sum(~is_kept))})
+        for reason, where, is_requested in (
+            *((reason, where, False) for reason, where in checks.items()),
+            *self._cuts.tests(self._selected, rows),
+        ):
+            is_new = where & is_kept
+            reasons[is_new] = reason
+            is_kept &= ~where
+            faults[reason] = 0 if is_requested else int(is_new.sum())
         values = np.column_stack([ra, dec, parallax, error])
-        repeats = find_repeats(rows, self._identifiers.values[rows], values, rejections.kept)
-        rejections.add(repeats != "", "duplicate of another row", repeats)
-        return rejections
+        repeats = find_repeats(rows, self._identifiers.values[rows], values, is_kept)
+        faults["duplicate of another row"] = int(np.sum(repeats != ""))
+        return np.where(is_kept, repeats, reasons), +faults
 
-    def _cautions(self, rejections: Rejections, used: Integers) -> list[str]:
+    def _cautions(self, faults: Counter[str], n_rows: int, used: Integers) -> list[str]:
         """Faulty rows, shared identifiers, and signs that the stars are not one cluster."""
         cautions: list[str] = []
-        if faults := rejections.faults:
+        if faults:
             cautions.append(
-                f"{faults.total()} of {len(rejections.kept)} rows are rejected ({_tally(faults)})."
+                f"{faults.total()} of {n_rows} rows are rejected ({_tally(faults)})."
                 + Message("{}", Phrase(" They are listed in `rejected`."))
             )
         identifiers = self._identifiers.values[used].compressed()

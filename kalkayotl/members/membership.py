@@ -1,4 +1,4 @@
-"""What a list may say of its stars beside their astrometry: membership, photometry and RUWE."""
+"""Which stars are members: the list's probabilities, and stars that lie far outside the rest."""
 
 import re
 
@@ -9,17 +9,22 @@ from astropy.table import Table
 from .._messages import Message, message_of
 from .._typing import Floats
 from ..exceptions import InputError
-from .columns import AUXILIARY, THEIRS, Columns, naming
-from .names import is_vague_probability
+from .columns import Columns, naming
+from .names import is_vague_probability, letters_of
 from .values import check_numbers, column_unit, description, may_be_in, numbers
 
-# A dereddened value, which ends in 0, or the colour G - RP, which is spelt like the band G_RP.
-_NOT_A_BAND = re.compile(r"(?<![\d.])0\W*$|^g_rp$|^[Gg] ?[-−] ?(?i:rp)")
 _ALMOST_ONE = 1 + 1e-6
 _DESCRIBED_AS_ANOTHER = re.compile(
     r"non.?memb|^(?!.*(memb|cluster)).*(field|binar|variab|quasar|galax|contamin|proper.motion)",
     re.IGNORECASE | re.DOTALL,
 )
+_FEWEST_STARS = 8
+#: An outlier is this many times the combined depth and error from the median.
+_FAR = 5.5
+#: Outliers are worth a warning when they multiply the apparent depth by this much.
+_INFLATION = 1.5
+#: Student's t with these degrees of freedom ignores outliers, yet weighs stars by their errors.
+_ROBUST, _GAUSSIAN = 2.0, 1e9
 
 
 def read_membership(columns: Columns, needed: bool) -> Floats | None:
@@ -50,7 +55,7 @@ def read_membership(columns: Columns, needed: bool) -> Floats | None:
 
 def _is_something_else(table: Table, name: str) -> bool:
     # Beside pml, pmb is the proper motion in Galactic latitude.
-    letters = {each: re.sub(r"[\W_]", "", each.lower()) for each in table.colnames}
+    letters = {each: letters_of(each.lower()) for each in table.colnames}
     is_motion = letters[name] == "pmb" and any(each.startswith("pml") for each in letters.values())
     return (
         is_motion
@@ -83,26 +88,26 @@ def likely_members(membership: np.ndarray) -> np.ndarray:
     return np.asarray(membership >= min(0.5, membership.max()))
 
 
-def read_photometry(columns: Columns) -> dict[str, Floats]:
-    """The magnitudes, colours and RUWE that the table has, by their names in `Measurements`."""
+def harmful_outliers(parallax: Floats, error: Floats) -> np.ndarray:
+    """Which stars are far from the rest, provided that they inflate the cluster's depth."""
+    if len(parallax) < _FEWEST_STARS:
+        return np.zeros(len(parallax), bool)
+    offset = parallax - np.median(parallax)
+    depths = np.geomspace(0.03, 1e3, 48) * np.median(error)
+    core = _likeliest_depth(offset, error, depths, _ROBUST)
+    # The depth of a few stars is itself uncertain.
+    far = np.abs(offset) > _FAR * (1 + 12 / len(parallax)) * np.hypot(error, core)
+    if not far.any() or far.all():
+        return np.zeros_like(far)
+    with_them = _likeliest_depth(offset, error, depths, _GAUSSIAN)
+    without = _likeliest_depth(offset[~far], error[~far], depths, _GAUSSIAN)
+    return far if with_them > _INFLATION * without else np.zeros_like(far)
 
-    def is_gaias(name: str) -> bool:
-        # Beside r or i, a small g is the band of SDSS or Pan-STARRS.
-        siblings = {re.sub(r"(?<!ma)g(?!aia)", band, name, count=1) for band in "ri"} - {name}
-        return not _NOT_A_BAND.search(name) and siblings.isdisjoint(columns.table.colnames)
 
-    g_mag, bp_rp = (columns.auxiliary(role, is_gaias) for role in ("phot_g_mean_mag", "bp_rp"))
-    bands = ("phot_bp_mean_mag", "phot_rp_mean_mag")
-    if "bp_rp" not in columns.used or (
-        "bp_rp" not in columns.given and set(bands) <= set(columns.given)
-    ):
-        colour = np.subtract(*(columns.auxiliary(role, is_gaias) for role in bands))
-        _, low, high = AUXILIARY["bp_rp"]
-        bp_rp = np.where((colour > low) & (colour < high), colour, np.nan)
-    # RUWE belongs to one astrometric solution, so it must come from the parallaxes' set.
-    ruwe = columns.auxiliary("ruwe", lambda name: columns.side("ruwe", name) != THEIRS)
-    excess = columns.auxiliary("phot_bp_rp_excess_factor", is_gaias)
-    for name in columns.candidates["unreliable_g_photometry"]:
-        g_mag = np.where(columns.flags(name), np.nan, g_mag)
-    found = {"g_mag": g_mag, "bp_rp": bp_rp, "ruwe": ruwe, "flux_excess": excess}
-    return {name: values for name, values in found.items() if np.isfinite(values).any()}
+def _likeliest_depth(offset: Floats, error: Floats, depths: Floats, freedom: float) -> float:
+    def misfit(depth: float) -> float:
+        variance = error**2 + depth**2
+        tails = (freedom + 1) * np.log1p(offset**2 / (freedom * variance))
+        return float(np.sum(tails + np.log(variance)))
+
+    return float(min(depths, key=misfit))

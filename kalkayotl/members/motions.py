@@ -155,7 +155,7 @@ class MotionList:
                     continue
                 text = text.replace("{}", f"{count} of {len(rows)} stars", 1)
             notes.append(text + _UNDO if reference else text)
-            cautions += [text] * is_caution
+            cautions += [text] if is_caution else []
             references += [reference] if reference else []
         problem = self._problem
         if not problem and np.isnan([values["pmra"], values["radial_velocity"]]).all():

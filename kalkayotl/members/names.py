@@ -225,9 +225,9 @@ def match_name(name: str) -> dict[str, Match]:
     matches = {}
 
     def styled(letters: str) -> bool:
-        return letters in map(_letters, ROLES) and not _VIZIER_STYLE.search(name)
+        return letters in map(letters_of, ROLES) and not _VIZIER_STYLE.search(name)
 
-    letters = _letters(bare)
+    letters = letters_of(bare)
     for role, preference in _roles_spelt(letters):
         archive = re.sub(r"[\s.-]+", "_", bare) == role
         # VizieR marks the columns that it computed with a leading underscore.
@@ -236,7 +236,7 @@ def match_name(name: str) -> dict[str, Match]:
         matches[role] = Match(rank, order, archive_style=styled(letters), stem=letters)
 
     copy = None if re.search(r"dr\d$", bare) else _COPY_TAG.search(bare)
-    stem = _letters(bare[: copy.start()] if copy else bare)
+    stem = letters_of(bare[: copy.start()] if copy else bare)
     # In "sourcedr3" or "e_dr3_plx" the e belongs to the rest of the name.
     has_false_e = "edr" in stem and "edr" not in bare
     release = re.search(r"(?P<release>dr\d)" if has_false_e else _RELEASE_TAG, stem)
@@ -250,7 +250,7 @@ def match_name(name: str) -> dict[str, Match]:
     for role, preference in _roles_spelt(stem) or _roles_spelt(stem.replace("gaia", "")):
         if role not in matches and (not corrected or role in _MAY_BE_CORRECTED):
             matches[role] = Match(
-                QUALIFIED_NAME + bool(corrected) * (role == "parallax_error"),
+                UCD_ONLY if corrected and role == "parallax_error" else QUALIFIED_NAME,
                 2 * preference,
                 tag,
                 release_name,
@@ -270,7 +270,7 @@ def match_name(name: str) -> dict[str, Match]:
 
 def is_greek(name: str, role: str) -> bool:
     """Whether a coordinate is named by its symbol, which other quantities have too."""
-    return re.match(_GREEK[role], _letters(fold(name))) is not None
+    return re.match(_GREEK[role], letters_of(fold(name))) is not None
 
 
 def is_vague_probability(name: str) -> bool:
@@ -297,7 +297,8 @@ def match_ucd(ucd: str) -> dict[str, Match]:
     }
 
 
-def _letters(name: str) -> str:
+def letters_of(name: str) -> str:
+    """A name without its punctuation and spaces."""
     return re.sub(r"[\W_]+", "", name)
 
 
@@ -329,10 +330,8 @@ def lacks_cosine(description: str) -> bool | None:
 
 def other_frame(description: str) -> str | None:
     """The words by which a motion is said to be measured against something else than the Sun."""
-    said = (
-        found[2] for found in _FRAME.finditer(description.lower().replace("_", " ")) if not found[1]
-    )
-    return next(said, None)
+    said = _FRAME.finditer(description.lower().replace("_", " "))
+    return next((found[2] for found in said if not found[1]), None)
 
 
 def says_corrected(description: str) -> bool | None:

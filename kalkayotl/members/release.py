@@ -21,9 +21,8 @@ from ..gaia.releases import (
     Release,
     resolve_release,
 )
-from .columns import OURS, THEIRS, Columns, least
+from .columns import OURS, THEIRS, Columns, least, read_photometry
 from .identifiers import Identifiers, read_identifiers
-from .membership import read_photometry
 from .motions import read_motion
 from .names import fold, same_release
 from .values import description, median, typical

@@ -13,8 +13,8 @@ from .._glossary import OF_STARS, described
 from .._messages import Message
 from ..gaia.sky import unit_vectors
 from .measurements import Measurements
+from .membership import harmful_outliers
 from .motions import stated_once
-from .outliers import harmful_outliers
 from .readings import reading_sentences
 from .selection import describe_limits
 from .tables import as_column
@@ -103,7 +103,7 @@ def _outlier_entries(measurements: Measurements) -> list[tuple[str, str]]:
     mean_direction = unit_vectors(measurements.ra, measurements.dec).mean(axis=0)
     if not far.any() or np.linalg.norm(mean_direction) < 0.8:
         return []
-    rows = ", ".join(map(str, measurements.row[far][:5])) + ", ..." * int(far.sum() > 5)
+    rows = ", ".join(map(str, measurements.row[far][:5])) + (", ..." if far.sum() > 5 else "")
     ends = dict.fromkeys(f"{end(measurements.parallax[far]):.3g}" for end in (np.min, np.max))
     found = f"{far.sum()} of {len(far)} stars, at {' to '.join(ends)} mas"
     return [

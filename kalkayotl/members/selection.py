@@ -1,22 +1,22 @@
-"""Which rows are used and why the others are not, and how a query cut the list."""
+"""How a list was cut: as the user declares, as its query records, or as its sharp edges show."""
 
 import re
-from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import astropy.units as u
 import numpy as np
 from astropy.table import Table
+from scipy.special import log_ndtr, ndtri
 
 from .._messages import Message, Option, Phrase
 from .._typing import Floats, Integers
 from ..exceptions import InputError
 from ..gaia.sky import separation, unit_vectors
 from .columns import column_ucd
-from .identifiers import SMALLEST_GAIA_ID
-from .values import SAME_STAR
+from .measurements import Measurements
 
 #: The values that a list may have been cut in.
 CUT_UNITS = {"parallax": u.mas, "pmra": u.mas / u.yr, "pmdec": u.mas / u.yr}
@@ -29,26 +29,10 @@ _CONDITION = re.compile(
     rf"(?:(?:>=?|(?P<between>between))\s*(?P<low>{_NUMBER}))?"
     rf"(?:(?(between)\s+and|<=?)\s*(?P<high>{_NUMBER}))?(?<=[\d.])(?=[\s)]*(?:$|;|and\b|order\b))"
 )
-
-
-class Rejections:
-    """The first reason found against each of a set of rows."""
-
-    def __init__(self, n_rows: int) -> None:
-        self.kept = np.ones(n_rows, bool)
-        self.reasons = np.full(n_rows, "", dtype=object)
-        #: Counts by kind of the rows that the user did not ask to drop.
-        self.faults: Counter[str] = Counter()
-
-    def add(
-        self, where: np.ndarray, kind: str, reasons: Any = None, *, requested: bool = False
-    ) -> None:
-        """Reject some rows. Their reason is its `kind`, unless each row has one in `reasons`."""
-        new = where & self.kept
-        self.kept &= ~new
-        self.reasons[new] = kind if reasons is None else reasons[new]
-        if new.any() and not requested:
-            self.faults[kind] += int(new.sum())
+#: How unlikely an edge must be without a cut, in the main test and in the one that supports it.
+_CHANCE, _SUPPORTING_CHANCE = 1e-5, 0.01
+#: In standard deviations. Closer values may be ties from rounding.
+_RESOLUTION = 0.03
 
 
 class Cuts(NamedTuple):
@@ -84,24 +68,28 @@ class Cuts(NamedTuple):
             notes.append(f"The query kept only {describe_limits(added)}. Fits allow for that cut.")
         return self._replace(limits=self.limits | added)
 
-    def apply(self, rejections: Rejections, values: Mapping[str, Any], rows: Integers) -> None:
-        """Reject those `rows` that are outside the cuts. The `values` are of every input row."""
+    def tests(
+        self, values: Mapping[str, Any], rows: Integers
+    ) -> Iterator[tuple[str, np.ndarray, bool]]:
+        """Each reason to reject some `rows`, where it holds, and whether the user asked for it.
+
+        The `values` are those of every input row.
+        """
         if self.min_membership is not None:
             membership = values["membership"][rows]
-            rejections.add(np.isnan(membership), "no membership probability")
+            yield "no membership probability", np.isnan(membership), False
             # The margin keeps a single-precision 0.7 at or above 0.7.
             below = membership < self.min_membership * (1 - 1e-7)
-            rejections.add(below, f"membership below {self.min_membership:g}", requested=True)
+            yield f"membership below {self.min_membership:g}", below, True
         for name, (low, high) in self.limits.items():
             own = values[name][rows]
-            rejections.add(np.isnan(own), f"no {name} to compare with its range")
+            yield f"no {name} to compare with its range", np.isnan(own), False
             reason = f"{name} outside {low:g} to {high:g} {_unit_text(name)}"
-            rejections.add((own < low) | (own > high), reason, requested=True)
+            yield reason, (own < low) | (own > high), True
         if self.cone is not None:
             stars = unit_vectors(values["ra"][rows], values["dec"][rows])
             is_outside = separation(stars, unit_vectors(*self.cone[:2])) > self.cone[2]
-            reason = f"outside the cone of radius {self.cone[2]:g} deg"
-            rejections.add(is_outside, reason, requested=True)
+            yield f"outside the cone of radius {self.cone[2]:g} deg", is_outside, True
 
 
 def describe_limits(limits: Mapping[str, tuple[float, float]]) -> str:
@@ -163,43 +151,6 @@ def checked_cone(value: Any, subject: str) -> tuple[float, float, float]:
     )
 
 
-def find_repeats(
-    rows: Integers, source_id: np.ma.MaskedArray, values: Floats, kept: np.ndarray
-) -> np.ndarray:
-    """For each kept entry, the row that it repeats by its identifier or, lacking one, its `values`.
-
-    The `values` start with the right ascension, the declination and the parallax. The result is a
-    reason for each entry, which is empty if it repeats none.
-    """
-    is_named, original = ~np.ma.getmaskarray(source_id), np.arange(len(rows))
-    named, nameless = np.flatnonzero(kept & is_named), np.flatnonzero(kept & ~is_named)
-    original[named] = _first_copies(named, source_id.data[named])
-    later = named[original[named] != named]
-    if len(later) and source_id.dtype.kind == "i":
-        # Stacked lists may each number their stars from 1.
-        own, first = values[later], values[original[later]]
-        apart = separation(unit_vectors(*own[:, :2].T), unit_vectors(*first[:, :2].T)) > SAME_STAR
-        others = later[(source_id.data[later] < SMALLEST_GAIA_ID) & apart & (own != first)[:, 2]]
-        keys = np.column_stack([source_id.data[others], values[others]])
-        original[others] = _first_copies(others, keys)
-    if len(nameless):
-        # Rows with an identifier come first, so that they are the ones that stay.
-        index = np.concatenate([named, nameless])
-        original[nameless] = _first_copies(index, values[index])[len(named) :]
-    reasons = np.full(len(rows), "", object)
-    for each in np.flatnonzero(original != np.arange(len(rows))):
-        same = "source_id" if is_named[each] else "position and parallax"
-        reasons[each] = f"duplicate of row {rows[original[each]]} (same {same})"
-    return reasons
-
-
-def _first_copies(index: Integers, keys: np.ndarray) -> Integers:
-    """For each entry of `index`, the first one that has the same key."""
-    axis = 0 if keys.ndim > 1 else None
-    _, first, inverse = np.unique(keys, axis=axis, return_index=True, return_inverse=True)
-    return index[first[inverse.ravel()]]
-
-
 def truncation_mark(table: Table, parallax: Floats, has_gaia_ids: bool) -> str | None:
     """Why the table looks like a download that a row limit cut short."""
     meta = {str(key).lower(): str(value) for key, value in table.meta.items()}
@@ -233,3 +184,64 @@ def _query_limits(table: Table) -> dict[str, tuple[float, float]]:
             min(high, float(cut["high"] or "inf")),
         )
     return {} if re.search(r"\bor\b", query) else limits
+
+
+def with_plain_cuts(measurements: Measurements, declared: set[str]) -> Measurements:
+    """Add the cuts that the stars plainly show, in the values that are not `declared`."""
+    parallax, error = measurements.parallax, measurements.formal_error
+    changes: dict[str, Any] = {}
+    for name in ("parallax", "pmra", "pmdec") if measurements.motions else ("parallax",):
+        values = (parallax, error) if name == "parallax" else (getattr(measurements.motions, name),)
+        if name not in declared and np.isfinite(ends := sharp_edges(*values)).any():
+            changes[f"{name}_range"] = ends
+    if "parallax" not in declared:
+        # A cut in parallax leaves an edge in this ratio too, among the least precise stars.
+        ratio, lowest = parallax / error, changes.get("parallax_range", (-np.inf,))[0]
+        ratio = ratio[ratio.min() * error > lowest]
+        if (least := sharp_edges(ratio, np.ones(len(ratio)))[0]) > 0:
+            changes["min_parallax_over_error"] = least
+    if not changes:
+        return measurements
+    cut = replace(measurements, **changes)
+    seen = {name: ends for name, ends in cut.limits.items() if name not in measurements.limits}
+    note = f"The list has plainly been cut to {describe_limits(seen)}. Fits allow for that cut."
+    notes = [*measurements.provenance.get("notes", ()), note]
+    return replace(cut, provenance=cut.provenance | {"notes": notes, "plain_cuts": list(changes)})
+
+
+def without_plain_cuts(measurements: Measurements) -> Measurements:
+    """The same stars, with only the cuts that were declared."""
+    changes: dict[str, Any] = dict.fromkeys(measurements.provenance.get("plain_cuts", ()))
+    return replace(measurements, **changes) if changes else measurements
+
+
+def sharp_edges(values: Floats, errors: Floats | None = None) -> tuple[float, float]:
+    """The lowest and the highest value where these are plainly cuts, and else infinite.
+
+    Without a cut, values thin out towards their extremes no faster than a normal distribution does.
+    An edge must be sharper than any ``errors`` allow, since a cluster may have an edge of its own.
+    """
+    known = np.isfinite(values)
+    values, errors = values[known], None if errors is None else errors[known]
+    if len(values) < 8 or (width := np.ptp(np.quantile(values, [0.16, 0.84])) / 2) == 0:
+        return -np.inf, np.inf
+    extreme = -float(ndtri(1 / (len(values) + 1)))
+
+    def is_cut(gaps: Floats) -> bool:
+        # With two groups the overall width is too large, so the tail's own width is estimated.
+        tail_width = max(np.quantile(gaps, 0.25) / (extreme + ndtri(0.25)), _RESOLUTION * width)
+        main, supporting = (width, tail_width) if errors is None else (errors, width)
+        return (
+            _chance(gaps / main, extreme) < _CHANCE
+            and _chance(gaps / supporting, extreme) < _SUPPORTING_CHANCE
+        )
+
+    low, high = float(values.min()), float(values.max())
+    return low if is_cut(values - low) else -np.inf, high if is_cut(high - values) else np.inf
+
+
+def _chance(gaps: Floats, extreme: float) -> float:
+    """The probability that an uncut normal sample crowds this closely against its extreme."""
+    gaps = np.clip(np.sort(gaps)[1 : len(gaps) // 2], _RESOLUTION, extreme)
+    falls_short = -np.expm1(log_ndtr(-extreme) - log_ndtr(gaps - extreme))
+    return float(np.exp(np.min(np.arange(1, len(gaps) + 1) * np.log(falls_short))))

@@ -22,7 +22,7 @@ from .cells import (
 )
 from .columns import MEASURED, find_candidates, naming
 from .identifiers import read_identifiers
-from .names import match_name, split_unit, variance_power
+from .names import letters_of, match_name, split_unit, variance_power
 from .values import (
     column_unit,
     is_angle_unit,
@@ -236,12 +236,12 @@ def standard_errors(table: Table, notes: list[str]) -> dict[str, Column]:
             values, unit = numbers(table, name), column_unit(table, name)
             unit = unit if isinstance(unit, u.UnrecognizedUnit | None) else unit**power
             columns[name] = Column(np.where(values > 0, values, np.nan) ** power, unit=unit)
-            notes.append(f"Column {name!r} holds {'inverse ' * (power < 0)}variances.")
+            notes.append(f"Column {name!r} holds {'inverse ' if power < 0 else ''}variances.")
     return columns | _from_ellipse(table, notes)
 
 
 def _from_ellipse(table: Table, notes: list[str]) -> dict[str, Column]:
-    letters = {re.sub(r"[\W_]", "", split_unit(name)[0]): name for name in table.colnames}
+    letters = {letters_of(split_unit(name)[0]): name for name in table.colnames}
     major, minor, angle = (
         next((name for key, name in letters.items() if pattern.fullmatch(key)), None)
         for pattern in _ELLIPSE

@@ -13,7 +13,7 @@ from .._messages import Message, Option
 from .._typing import Floats, Integers
 from ..exceptions import InputError
 from .cells import is_missing, parse_number
-from .names import fold, match_name, split_unit
+from .names import fold, letters_of, match_name, split_unit
 
 MAS_PER_YEAR, KM_PER_SECOND = u.mas / u.yr, u.km / u.s
 _UNIT_SPELLINGS = {
@@ -129,7 +129,7 @@ def unit_factor(table: Table, name: str, target: u.UnitBase) -> float:
     """The factor from a column's unit to `target`, which is assumed where it has none."""
     if (unit := column_unit(table, name)) is None:
         return 1.0
-    spelt = re.sub(r"[\W_]+", "", fold(str(unit)))
+    spelt = letters_of(fold(str(unit)))
     rates = [rate for rate, pattern in _RATE_SPELLINGS.items() if re.fullmatch(pattern, spelt)]
     for each in (unit, *rates):
         if isinstance(each, u.UnitBase) and each.is_equivalent(target):

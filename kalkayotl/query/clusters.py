@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 
 import astropy.units as u
 import numpy as np
@@ -154,8 +155,12 @@ def resolve_name(name: str, *, url: str = SIMBAD_URL, timeout: float = 60) -> Ta
     by_position = Phrase("by its position", "with --query-cone")
     with _asking_simbad(url, timeout, "url") as simbad:
         if (row := _find(simbad, name)) is None:
+            known_names = []
+            with suppress(ArchiveError):  # They are needed only for suggestions.
+                query = f"SELECT id FROM {_NAMED_OBJECTS} WHERE {_IN_OUR_GALAXY}"
+                known_names = _ask(simbad, query)["id"].tolist()
             raise InputError(
-                f"SIMBAD does not know {name!r}.{_suggestion(name, _cluster_names(simbad))} "
+                f"SIMBAD does not know {name!r}.{_suggestion(name, known_names)} "
                 + Message("You can also fetch a cluster {}.", by_position)
             )
     main_name, kind = " ".join(str(row["main_id"]).split()).removeprefix("NAME "), str(row["otype"])
@@ -238,10 +243,7 @@ def by_name(
 
 def _members(download: Download, spellings: Iterable[str]) -> Table:
     named = f'"Name" IN ({", ".join(map(literal, spellings))})'
-
-    def within(tile: Tile) -> list[str]:
-        return tile.conditions('"RA_ICRS"', '"DE_ICRS"')
-
+    within = partial(Tile.conditions, ra='"RA_ICRS"', dec='"DE_ICRS"')
     selection = Selection("*", _HUNT_REFFERT_MEMBERS, [named], Tile(), within)
     with download.showing("Downloading"):
         return download.selection(selection, MAX_ROWS)
@@ -297,14 +299,6 @@ def _find(simbad: TapService, name: str) -> Row | None:
         if len(found := _ask(simbad, f"{select} WHERE id = {literal(spelling)}")):
             return found[0]
     return None
-
-
-def _cluster_names(simbad: TapService) -> list[str]:
-    with suppress(ArchiveError):  # These are only suggestions for an unknown name.
-        return _ask(simbad, f"SELECT id FROM {_NAMED_OBJECTS} WHERE {_IN_OUR_GALAXY}")[
-            "id"
-        ].tolist()
-    return []
 
 
 def literal(text: str) -> str:

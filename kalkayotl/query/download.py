@@ -11,8 +11,7 @@ from tqdm import tqdm
 
 from .._messages import Message
 from ..exceptions import ArchiveError, InputError
-from .session import TooSlowError
-from .tap import MAX_ROWS, Answer, TapService
+from .tap import MAX_ROWS, Answer, TapService, TooSlowError
 
 IDS_PER_QUERY = 1000
 #: After this many timeouts in a row, splitting the query further is unlikely to help.
@@ -39,7 +38,7 @@ def check_size(
     """Refuse more rows than `most`; a `partial` count is of only some of them."""
     most = MAX_ROWS if most is None else most
     if n_rows > most:
-        count = f"{'at least ' * partial}{n_rows:,}"
+        count = f"at least {n_rows:,}" if partial else f"{n_rows:,}"
         error = TooManyRowsError(
             f"{subject} {count} stars, above the limit of {most:,}. "
             + Message("Ask for fewer, as with a smaller radius or a {parallax_range}.")

@@ -20,8 +20,7 @@ from ..members.identifiers import read_identifiers
 from ..members.selection import Cuts, checked_cone
 from ..members.values import split_mask, texts
 from .download import Download, Selection, Tile, check_size, in_lower_case
-from .session import RefusedError
-from .tap import TapService, address_and_cookie, positive
+from .tap import RefusedError, TapService, address_and_cookie, positive
 
 GAIA_URL = "https://gea.esac.esa.int/tap-server/tap"
 #: The default for the longest wait for each count and each part of a cone.
@@ -295,7 +294,7 @@ class ConeQuery:
     def _within(self, tile: Tile) -> list[str]:
         # The archive's index finds stars by cones, so a smaller cone makes a part quicker.
         circle = tile.circle()
-        smaller = [_in_cone(*circle)] * (circle[2] < self.cone[2])
+        smaller = [_in_cone(*circle)] if circle[2] < self.cone[2] else []
         return smaller + tile.conditions("g.ra", "g.dec")
 
 
@@ -337,9 +336,8 @@ def _available_columns(service: TapService, release: Release) -> Sequence[str]:
         sample = service.run("SELECT TOP 1 * FROM gaiadr4.gaia_source").table
     present = {name.lower() for name in sample.colnames}
     absent = [name for name in expected if name not in present]
-    if lacking := [
-        name for name in ("source_id", "ra", "dec", "parallax", "parallax_error") if name in absent
-    ]:
+    needed = ("source_id", "ra", "dec", "parallax", "parallax_error")
+    if lacking := [name for name in needed if name in absent]:
         raise ArchiveError(f"{_DRAFT}, but the archive has no {', '.join(lacking)}. {_REMEDY}")
     warnings.warn(
         f"{_DRAFT}, which the release may not keep to. Check its columns in ESA's documentation."

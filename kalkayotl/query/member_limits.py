@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import astropy.units as u
 import numpy as np
-from astropy.coordinates import SkyCoord
 
 from .._typing import Floats
+from ..gaia.sky import tangent_frame, unit_vectors
 from .gaia import ANONYMOUS_ROWS, ConeQuery, Limits
 
 #: A speed in km/s is this times a proper motion over a parallax.
@@ -63,18 +63,12 @@ class Expectation:
 def _across(cone: tuple[float, float, float], motion: tuple[float, float], pc: float) -> Floats:
     """The proper motions, shape (2, n), that the centre's velocity has all over the cone."""
     ra, dec, radius = cone
-    center = SkyCoord(ra, dec, unit="deg")
-    angles, offsets = np.meshgrid(np.arange(0, 360, 5), np.linspace(0, radius, 9))
-    places = center.directional_offset_by(angles.ravel() * u.deg, offsets.ravel() * u.deg)
+    frame = tangent_frame(unit_vectors(ra, dec))
+    angles, offsets = np.meshgrid(np.arange(0.0, 360, 5), np.linspace(0, radius, 9))
+    places = unit_vectors(angles.ravel(), 90 - offsets.ravel()) @ frame
     radial = _RADIAL_SPEED / _KM_S * 1000 / pc
-    velocities = np.array([[*motion, radial], [*motion, -radial]]) @ _axes(center)
-    return np.einsum("ijn,kj->ikn", _axes(places)[:2], velocities).reshape(2, -1)
-
-
-def _axes(places: SkyCoord) -> Floats:
-    """The unit vectors east, north and outwards, shape (3, 3, ...)."""
-    axes = places.spherical.unit_vectors()
-    return np.array([axes[name].xyz.value for name in ("lon", "lat", "distance")])
+    velocities = np.array([[*motion, radial], [*motion, -radial]]) @ frame
+    return (tangent_frame(places)[:2] @ velocities.T).reshape(2, -1)
 
 
 def _outwards(low: float, high: float) -> tuple[float, float]:

@@ -10,7 +10,7 @@ from raw_fields import OPTIONS, inject, make_field, measure
 
 from kalkayotl import ClusterDistance, Fit, simulate_cluster
 from kalkayotl.exceptions import DataWarning
-from kalkayotl.members.edges import sharp_edges
+from kalkayotl.members.selection import sharp_edges
 from kalkayotl.priors import Gaussian3D
 
 

@@ -6,12 +6,12 @@ from archive_samples import CLUSTERS, OBJECTS, STARS
 from tap_dachs import SWITCH, Dachs, RealServer
 from tap_server import TapServer
 
-from kalkayotl.query import session, tap
+from kalkayotl.query import tap
 
 
 @pytest.fixture(autouse=True)
 def _no_pauses(monkeypatch):
-    monkeypatch.setattr(session, "RETRY_PAUSES", (0.0, 0.0))
+    monkeypatch.setattr(tap, "RETRY_PAUSES", (0.0, 0.0))
     if SWITCH not in os.environ:
         monkeypatch.setattr(tap, "POLL_PAUSES", (0.0001, 0.01))
 

@@ -12,7 +12,7 @@ from tap_server import COOKIE, TapServer
 
 from kalkayotl import query
 from kalkayotl.exceptions import ArchiveError
-from kalkayotl.query.session import ArchiveSession
+from kalkayotl.query.tap import TapService
 
 cone = REQUESTS["cone"]
 
@@ -22,7 +22,7 @@ def pauses(monkeypatch):
     """The pauses of a second or more, which are noted instead of taken."""
     noted = []
     monkeypatch.setattr(
-        ArchiveSession, "pause", lambda _, seconds: seconds >= 1 and noted.append(seconds)
+        TapService, "pause", lambda _, seconds: seconds >= 1 and noted.append(seconds)
     )
     return noted
 
@@ -97,11 +97,11 @@ def test_a_job_that_is_given_up_is_deleted(server, step, faults, words):
 
 def test_an_interrupted_job_is_deleted_only_once_it_has_stopped(server, monkeypatch):
     def interrupt(*_):
-        monkeypatch.setattr(ArchiveSession, "pause", pause)
+        monkeypatch.setattr(TapService, "pause", pause)
         raise KeyboardInterrupt
 
-    server.faults, pause = ["stuck"], ArchiveSession.pause
-    monkeypatch.setattr(ArchiveSession, "pause", interrupt)
+    server.faults, pause = ["stuck"], TapService.pause
+    monkeypatch.setattr(TapService, "pause", interrupt)
     with pytest.raises(KeyboardInterrupt):
         cone(url=server.url)
     assert [job.phase for job in server.jobs] == ["ABORTED"]

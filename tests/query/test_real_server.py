@@ -8,7 +8,7 @@ from tap_dachs import RealServer, wait_until
 
 from kalkayotl import query
 from kalkayotl.exceptions import ArchiveError
-from kalkayotl.query.session import ArchiveSession
+from kalkayotl.query.tap import TapService
 
 SLEEPING = "SELECT pid FROM pg_stat_activity WHERE wait_event = 'PgSleep'"
 
@@ -31,12 +31,12 @@ def slow_server(dachs):
 
 def test_an_interrupt_stops_the_query_in_the_database(dachs, slow_server, monkeypatch):
     def interrupt(*_):
-        monkeypatch.setattr(ArchiveSession, "pause", pause)
+        monkeypatch.setattr(TapService, "pause", pause)
         wait_until(lambda: dachs.sql(SLEEPING))
         raise KeyboardInterrupt
 
-    pause = ArchiveSession.pause
-    monkeypatch.setattr(ArchiveSession, "pause", interrupt)
+    pause = TapService.pause
+    monkeypatch.setattr(TapService, "pause", interrupt)
     with pytest.raises(KeyboardInterrupt):
         query.by_cone(CENTRE, 1 * u.deg, url=slow_server.url, progress=False)
     assert slow_server.jobs_left == []

@@ -12,7 +12,7 @@ from tap_server import TapServer
 
 from kalkayotl import query
 from kalkayotl.exceptions import ArchiveError
-from kalkayotl.query.session import plain_words
+from kalkayotl.query.tap import plain_words
 
 REASON = 'Encountered "<EOF>" where g.dec < 5 AND g.ra >= 3 was expected'
 STATUS = '<VOTABLE><INFO name="QUERY_STATUS" value="ERROR">{}</INFO><INFO>{}</INFO></VOTABLE>'

@@ -16,7 +16,7 @@ from ..._libraries import one_blas_thread
 from ..._messages import Message, Option, Phrase
 from ...exceptions import DataWarning, InputError
 from ...members import Measurements, take
-from ...members.edges import without_plain_cuts
+from ...members.selection import without_plain_cuts
 from ...priors.base import Solid
 from ...priors.registry import intended_prior, is_auto
 from ...search.finder import LEAST_MEMBERSHIP, MOST_GROUPS, Survey, find_cluster

@@ -13,7 +13,7 @@ from ..._typing import Floats, Integers
 from ...gaia.sky import tangent_frame, unit_vectors
 from ...hyperpriors import Gamma, LogNormal, Normal
 from ...members.measurements import Measurements
-from ...members.outliers import harmful_outliers
+from ...members.membership import harmful_outliers
 from ...priors import GGD, GaussianMixture, Robust
 from ...priors.base import Solid
 from ...priors.mixture import check_nearest_first
