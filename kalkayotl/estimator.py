@@ -14,8 +14,14 @@ from ._progress import compilation_bar
 from .diagram.priors import DiagramRequest
 from .exceptions import InputError
 from .gaia.sky import unit_vectors
-from .inference.choice.record import Choice
-from .inference.choice.request import HINT_NEEDS_SEARCH, MAX_STARS, Chooser, Request, refuse_above
+from .inference.choice.request import (
+    HINT_NEEDS_SEARCH,
+    MAX_STARS,
+    Choice,
+    Chooser,
+    Request,
+    refuse_above,
+)
 from .inference.evidence.result import Evidence
 from .inference.parts.specification import ErrorModel
 from .inference.posterior.checks import warn_about

@@ -9,7 +9,6 @@ nothing (inferred under the default hyper-prior). Numbers without a unit are in 
 for a gradient. Vectors and tensors are heliocentric, along the ICRS Cartesian axes.
 """
 
-import math
 from copy import copy
 from typing import Any, ClassVar, Self
 
@@ -36,10 +35,10 @@ class _Rate(Parameter):
     _kind = "a speed per length, such as km/s/pc"
 
 
-_VELOCITY = _Speed("velocity", lower=-math.inf, default=Normal(0.0, 200.0))
-_RADIAL = _Speed("radial_velocity", lower=-math.inf)
+_VELOCITY = _Speed("velocity", lower=-np.inf, default=Normal(0.0, 200.0))
+_RADIAL = _Speed("radial_velocity", lower=-np.inf)
 _DISPERSION = _Speed("dispersion", default=Gamma(mean=2.0))
-_GRADIENT = _Rate("gradient", lower=-math.inf)
+_GRADIENT = _Rate("gradient", lower=-np.inf)
 _WIDE_SCALE = Factor("wide_scale", lower=1.0, default=LogNormal(2.5, 0.35))
 _OUTLIERS = (
     Parameter("wide_fraction", upper=1.0, includes_lower=True, default=LogitNormal(-2.5, 0.8)),
@@ -136,7 +135,8 @@ class VelocityModel(Parameterised):
 
     @property
     def _label(self) -> str:
-        return self.name + " anisotropic" * (self._has_gradient and self._is_anisotropic)
+        is_both = self._has_gradient and self._is_anisotropic
+        return f"{self.name} anisotropic" if is_both else self.name
 
     def _plain(self, name: str) -> Any:
         declared = {p.name: p for p in (_VELOCITY, _DISPERSION, _GRADIENT, *_OUTLIERS)}[name]
@@ -147,7 +147,7 @@ class VelocityModel(Parameterised):
             wide_fraction=0.0, wide_scale=3.5, rv_tail_fraction=0.0, binary_scale=4.0
         )
         if missing := [name for name in self._values if name not in true]:
-            gradient = ", gradient=0.1 * np.eye(3)" * self._has_gradient
+            gradient = ", gradient=0.1 * np.eye(3)" if self._has_gradient else ""
             raise InputError(
                 f"{self!r} has no value for {', '.join(missing)}. A simulation needs, for example, "
                 f"`{type(self).__name__}(velocity=[-6, 45, 5], dispersion=0.4{gradient})`, from "

@@ -6,12 +6,11 @@ from astropy.coordinates import SkyCoord
 from astropy.table import QTable
 
 from kalkayotl import ClusterDistance, priors, simulate_cluster
-from kalkayotl.inference.errors.covariance import CorrelatedErrors
-from kalkayotl.inference.model.coordinates import Coordinates
+from kalkayotl.inference.errors import CorrelatedErrors
 from kalkayotl.inference.model.likelihood import Likelihood
-from kalkayotl.inference.model.marginal import Marginal
+from kalkayotl.inference.model.marginal import Coordinates, Marginal
 from kalkayotl.inference.sampling import pilot
-from kalkayotl.inference.sampling.peaks import find_peaks
+from kalkayotl.inference.sampling.pilot import find_peaks
 from kalkayotl.velocities import Isotropic
 
 QUIET = {"seed": 1, "progress": False}

@@ -256,7 +256,7 @@ def _try_fit(
         problem = Chooser(stars, errors).choose(run["prior"], request).problem
     if not is_dense:
         return problem.specification, MAX_STARS
-    from ..inference.graph.dense import MAX_DENSE_STARS, check_dense
+    from ..inference.graph.models import MAX_DENSE_STARS, check_dense
 
     check_dense(problem, run["parametrization"])
     return problem.specification, MAX_DENSE_STARS

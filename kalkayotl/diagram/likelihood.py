@@ -75,10 +75,10 @@ class Points(NamedTuple):
 
 
 def too_few_stars(which: str) -> Message:
-    problem = (
-        "Isochrones need at least {} {}. Add the archive's photometry, or leave out {isochrones}."
+    return Message(
+        "Isochrones need at least {} {}. Add the archive's photometry, or leave out {isochrones}.",
+        *(FEWEST_STARS, which),
     )
-    return Message(problem, FEWEST_STARS, which)
 
 
 def has_good_colour(measurements: Measurements) -> np.ndarray:
@@ -86,11 +86,13 @@ def has_good_colour(measurements: Measurements) -> np.ndarray:
     g_mag, bp_rp = measurements.g_mag, measurements.bp_rp
     if g_mag is None or bp_rp is None:
         lacking = "phot_g_mean_mag" if g_mag is None else "bp_rp, or phot_bp_ and phot_rp_mean_mag"
-        problem = (
-            "Isochrones need G and BP - RP, and this list has no {}. Add the archive's columns, or "
-            "name yours in {columns}."
+        raise InputError(
+            Message(
+                "Isochrones need G and BP - RP, and this list has no {}. Add the archive's "
+                "columns, or name yours in {columns}.",
+                lacking,
+            )
         )
-        raise InputError(Message(problem, lacking))
     good = np.isfinite(g_mag + bp_rp)
     if measurements.flux_excess is not None and measurements.release != "dr2":
         good &= ~has_bad_colour(g_mag, bp_rp, measurements.flux_excess)
@@ -134,9 +136,8 @@ class DiagramStars:
         background = _smoothed(rows, row_count, 0.7) / row_count.sum() / width
 
         def typical(values: Floats) -> Floats:
-            return _smoothed(rows, np.bincount(row, values, n_rows), 0.5) / _smoothed(
-                rows, counts, 0.5
-            )
+            sums = np.bincount(row, values, n_rows)
+            return _smoothed(rows, sums, 0.5) / _smoothed(rows, counts, 0.5)
 
         errors = colour_error(stars.g_mag[index], bp_rp)
         everyone = Points(
@@ -147,8 +148,8 @@ class DiagramStars:
         chance = np.minimum(_OVERSAMPLING * everyone.weight, 1.0)
         kept = np.diff(np.floor(0.5 + np.cumsum(chance)), prepend=0.0) > 0
         per_star = {name: getattr(everyone, name)[kept] for name in Points._fields[:5]}
-        weight = (everyone.weight / chance)[kept]
-        return cls(index, everyone, everyone._replace(**per_star | {"weight": weight}))
+        per_star["weight"] = (everyone.weight / chance)[kept]
+        return cls(index, everyone, everyone._replace(**per_star))
 
 
 def _faint_limit(g_mag: Floats, bp_rp: Floats) -> float:
@@ -299,11 +300,8 @@ def _selection(points: Points, rows: Floats, listed: Floats) -> float:
         for row in range(n_rows):
             part = rows[row] * listed[row]
             whole, m_x, m_y = whole + part, m_x + part * x[row], m_y + part * y[row]
-            xx, xy, yy = (
-                xx + part * x[row] ** 2,
-                xy + part * x[row] * y[row],
-                yy + part * y[row] ** 2,
-            )
+            xx, yy = xx + part * x[row] ** 2, yy + part * y[row] ** 2
+            xy += part * x[row] * y[row]
         m_x, m_y = m_x / whole, m_y / whole
         xx = total * (xx / whole - m_x**2) + _TILT_WIDTH**-2
         xy, yy = total * (xy / whole - m_x * m_y), total * (yy / whole - m_y**2) + _LOSS_WIDTH**-2

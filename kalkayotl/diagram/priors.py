@@ -27,11 +27,12 @@ class Magnitude(Parameter):
     _kind = "in mag"
 
 
-#: The oldest is the age of the Universe.
-LOG_AGE = Parameter("log_age", lower=5.0, upper=10.14)
-METALLICITY_OF = Parameter("metallicity", lower=-4.0, upper=1.0)
-EXTINCTION_OF = Magnitude("extinction", upper=MOST_EXTINCTION, includes_lower=True)
-PARAMETERS = {AGE: LOG_AGE, EXTINCTION: EXTINCTION_OF, METALLICITY: METALLICITY_OF}
+#: Those that users can set. The oldest age is that of the Universe.
+PARAMETERS = {
+    AGE: Parameter("log_age", lower=5.0, upper=10.14),
+    EXTINCTION: Magnitude("extinction", upper=MOST_EXTINCTION, includes_lower=True),
+    METALLICITY: Parameter("metallicity", lower=-4.0, upper=1.0),
+}
 
 #: Below this log age, the stars that are still contracting date a cluster without its turn-off.
 CONTRACTING = 7.5
@@ -98,6 +99,10 @@ def _spread(values: Floats, cells: Any, rng: np.random.Generator) -> Floats:
     return np.asarray(np.interp(place, np.arange(len(values)), values))
 
 
+def _cells(weights: Floats, size: int, rng: np.random.Generator) -> Any:
+    return rng.choice(weights.size, size, p=weights.ravel() / weights.sum())
+
+
 def choose(weights: Floats, rng: np.random.Generator) -> Any:
     """One column of each row, in proportion to the weights."""
     cumulative = np.cumsum(weights, axis=1)
@@ -127,29 +132,28 @@ class DiagramPrior:
         self._of_moduli = np.array(
             [ndimage.gaussian_filter1d(distance, w, mode="constant", truncate=8) for w in widths]
         )
-        self._of_models = {
-            AGE: ages.density(ages.model)
-            @ self._joint
-            @ metallicities.density(metallicities.model).T,
-            EXTINCTION: extinctions.density(extinctions.model) @ self._extinction,
-        }
+        #: The priors of the models' values: of the age and the metallicity together, and of A₀.
+        self._of_ages = (
+            ages.density(ages.model) @ self._joint @ metallicities.density(metallicities.model).T
+        )
+        self._of_extinctions = extinctions.density(extinctions.model) @ self._extinction
 
     def is_fixed(self, number: int) -> bool:
         return len(self.axes[number].true) == 1
 
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
         points = np.empty((size, N_PARAMETERS))
-        for number, weights in self._of_models.items():
-            cells = rng.choice(weights.size, size, p=weights.ravel() / weights.sum())
-            if number == AGE:
-                cells, second = np.unravel_index(cells, weights.shape)
-                points[:, METALLICITY] = _spread(self.axes[METALLICITY].model, second, rng)
-            points[:, number] = _spread(self.axes[number].model, cells, rng)
+        ages, metallicities = np.unravel_index(
+            _cells(self._of_ages, size, rng), self._of_ages.shape
+        )
+        points[:, METALLICITY] = _spread(self.axes[METALLICITY].model, metallicities, rng)
+        points[:, AGE] = _spread(self.axes[AGE].model, ages, rng)
+        extinctions = _cells(self._of_extinctions, size, rng)
+        points[:, EXTINCTION] = _spread(self.axes[EXTINCTION].model, extinctions, rng)
         rows = _dust_row(points)
         for row in np.unique(rows):
-            weights, chosen = self._of_moduli[row], rows == row
-            cells = rng.choice(len(MODULI), chosen.sum(), p=weights / weights.sum())
-            points[chosen, MODULUS] = _spread(MODULI, cells, rng)
+            cells = _cells(self._of_moduli[row], np.sum(rows == row), rng)
+            points[rows == row, MODULUS] = _spread(MODULI, cells, rng)
         points[:, MODULUS + 1 :] = rng.normal(
             _NUISANCE[:, 0], _NUISANCE[:, 1], (size, len(_NUISANCE))
         )
@@ -157,8 +161,8 @@ class DiagramPrior:
 
     def log_density(self, points: Floats) -> Floats:
         cells = {number: axis.cell(points[:, number]) for number, axis in self.axes.items()}
-        density = self._of_models[AGE][cells[AGE], cells[METALLICITY]]
-        density *= self._of_models[EXTINCTION][cells[EXTINCTION]] * self.of_moduli(points)
+        density = self._of_ages[cells[AGE], cells[METALLICITY]]
+        density *= self._of_extinctions[cells[EXTINCTION]] * self.of_moduli(points)
         inside = np.all([axis.holds(points[:, n]) for n, axis in self.axes.items()], axis=0)
         scores = (points[:, MODULUS + 1 :] - _NUISANCE[:, 0]) / _NUISANCE[:, 1]
         return np.where(inside, np.log(density + 1e-300) - np.sum(scores**2, axis=1) / 2, -np.inf)
@@ -206,11 +210,13 @@ def check_within(number: int, given: Any, ends: Floats) -> None:
     if isinstance(given, HyperPrior):
         first, last = parameter._offset(given) + given._quantile(np.array([1e-4, 1 - 1e-4]))
     if first > ends[1] + 0.01 or last < ends[0] - 0.01:
-        problem = (
-            "{} is {}, but the isochrones reach only from {:.3g} to {:.3g}. Change it, or give "
-            "isochrones that hold it."
+        raise InputError(
+            Message(
+                "{} is {}, but the isochrones reach only from {:.3g} to {:.3g}. Change it, or give "
+                "isochrones that hold it.",
+                *(Option(parameter.name), given, *ends),
+            )
         )
-        raise InputError(Message(problem, Option(parameter.name), given, *ends))
 
 
 def _axis(number: int, given: Any, ends: Floats) -> Axis:
@@ -261,16 +267,15 @@ class DiagramRequest:
     @classmethod
     def of(cls, isochrones: Any = None, **values: Any) -> Self | None:
         if isochrones is None:
-            if named := [name for name, value in values.items() if value is not None]:
-                problem = "{} needs isochrones: add {isochrones}."
-                raise InputError(Message(problem, Option(named[0]), isochrones="parsec"))
+            if named := [Option(name) for name, value in values.items() if value is not None]:
+                raise InputError(
+                    Message("{} needs isochrones: add {isochrones}.", named[0], isochrones="parsec")
+                )
             return None
-        given = {}
-        for number, parameter in PARAMETERS.items():
-            value = values.get(parameter.name)
-            if value is not None:
-                value = parameter._strip(parameter._check(value, "the fit"))
-            given[number] = value
+        given = {
+            number: each._strip(each._check(values.get(each.name), "the fit"))
+            for number, each in PARAMETERS.items()
+        }
         grid = resolve_isochrones(isochrones)
         for number, nodes in ((AGE, grid.log_ages), (METALLICITY, grid.metallicities)):
             if given[number] is not None:

@@ -1,3 +1,1 @@
 """From measurements and a prior to posterior draws and evidences, on plain arrays."""
-
-__all__: list[str] = []

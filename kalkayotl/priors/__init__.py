@@ -6,7 +6,6 @@ parallax space.
 """
 
 from .base import Prior
-from .eff import EFF, Cauchy, Plummer
 from .family import Family, Family3D
 from .galactic import EDSD, GGD
 from .gaussian import Concentric, Ellipsoid, Gaussian, Gaussian3D
@@ -14,7 +13,7 @@ from .king import King, King3D
 from .mixture import GaussianMixture
 from .outliers import ErrorTails, Field
 from .parameters import Parameter
-from .plummer import Plummer3D, Robust
+from .plummer import EFF, Cauchy, Plummer, Plummer3D, Robust
 from .student3d import Student3D
 from .uniform import Uniform
 

@@ -6,7 +6,7 @@ import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numba
 import numpy as np
@@ -15,9 +15,8 @@ from numba.np.unsafe.ndarray import to_fixed_tuple
 from .._compiled import Doubles, inline
 from .._typing import Floats
 from ..exceptions import InputError
-from .base import FAMILIES, Prior, Solid
+from .base import CAREFUL, FAMILIES, MAX_SHAPES, OUTSIDE, SHAPE_STRIDE, Prior, Profile, Solid
 from .parameters import LOCATION, SCALE, Parameter
-from .profile import CAREFUL, MAX_SHAPES, OUTSIDE, SHAPE_STRIDE, Profile
 
 
 class Family(Prior):
@@ -82,8 +81,7 @@ class Family(Prior):
 
     @property
     def _profile(self) -> "UserProfile":  # type: ignore[override]
-        family: Any = type(self)
-        return UserProfile.of(family)
+        return UserProfile.of(cast(Any, type(self)))
 
     @classmethod
     def _check_definition(cls) -> None:
@@ -219,7 +217,8 @@ class UserProfile(Profile):
     def check(self, shape: tuple[float, ...]) -> None:
         """Refuse a density that the quadrature would get wrong."""
         label = f"The density of {self.family.__name__}"
-        label += f", for the shape {', '.join(f'{s:.3g}' for s in shape)}," * bool(shape)
+        if shape:
+            label += f", for the shape {', '.join(f'{s:.3g}' for s in shape)},"
         radii = np.sinh(np.linspace(0, 14, 2000))
         for side in (1, -1):
             values = self.evaluate(side * radii, shape)

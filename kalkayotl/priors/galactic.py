@@ -11,9 +11,8 @@ from .._compiled import Doubles, exp, log
 from .._typing import Floats
 from ..exceptions import InputError
 from ..hyperpriors import HyperPrior
-from .base import Prior
+from .base import Prior, Profile
 from .parameters import SCALE, Parameter, Parameterised
-from .profile import Profile
 
 
 def _formula(xp: Any, x: Any, power: Any) -> Any:

@@ -5,9 +5,8 @@ from typing import Any
 
 from .._compiled import Doubles
 from ..hyperpriors import Beta, LogNormal
-from .base import Prior, Solid, Triaxial
+from .base import HERMITE, Prior, Profile, Solid, Triaxial
 from .parameters import LOCATION, SCALE, Factor, Parameter
-from .profile import HERMITE, Profile
 
 
 def _formula(xp: Any, x: Any) -> Any:

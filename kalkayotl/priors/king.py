@@ -5,9 +5,8 @@ from typing import Any
 
 from .._compiled import Doubles, exp, inline, larger, log
 from ..hyperpriors import Gamma
-from .base import Prior, Solid
+from .base import OUTSIDE, Prior, Profile, Solid
 from .parameters import LOCATION, SCALE, Parameter
-from .profile import OUTSIDE, Profile
 
 TIDAL_RADIUS = Parameter("tidal_radius", lower=1.0, includes_lower=True, default=Gamma(mean=10))
 

@@ -84,11 +84,9 @@ class GaussianMixture(Prior):
             )
 
     def _check_weights(self, weights: Any) -> Any:
-        if weights is None:
-            return None
-        if isinstance(weights, Dirichlet):
-            if np.ndim(weights.concentration):
-                self._check_count("weights", len(weights.concentration))
+        if isinstance(weights, Dirichlet) and np.ndim(weights.concentration):
+            self._check_count("weights", len(weights.concentration))
+        if weights is None or isinstance(weights, Dirichlet):
             return weights
         try:
             values = u.Quantity(weights, u.one, ndmin=1, dtype=float).value

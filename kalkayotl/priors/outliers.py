@@ -1,6 +1,5 @@
 """The stars that a family does not describe: field stars, and members with far larger errors."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -89,7 +88,7 @@ class ErrorTails(Parameterised):
     _declared = (
         Parameter("fraction", upper=1.0, default=LogitNormal(-2.5, 1.0)),
         Factor("scale", lower=1.0, default=LogNormal(2.0, 0.5)),
-        Parameter("ruwe_slope", lower=-math.inf, default=Normal(4.0, 2.5)),
+        Parameter("ruwe_slope", lower=-np.inf, default=Normal(4.0, 2.5)),
     )
 
     def __init__(self, *, fraction: Any = None, scale: Any = None, ruwe_slope: Any = None) -> None:
@@ -112,7 +111,7 @@ class ErrorTails(Parameterised):
 
 def ruwe_excess(ruwe: Floats) -> Floats:
     """What `ruwe_slope` multiplies; zero where RUWE is missing."""
-    return np.log(np.clip(np.nan_to_num(ruwe, nan=1.0) / ORDINARY_RUWE, 1.0, math.e))
+    return np.log(np.clip(np.nan_to_num(ruwe, nan=1.0) / ORDINARY_RUWE, 1.0, np.e))
 
 
 def switched(name: str, value: Any, kind: type) -> Any:

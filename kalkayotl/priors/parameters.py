@@ -54,9 +54,9 @@ class Parameter:
 
     def _check(self, value: Any, owner: str) -> Any:
         """A hyper-prior, a float, a Quantity or None that this parameter can take."""
-        label = Message("{} of {}", Option(self.name), owner)
         if value is None:
             return None
+        label = Message("{} of {}", Option(self.name), owner)
         if isinstance(value, HyperPrior):
             self._check_unit(value._unit, label)
             is_fraction = (self.lower, self.upper) == (0, 1)
@@ -92,7 +92,7 @@ class Parameter:
     @property
     def _range(self) -> str:
         lower = f"{'at least' if self.includes_lower else 'above'} {self.lower:g}"
-        return f"{lower} and below {self.upper:g}" if np.isfinite(self.upper) else f"{lower}"
+        return f"{lower} and below {self.upper:g}" if np.isfinite(self.upper) else lower
 
     def _check_unit(self, unit: u.UnitBase, label: str) -> None:
         if not unit.is_equivalent((u.one, *self._units)):

@@ -5,9 +5,8 @@ from typing import Any
 
 from .._compiled import Doubles, exp, log, smaller
 from ..hyperpriors import Gamma
-from .base import Triaxial
+from .base import Profile, Triaxial
 from .parameters import LOCATION, SCALE, Parameter
-from .profile import Profile
 
 
 def _formula(xp: Any, x: Any, degrees: Any) -> Any:

@@ -3,8 +3,7 @@
 from typing import Any
 
 from .._compiled import Doubles
-from .base import Prior
-from .profile import OUTSIDE, Profile
+from .base import OUTSIDE, Prior, Profile
 
 
 def _formula(xp: Any, x: Any) -> Any:

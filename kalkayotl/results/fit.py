@@ -18,7 +18,7 @@ from ..exceptions import InputError
 from ..gaia.sky import unit_vectors
 from ..inference.model.posing import GROWING
 from ..inference.posterior.record import Posterior
-from ..inference.terms.motion_kernel import A
+from ..inference.terms.motion import A
 from ..members import Measurements, members_table, rejected_table
 from . import html, methods, stars, summaries, text
 from .kinematics import center_position

@@ -12,9 +12,8 @@ from ..exceptions import InputError
 from ..gaia.sky import tangent_frame, unit_vectors
 from ..inference.posterior.record import Posterior, is_resolved
 from ..inference.posterior.star_motions import Flow
-from ..inference.terms.motion import Motion
+from ..inference.terms.motion import A, Motion
 from ..inference.terms.motion_estimate import USEFUL_SPEED
-from ..inference.terms.motion_kernel import A
 from .estimates import RATE, SPEED, Estimate
 
 FRAMES = ("icrs", "galactic", "sky")

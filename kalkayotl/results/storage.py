@@ -19,21 +19,20 @@ from xarray import Dataset, DataTree, open_datatree
 
 from .._libraries import import_quietly, usable_cores
 from .._version import __version__
-from ..diagram.masses import DiagramResult
-from ..diagram.verdict import DiagramFindings
+from ..diagram.verdict import DiagramFindings, DiagramResult
 from ..exceptions import InputError
 from ..gaia.covariance import PUBLISHED, PUBLISHED_FOR_MOTIONS, AngularCovariance
-from ..inference.errors.covariance import CorrelatedErrors, Modes
+from ..inference.errors import CorrelatedErrors, Modes
 from ..inference.model.posing import DIMENSIONS, PARTS
-from ..inference.model.star_model import StarModel
-from ..inference.parts.observed import ObservedStars
+from ..inference.model.problem import StarModel
+from ..inference.parts.part import ObservedStars
 from ..inference.posterior import record
 from ..inference.posterior.diagnostics import Diagnostic
 from ..inference.posterior.replicas import replicate
 from ..inference.posterior.stars import Outsiders, StarPosterior
 from ..members.measurements import MOTION_ARRAYS, Measurements, Motions, take
+from ..priors.base import PROFILES
 from ..priors.family import UserProfile, find_user_profile
-from ..priors.profile import PROFILES
 from . import migrations
 from .atomic import atomic_path
 from .estimates import LEVEL

@@ -17,8 +17,7 @@ from ..inference.posterior.record import Posterior
 from ..members.measurements import Measurements, take
 from ..members.membership import likely_members
 from ..structure.ellipse import SkyPosterior
-from ..structure.footprint import Footprint
-from ..structure.sky_layout import find_surroundings
+from ..structure.footprint import Footprint, find_surroundings
 from .estimates import FINDERS, LEVEL, QUANTITIES, Estimate
 from .kinematics import Kinematics
 from .statistics import summarize

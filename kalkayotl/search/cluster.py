@@ -115,10 +115,8 @@ class Odds:
         """In units of the core; and their derivatives by the elongation and by the centre."""
         core, (plus, cross) = np.exp(self.coefficients[_LOG_CORE]), self.coefficients[_PLUS:]
         x, y = tangent_frame(self.center)[:2] @ stars.directions / core
-        plain, mean = (
-            squared_angles(stars.directions, self.center) / core**2,
-            np.sqrt(1 + plus**2 + cross**2),
-        )
+        plain = squared_angles(stars.directions, self.center) / core**2
+        mean = np.sqrt(1 + plus**2 + cross**2)
         derivatives = [
             plus / mean * plain - x * x + y * y,
             cross / mean * plain - 2 * x * y,
@@ -183,8 +181,8 @@ class Cluster:
 
     def log_density(self, stars: Stars) -> Floats:
         """The members' log density of each star's parallax and proper motion."""
-        mean, parts = self._scatter(stars)
-        return np.logaddexp(*(term for term, _ in self._core_and_tail(stars, mean, parts)))
+        (core, _), (tail, _) = self._core_and_tail(stars, *self._scatter(stars))
+        return np.logaddexp(core, tail)
 
     def terms(self, stars: Stars) -> Floats:
         """The log density and the prior log odds; those of the last stars asked for are kept."""
@@ -194,12 +192,8 @@ class Cluster:
 
     def motion_log_density(self, stars: Stars) -> Floats:
         """The members' log density of each star's proper motion, given its parallax."""
-        at_rest = stars.without_motions()
-        return (
-            self.log_density(stars)
-            - self.log_density(at_rest)
-            - UNKNOWN_MOTION_TERM * stars.has_motion
-        )
+        of_parallax = self.log_density(stars.without_motions())
+        return self.log_density(stars) - of_parallax - UNKNOWN_MOTION_TERM * stars.has_motion
 
     def generous_log_density(self, stars: Stars) -> Floats:
         """Like `log_density`, with far wider tails in errors, depth and velocity, each apart."""

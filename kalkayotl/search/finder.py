@@ -14,8 +14,7 @@ from .._typing import Floats
 from ..exceptions import DataWarning, InputError, NoClusterError
 from ..gaia.sky import separation, unit_vectors
 from ..members import Measurements
-from ..structure.footprint import Footprint
-from ..structure.sky_layout import find_surroundings
+from ..structure.footprint import Footprint, find_surroundings
 from .cluster import MOST_ERROR_FACTOR, Cluster
 from .field import distance_distribution
 from .groups import NOTABLE_SHARE, find_groups, split
@@ -209,17 +208,26 @@ def _in_groups(
     n_found, doubt = len(parts), None
     if is_asked and isinstance(count, int) and count != n_found:
         parts = split(stars, parts if count > n_found else clusters, count, least_gain=-np.inf)
-        finding = f"The search finds {n_found} group{'s' * (n_found > 1)}"
+        finding = f"The search finds {n_found} {'groups' if n_found > 1 else 'group'}"
         if len(parts) < count:
-            text = "{}, and too few stars for {}. Use {groups}."
-            raise InputError(Message(text, finding, count, groups="auto"))
+            raise InputError(
+                Message(
+                    "{}, and too few stars for {}. Use {groups}.", finding, count, groups="auto"
+                )
+            )
         if n_found < count or n_found > len(clusters):
             fault = "arbitrary parts of one" if n_found < count else "blends"
-            text = "{}, so some of these {} are {}. Use {groups}."
-            doubt = Message(text, finding, count, fault, groups="auto")
+            doubt = Message(
+                "{}, so some of these {} are {}. Use {groups}.",
+                finding,
+                count,
+                fault,
+                groups="auto",
+            )
     elif is_asked and n_found > MOST_GROUPS:
-        text = "The list holds more groups than the {} that one fit takes. Fit its parts."
-        doubt = Message(text, MOST_GROUPS)
+        doubt = Message(
+            "The list holds more groups than the {} that one fit takes. Fit its parts.", MOST_GROUPS
+        )
     return found if len(parts) == len(clusters) else found.regrouped(parts), doubt
 
 
@@ -265,7 +273,7 @@ def _rival(candidates: Sequence[Candidate], chosen: int, is_unexpected: bool) ->
 
 def _nothing_found(stars: Measurements, hint: Hint, found: Sequence[Candidate]) -> NoClusterError:
     _warn_of_lost_motions(stars)
-    space = "proper motion, " * has_useful_motions(stars) + "parallax and position"
+    space = ("proper motion, " if has_useful_motions(stars) else "") + "parallax and position"
     robust = Option("prior", "robust", python="fit('robust')")
     as_it_is = Message("name a prior, such as {}, to fit the list as it is", robust)
     if not hint:

@@ -16,8 +16,7 @@ from scipy.special import entr, softmax
 from .._typing import Floats, Integers
 from ..gaia.sky import sky_position, tangent_frame
 from ..members import Measurements
-from ..structure.footprint import Footprint
-from ..structure.sky_layout import find_surroundings
+from ..structure.footprint import Footprint, equal_area, find_surroundings
 from .cluster import MOST_DEPTH, USUAL_SPEED, common_motion
 from .stars import KM_S, Stars, extent, gather
 
@@ -53,9 +52,7 @@ class PhasePoints(NamedTuple):
     def of(cls, stars: Stars) -> "PhasePoints":
         """Places along the stars' own axes on the sky, and motions less their common velocity's."""
         middle, radius = extent(stars.directions, np.ones(len(stars)))
-        local = tangent_frame(middle) @ stars.directions
-        # Lambert's equal-area projection.
-        plane = local[:2] * np.sqrt(2 / np.maximum(1 + local[2], 1e-12))
+        plane = equal_area(tangent_frame(middle), stars.directions)
         plane = np.linalg.eigh(plane @ plane.T)[1].T @ plane
         parallax, velocity, _ = common_motion(stars)
         motion, noise = velocity @ stars.axes, np.einsum("iin->in", stars.noise)

@@ -53,7 +53,7 @@ class Mixture:
     def of_field(cls, stars: Stars, weights: Floats, clusters: Sequence[Cluster] = ()) -> "Mixture":
         """A field that is fitted to stars with these weights, beside clusters that are not."""
         field = FieldDensity(stars, weights)
-        field.fit(weights, _FIRST_STEPS * bool(weights.any()))
+        field.fit(weights, _FIRST_STEPS if weights.any() else 0)
         return cls(stars, field, field.log_density(stars), tuple(clusters))
 
     @cached_property

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import astropy.units as u
 import numpy as np
@@ -22,10 +22,16 @@ from ..priors import ErrorTails, Field, Prior
 from ..priors.outliers import switched
 from ..priors.registry import is_auto, resolve_prior
 from ..velocities import VelocityModel, resolve_velocity
-from .noise import ErrorRealisation
 from .photometry import EvolvedStars, MainSequence, MassFunction, draw_colours
 from .scene import Cone, Scene
-from .survey import RADIAL_VELOCITY_LIMITS, Columns, MockSurvey, observe_motions, stacked
+from .survey import (
+    RADIAL_VELOCITY_LIMITS,
+    Columns,
+    ErrorRealisation,
+    MockSurvey,
+    observe_motions,
+    stacked,
+)
 
 MAX_STARS = 1_000_000
 _PROPER_MOTIONS = ("pmra", "pmra_error", "pmdec", "pmdec_error", "true_pmra", "true_pmdec")
@@ -188,7 +194,7 @@ def simulate_cluster(
     200
     """
     has_groups = isinstance(prior, list | tuple)
-    families = list(map(resolve_prior, prior if has_groups else [prior]))
+    families = list(map(resolve_prior, cast(Any, prior if has_groups else [prior])))
     sizes, count = _sizes(n_stars, len(families)), len(families)
     flows = list(
         map(resolve_velocity, _for_each(count, "velocity", velocity) if has_groups else [velocity])
@@ -200,7 +206,7 @@ def simulate_cluster(
         zero_point = _default("zero_point", facts.zero_point, facts.name)
     if cone is not None:
         ra, dec, radius = checked_cone(cone, "`cone`")
-        cone = Cone(unit_vectors(ra, dec), radius)  # type: ignore[assignment]
+        cone = Cone(unit_vectors(ra, dec), radius)
     angular_covariance, rng = resolve_covariance(covariance), np.random.default_rng(seed)
 
     scene = partial(
@@ -219,10 +225,15 @@ def simulate_cluster(
         scenes.append(scene(family, own, scenes[0].axis if scenes else None))
     Scene.share_field(scenes)
     limit = _number("magnitude_limit", getattr(magnitude_limit, "value", magnitude_limit), u.one)
-    of_diagram = {"log_age": log_age, "extinction": extinction, "metallicity": metallicity}
-    of_diagram |= {"extinction_spread": extinction_spread, "binary_fraction": binary_fraction}
+    of_diagram = {
+        "log_age": log_age,
+        "extinction": extinction,
+        "metallicity": metallicity,
+        "extinction_spread": extinction_spread,
+        "binary_fraction": binary_fraction,
+    }
     dwarfs = MassFunction(main_sequence, limit)
-    populations = _populations(isochrones, of_diagram, count, facts.name, limit, dwarfs)
+    populations = _populations(isochrones, of_diagram, count, facts.name, dwarfs)
     for each, population in zip(scenes, populations, strict=True):
         if each.distance > population.horizon:
             raise InputError(
@@ -299,12 +310,7 @@ def _move(
 
 
 def _populations(
-    isochrones: Any,
-    given: dict[str, Any],
-    count: int,
-    release: str,
-    limit: float,
-    dwarfs: MassFunction,
+    isochrones: Any, given: dict[str, Any], count: int, release: str, dwarfs: MassFunction
 ) -> list[MassFunction | EvolvedStars]:
     if isochrones is None:
         DiagramRequest.of(None, **given)
@@ -312,7 +318,7 @@ def _populations(
     grid = {"isochrones": resolve_isochrones(isochrones)}
     values = zip(*(_for_each(count, *each) for each in given.items()), strict=True)
     return [
-        EvolvedStars.of(dict(zip(given, own, strict=True)) | grid, release, limit, dwarfs)
+        EvolvedStars(release, dwarfs, **grid, **dict(zip(given, own, strict=True)))
         for own in values
     ]
 

@@ -1,8 +1,7 @@
 """Masses, magnitudes and colours: of dwarfs without dust, or from an isochrone of one age."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -76,12 +75,9 @@ class MassFunction:
         self._masses = _MASSES[brightest_first]
         self._magnitudes = magnitudes[brightest_first]
         self._cumulative = np.cumsum(_chabrier(self._masses))
-        self._limit = magnitude_limit
-
-    @property
-    def horizon(self) -> float:
-        """The distance in pc at which the brightest star reaches the limit."""
-        return float(10 ** (1 + (self._limit - self._magnitudes[0]) / 5))
+        self.limit = magnitude_limit
+        #: The distance in pc at which the brightest star reaches the limit.
+        self.horizon = float(10 ** (1 + (self.limit - self._magnitudes[0]) / 5))
 
     def draw(
         self, distance: Floats, member: np.ndarray, rng: np.random.Generator
@@ -92,7 +88,7 @@ class MassFunction:
         distances as they are. A stray beyond the horizon is as bright as a star can be.
         """
         modulus = 5 * np.log10(distance / 10)
-        visible = np.searchsorted(self._magnitudes, self._limit - modulus)
+        visible = np.searchsorted(self._magnitudes, self.limit - modulus)
         total = self._cumulative[np.maximum(visible - 1, 0)]
         chosen = np.searchsorted(self._cumulative, total * rng.random(len(distance)))
         g_mag = self._magnitudes[chosen] + modulus
@@ -119,22 +115,20 @@ _MOST_TRIES = 1000
 _RATIOS = np.array([0.3, *MASS_RATIOS[1:], 1.0])
 
 
-@dataclass(frozen=True)
 class EvolvedStars:
-    """Members of one age, with binaries and uneven dust. Field stars are dwarfs without dust."""
+    """Members of one age, with binaries and uneven dust. Field stars are dwarfs without dust.
 
-    #: The isochrone, as `Grid.at` gives it.
-    table: Floats
-    extinction: float
-    extinction_spread: float
-    binary_fraction: float
-    limit: float
-    field: MassFunction
+    The arguments after `field` are the simulator's, for one group.
+    """
 
-    @classmethod
-    def of(cls, given: dict[str, Any], release: str, limit: float, field: MassFunction) -> Self:
-        """From the simulator's arguments for one group."""
-        spread, binaries = given.pop("extinction_spread"), given.pop("binary_fraction")
+    def __init__(
+        self,
+        release: str,
+        field: MassFunction,
+        extinction_spread: Any,
+        binary_fraction: Any,
+        **given: Any,
+    ) -> None:
         request = DiagramRequest.of(**given)
         assert request is not None
         grid, values = request.isochrones._grid(release), request.given
@@ -147,18 +141,18 @@ class EvolvedStars:
         if values[METALLICITY] is None:
             metallicity = float(np.clip(0.0, *grid.metallicities[[0, -1]]))
         spread_of = Magnitude("extinction_spread", includes_lower=True)
-        spread = spread_of._strip(spread_of._check(spread, "the simulation")) or 0.0
-        binaries = _BINARY_FRACTION if binaries is None else binaries
+        spread = spread_of._strip(spread_of._check(extinction_spread, "the simulation")) or 0.0
+        binaries = _BINARY_FRACTION if binary_fraction is None else binary_fraction
         if not isinstance(spread, float) or not (np.isreal(binaries) and 0 <= binaries <= 1):
             raise InputError(
                 "`extinction_spread` needs a value, and `binary_fraction` one from 0 to 1."
             )
-        return cls(grid.at(age, metallicity), dust, spread, binaries, limit, field)
-
-    @property
-    def horizon(self) -> float:
-        """The distance in pc at which the brightest star reaches the limit."""
-        return float(10 ** (1 + (self.limit - self._brightest(self.extinction).min()) / 5))
+        self.table = grid.at(age, metallicity)
+        self.extinction, self.extinction_spread = dust, spread
+        self.binary_fraction = binaries
+        self.field = field
+        #: The distance in pc at which the brightest star reaches the limit.
+        self.horizon = float(10 ** (1 + (field.limit - self._brightest(dust).min()) / 5))
 
     def _brightest(self, extinction: float) -> Floats:
         """Along each piece of the isochrone that has stars."""
@@ -178,7 +172,7 @@ class EvolvedStars:
                 break
             for name, values in self._candidates(modulus[missing], rng).items():
                 columns[name][missing] = values
-            missing = missing[columns["phot_g_mean_mag"][missing] > self.limit]
+            missing = missing[columns["phot_g_mean_mag"][missing] > self.field.limit]
         noise = colour_error(columns["phot_g_mean_mag"], columns["bp_rp"])
         return columns | {"bp_rp": rng.normal(columns["bp_rp"], noise)}
 
@@ -186,7 +180,7 @@ class EvolvedStars:
         size = len(modulus)
         # A twin adds 0.75 mag.
         brightest = self._brightest(max(self.extinction - 3 * self.extinction_spread, 0)) - 0.76
-        visible = brightest <= max(self.limit - modulus.min(), brightest.min())
+        visible = brightest <= max(self.field.limit - modulus.min(), brightest.min())
         weights = self.table[:-1, NUMBER] * visible
         piece = rng.choice(len(weights), size, p=weights / weights.sum())
         rows = self.table[piece] + rng.random((size, 1)) * np.diff(self.table, axis=0)[piece]

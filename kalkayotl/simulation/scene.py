@@ -159,14 +159,16 @@ def _spherical(prior: Prior, n_stars: int, rng: np.random.Generator) -> Floats:
         inside = prior.pdf((location + middle) * u.pc) >= height
         inner, outer = np.where(inside, middle, inner), np.where(inside, outer, middle)
 
-    across = np.sqrt(outer**2 - depth**2)
-    angle = rng.uniform(0, 2 * np.pi, n_stars)
-    return np.column_stack([across * np.cos(angle), across * np.sin(angle), outward])
+    return _round_axis(np.sqrt(outer**2 - depth**2), outward, rng)
 
 
 def uniform_in_cone(n_stars: int, radius: float, rng: np.random.Generator) -> Floats:
     """Unit vectors within ``radius`` degrees of the third axis."""
     drop = 2 * np.sin(np.radians(radius) / 2) ** 2 * rng.random(n_stars)
-    across = np.sqrt(drop * (2 - drop))
-    angle = rng.uniform(0, 2 * np.pi, n_stars)
-    return np.column_stack([across * np.cos(angle), across * np.sin(angle), 1 - drop])
+    return _round_axis(np.sqrt(drop * (2 - drop)), 1 - drop, rng)
+
+
+def _round_axis(across: Floats, along: Floats, rng: np.random.Generator) -> Floats:
+    """Points at these distances from the third axis and along it, at random angles round it."""
+    angle = rng.uniform(0, 2 * np.pi, len(along))
+    return np.column_stack([across * np.cos(angle), across * np.sin(angle), along])

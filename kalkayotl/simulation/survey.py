@@ -1,20 +1,88 @@
 """Astrometry and radial velocities as Gaia would measure them, and the cuts that make a list."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import astropy.units as u
 import numpy as np
 
-from .._typing import Floats
+from .._typing import Floats, Integers
 from ..exceptions import InputError
 from ..gaia.corrections import frame_spin
 from ..gaia.covariance import AngularCovariance
 from ..gaia.releases import DR3, Release
-from ..gaia.sky import separation, sky_position, unit_vectors
+from ..gaia.sky import separation, separation_matrix, sky_position, unit_vectors
 from ..priors import ErrorTails
-from .noise import ErrorRealisation
 from .photometry import EvolvedStars, MassFunction, formal_errors
 from .scene import Scene
+
+_MAX_EXACT = 2000
+_ANCHORS = 1000
+_PATCH = 400
+
+
+class ErrorRealisation:
+    """One realisation of the error over the sky, revealed where it is asked for.
+
+    The first stars, the anchors, are drawn jointly from their whole covariance matrix. Any others
+    are drawn patch by patch of sky, each patch jointly and conditional on the anchors. Only the
+    correlation between two patches that the anchors do not explain is lost.
+
+    This shares nothing with the low-rank model that the fits use, so that it can test them.
+    """
+
+    def __init__(self, covariance: AngularCovariance, rng: np.random.Generator) -> None:
+        self._variance = covariance.variance
+        self._rng = rng
+        self._anchors: Floats = np.empty((0, 3))
+
+    def at(self, directions: Floats) -> Floats:
+        """The error in mas at unit vectors, which must come in no particular order."""
+        errors = np.empty(len(directions))
+        n_anchors = 0
+        if not len(self._anchors):
+            n_anchors = len(directions) if len(directions) <= _MAX_EXACT else _ANCHORS
+            errors[:n_anchors] = self._draw_anchors(directions[:n_anchors])
+        for patch in _patches(directions, np.arange(n_anchors, len(directions))):
+            errors[patch] = self._draw_given_anchors(directions[patch])
+        return errors
+
+    def _between(self, first: Floats, second: Floats) -> Floats:
+        return self._variance(separation_matrix(first, second))
+
+    def _draw_anchors(self, directions: Floats) -> Floats:
+        errors, white, values, vectors = self._draw(self._between(directions, directions))
+        # Not every published function is positive definite, and dividing by an eigenvalue no
+        # larger than that defect would blow up.
+        usable = values > max(-3 * values[0], 1e-10 * values[-1], 0.0)
+        self._anchors = directions
+        self._whitening = vectors[:, usable] / np.sqrt(values[usable])
+        self._amplitudes = white[usable]
+        return errors
+
+    def _draw_given_anchors(self, directions: Floats) -> Floats:
+        loadings = self._between(directions, self._anchors) @ self._whitening
+        unexplained = self._between(directions, directions) - loadings @ loadings.T
+        return loadings @ self._amplitudes + self._draw(unexplained)[0]
+
+    def _draw(self, covariance: Floats) -> tuple[Floats, ...]:
+        """A normal draw; its standard scores along the eigenvectors; and the eigenpairs."""
+        values, vectors = np.linalg.eigh(covariance)
+        # Rotating the normal numbers onto the eigenvectors makes this the symmetric square root: a
+        # seed then gives the same stars whatever signs LAPACK chooses.
+        white = self._rng.standard_normal(len(values)) @ vectors
+        return vectors @ (np.sqrt(np.maximum(values, 0.0)) * white), white, values, vectors
+
+
+def _patches(directions: Floats, stars: Integers) -> Iterator[Integers]:
+    """Compact groups of stars, by halving along the widest axis."""
+    if len(stars) > _PATCH:
+        axis = np.argmax(directions[stars].std(axis=0))
+        for half in np.array_split(stars[np.argsort(directions[stars, axis])], 2):
+            yield from _patches(directions, half)
+    elif len(stars):
+        yield stars
+
 
 Columns = dict[str, np.ndarray]
 

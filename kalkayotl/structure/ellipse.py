@@ -15,7 +15,7 @@ from scipy import linalg, stats
 from .._particles import sample
 from .._typing import Floats
 from ..gaia.sky import tangent_frame
-from .footprint import Footprint
+from .footprint import Footprint, equal_area
 
 #: The coefficients: the centre, ln of the half-number radius, the two components of the
 #: elongation, and ln(ν - 1). An elongation e makes the ratio of the axes √(1 + e²) - e.
@@ -31,10 +31,8 @@ def _form(coefficients: Floats, plane: Floats) -> tuple[Floats, ...]:
     """The offsets from the centre, q, the square of the core radius, and ν."""
     east, north, log_radius, plus, cross, log_index = np.moveaxis(coefficients, -1, 0)[..., None]
     x, y, index = plane[0] - east, plane[1] - north, 1 + np.exp(log_index)
-    core2, mean = (
-        np.exp(2 * log_radius) / np.expm1(np.log(4) / index),
-        np.sqrt(1 + plus**2 + cross**2),
-    )
+    core2 = np.exp(2 * log_radius) / np.expm1(np.log(4) / index)
+    mean = np.sqrt(1 + plus**2 + cross**2)
     square = ((mean - plus) / core2 * x - 2 * cross / core2 * y) * x + (mean + plus) / core2 * y * y
     return x, y, square, core2, index
 
@@ -84,11 +82,11 @@ class Ellipse:
             middle = directions @ (weights / (1 + (chords / radius) ** 2))
         frame = tangent_frame(middle)
         places, areas = footprint.nodes(frame[2], radius, n_rays, n_radii=n_rays // 4 + 8)
-        coefficients = np.log(radius) * (np.arange(len(_PRIOR_WIDTHS)) == LOG_RADIUS)
-        return cls(footprint, frame, coefficients, (_project(frame, places), areas))
+        coefficients = np.array([0, 0, np.log(radius), 0, 0, 0])
+        return cls(footprint, frame, coefficients, (equal_area(frame, places), areas))
 
     def plane(self, directions: Floats) -> Floats:
-        return _project(self.frame, directions)
+        return equal_area(self.frame, directions)
 
     @cached_property
     def center(self) -> Floats:
@@ -131,11 +129,9 @@ class Ellipse:
 
     def prior(self, plane: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """The means and the widths of the coefficients."""
-        offset = plane - self.coefficients[:2, None]
-        radius = _median(np.hypot(*offset), weights) + _LEAST_RADIUS
-        middle = np.average(
-            plane, axis=1, weights=weights / (1 + (np.hypot(*offset) / radius) ** 2)
-        )
+        angles = np.hypot(*(plane - self.coefficients[:2, None]))
+        radius = _median(angles, weights) + _LEAST_RADIUS
+        middle = np.average(plane, axis=1, weights=weights / (1 + (angles / radius) ** 2))
         widths = _PRIOR_WIDTHS * [radius, radius, 1, 1, 1, 1]
         return np.array([*middle, np.log(radius), 0, 0, 0]), widths
 
@@ -160,17 +156,11 @@ class Ellipse:
         # The nodes follow the centre.
         frame, coefficients = tangent_frame(moved.center), moved.coefficients * [0, 0, 1, 1, 1, 1]
         places, areas = self.footprint.nodes(frame[2], moved.radius, 64)
-        return type(self)(self.footprint, frame, coefficients, (_project(frame, places), areas))
+        return type(self)(self.footprint, frame, coefficients, (equal_area(frame, places), areas))
 
     @cached_property
     def _log_mass(self) -> Floats:
         return self.log_mass(self.coefficients)
-
-
-def _project(frame: Floats, directions: Floats) -> Floats:
-    """Lambert's equal-area projection."""
-    local = frame @ directions
-    return local[:2] * np.sqrt(2 / np.maximum(1 + local[2], 1e-12))
 
 
 def _median(values: Floats, weights: Floats) -> float:

@@ -1,4 +1,4 @@
-"""The part of the sky that a list covers, and quadrature over it."""
+"""Where a list lies on the sky: its footprint, with a quadrature over it, and its densest place."""
 
 import contextlib
 from dataclasses import dataclass, field
@@ -10,7 +10,7 @@ from numpy.polynomial.legendre import leggauss
 from scipy.spatial import ConvexHull, Delaunay, KDTree, QhullError
 
 from .._typing import Floats, Integers
-from ..gaia.sky import tangent_frame, unit_vectors
+from ..gaia.sky import separation, tangent_frame, unit_vectors
 from ..members.measurements import Measurements
 
 #: Stars further than this cosine from their mean direction are taken to cover the whole sky.
@@ -30,6 +30,12 @@ _MOST_LEFT_OUT = 1 / 3
 _CONE_SIDES = 180
 
 _legendre = cache(leggauss)
+
+
+def equal_area(frame: Floats, directions: Floats) -> Floats:
+    """Lambert's projection of directions, shape (3, n), round a frame's third axis."""
+    local = frame @ directions
+    return local[:2] * np.sqrt(2 / np.maximum(1 + local[2], 1e-12))
 
 
 class Chart:
@@ -140,13 +146,11 @@ class Footprint:
         hull, middle = _outline(directions)
         if hull is not None and is_field.sum() >= _FEWEST_TRACERS:
             chart = Chart(directions, hull, np.flatnonzero(is_field))
-            is_thin = chart.thin_places()
-            is_lost = chart.is_gap | is_thin
-            left_out = chart.stars_in(is_lost) if is_thin.any() else None
-            if left_out is not None and np.sum(~is_field[left_out]) <= _MOST_LEFT_OUT * np.sum(
-                ~is_field
-            ):
-                return cls(directions[chart.sides(~is_lost).T], middle, hull.vertices, left_out)
+            if (is_thin := chart.thin_places()).any():
+                is_lost = chart.is_gap | is_thin
+                left_out = chart.stars_in(is_lost)
+                if np.sum(~is_field[left_out]) <= _MOST_LEFT_OUT * np.sum(~is_field):
+                    return cls(directions[chart.sides(~is_lost).T], middle, hull.vertices, left_out)
         return cls.of_list(stars, is_field)
 
     def __bool__(self) -> bool:
@@ -182,14 +186,12 @@ class Footprint:
     def _stretches(self, frame: Floats, n_rays: int) -> tuple[Floats, Floats, Floats]:
         """The headings of rays from a pole, and the angles at which they enter and leave."""
         turn = 2 * np.pi * (np.arange(n_rays) + 0.5) / n_rays
-        heading, normal = (
-            np.column_stack([np.cos(turn), np.sin(turn)]),
-            np.column_stack([-np.sin(turn), np.cos(turn)]),
-        )
+        heading = np.column_stack([np.cos(turn), np.sin(turn)])
         if not self:
             return heading @ frame[:2], np.zeros(n_rays), np.full(n_rays, np.pi)
         ends = self.arcs @ frame.T
-        first, second = normal @ ends[..., :2].mT
+        # How far each end lies to the side of each ray.
+        first, second = np.column_stack([-np.sin(turn), np.cos(turn)]) @ ends[..., :2].mT
         ray, arc = np.nonzero((first > 0) != (second > 0))
         weights = np.abs([second[ray, arc], first[ray, arc]])[..., None]
         crossing = (weights * ends[:, arc]).sum(axis=0)
@@ -202,3 +204,75 @@ class Footprint:
         start, stop = angle[order].reshape(-1, 2).T
         is_open = stop > start
         return heading[ray[order][::2][is_open]] @ frame[:2], start[is_open], stop[is_open]
+
+
+#: The median radius of a round Gaussian, in standard deviations.
+_MEDIAN_RADIUS = 1.1774
+#: A group is round the Sun if the mean of its stars' directions is shorter than this.
+_SURROUNDING = 0.9
+#: The radius that holds half of a Plummer sphere.
+_HALF_MASS_RADIUS = 1.305
+
+
+@dataclass(frozen=True)
+class SkyCore:
+    direction: Floats
+    #: The stars' standard deviation along one axis, in degrees, from their median radius.
+    spread: float
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """A group round the Sun: its centre in ICRS and its Plummer radius, in pc."""
+
+    centre: Floats
+    radius: float
+
+
+def _normalised(vector: Floats) -> Floats:
+    return vector / np.linalg.norm(vector)
+
+
+def find_core(directions: Floats) -> SkyCore:
+    """The densest place: the mean of ever fewer stars round the last mean."""
+    centre = _normalised(directions.mean(axis=0) + 1e-9 * directions[0])
+    for share in (0.8, 0.6, 0.5, 0.4, 0.3, 0.3, 0.3):
+        radius = separation(directions, centre)
+        inner = radius <= np.quantile(radius, min(max(share, 30 / len(radius)), 1))
+        centre = _normalised(directions[inner].mean(axis=0) + 1e-9 * directions[0])
+    return SkyCore(centre, float(np.median(separation(directions, centre))) / _MEDIAN_RADIUS)
+
+
+def find_surroundings(stars: Measurements) -> Surroundings | None:
+    """None unless the stars cover so much of the sky that it cannot show their centre."""
+    directions, parallax = unit_vectors(stars.ra, stars.dec), stars.corrected_parallax
+    precise = parallax > 5 * stars.parallax_error
+    is_compact = np.linalg.norm(directions.mean(axis=0)) > _SURROUNDING
+    if is_compact or precise.sum() < max(3, 0.5 * len(parallax)):
+        return None
+    positions = directions[precise] * 1000 / parallax[precise, None]
+    centre = np.median(positions, axis=0)
+    for _ in range(10):
+        radii = np.linalg.norm(positions - centre, axis=1)
+        centre = positions[radii <= 3 * np.median(radii)].mean(axis=0)
+    return Surroundings(centre, float(np.median(radii)) / _HALF_MASS_RADIUS)
+
+
+def enclosing_radius(directions: Floats) -> float:
+    """The radius in degrees of about the smallest cone that holds every star."""
+    centre = _normalised(directions.mean(axis=0) + 1e-9 * directions[0])
+    for step in range(100):
+        farthest = directions[np.argmin(directions @ centre)]
+        centre = _normalised(centre + (farthest - centre) / (step + 10))
+    return float(separation(directions, centre).max())
+
+
+def outermost(local: Floats) -> Floats:
+    """The stars that can be the farthest from a centre near the core."""
+    if len(local) <= 16:
+        return local
+    radius = np.linalg.norm(local - np.array([0, 0, 1]), axis=1)
+    # On the stereographic plane circles stay circles, so the farthest star is on the hull.
+    plane = local[:, :2] / (1 + local[:, 2:])
+    hull = ConvexHull(plane, qhull_options="QJ").vertices
+    return local[np.union1d(hull, np.argsort(radius)[-4:])]

@@ -12,7 +12,7 @@ from kalkayotl import _compiled
 from kalkayotl.exceptions import InputError
 from kalkayotl.gaia.covariance import PUBLISHED, resolve_covariance
 from kalkayotl.gaia.sky import separation_matrix, unit_vectors
-from kalkayotl.inference.errors.covariance import SkyCovariance
+from kalkayotl.inference.errors import SkyCovariance
 
 #: In µas², at 0, 0.25, 0.5, 1 and 10 degrees.
 TABULATED = {

@@ -12,12 +12,12 @@ from plain_likelihood import log_likelihoods
 
 from kalkayotl import ClusterDistance, priors, simulate_cluster
 from kalkayotl.hyperpriors import Normal
-from kalkayotl.inference.errors.covariance import CorrelatedErrors, Modes
+from kalkayotl.inference.errors import CorrelatedErrors, Modes
 from kalkayotl.inference.model.likelihood import Likelihood
 from kalkayotl.inference.model.posing import PARTS, FoundGroup, pose, with_motions
 from kalkayotl.inference.parts.specification import ErrorModel, Specification
 from kalkayotl.inference.populations.field import TabulatedField
-from kalkayotl.inference.sampling.peaks import _placement, find_peaks, first_guesses, motion_guess
+from kalkayotl.inference.sampling.pilot import _placement, find_peaks, first_guesses, motion_guess
 from kalkayotl.structure.footprint import Footprint
 from kalkayotl.velocities import Isotropic, Linear
 

@@ -12,12 +12,12 @@ from scipy import special, stats
 from kalkayotl import ClusterDistance, priors, simulate_cluster
 from kalkayotl.hyperpriors import Normal
 from kalkayotl.inference.choice.request import Request
-from kalkayotl.inference.kernels.warp import SCORES
+from kalkayotl.inference.kernels.density import SCORES
 from kalkayotl.inference.model.likelihood import Likelihood
 from kalkayotl.inference.posterior.diagnostics import Diagnostic
 from kalkayotl.inference.posterior.summary import Draws
 from kalkayotl.inference.sampling import fitting, pilot
-from kalkayotl.inference.sampling.peaks import find_peaks
+from kalkayotl.inference.sampling.pilot import find_peaks
 from kalkayotl.inference.sampling.runs import Run
 from kalkayotl.inference.sampling.warps import slice_quantiles, warped, without_unlikely_members
 from kalkayotl.velocities import Isotropic

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from scipy import integrate, special
 
 from kalkayotl import priors
-from kalkayotl.inference.errors.covariance import CorrelatedErrors, Modes
+from kalkayotl.inference.errors import CorrelatedErrors, Modes
 from kalkayotl.inference.model.likelihood import Likelihood
-from kalkayotl.inference.model.star_model import StarModel
-from kalkayotl.inference.parts.observed import ObservedStars
+from kalkayotl.inference.model.problem import StarModel
+from kalkayotl.inference.parts.part import ObservedStars
 from kalkayotl.inference.populations.line import LineCluster
 from kalkayotl.inference.populations.solid import SolidCluster
 from kalkayotl.inference.posterior.stars import draw_stars

@@ -13,9 +13,9 @@ from kalkayotl.cli import main
 from kalkayotl.exceptions import ModelWarning
 from kalkayotl.hyperpriors import Normal
 from kalkayotl.inference.choice.request import Request
-from kalkayotl.inference.errors.systematics import BELOW_ZERO, _faintness_factor
+from kalkayotl.inference.errors import BELOW_ZERO, _faintness_factor
 from kalkayotl.inference.sampling import pilot
-from kalkayotl.inference.sampling.peaks import find_peaks
+from kalkayotl.inference.sampling.pilot import find_peaks
 from kalkayotl.priors import Gaussian, Gaussian3D
 from kalkayotl.results.estimates import rounded_lower_limit
 from kalkayotl.velocities import Isotropic

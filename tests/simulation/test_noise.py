@@ -6,7 +6,7 @@ import pytest
 from astropy.coordinates import SkyCoord
 
 from kalkayotl.gaia.covariance import PUBLISHED
-from kalkayotl.simulation import noise
+from kalkayotl.simulation import survey
 
 
 class OneHot:
@@ -31,7 +31,7 @@ def implied_covariance(name, *batches):
     """The errors are linear in the normal draws, so this is exact."""
     columns = []
     for hot in range(sum(map(len, batches))):
-        error = noise.ErrorRealisation(PUBLISHED[name], OneHot(hot))
+        error = survey.ErrorRealisation(PUBLISHED[name], OneHot(hot))
         columns.append(np.concatenate([error.at(batch) for batch in batches]))
     return np.transpose(columns) @ columns
 
@@ -46,7 +46,7 @@ def test_first_and_second_batch_are_exact(name):
 @pytest.mark.parametrize("name", PUBLISHED)
 def test_anchors_and_patches_stay_close_to_the_covariance(name, monkeypatch):
     for setting, value in {"_MAX_EXACT": 50, "_ANCHORS": 50, "_PATCH": 20}.items():
-        monkeypatch.setattr(noise, setting, value)
+        monkeypatch.setattr(survey, setting, value)
     directions, separations = field_across_ra_zero(120, 0.2)
     actual, wanted = implied_covariance(name, directions), PUBLISHED[name].variance(separations)
     assert np.sqrt(np.mean((actual - wanted) ** 2)) < 0.02 * wanted[0, 0]
@@ -55,7 +55,7 @@ def test_anchors_and_patches_stay_close_to_the_covariance(name, monkeypatch):
 
 
 def test_coincident_stars_share_their_error():
-    error = noise.ErrorRealisation(PUBLISHED["vasiliev2021"], np.random.default_rng(1))
+    error = survey.ErrorRealisation(PUBLISHED["vasiliev2021"], np.random.default_rng(1))
     draws = error.at(np.tile([0.0, 0.0, 1.0], (5, 1)))
     assert draws[0] != 0
     np.testing.assert_allclose(draws, draws[0], atol=1e-8)

@@ -1,3 +1,1 @@
 """What to fit when the user leaves it to us."""
-
-__all__: list[str] = []

@@ -13,8 +13,8 @@ from ...hyperpriors import Beta
 from ...priors import Ellipsoid, Field, Gaussian, Robust
 from ..model.problem import Problem
 from ..parts.first_look import FirstLook
-from ..sampling.peaks import Peaks, find_peaks
-from .record import Choice
+from ..sampling.pilot import Peaks, find_peaks
+from .request import Choice
 
 #: Fewer stars cannot show that a Gaussian fails them.
 _FEWEST_STARS = 8

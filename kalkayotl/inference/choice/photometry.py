@@ -5,24 +5,36 @@ gains its likelihood of the distance.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ..._libraries import one_blas_thread
 from ..._messages import Message
 from ..._typing import Floats
-from ...diagram.fitting import Coupling, DiagramFit
-from ...diagram.likelihood import DiagramStars, too_few_stars
-from ...diagram.priors import MODULI, DiagramPrior, DiagramRequest
-from ...diagram.verdict import LEAST_ON_ISOCHRONE
+from ...diagram.fitting import Coupling, Curve, DiagramFit, modulus_of
+from ...diagram.likelihood import AGE, MODULUS, DiagramStars, too_few_stars
+from ...diagram.priors import MODULI, PARAMETERS, DiagramPrior, DiagramRequest, to_thetas
+from ...diagram.verdict import (
+    LEAST_ON_ISOCHRONE,
+    N_DRAWS,
+    TOO_FEW,
+    DiagramFindings,
+    DiagramResult,
+    describe_diagram,
+    group_masses,
+    star_masses,
+)
 from ...exceptions import InputError
 from ...gaia.sky import sin_galactic_latitude
 from ...members.membership import likely_members
 from ...priors import GGD
-from ..errors.systematics import rough_parallax
+from ..errors import rough_parallax
+from ..model.problem import Problem
 from ..posterior.findings import LEAST_SIGNAL_TO_NOISE
-from ..sampling.peaks import Peaks, find_peaks, moved_peaks
-from .record import Choice
+from ..posterior.record import Posterior
+from ..sampling.pilot import Peaks, find_peaks, moved_peaks
+from .request import Choice
 
 #: Above this ratio of parallax to error, the peak gives the distance; below, the members' mean.
 _WELL_PEAKED = 10.0
@@ -30,17 +42,22 @@ _WELL_PEAKED = 10.0
 _DEEPEST = 2.0
 #: Of a star's parallax to the group's, which keeps a stray one from a negative distance.
 _LEAST_RATIO = 0.1
+#: The isochrones that a fit keeps beside the best one, to show the error of the age.
+_N_CURVES = 40
 
 
 @one_blas_thread()
 def with_diagrams(choice: Choice, request: DiagramRequest, seed: int) -> Choice:
     problem = choice.problem
     if isinstance(problem.prior, GGD) or len(problem.groups[0].look.locations) > 1:
-        cause = (
-            "An isochrone describes one cluster, which the {} prior does not. Choose another "
-            "family, with {groups} if the list holds several."
+        raise InputError(
+            Message(
+                "An isochrone describes one cluster, which the {} prior does not. Choose another "
+                "family, with {groups} if the list holds several.",
+                problem.prior.name,
+                groups="auto",
+            )
         )
-        raise InputError(Message(cause, problem.prior.name, groups="auto"))
     grid = request.isochrones._grid(problem.measurements.release)
     peaks, rng = choice.peaks or find_peaks(problem), np.random.default_rng([seed, 1])
     groups, locations, fits = list(peaks.problem.groups), {}, {}
@@ -69,7 +86,8 @@ def with_diagrams(choice: Choice, request: DiagramRequest, seed: int) -> Choice:
     peaks = peaks._replace(problem=replace(peaks.problem, groups=tuple(groups)))
     if locations:
         peaks = moved_peaks(peaks.problem, peaks.values[0], locations)
-    return replace(choice, problem=peaks.problem, peaks=peaks, diagrams=fits)
+    add_diagram = partial(_with_diagram, fits=fits, problem=peaks.problem)
+    return replace(choice, problem=peaks.problem, peaks=peaks, add_diagram=add_diagram)
 
 
 def _astrometry_of(peaks: Peaks, number: int) -> tuple[DiagramStars | None, Floats, Coupling]:
@@ -107,3 +125,50 @@ def _astrometry_of(peaks: Peaks, number: int) -> tuple[DiagramStars | None, Floa
     else:
         log_weights = -((np.log(distances * mean / 1000) / 0.002) ** 2)
     return found, np.exp(log_weights - log_weights.max()), Coupling(centre, slope)
+
+
+@one_blas_thread()
+def _with_diagram(posterior: Posterior, fits: dict[int, DiagramFit], problem: Problem) -> Posterior:
+    """The posterior with the age, extinction, metallicity and masses that go with each draw."""
+    found, fit, g_mag = posterior.findings, fits.get(posterior.group), problem.measurements.g_mag
+    if fit is None or posterior.distance is None or g_mag is None:
+        grid = next(iter(fits.values())).grid
+        models = DiagramFindings(grid.models, grid.digest)
+        found = replace(found, isochrones=models, doubts=[*found.doubts, TOO_FEW])
+        return replace(posterior, findings=found)
+    rng = np.random.default_rng([posterior.run.seed, 2, posterior.group])
+    moduli = modulus_of(posterior.distance.ravel())
+    of_stars = fit.coupling.stars_modulus(moduli)
+    paired = fit.paired(of_stars, rng)
+    true = fit.prior.true_values(fit.points[paired], rng, age_is_upper_limit=fit.has_only_dwarfs)
+    parameters, fixed = dict(posterior.parameters), dict(posterior.fixed)
+    for number, parameter in PARAMETERS.items():
+        if fit.prior.is_fixed(number):
+            fixed[parameter.name] = np.array(true[number][0])
+        else:
+            parameters[parameter.name] = true[number].reshape(posterior.distance.shape)
+
+    used, which = np.unique(paired, return_inverse=True)
+    observed, total = group_masses(fit, fit.points[used], g_mag, posterior.membership, rng)
+    some = rng.integers(len(paired), size=_N_CURVES)
+    drawn = np.vstack([fit.best, fit.points[paired[some]]])
+    drawn[1:, AGE] = true[AGE][some]
+    drawn[:, MODULUS] += np.median(moduli - of_stars)
+    result = DiagramResult(
+        fit.stars.index,
+        *star_masses(fit, fit.points[rng.choice(paired, N_DRAWS)], rng),
+        observed[which],
+        total[which],
+        np.array([Curve.of(fit.grid, theta).line() for theta in to_thetas(drawn)], np.float32),
+    )
+    described, doubts = describe_diagram(fit, true, result, posterior.parallax)
+    is_coupled = problem.groups[posterior.group].photometric is not None
+    found = replace(
+        found,
+        isochrones=replace(described, bears_on_distance=is_coupled),
+        doubts=[*found.doubts, *doubts],
+    )
+    units = posterior.units | {each.name: str(each._units[0]) for each in PARAMETERS.values()}
+    return replace(
+        posterior, parameters=parameters, fixed=fixed, units=units, findings=found, diagram=result
+    )

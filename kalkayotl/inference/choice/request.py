@@ -5,10 +5,11 @@ member list is fitted as it is.
 """
 
 import warnings
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property, partial
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,16 +22,56 @@ from ...priors.base import Solid
 from ...priors.registry import intended_prior, is_auto
 from ...search.finder import LEAST_MEMBERSHIP, MOST_GROUPS, Survey, find_cluster
 from ...velocities import Isotropic, resolve_velocity
-from ..errors.covariance import SkyCovariance
-from ..errors.systematics import covariance_of_groups, covariance_with_systematics, sky_covariance
+from ..errors import SkyCovariance, covariance_of_groups, sky_covariance
 from ..model.posing import FoundGroup, pose
 from ..model.problem import Problem
-from ..parts.observed import ObservedMotions
+from ..parts.part import ObservedMotions
 from ..parts.specification import ErrorModel, Specification
 from ..populations.field import TabulatedField, field_radial_density
+from ..posterior.record import Posterior
 from ..posterior.stars import Outsiders
 from ..terms.motion_estimate import can_fit_motions
-from .record import Choice
+
+if TYPE_CHECKING:
+    from ..sampling.pilot import Peaks
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A model that is about to be fitted."""
+
+    problem: Problem
+    #: Completes "chosen because ..."; None if the user chose.
+    reason: str | None = None
+    peaks: "Peaks | None" = None
+    #: For a list that was searched: what was found, and the stars that `problem` leaves out.
+    survey: Survey | None = None
+    outsiders: Outsiders | None = None
+    outsiders_log_density: float = 0.0
+    #: What the user gave as `groups`.
+    groups: int | str | None = None
+    #: With isochrones: it gives a group's posterior its age, extinction, metallicity and masses.
+    add_diagram: Callable[[Posterior], Posterior] | None = None
+
+    def complete(self, posteriors: tuple[Posterior, ...]) -> tuple[Posterior, ...]:
+        """With what the isochrones and the search add to the result."""
+        if self.add_diagram:
+            posteriors = tuple(map(self.add_diagram, posteriors))
+        return tuple(map(self._with_search, posteriors))
+
+    def _with_search(self, posterior: Posterior) -> Posterior:
+        search, doubts = None, posterior.findings.doubts
+        if survey := self.survey:
+            own, others = survey.chosen[posterior.group].candidate, survey.others
+            search = {"cluster": asdict(own), "others": list(map(asdict, others))}
+            doubts = [*filter(None, [survey.doubt]), *doubts]
+        return replace(
+            posterior,
+            model=replace(posterior.model, choice=self.reason, groups=self.groups, search=search),
+            findings=replace(posterior.findings, doubts=doubts),
+            outsiders=self.outsiders,
+        )
+
 
 #: The most stars in one fit.
 MAX_STARS = 300_000
@@ -118,7 +159,8 @@ class Chooser:
 
     @cached_property
     def _sky_with_systematics(self) -> SkyCovariance:
-        found = covariance_with_systematics(self.measurements)
+        stars = self.measurements
+        found, _ = covariance_of_groups(stars, [np.ones(stars.n_stars)], stars)
         return self.sky if found.at_zero == self.sky.at_zero else found
 
     def problem(
@@ -138,8 +180,12 @@ class Chooser:
         prior, field = intended_prior(prior, vars(request)), request.field
         is_dense = request.parametrization not in (None, "marginal")
         if is_dense and request.groups:
-            text = "The paper's dense models have no groups. Use {parametrization}."
-            raise InputError(Message(text, parametrization="marginal"))
+            raise InputError(
+                Message(
+                    "The paper's dense models have no groups. Use {parametrization}.",
+                    parametrization="marginal",
+                )
+            )
         if is_auto(prior) or request.groups:
             family, field = "robust" if is_auto(prior) else prior, True if field is None else field
             model = Specification.resolve(

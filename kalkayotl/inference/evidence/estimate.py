@@ -1,4 +1,8 @@
-"""The evidence of one family, and of several side by side."""
+"""The evidence of one family, and of several side by side.
+
+It is two integrals. That over the correlated errors is a Laplace approximation, which importance
+weights correct. That over the parameters is by importance sampling or by nested sampling.
+"""
 
 import math
 import warnings
@@ -8,22 +12,277 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg, special
 from tqdm.auto import tqdm
 
 from ..._libraries import one_blas_thread
 from ..._messages import Message, Option, message_of
+from ..._particles import StudentMixture, Weights, weigh
+from ..._typing import Floats
 from ...exceptions import ConvergenceWarning, InputError, ModelWarning
 from ...priors import Prior
 from ...velocities import VelocityModel
-from ..choice.record import Choice
+from ..choice.request import Choice
+from ..errors import CorrelatedErrors
+from ..graph.models import find_variables
+from ..model.marginal import Marginal
+from ..model.problem import Group, Problem
 from ..posterior.checks import convergence_problems
 from ..posterior.record import Posterior
-from ..sampling import pilot
+from ..sampling.density import Density
 from ..sampling.fitting import sample_posterior
-from ..sampling.peaks import Peaks, find_peaks
+from ..sampling.pilot import Peaks, find_peaks, prepare
 from ..sampling.runs import check_choice, resolve_seed
-from .integrals import ErrorIntegral, fixed_evidence, importance_evidence, nested_evidence
 from .result import Evidence
+
+#: Modes with eigenvalues above this have their correlations with each other followed.
+_STRONG = 0.03
+_MOST_STEPS = 30
+#: Newton's method stops when it expects to gain less than this.
+_CLOSE_ENOUGH = 0.02
+#: After a step that gains less than this, the costly curvature is not computed again.
+_SAME_CURVATURE = 2.0
+#: Importance sampling takes these batches of draws, until the error of ln Z is below the target.
+_BATCHES, _TARGET_ERROR = [500] * 12, 0.04
+#: The draws of the correlated errors when no parameter is inferred.
+_FIXED_DRAWS = 1000
+#: Nested sampling's live points, and the draws that correct its Laplace approximation.
+_LIVE_POINTS, _CORRECTION_DRAWS = 1000, 600
+
+
+class Laplace(NamedTuple):
+    """The Laplace approximation to the amplitudes' posterior."""
+
+    mean: Floats
+    #: The Cholesky factor of the strong modes' precision, and the weak modes' root precision.
+    strong: Floats
+    weak: Floats
+    log_root_determinant: float
+    #: The approximation's own value of the log integral.
+    log_integral: float
+
+
+class ErrorIntegral:
+    """p(data | values) = ∫ p(data | values, amplitudes) N(amplitudes) d amplitudes."""
+
+    def __init__(self, density: Density) -> None:
+        self.marginal, self._likelihood = density.marginal, density.likelihood
+        self._is_strong = self.marginal.eigenvalues > _STRONG
+        self._channels = []
+        for modes, amplitudes in self.marginal.model.channels:
+            is_strong = self._is_strong[amplitudes]
+            is_strong[:1] = True
+            self._channels.append((modes, modes.vectors[is_strong], modes.vectors[~is_strong] ** 2))
+
+    def approximate(self, values: Floats, floor: float = -np.inf) -> Laplace:
+        """Find the peak by damped Newton steps; give up early on an integral below `floor`."""
+        amplitudes, is_strong = self.marginal.typical_amplitudes(values), self._is_strong
+        details = self._likelihood.details(values, amplitudes)
+        height = details.value - float(amplitudes @ amplitudes) / 2
+        if len(amplitudes) == 0 or not np.isfinite(height):
+            return Laplace(amplitudes, np.empty((0, 0)), np.ones(len(amplitudes)), 0.0, height)
+        gain, step = np.inf, np.empty(len(amplitudes))
+        for _ in range(_MOST_STEPS):
+            gradient = details.d_amplitudes - amplitudes
+            if gain > _SAME_CURVATURE:
+                strong, weak = self._factor(details.curvature)
+            step[is_strong] = linalg.cho_solve(
+                (strong, True), gradient[is_strong], check_finite=False
+            )
+            step[~is_strong] = gradient[~is_strong] / weak**2
+            gain = float(gradient @ step) / 2
+            if gain < _CLOSE_ENOUGH or height + 3 * gain < floor:
+                amplitudes, height = amplitudes + step, height + gain
+                break
+            for _ in range(8):
+                moved = amplitudes + step
+                trial = self._likelihood.details(values, moved)
+                if trial.value - float(moved @ moved) / 2 > height:
+                    break
+                step /= 4
+            else:
+                break
+            amplitudes, height, details = moved, trial.value - float(moved @ moved) / 2, trial
+        penalty = np.log(np.diag(strong)).sum() + np.log(weak).sum()
+        return Laplace(amplitudes, strong, weak, penalty, height - penalty)
+
+    def estimate(self, values: Floats, laplace: Laplace, rng: np.random.Generator) -> float:
+        """The log of an unbiased estimate, from a mirrored pair of draws of the approximation."""
+        if len(laplace.mean) == 0 or not np.isfinite(laplace.log_integral):
+            return laplace.log_integral
+        noise, is_strong = rng.standard_normal(len(laplace.mean)), self._is_strong
+        offset = np.empty(len(noise))
+        offset[is_strong] = linalg.solve_triangular(
+            laplace.strong, noise[is_strong], lower=True, trans=1, check_finite=False
+        )
+        offset[~is_strong] = noise[~is_strong] / laplace.weak
+        first, second = (
+            self._likelihood(values, amplitudes)[0] - amplitudes @ amplitudes / 2
+            for amplitudes in (laplace.mean + offset, laplace.mean - offset)
+        )
+        mean = np.logaddexp(first, second) - np.log(2)
+        return float(mean + noise @ noise / 2 - laplace.log_root_determinant)
+
+    def _factor(self, curvatures: Floats) -> tuple[Floats, Floats]:
+        """`Laplace.strong` and `Laplace.weak`, from the curvature of each star's log likelihood.
+
+        Stars in a heavy tail curve the wrong way, and are left out if they spoil the matrix.
+        """
+        factors, roots = [], []
+        for (modes, strong, weak_squared), curvature in zip(
+            self._channels, curvatures, strict=True
+        ):
+            if modes.rank == 0:
+                continue
+            for weights in (curvature, np.maximum(curvature, 0)):
+                cells = modes.cell_sums(weights)
+                precision = ((strong * cells) @ strong.T).astype(float)
+                precision[np.diag_indices(len(precision))] += 1
+                factor, failed = linalg.lapack.dpotrf(precision, lower=True)
+                if not failed and np.diag(factor).min() > 0.7:
+                    break
+            factors.append(np.diag(np.sqrt(np.diag(precision))) if failed else factor)
+            roots.append(np.sqrt(np.maximum(1 + weak_squared @ cells, 0.5)))
+        whole = factors[0] if len(factors) == 1 else linalg.block_diag(*factors)
+        return whole, np.concatenate(roots, dtype=float)
+
+
+def _is_in_order(problem: Problem, values: Floats) -> NDArray[np.bool_]:
+    sign = -1 if problem.specification.in_parallax else 1
+    steps = [np.diff(values[..., at["location"].ravel()]) for at in problem.layout.places]
+    return np.all(sign * np.concatenate(steps, axis=-1) >= 0, axis=-1)
+
+
+def _log_chance_of_order(group: Group) -> float:
+    """The log probability that independent draws of the locations come nearest first.
+
+    A mixture's prior is its hyper-priors cut to that order, and so is divided by this chance.
+    """
+    entries = group.look.locations[:: -1 if group.look.specification.in_parallax else 1]
+    if group.is_exchangeable or len(entries) == 1:
+        return -math.lgamma(len(entries) + 1)
+    levels = (np.arange(20_000) + 0.5) / 20_000
+    previous, chance = np.zeros(1), np.ones(1)
+    for entry in entries:
+        locations = entry.quantile(levels if entry.is_free else np.array([0.5]))
+        running = np.concatenate([[0.0], np.cumsum(chance)]) / len(chance)
+        chance = running[np.searchsorted(previous, locations, side="right")]
+        previous = locations
+    return math.log(max(chance.mean(), 1e-300))
+
+
+def _evidence_of(weights: Weights, method: str) -> Evidence:
+    return Evidence(weights.log_mean, weights.error, method, weights.are_reliable)
+
+
+def fixed_evidence(integral: ErrorIntegral, method: str, rng: np.random.Generator) -> Evidence:
+    """The marginal likelihood of a model without inferred parameters."""
+    values = integral.marginal.central_values
+    gaussian = integral.approximate(values)
+    logs = np.array([integral.estimate(values, gaussian, rng) for _ in range(_FIXED_DRAWS)])
+    return _evidence_of(Weights(logs), method)
+
+
+def _prior_density(marginal: Marginal) -> Density:
+    """The posterior given no stars, which is the log prior at a point with its Jacobian."""
+    errors = tuple(CorrelatedErrors.independent(each.residual_variance) for each in marginal.errors)
+    bare = Marginal.build(marginal.problem, errors, marginal.coordinates)
+    return Density(replace(bare, model=replace(bare.model.select(slice(0)), field=None)))
+
+
+def importance_evidence(
+    integral: ErrorIntegral, draws: Floats, rng: np.random.Generator
+) -> Evidence:
+    """From a start fitted to posterior `draws`, which have a mixture's components in order."""
+    problem, coordinates = integral.marginal.problem, integral.marginal.coordinates
+    points, prior = coordinates.points_of(draws), _prior_density(integral.marginal)
+    start = StudentMixture.fitted(points[np.isfinite(points).all(axis=1)], rng)
+    kept = sum(variable.log_kept_mass for variable in find_variables(problem))
+    kept += sum(map(_log_chance_of_order, problem.groups))
+
+    def log_ratio(points: Floats) -> Floats:
+        values, best = coordinates.values_of(points), -np.inf
+        logs = np.array([prior(point)[0] for point in points]) - kept - start.log_density(points)
+        logs[~(_is_in_order(problem, values) & np.isfinite(logs))] = -np.inf
+        for n in np.flatnonzero(np.isfinite(logs)):
+            gaussian = integral.approximate(values[n], floor=best - logs[n] - 20)
+            logs[n] += integral.estimate(values[n], gaussian, rng)
+            best = max(best, logs[n])
+        return logs
+
+    def are_enough(weights: Weights) -> bool:
+        return weights.error < _TARGET_ERROR and weights.are_reliable
+
+    return _evidence_of(weigh(start, log_ratio, rng, _BATCHES, are_enough)[1], "importance")
+
+
+def _from_unit_cube(problem: Problem, cube: Floats) -> Floats:
+    """Values that follow the hyper-priors. Exchangeable components come out in order."""
+    entries = problem.entries
+    levels = np.full(len(entries), 0.5)
+    levels[problem.coordinate_places] = cube
+    for group, places in zip(problem.groups, problem.layout.places, strict=True):
+        if group.is_exchangeable:
+            # The order statistics of k uniform numbers, from the largest down.
+            at = places["location"]
+            falling = np.cumprod(levels[at] ** (1 / np.arange(len(at), 0, -1)))
+            levels[at] = falling if problem.specification.in_parallax else falling[::-1]
+    values = np.array(
+        [0.0 if e.is_weight else e.quantile(levels[n]) for n, e in enumerate(entries)]
+    )
+    for group, places in zip(problem.groups, problem.layout.places, strict=True):
+        remaining = 1.0
+        weights = places["weights"] if group.is_free("weights") else np.empty(0, int)
+        for slot in weights:
+            later = sum(entries[n].source.concentration for n in weights if n > slot)
+            own = entries[slot].source.concentration
+            share = special.betaincinv(own, later, levels[slot]) if later else 1.0
+            values[slot], remaining = remaining * share, remaining * (1 - share)
+    return problem.to_own_distance(values)
+
+
+def nested_evidence(integral: ErrorIntegral, rng: np.random.Generator, progress: bool) -> Evidence:
+    """dynesty sees the errors' Laplace approximation; importance weights then remove its error."""
+    import dynesty
+
+    problem, size = integral.marginal.problem, integral.marginal.n_parameters
+    # Far below the peak only a rough value is needed.
+    floor = integral.approximate(integral.marginal.central_values).log_integral - 30 - size
+
+    def log_likelihood(cube: Floats) -> float:
+        values = _from_unit_cube(problem, cube)
+        if not _is_in_order(problem, values):
+            return -np.inf
+        return integral.approximate(values, floor).log_integral
+
+    with warnings.catch_warnings():
+        # dynesty advises on its own efficiency; the user has no setting to change.
+        warnings.filterwarnings("ignore", category=UserWarning, module="dynesty")
+        sampler = dynesty.NestedSampler(
+            log_likelihood,
+            np.array,
+            size,
+            nlive=_LIVE_POINTS,
+            rstate=rng,
+            sample="unif" if size < 8 else "rslice",
+            bootstrap=0,
+            enlarge=1.5,
+            first_update={"min_eff": 50},
+        )
+        sampler.run_nested(dlogz=0.5, print_progress=progress)
+    results = sampler.results
+    ratios = []
+    for cube in rng.choice(results.samples, _CORRECTION_DRAWS, p=results.importance_weights()):
+        values = _from_unit_cube(problem, cube)
+        gaussian = integral.approximate(values, floor)
+        ratios.append(integral.estimate(values, gaussian, rng) - gaussian.log_integral)
+    correction = Weights(np.array(ratios))
+    order = sum(_log_chance_of_order(each) for each in problem.groups if not each.is_exchangeable)
+    error = math.hypot(results.logzerr[-1], correction.error)
+    value = float(results.logz[-1] + correction.log_mean - order)
+    return Evidence(value, error, "nested", correction.are_reliable)
+
 
 METHODS = ("importance", "nested")
 #: Dropping an amount t of the correlated errors' information moves ln Z by about √(2t), so nearly
@@ -63,12 +322,14 @@ def estimate_evidence(choice: Choice, method: str, seed: Any, progress: bool) ->
             stacklevel=3,
         )
     if isinstance(choice.groups, int) and choice.survey and choice.survey.others:
-        message = (
+        message = Message(
             "The list holds more groups than {}. The field describes the rest at no cost, so do "
             "not compare this evidence with that of another number of groups. {groups} chooses "
-            "the number."
+            "the number.",
+            choice.groups,
+            groups="auto",
         )
-        warnings.warn(Message(message, choice.groups, groups="auto"), ModelWarning, stacklevel=3)
+        warnings.warn(message, ModelWarning, stacklevel=3)
     return evidence
 
 
@@ -77,7 +338,7 @@ def _evidence(
     choice: Choice, peaks: Peaks, posterior: Posterior | None, seed: int, progress: bool
 ) -> Evidence:
     """By importance sampling round a posterior's draws; if none, or if that fails, nested."""
-    integral = ErrorIntegral(pilot.prepare(peaks.problem, peaks.values[0], _TOLERANCE))
+    integral = ErrorIntegral(prepare(peaks.problem, peaks.values[0], _TOLERANCE))
     rng, found = np.random.default_rng([seed, 1]), None
     if integral.marginal.n_parameters == 0:
         found = fixed_evidence(integral, "nested" if posterior is None else "importance", rng)

@@ -1,6 +1,5 @@
 """The compiled likelihood as a PyTensor operation, which compiled graphs call without Python."""
 
-import ctypes
 from functools import cached_property
 from typing import Any
 
@@ -14,9 +13,8 @@ from pytensor.link.numba.dispatch import numba_funcify
 
 from ..._compiled import call_back
 from ..._typing import Floats, Integers
-from ..model.likelihood import Likelihood
-from ..model.problem import Growing
-from ..model.star_model import StarModel
+from ..model.likelihood import Likelihood, call_likelihood
+from ..model.problem import Growing, StarModel
 
 
 class Handle(Op):
@@ -52,13 +50,9 @@ class StarsLikelihood(Op):
         return Apply(self, [pt.as_tensor(x) for x in inputs], outputs)
 
     def perform(self, node: Any, inputs: Any, output_storage: Any) -> None:
-        handle, values, amplitudes = inputs[0], *(np.array(x, float) for x in inputs[1:])
-        results = np.zeros(()), np.empty(len(values)), np.empty(len(amplitudes))
-        call = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 8)(int(handle[0]))
-        given = values.ctypes.data, amplitudes.ctypes.data
-        call(handle[1], len(values), *given, 0, *(result.ctypes.data for result in results))
+        results = call_likelihood(int(inputs[0][1]), *inputs[1:])
         for storage, result in zip(output_storage, results, strict=True):
-            storage[0] = result
+            storage[0] = np.array(result)
 
     def connection_pattern(self, node: Any) -> list[list[bool]]:
         return [[False] * 3, [True] * 3, [True] * 3]

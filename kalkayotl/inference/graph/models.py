@@ -1,4 +1,4 @@
-"""The marginal model as a `pymc.Model`: for one cluster, or for all of them.
+"""A problem as a `pymc.Model`: the marginal one, for one cluster or for all, and the paper's.
 
 This is the one definition of the hyper-priors as densities.
 """
@@ -6,17 +6,22 @@ This is the one definition of the hyper-priors as densities.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.polynomial.legendre import leggauss
 
 from ... import hyperpriors
 from ..._libraries import import_quietly
+from ..._messages import Message
 from ..._typing import Floats, Integers
 from ...diagram.fitting import modulus_of, t_log_likelihood
+from ...exceptions import InputError
+from ...priors.base import CAREFUL, HERMITE
+from ..integral.records import LOGARITHMIC, PARALLAX, SOLID
 from ..model.marginal import Marginal
-from ..model.naming import group_label, parameter_places
-from ..model.problem import Group, Problem, at_own_distance
+from ..model.problem import Group, Problem, at_own_distance, group_label, parameter_places
 from ..parts.part import Declared, Entry
 from ..terms.motion import Motion
 from .likelihood_op import Handle, stars_log_likelihood
@@ -92,9 +97,13 @@ class Variable:
             whole = getattr(pm, distribution).dist(first, second)
             return pm.Truncated(self.name, whole, lower=lower, upper=upper, initval=initval)
         if distribution == "LogitNormal" and upper and upper < 1:
-            options = {"default_transform": pm.distributions.transforms.Interval(0, upper)}
-            options |= {"dist": _cut_logit_normal, "initval": initval}
-            return pm.CustomDist(self.name, first, second, math.log(upper / (1 - upper)), **options)
+            return pm.CustomDist(
+                self.name,
+                *(first, second, math.log(upper / (1 - upper))),
+                dist=_cut_logit_normal,
+                default_transform=pm.distributions.transforms.Interval(0, upper),
+                initval=initval,
+            )
         return getattr(pm, distribution)(self.name, first, second, initval=initval)
 
 
@@ -111,7 +120,7 @@ def _variables_of(group: Group, declared: Declared, places: Integers) -> Iterato
             name += f"_{j}"
         if name == "dispersion" and group.is_free("dispersion_log_shape"):
             name = "mean_dispersion"
-        yield Variable(name + "_excess" * bool(entry.offset), (place,), (entry,), False)
+        yield Variable(f"{name}_excess" if entry.offset else name, (place,), (entry,), False)
 
 
 def find_variables(problem: Problem) -> list[Variable]:
@@ -120,7 +129,7 @@ def find_variables(problem: Problem) -> list[Variable]:
     for number, group in enumerate(problem.groups):
         for declared, places in problem.layout.own(number):
             # The parameter's own name is left for its value at the group's distance.
-            suffix = "_at_fixed_distance" * (declared.name in group.at_fixed_distance)
+            suffix = "_at_fixed_distance" if declared.name in group.at_fixed_distance else ""
             if declared.name == "velocity" and "center_radial_velocity" in group.entries:
                 suffix += "_on_sky"
             for each in _variables_of(group, declared, places):
@@ -141,15 +150,11 @@ def _assemble(fixed: Any, places: Any, variables: list[Any]) -> Any:
 
 def join(parts: list[Any]) -> Any:
     """Scalars and arrays as one vector. Stacking the scalars together keeps the graph small."""
-    runs: list[Any] = []
-    for part in parts:
-        if part.ndim:
-            runs.append(part.ravel())
-        elif runs and isinstance(runs[-1], list):
-            runs[-1].append(part)
-        else:
-            runs.append([part])
-    return pt.concatenate([pt.stack(run) if isinstance(run, list) else run for run in runs])
+    pieces = []
+    for is_scalar, run in groupby(parts, key=lambda part: part.ndim == 0):
+        alike = list(run)
+        pieces += [pt.stack(alike)] if is_scalar else [part.ravel() for part in alike]
+    return pt.concatenate(pieces)
 
 
 def declare_values(problem: Problem, start: Floats) -> tuple[Any, Any]:
@@ -258,3 +263,106 @@ def reusable_model() -> Reusable:
         pm.Potential("parallaxes", stars_log_likelihood(handle, values, amplitudes))
         _declare_photometry(values, *photometry)
     return Reusable(model, (fixed, places, handle), arguments, photometry)
+
+
+MAX_DENSE_STARS = 3000
+
+
+def check_dense(problem: Problem, parametrization: str) -> None:
+    """Refuse a problem that the dense models cannot describe."""
+    population, model = problem.groups[0].population, problem.specification
+    stars = problem.measurements
+    extensions = problem.field, problem.is_searched, model.error_scale, model.tails
+    if stars.n_stars > MAX_DENSE_STARS:
+        cause = f"takes at most {MAX_DENSE_STARS:,} stars, and this list has {stars.n_stars:,}"
+    elif any(extensions) or population.geometry == SOLID or stars.parallax_limits is not None:
+        cause = (
+            "is the paper's, without field stars, groups, inferred errors or their tails, parallax "
+            "cuts or three dimensions"
+        )
+    elif population.profile.shortcut == CAREFUL:
+        cause = "takes only the built-in families"
+    elif parametrization == "non-central" and population.n_components > 1:
+        cause = "needs one scale, so a mixture has no non-central form"
+    else:
+        return
+    raise InputError(
+        Message(
+            "The {} model {}. Use {parametrization}.",
+            *(parametrization, cause),
+            parametrization="marginal",
+        )
+    )
+
+
+def _log_mass(problem: Problem, shape: tuple[Any, ...], lower: Any) -> Any:
+    """The log integral of the profile above x = `lower`, on each side of its mode."""
+    profile = problem.groups[0].population.profile
+    reach = profile.edge(*shape) if profile.edge else 12.0 if profile.shortcut == HERMITE else 1e10
+    nodes, weights = leggauss(48)
+    half = 0.5 * pt.arcsinh(pt.stack([pt.maximum(lower, -reach), reach]))[:, None]
+    mapped = half * (1 + nodes)
+    density = pt.exp(profile.formula(pt, pt.sinh(mapped), *shape))
+    return pt.log(pt.sum(pt.abs(half) * weights * pt.cosh(mapped) * density))
+
+
+def _add_stars(problem: Problem, values: Any, start: Floats, central: bool) -> Any:
+    """Declare the stars' variables; returns their true parallaxes."""
+    population, places = problem.groups[0].population, problem.layout.places[0]
+    profile, geometry, count = population.profile, population.geometry, len(problem.stars)
+    shape = tuple(values[int(n)] for n in places["shape"][: profile.n_shapes])
+    of_components = [places[name] for name in ("location", "scale", "weights")]
+    location, scale, weights = (values[at] for at in of_components)
+    first_location, first_scale, first_weights = (start[at] for at in of_components)
+    observed = np.maximum(
+        problem.measurements.corrected_parallax, problem.measurements.parallax_error
+    )
+    if geometry == LOGARITHMIC:
+        x = pm.Flat(
+            "offsets",
+            shape=count,
+            initval=np.log(1000 / observed / first_location) / first_scale,
+        )
+        pm.Potential("family", pt.sum(profile.formula(pt, x, *shape)))
+        return 1000 / (location[0] * pt.exp(scale[0] * x))
+    if profile.edge:
+        # A star that could step over the edge would diverge, so each is placed between the edges.
+        # Evenly in arsinh x, or a core would shrink to a funnel as its edge recedes.
+        last = pt.arcsinh(profile.edge(*shape))
+        first = pt.maximum(-last, pt.arcsinh(-location[0] / scale[0]))
+        mapped = first + (last - first) * pm.Uniform("offsets", 0, 1, shape=count)
+        positions = location[0] + scale[0] * pt.sinh(mapped)
+        jacobian = pt.log(scale[0] * (last - first)) + pt.mean(pt.log(pt.cosh(mapped)))
+    elif central:
+        typical = first_location @ first_weights
+        positions = pm.HalfFlat("positions", shape=count, initval=np.full(count, typical))
+        jacobian = 0.0
+    else:
+        positions = location[0] + scale[0] * pm.Flat("offsets", shape=count)
+        jacobian = pt.switch(pt.all(positions > 0), pt.log(scale[0]), -np.inf)
+    terms = [
+        pt.log(weights[j] / scale[j])
+        + profile.formula(pt, (positions - location[j]) / scale[j], *shape)
+        - _log_mass(problem, shape, -location[j] / scale[j])
+        for j in range(population.n_components)
+    ]
+    log_density = terms[0] if len(terms) == 1 else pt.logsumexp(pt.stack(terms), axis=0)
+    pm.Potential("family", pt.sum(log_density) + count * jacobian)
+    return positions if geometry == PARALLAX else 1000 / positions
+
+
+def dense_model(problem: Problem, start: Floats, central: bool) -> Any:
+    """The paper's model as it stands, with one distance for each star and a dense covariance."""
+    measurements = problem.measurements
+    with pm.Model() as model:
+        parallax = _add_stars(problem, declare_values(problem, start)[1], start, central)
+        pm.Deterministic("distances", 1000 / parallax)
+        observed = measurements.corrected_parallax
+        if measurements.covariance is None:
+            pm.Normal("parallaxes", parallax, measurements.parallax_error, observed=observed)
+        else:
+            eigenvalues, vectors = np.linalg.eigh(problem.sky.between(problem.stars.direction.T))
+            covariance = (vectors * np.maximum(eigenvalues, 0)) @ vectors.T
+            root = np.linalg.cholesky(covariance + np.diag(measurements.parallax_error**2))
+            pm.MvNormal("parallaxes", parallax, chol=root, observed=observed)
+    return model

@@ -3,7 +3,7 @@
 import math
 
 from ..._compiled import Record, asinh, clip, exp, inline, larger, log, routine, smaller
-from ...priors.profile import CAREFUL, HERMITE
+from ...priors.base import CAREFUL, HERMITE
 from .records import (
     DEPTH,
     LEGENDRE_RULE,
@@ -271,10 +271,8 @@ def plan_nodes(work: Record, count: int, profile: Record) -> None:
     fewest = 11.0 if profile.geometry == LOGARITHMIC else 6.6
     for i in range(count):
         first, last, length = stars.first[i], stars.last[i], 2 * stars.half[i]
-        fall_first, fall_last = (
-            stars.first_fall[i],
-            larger(stars.inner_density[i] - stars.log_density[i], 0.0),
-        )
+        fall_first = stars.first_fall[i]
+        fall_last = larger(stars.inner_density[i] - stars.log_density[i], 0.0)
         least = _miss(stars, i, first, last)
         # The noise of an interval also bends for a few σ inside each limit.
         bend = 0.4 * smaller((last - first) / stars.sigma[i], 10.0) * (stars.high[i] > stars.low[i])

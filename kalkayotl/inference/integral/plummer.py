@@ -93,12 +93,8 @@ def _whole_plummer(lines: Record, count: int, work: Record, term: Record) -> Non
 def _sum_gaussians(start: int, stop: int, sums: Record) -> None:
     rule = _rule_for(sums.thickness, start, stop)
     for k in range(_N_TERMS):
-        weight, variance, later, unfinished = (
-            _WEIGHTS[rule, k],
-            _VARIANCES[rule, k],
-            _RESTS[rule, k],
-            0,
-        )
+        weight, variance, later = _WEIGHTS[rule, k], _VARIANCES[rule, k], _RESTS[rule, k]
+        unfinished = 0
         for i in range(np.uint64(start), np.uint64(min(stop, BATCH))):
             residual, noise = sums.residual[i], sums.variance[i]
             root = 1 / math.sqrt(noise + variance * sums.spread2[i])
@@ -124,12 +120,8 @@ def _sum_intervals(start: int, stop: int, sums: Record) -> None:
     """The same sums, integrated over the observed parallax from `low` to `high`."""
     rule = _rule_for(sums.thickness, start, stop)
     for k in range(_N_TERMS):
-        weight, variance, later, unfinished = (
-            _WEIGHTS[rule, k],
-            _VARIANCES[rule, k],
-            _RESTS[rule, k],
-            0,
-        )
+        weight, variance, later = _WEIGHTS[rule, k], _VARIANCES[rule, k], _RESTS[rule, k]
+        unfinished = 0
         for i in range(np.uint64(start), np.uint64(min(stop, BATCH))):
             mode, own = sums.mode[i], variance * sums.spread2[i]
             root = 1 / math.sqrt(sums.variance[i] + own)
@@ -288,11 +280,8 @@ def draw_plummer(lines: Record, count: int, work: Record, uniform: Floats, out: 
     for n in range(count):
         i = work.pending[n]
         centre, w2 = lines.centre[i], lines.width[i] ** 2 * (1 + lines.impact[i])
-        inverse, parallax, variance = (
-            1 / (centre * centre + w2),
-            lines.parallax[i],
-            lines.variance[i],
-        )
+        inverse = 1 / (centre * centre + w2)
+        parallax, variance = lines.parallax[i], lines.variance[i]
         mode, spread2 = 1000 * centre * inverse, 1e6 * w2 * inverse * inverse
         sums.mode[i], sums.spread2[i] = mode, spread2
         is_precise = variance < (_NARROW * larger(smaller(parallax, mode), 0.0)) ** 2

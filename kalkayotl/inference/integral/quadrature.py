@@ -10,7 +10,7 @@ from scipy.special import erfcx
 
 from ..._compiled import Record, as_int, asinh, exp, fma, inline, larger, log, routine
 from ..._typing import Floats
-from ...priors.profile import MAX_SHAPES
+from ...priors.base import MAX_SHAPES
 from .records import (
     FIRST_LEGENDRE,
     LANES,
@@ -30,7 +30,7 @@ from .records import (
     position_at,
 )
 
-_INVERSE_ROOT_2PI = 1 / math.sqrt(2 * math.pi)
+INVERSE_ROOT_2PI = 1 / math.sqrt(2 * math.pi)
 
 
 def _tail_to_fit(v: Floats) -> Floats:
@@ -65,7 +65,7 @@ def fill_noise(work: Record, size: int, interval: bool) -> None:
             inverse_sigma = lanes.inverse_sigma[i]
             z = (lanes.low[i] - nodes.parallax[n]) * inverse_sigma
             nodes.log_noise[n] = -0.5 * z * z
-            nodes.weight[n] *= inverse_sigma * _INVERSE_ROOT_2PI
+            nodes.weight[n] *= inverse_sigma * INVERSE_ROOT_2PI
             nodes.d_shift[n] = z * inverse_sigma
             nodes.d_variance[n] = 0.5 * (z * z - 1) * inverse_sigma * inverse_sigma
 
@@ -89,7 +89,7 @@ def _interval_noise(work: Record, size: int) -> None:
             chance = close_tail if close > 0 else 1 - close_tail
             chance = larger(chance - at_distant * scaled_tail(distant), 1e-30)
             nodes.log_noise[n] = log(chance) - factored_out
-            scale = _INVERSE_ROOT_2PI * inverse_sigma / chance
+            scale = INVERSE_ROOT_2PI * inverse_sigma / chance
             nodes.d_shift[n] = (-scale if mirrored else scale) * (at_close - at_distant)
             bend = close * at_close - distant * at_distant
             nodes.d_variance[n] = 0.5 * scale * inverse_sigma * bend

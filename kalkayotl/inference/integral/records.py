@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial import hermite_e, legendre
 
 from ..._compiled import Record, as_int, call_back, clip, exp, inline, larger, log
-from ...priors.profile import MAX_SHAPES, SHAPE_STRIDE
+from ...priors.base import MAX_SHAPES, SHAPE_STRIDE
 
 #: Stars planned together, stars integrated together, and the most nodes of one star.
 BATCH = 256
@@ -39,7 +39,7 @@ def integers(names: str, size: int | tuple[int, ...] = ()) -> list[Any]:
 
 
 #: The first four are addresses: of the family's two functions, of `integrator.integrator`, and of
-#: one of the `shortcuts` or else zero.
+#: one of its `SHORTCUTS` or else zero.
 PROFILE = np.dtype(
     integers("log_density extent integrator quick geometry shortcut n_shapes"), align=True
 )

@@ -34,7 +34,52 @@ from .coordinates import (
     to_value,
 )
 from .records import inner, record_at, records_at
-from .warp import N_KNOTS, warp, warp_force
+
+_CELLS, _REACH = 400, 4.0
+_SPACING = 2 * _REACH / _CELLS
+#: A *warp* is a rising map from a normal score to a place along an axis. It is given by its values
+#: at these scores, its knots; it is linear between them, and runs straight on beyond them.
+SCORES = np.linspace(-_REACH, _REACH, _CELLS + 1)
+N_KNOTS = len(SCORES)
+#: The most by which a map may amplify the forces that it fails to foresee.
+_MOST_GAIN = 4.0
+
+
+def warp_draws(knots: Floats, scores: Floats) -> Floats:
+    """The places at `scores`, whose last axis runs over the rows of `knots`."""
+    cell = np.clip((scores + _REACH) // _SPACING, 0, _CELLS - 1).astype(int)
+    low, high = (knots[np.arange(len(knots)), at] for at in (cell, cell + 1))
+    return np.asarray(low + (high - low) * (scores - SCORES[cell]) / _SPACING)
+
+
+@routine
+def _cell(score: float) -> int:
+    return min(int(min(max((score + _REACH) / _SPACING, 0.0), _CELLS)), _CELLS - 1)
+
+
+@routine
+def warp(knots: Floats, score: float) -> tuple[float, float]:
+    """The place, and the log of its derivative."""
+    cell = _cell(score)
+    slope = (knots[cell + 1] - knots[cell]) / _SPACING
+    return knots[cell] + slope * (score + _REACH - cell * _SPACING), math.log(slope)
+
+
+@routine
+def warp_force(knots: Floats, score: float, d_place: float) -> float:
+    """The smoothed gradient by the score, from that by the place.
+
+    The leapfrog is exact for any force, so long as the density itself is. Across a valley between
+    two peaks the map is very steep, and the true gradient there would only fling the chain away.
+    """
+    cell = _cell(score)
+    slope = (knots[cell + 1] - knots[cell]) / _SPACING
+    if not 0 < cell < _CELLS - 1:
+        return float(d_place * slope)
+    bend = math.log((knots[cell + 2] - knots[cell + 1]) / (knots[cell] - knots[cell - 1]))
+    unforeseen = d_place * slope + bend / (2 * _SPACING) + score
+    return float(unforeseen * min(1.0, _MOST_GAIN / slope) - score)
+
 
 _STEP = 1e-5
 #: nutpie's code for a point where the density is zero.
@@ -129,10 +174,8 @@ def _density(size: int, here: Doubles, slope: Doubles, result: Doubles, user_dat
     position, gradient = carray(here, size), carray(slope, size)
     n, rank, n_free = frame.n_parameters, target.n_amplitudes, target.n_free
     offset, spread = _vector(frame.offset, rank), _vector(frame.spread, rank)
-    template, free = (
-        _vector(target.template, target.n_values),
-        records_at(target.free, n_free, np.int64),
-    )
+    template = _vector(target.template, target.n_values)
+    free = records_at(target.free, n_free, np.int64)
 
     point, values = _vector(frame.origin, n).copy(), np.zeros(target.n_values)
     places, log_jacobian = position[:n].copy(), 0.0

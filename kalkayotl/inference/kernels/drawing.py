@@ -9,6 +9,15 @@ from ..._compiled import Record, kernel, routine
 from ..._typing import Floats
 from ..integral.integrator import draw_pending
 from ..integral.records import BATCH, NOTHING, POINT, doubles, integers
+from .likelihood import (
+    apply_terms,
+    locate,
+    populations_of,
+    portions_of,
+    prepare,
+    take_up,
+    weigh_tile,
+)
 from .records import (
     COMMON,
     common_of,
@@ -18,7 +27,6 @@ from .records import (
     variants_of,
     weighed_of,
 )
-from .weighing import apply_terms, locate, populations_of, portions_of, prepare, take_up, weigh_tile
 
 #: One more than the bits that terms may set in a variant's `traits`.
 N_TRAITS = 4

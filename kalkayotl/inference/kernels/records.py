@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ..._compiled import Record, as_int, as_pointer, call_back, inline, routine
 from ..._typing import Floats, Integers
-from ...priors.profile import MAX_SHAPES
+from ...priors.base import MAX_SHAPES
 from ..integral.records import BATCH, LINES, PROFILE, TERM, WORKSPACE, doubles, integers
 
 #: The observables that have a correlated error: the parallax, and the two proper motions.
@@ -182,11 +182,6 @@ def columns_of(part: Record, work: Record, kind: Any) -> Record:
 @inline
 def run(stage: int, part: Record, work: Record) -> None:
     call_back(part.kernel, (as_int(stage), part, work))
-
-
-def batch_rows(count: int) -> Integers:
-    """The numbers below `count` in rows of BATCH, the last padded with zeros."""
-    return np.append(np.arange(count), np.zeros(-count % BATCH, int)).reshape(-1, BATCH)
 
 
 def to_batches(kind: np.dtype[Any], columns: Mapping[str, Any], index: Integers) -> NDArray[Any]:

@@ -13,8 +13,7 @@ from ..kernels.likelihood import BEND, CHANCE, LOG_LIKELIHOOD, SCORE, compiled_l
 from ..kernels.records import Struct, to_batches
 from ..parts.part import Part
 from ..populations.base import ABUNDANCE, Population
-from .problem import Growing
-from .star_model import StarModel
+from .problem import Growing, StarModel
 
 
 class CompiledModel:
@@ -40,9 +39,12 @@ class CompiledModel:
         self._fields: dict[str, Any] = {
             "populations": Struct(records.POPULATION, *populations),
             "n_populations": len(populations),
-            **{"portions": joined, "n_portions": len(joined)},
-            **{"sources": sources, "n_sources": len(sources)},
-            **{"n_stars": model.n_stars, "n_channels": len(model.channels)},
+            "portions": joined,
+            "n_portions": len(joined),
+            "sources": sources,
+            "n_sources": len(sources),
+            "n_stars": model.n_stars,
+            "n_channels": len(model.channels),
             "memory_size": self.memory_size,
             "fraction": int(places["field_fraction"]) if model.field else -1,
             "n_outsiders": getattr(model.field, "n_outsiders", 0),
@@ -94,13 +96,16 @@ class CompiledModel:
         return {
             "part": self._part(population, group, index, count),
             "profile": population.profile_record(),
-            **{"terms": Struct(records.PART, *terms), "n_terms": len(terms)},
+            "terms": Struct(records.PART, *terms),
+            "n_terms": len(terms),
             "work": self._reserve(records.WORK.itemsize),
             "variants": self._reserve(n_variants * records.VARIANT.itemsize),
             "weighed": self._reserve(count * n_variants * records.WEIGHED.itemsize),
-            **{"n_variants": n_variants, "n_components": count},
+            "n_variants": n_variants,
+            "n_components": count,
             "whole_power": population.whole_power,
-            **{"is_integrated": population.is_integrated, "is_field": population.is_field},
+            "is_integrated": population.is_integrated,
+            "is_field": population.is_field,
             "abundance": int(self._model.layout.places[group][ABUNDANCE.name])
             if has_rivals
             else -1,
@@ -131,6 +136,22 @@ def _tile_order(model: StarModel) -> Integers:
     return np.lexsort((*_likeness(model), home))
 
 
+_PROTOTYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 8)
+
+
+def call_likelihood(
+    model_address: int, values: Floats, amplitudes: Floats, details_address: int = 0
+) -> tuple[float, Floats, Floats]:
+    """The log likelihood, and its gradients by the values and by the amplitudes."""
+    count, given = len(values), np.concatenate([values, amplitudes], dtype=float)
+    found = np.empty(1 + len(given))
+    inputs, outputs = given.ctypes.data, found.ctypes.data
+    results = outputs, outputs + 8, outputs + 8 * (1 + count)
+    call = _PROTOTYPE(compiled_likelihood().address)
+    call(model_address, count, inputs, inputs + 8 * count, details_address, *results)
+    return float(found[0]), found[1 : 1 + count], found[1 + count :]
+
+
 class Details(NamedTuple):
     """A log likelihood, its gradient by the amplitudes, and arrays with a column for each star."""
 
@@ -147,27 +168,18 @@ class Likelihood:
     """The stars' likelihood given the correlated errors' amplitudes. Any thread may call it."""
 
     def __init__(self, model: StarModel, growing: Sequence[Growing] = ()) -> None:
-        compiled, address = CompiledModel(model), compiled_likelihood().address
+        compiled = CompiledModel(model)
         self._model, self._places, self._rank = model, np.argsort(compiled.order), model.rank
         self._struct, self._as_sampled = compiled.struct(), compiled.struct(growing)
         #: What compiled code needs to make the call, with the `growing` values as they are sampled.
-        self.handle = np.array([address, self._as_sampled.address], np.int64)
-        self._call = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 8)(address)
+        self.handle = np.array([compiled_likelihood().address, self._as_sampled.address], np.int64)
 
     def __call__(
         self, values: Floats, amplitudes: Floats, details_address: int = 0
     ) -> tuple[float, Floats, Floats]:
-        """The log likelihood, and its gradients by the values and by the amplitudes."""
         if (len(values), len(amplitudes)) != (self._model.layout.size, self._rank):
             raise ValueError(f"The model has no {len(values)} values and {len(amplitudes)} modes.")
-        count, given = len(values), np.concatenate([values, amplitudes], dtype=float)
-        found = np.empty(1 + len(given))
-        inputs, outputs = given.ctypes.data, found.ctypes.data
-        results = outputs, outputs + 8, outputs + 8 * (1 + count)
-        self._call(
-            self._struct.address, count, inputs, inputs + 8 * count, details_address, *results
-        )
-        return float(found[0]), found[1 : 1 + count], found[1 + count :]
+        return call_likelihood(self._struct.address, values, amplitudes, details_address)
 
     def details(self, values: Floats, amplitudes: Floats) -> Details:
         model, n_channels = self._model, len(self._model.channels)

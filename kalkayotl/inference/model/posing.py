@@ -14,16 +14,14 @@ from ...members.measurements import Measurements
 from ...priors import Family
 from ...priors.base import Solid
 from ...structure.footprint import Footprint
-from ..errors.covariance import SkyCovariance
+from ..errors import SkyCovariance
 from ..parts.first_look import FirstLook
-from ..parts.observed import ObservedStars
-from ..parts.part import Entries, Entry, Part
+from ..parts.part import Entries, Entry, ObservedStars, Part, Term
 from ..parts.specification import Specification
 from ..populations.base import ABUNDANCE, ClusterPopulation
 from ..populations.field import FieldPopulation, TabulatedField
 from ..populations.line import LineCluster
 from ..populations.solid import SolidCluster
-from ..terms.base import Term
 from ..terms.cut import Cut
 from ..terms.motion import Motion
 from ..terms.motion_estimate import MotionEstimate, Placement, checked_motions
@@ -75,13 +73,18 @@ def pose(
     field: tuple[FieldPopulation, dict[str, Entry]] | None = None,
 ) -> Problem:
     """The groups and the field that a search has found; or else one cluster in a list as it is."""
-    stars = _observe(measurements, specification)
+    if isinstance(prior := specification.prior, Family):
+        for shape in prior.shape_parameters:
+            check_free_name(shape.name, f"`{shape.name}` of {type(prior).__name__}")
+    if specification.velocity:
+        checked_motions(measurements)
+    stars = ObservedStars.of(measurements, with_motions=specification.velocity is not None)
     groups = found or [FoundGroup(None, np.zeros(len(stars)), {})]
     looks = [
         FirstLook(measurements, sky, specification, each.membership, each.own_errors)
         for each in groups
     ]
-    if not found and specification.prior.three_dimensional and measurements.cone:
+    if not found and prior.three_dimensional and measurements.cone:
         footprint = Footprint.of_cone(*measurements.cone)
     if not found and specification.field:
         terms = tuple(term for term, _ in _pose_terms(looks[0], stars) if term.is_of_field)
@@ -120,8 +123,7 @@ def with_motions(problem: Problem, placements: Sequence[Placement]) -> Problem:
         groups.append(Group(group.look, population, {**group.entries, **entries}, names, estimate))
     for caution in motions.cautions:
         warnings.warn(caution, DataWarning, stacklevel=2)
-    assert stars.motions is not None
-    errors = np.where(stars.motions.has_motion, np.sqrt(stars.motions.motion_variance[0]), 1e3)
+    errors = np.where(estimate.stars.has_motion, np.sqrt(estimate.stars.motion_variance[0]), 1e3)
     return replace(
         problem,
         stars=stars,
@@ -129,15 +131,6 @@ def with_motions(problem: Problem, placements: Sequence[Placement]) -> Problem:
         field=problem.field and problem.field.beside(estimate),
         motion_sky=SkyCovariance(stars.direction.T, errors, motions.covariance),
     )
-
-
-def _observe(measurements: Measurements, specification: Specification) -> ObservedStars:
-    if isinstance(prior := specification.prior, Family):
-        for shape in prior.shape_parameters:
-            check_free_name(shape.name, f"`{shape.name}` of {type(prior).__name__}")
-    if specification.velocity:
-        checked_motions(measurements)
-    return ObservedStars.of(measurements, with_motions=specification.velocity is not None)
 
 
 def _pose_group(
@@ -154,7 +147,7 @@ def _pose_group(
     )
     entries = own | given | {name: each for _, found in posed for name, each in found.items()}
     is_angular = isinstance(prior, Solid) and look.is_weak and prior.parameters["scale"] is None
-    return Group(look, population, entries, frozenset(["scale"] * is_angular))
+    return Group(look, population, entries, frozenset(["scale"] if is_angular else []))
 
 
 def _pose_terms(look: FirstLook, stars: ObservedStars) -> list[tuple[Term, Entries]]:

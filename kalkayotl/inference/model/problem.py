@@ -1,25 +1,169 @@
-"""One model on one list: its populations, and every value's hyper-prior. Nothing changes it."""
+"""One model on one list: its populations, and its values' places, hyper-priors and names.
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+Nothing changes it once it is posed.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._typing import Floats, Integers
 from ...diagram.fitting import DistanceTerm
 from ...members.measurements import Measurements
-from ...priors import Prior
-from ..errors.covariance import CorrelatedErrors, SkyCovariance
+from ...priors import GGD, Prior
+from ..errors import CorrelatedErrors, Modes, SkyCovariance
 from ..parts.first_look import FirstLook
-from ..parts.observed import ObservedStars
-from ..parts.part import Entries, Entry, each_entry
+from ..parts.part import (
+    PER_COMPONENT,
+    Declared,
+    Entries,
+    Entry,
+    ObservedStars,
+    Part,
+    Reported,
+    each_entry,
+)
 from ..parts.specification import Specification
-from ..populations.base import ClusterPopulation
+from ..populations.base import ABUNDANCE, SHAPE, ClusterPopulation, Population
 from ..populations.field import FieldPopulation
 from ..terms.motion_estimate import MotionEstimate
-from .star_model import StarModel, ValueLayout
+
+
+class ValueLayout:
+    """Group after group; a shared value lies with the first."""
+
+    def __init__(self, groups: Sequence[Population], field: Population | None) -> None:
+        self.size = 0
+        #: For each group, by name: the declaration, and the places in its shape.
+        self.declared: list[dict[str, Declared]] = []
+        self.places: list[dict[str, Integers]] = []
+        shared: dict[str, Any] = {}
+        for group in groups:
+            declared: dict[str, Declared] = {}
+            for part in filter(None, (group, field, *group.terms)):
+                declared |= {d.name: d for d in part.declared if d.name not in declared}
+            places = {name: shared.get(name) for name in declared}
+            for name, each in declared.items():
+                if name not in shared:
+                    shape = (group.n_components,) if each.shape == PER_COMPONENT else each.shape
+                    places[name] = self.size + np.arange(math.prod(shape)).reshape(shape)
+                    self.size += math.prod(shape)
+            shared = {name: places[name] for name, each in declared.items() if each.is_shared}
+            self.declared.append(declared)
+            self.places.append({name: np.asarray(at) for name, at in places.items()})
+
+    def named(self, values: Any, group: int = 0) -> dict[str, Any]:
+        """One group's values and the shared ones, from the last axis of `values`."""
+        return {name: values[..., at] for name, at in self.places[group].items()}
+
+    def own(self, group: int) -> Iterator[tuple[Declared, Integers]]:
+        """The values that lie with a group."""
+        for name, declared in self.declared[group].items():
+            if group == 0 or not declared.is_shared:
+                yield declared, self.places[group][name]
+
+    def block(self, part: Part, group: int) -> Integers:
+        """The places of the numbers that a part's kernel reads, in its order."""
+        places = self.places[group]
+        single = [places[d.name].ravel() for d in part.declared if d.shape != PER_COMPONENT]
+        repeated = [places[d.name] for d in part.declared if d.shape == PER_COMPONENT]
+        return np.concatenate([*single, np.array(repeated, np.int64).T.ravel()])
+
+
+@dataclass(frozen=True, eq=False)
+class StarModel:
+    """The stars are independent once the correlated errors are given."""
+
+    stars: ObservedStars
+    groups: tuple[ClusterPopulation, ...]
+    field: FieldPopulation | None
+    #: Of the parallax's correlated error; then of those of the proper motions, which share them.
+    modes: tuple[Modes, ...]
+    #: Its parts find their values here. It is kept when some of them are left out.
+    layout: ValueLayout
+
+    @classmethod
+    def of(
+        cls,
+        stars: ObservedStars,
+        groups: tuple[ClusterPopulation, ...],
+        field: FieldPopulation | None,
+        errors: tuple[CorrelatedErrors, ...],
+    ) -> Self:
+        motions = None
+        if stars.motions and len(errors) > 1:
+            motions = replace(stars.motions, residual_variance=errors[1].residual_variance)
+        stars = replace(stars, residual_variance=errors[0].residual_variance, motions=motions)
+        return cls(stars, groups, field, tuple(e.modes for e in errors), ValueLayout(groups, field))
+
+    @property
+    def n_stars(self) -> int:
+        return len(self.stars)
+
+    @property
+    def populations(self) -> tuple[Population, ...]:
+        """The groups, and then any field."""
+        return self.groups if self.field is None else (*self.groups, self.field)
+
+    @cached_property
+    def uses_fraction(self) -> np.ndarray:
+        """Which stars have no prior probability of membership of their own."""
+        if self.field is None or self.field.prior_membership is None:
+            return np.ones(self.n_stars, bool)
+        return np.isnan(self.field.prior_membership)
+
+    @cached_property
+    def fixed_log_density(self) -> Floats:
+        """Shape (populations, stars); minus infinity where a star cannot belong."""
+        found = np.array([each.fixed_log_density() for each in self.populations])
+        if self.field is not None and self.field.prior_membership is not None:
+            own = ~self.uses_fraction
+            with np.errstate(divide="ignore"):
+                found[:-1, own] += np.log(self.field.prior_membership[own])
+                found[-1, own] += np.log1p(-self.field.prior_membership[own])
+        return found
+
+    @property
+    def channels(self) -> list[tuple[Modes, slice]]:
+        """The modes of each observable, and where their amplitudes lie among all."""
+        channels, start = [], 0
+        for modes in (*self.modes, *self.modes[1:]):
+            channels.append((modes, slice(start, start + modes.rank)))
+            start += modes.rank
+        return channels
+
+    @property
+    def rank(self) -> int:
+        return self.channels[-1][1].stop
+
+    def shifts(self, amplitudes: NDArray[Any]) -> Floats:
+        """The correlated errors, shape (..., channels, stars)."""
+        return np.stack([modes.at_stars(amplitudes[..., at]) for modes, at in self.channels], -2)
+
+    def select(self, index: slice | NDArray[Any]) -> Self:
+        """The same model for some of the stars."""
+        return replace(
+            self,
+            stars=self.stars.select(index),
+            groups=tuple(group.select(index) for group in self.groups),
+            field=self.field and self.field.select(index),
+            modes=tuple(modes._replace(cell=modes.cell[index]) for modes in self.modes),
+        )
+
+    def as_members(self, group: int | None = None) -> Self:
+        """Without the field: every star is a member of this group, or else of any."""
+        if group is None:
+            return replace(self, field=None)
+        groups = (
+            replace(each, log_factor=np.full(self.n_stars, 0 if number == group else -np.inf))
+            for number, each in enumerate(self.groups)
+        )
+        return replace(self, groups=tuple(groups), field=None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,3 +289,78 @@ class Problem:
     def star_model(self, errors: tuple[CorrelatedErrors, ...]) -> StarModel:
         populations = tuple(group.population for group in self.groups)
         return StarModel.of(self.stars, populations, self.field, errors)
+
+
+#: A group's share of all the members.
+GROUP_FRACTION = "group_fraction"
+
+
+def group_label(name: str, group: int) -> str:
+    """Where all the groups' parameters stand together, the first's have their plain names."""
+    return f"group{group}_{name}" if group else name
+
+
+def _with_entries(problem: Problem, group: int) -> Iterator[tuple[str, Declared, Integers, str]]:
+    """The name, declaration, places and unit of each value that the model sets."""
+    given = problem.groups[group].entries
+    for name, declared in problem.layout.declared[group].items():
+        places, unit = problem.layout.places[group][name], declared.unit
+        if name not in given or (isinstance(problem.prior, GGD) and not declared.is_shared):
+            continue
+        if declared == SHAPE:
+            shapes = zip(each_entry(given[name]), places, strict=False)
+            yield from ((e.name, Declared(e.name), at, "") for e, at in shapes if e.name)
+            continue
+        if declared.shape == PER_COMPONENT:
+            unit = "mas" if unit and problem.specification.in_parallax else unit
+            places = places if isinstance(given[name], tuple) else places[0]
+        yield name, declared, np.asarray(places), unit
+
+
+def parameter_places(problem: Problem, group: int) -> dict[str, tuple[Integers, str]]:
+    """Where each of a group's own parameters lies among the values, and its unit."""
+    found = _with_entries(problem, group)
+    return {name: (places, unit) for name, declared, places, unit in found if declared.is_reported}
+
+
+def sort_components(problem: Problem, values: Floats) -> Floats:
+    """Number each mixture's components from the nearest, in every draw."""
+    ordered, sign = values.copy(), -1 if problem.specification.in_parallax else 1
+    for group, places in zip(problem.groups, problem.layout.places, strict=True):
+        if group.is_exchangeable:
+            order = np.argsort(sign * values[..., places["location"]], axis=-1)
+            for at in (places[name] for name in ("location", "scale", "weights")):
+                ordered[..., at] = np.take_along_axis(values[..., at], order, axis=-1)
+    return ordered
+
+
+def name_values(problem: Problem, values: Floats, number: int) -> dict[str, Reported]:
+    """One group's columns of the results, from draws (chain, draw, value)."""
+    group, named = problem.groups[number], problem.layout.named(values, number)
+    columns = {
+        name: Reported(values[..., at], unit, any(problem.entries[n].is_free for n in at.flat))
+        for name, (at, unit) in parameter_places(problem, number).items()
+    }
+    if isinstance(problem.prior, GGD):
+        for name, value in problem.prior._fixed().items():
+            columns[name] = Reported(np.full((1, 1), value), "pc" if name == "scale" else "", False)
+    for part in (group.population, *group.population.terms):
+        columns |= part.derived(named, group.is_free)
+    if len(problem.groups) > 1:
+        total = sum(values[..., at[ABUNDANCE.name]] for at in problem.layout.places)
+        columns[GROUP_FRACTION] = Reported(named[ABUNDANCE.name] / total, "", True)
+    return columns
+
+
+def describe_hyperpriors(problem: Problem, number: int) -> dict[str, str]:
+    """The hyper-prior of each inferred parameter, defaults included, as text."""
+    group, described = problem.groups[number], {}
+    for name, _, places, unit in _with_entries(problem, number):
+        entries = [problem.entries[n] for n in np.ravel(places)]
+        if any(entry.is_free for entry in entries):
+            texts = [str(e) for e in entries if e.is_free or name != "gradient"]
+            text = texts[0] if len(set(texts)) == 1 else f"[{', '.join(texts)}]"
+            described[name] = f"{text} in {unit}" if unit else text
+            if name in group.at_fixed_distance:
+                described[name] += f", were the cluster at {group.look.typical_distance:.0f} pc"
+    return described

@@ -17,12 +17,10 @@ from ...members.outliers import harmful_outliers
 from ...priors import GGD, GaussianMixture, Robust
 from ...priors.base import Solid
 from ...priors.mixture import check_nearest_first
-from ...priors.outliers import MIN_WIDTH
 from ...priors.parameters import LOCATION, Parameter
 from ...search.groups import Clump, separate_clumps
-from ...structure import sky_layout
-from ..errors.covariance import SkyCovariance
-from ..errors.systematics import RoughParallax, rough_parallax
+from ...structure.footprint import SkyCore, Surroundings, find_core, find_surroundings
+from ..errors import RoughParallax, SkyCovariance, rough_parallax
 from .part import Entry
 from .specification import Specification
 
@@ -33,36 +31,12 @@ _WIDENING = 5.0
 #: 10 to 200 kpc it is nearly flat in parallax, so that limits and intervals keep their coverage.
 WEAK_DISTANCE, WEAK_PARALLAX = LogNormal(1000.0, 2.0), LogNormal(1.0, 2.0)
 _SCALE_MEAN_PC = 100.0
-#: The least width of a field beside the robust family, whose own tails reach far.
-_BESIDE_HALO = 0.4
-
-
-def default_location(
-    rough: RoughParallax, in_parallax: bool, is_mixture: bool, angular_size: float
-) -> Normal | LogNormal:
-    """`angular_size` is in radians: a wide body's centre is nearer than the stars."""
-    if rough.is_weak:
-        return WEAK_PARALLAX if in_parallax else WEAK_DISTANCE
-    ends = np.maximum(rough.span, rough.mean / 5)
-    mean, ends = (rough.mean, ends) if in_parallax else (1000 / rough.mean, 1000 / ends)
-    std = mean * max(0.1, _WIDENING * rough.error / rough.mean, angular_size)
-    return Normal(mean, max(std, np.abs(ends - mean).max()) if is_mixture else std)
 
 
 def default_scale(distance: float, in_parallax: bool, has_field: bool) -> Gamma:
     """Beside a field the cluster must stay narrow, or the two could trade places."""
     mean = min(_SCALE_MEAN_PC, 0.1 * distance) if has_field else _SCALE_MEAN_PC
     return Gamma(1000 * mean / distance**2 if in_parallax else mean)
-
-
-def least_field_width(spread: float, has_halo: bool) -> float:
-    """For a cluster whose spread on the sky, and so whose relative depth, is this many degrees.
-
-    A field barely wider than the cluster could take its halo, which gives the posterior a second
-    peak and calls members field stars.
-    """
-    least = _BESIDE_HALO if has_halo else MIN_WIDTH
-    return float(np.clip(np.round(5 * np.radians(spread), 2), least, 1.0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,9 +74,8 @@ class FirstLook:
     def likely(self) -> Integers:
         """The stars from which first estimates are made."""
         if self.membership is not None:
-            return np.argsort(-self.membership, kind="stable")[
-                : max(round(self.membership.sum()), 5)
-            ]
+            count = max(round(self.membership.sum()), 5)
+            return np.argsort(-self.membership, kind="stable")[:count]
         if self.is_conditional and self.clumps and self._given("location") == (None,):
             return self.clumps[0].stars
         return np.arange(self.measurements.n_stars)
@@ -169,7 +142,7 @@ class FirstLook:
         return np.asarray(ends if self.specification.in_parallax else 1000 / ends[::-1])
 
     @cached_property
-    def core(self) -> sky_layout.SkyCore:
+    def core(self) -> SkyCore:
         """The sky's densest place, among the stars that could be at the cluster's distance."""
         measurements, near = self.measurements, self.likely
         if self.specification.field and self.membership is None:
@@ -177,7 +150,7 @@ class FirstLook:
             parallax, margin = measurements.corrected_parallax, 2 * measurements.parallax_error
             close = near[((parallax + margin > low) & (parallax - margin < high))[near]]
             near = close if len(close) >= 10 else near
-        return sky_layout.find_core(self.directions[near])
+        return find_core(self.directions[near])
 
     @cached_property
     def clumps(self) -> list[Clump]:
@@ -185,9 +158,9 @@ class FirstLook:
         return separate_clumps(self.measurements) if self.membership is None else []
 
     @cached_property
-    def surroundings(self) -> sky_layout.Surroundings | None:
+    def surroundings(self) -> Surroundings | None:
         """Where the group lies in space, if it is spread round the Sun."""
-        found = sky_layout.find_surroundings(self.measurements) if self.membership is None else None
+        found = find_surroundings(self.measurements) if self.membership is None else None
         return None if found and self.clumps else found
 
     @cached_property
@@ -200,7 +173,7 @@ class FirstLook:
 
     @property
     def outliers(self) -> np.ndarray:
-        """The stars whose parallaxes spoil a plain fit. Round the Sun, parallaxes rightly differ."""
+        """The stars whose parallaxes spoil a plain fit. Round the Sun, they rightly differ."""
         measurements = self.measurements
         if self.surroundings:
             return np.zeros(measurements.n_stars, bool)
@@ -232,5 +205,12 @@ class FirstLook:
         if isinstance(self.specification.prior, Solid):
             if found := self.surroundings:
                 return Normal(np.linalg.norm(found.centre), 2 * found.radius)
-            size = np.radians(sky_layout.find_core(self.directions[self.likely]).spread)
-        return default_location(self.rough, self.specification.in_parallax, len(given) > 1, size)
+            # A wide body's centre is nearer than its stars.
+            size = np.radians(find_core(self.directions[self.likely]).spread)
+        rough, in_parallax = self.rough, self.specification.in_parallax
+        if rough.is_weak:
+            return WEAK_PARALLAX if in_parallax else WEAK_DISTANCE
+        ends = np.maximum(rough.span, rough.mean / 5)
+        mean, ends = (rough.mean, ends) if in_parallax else (1000 / rough.mean, 1000 / ends)
+        std = mean * max(0.1, _WIDENING * rough.error / rough.mean, size)
+        return Normal(mean, max(std, np.abs(ends - mean).max()) if len(given) > 1 else std)

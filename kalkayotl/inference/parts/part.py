@@ -1,4 +1,4 @@
-"""The base of populations and terms, and their values.
+"""The base of populations and terms, their values, and the stars' data as they take it.
 
 A value is declared once. The kernel's record, the PyMC variables, the columns of the results and
 the saved file all follow from that declaration. In a model, its `Entry` fixes it or gives it a
@@ -9,7 +9,7 @@ import functools
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import astropy.units as u
 import numba
@@ -18,9 +18,15 @@ import numpy as np
 from ... import hyperpriors
 from ..._compiled import c_function, procedure
 from ..._typing import Floats
+from ...gaia.sky import unit_vectors
 from ...hyperpriors import Normal
+from ...members.measurements import Measurements
+from ...priors.outliers import ruwe_excess
 from ...priors.parameters import Parameter
 from ..kernels.records import PART, WORK
+
+if TYPE_CHECKING:
+    from .first_look import FirstLook
 
 
 @dataclass(frozen=True)
@@ -68,7 +74,7 @@ class Entry:
         return self.offset + self.source._quantile(low + probability * (high - low))
 
     def __str__(self) -> str:
-        return f"{self.offset:g} + " * bool(self.is_free and self.offset) + repr(self.source)
+        return (f"{self.offset:g} + " if self.is_free and self.offset else "") + repr(self.source)
 
 
 #: By declared name: an entry for a single number, and a tuple for a vector.
@@ -215,8 +221,8 @@ class Part(OfStars):
         """A kernel is compiled when a model first has such a part."""
         return int(c_function(cls.kernel, procedure(numba.int64, PART, WORK)).address)
 
-    def columns(self, stars: Any) -> dict[str, Floats]:
-        """Arrays with the `ObservedStars` along their last axis."""
+    def columns(self, stars: "ObservedStars") -> dict[str, Floats]:
+        """Arrays with the stars along their last axis."""
         return {}
 
     def settings(self) -> dict[str, Any]:
@@ -225,3 +231,104 @@ class Part(OfStars):
     def derived(self, values: Named, is_free: Callable[[str], bool]) -> dict[str, Reported]:
         """Further columns of the results, or other forms of the declared ones."""
         return {}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ObservedMotions(OfStars):
+    """In mas/yr and km/s, with zero for what is missing."""
+
+    #: East and north.
+    motion: Floats = per_star()
+    motion_variance: Floats = per_star()
+    parallax_covariance: Floats = per_star()
+    motion_covariance: Floats = per_star()
+    has_motion: np.ndarray = per_star()
+    radial_velocity: Floats = per_star()
+    radial_variance: Floats = per_star()
+    has_radial: np.ndarray = per_star()
+    #: Each star's east, north and outward, in ICRS.
+    axes: Floats = per_star()
+    #: The part of the correlated error that is taken as independent.
+    residual_variance: Floats = per_star()
+
+    @classmethod
+    def of(cls, measurements: Measurements) -> Self:
+        motions = measurements.motions
+        assert motions is not None
+        errors = np.nan_to_num([motions.pmra_error, motions.pmdec_error])
+        with_parallax = np.nan_to_num([motions.parallax_pmra_corr, motions.parallax_pmdec_corr])
+        outward = unit_vectors(measurements.ra, measurements.dec)
+        east = unit_vectors(measurements.ra + 90, np.zeros(len(outward)))
+        return cls(
+            motion=np.nan_to_num([motions.pmra, motions.pmdec]),
+            motion_variance=errors**2,
+            parallax_covariance=with_parallax * errors * measurements.parallax_error,
+            motion_covariance=np.nan_to_num(motions.pmra_pmdec_corr) * errors[0] * errors[1],
+            has_motion=np.isfinite(motions.pmra),
+            radial_velocity=np.nan_to_num(motions.radial_velocity),
+            radial_variance=np.nan_to_num(motions.radial_velocity_error**2, nan=1.0),
+            has_radial=np.isfinite(motions.radial_velocity),
+            axes=np.array([east.T, np.cross(outward, east).T, outward.T]),
+            residual_variance=np.zeros(len(outward)),
+        )
+
+    def without_radial(self) -> Self:
+        return replace(self, has_radial=np.zeros_like(self.has_radial))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ObservedStars(OfStars):
+    #: Corrected for the zero point.
+    parallax: Floats = per_star()
+    #: The formal variance, and the part of the correlated error that is taken as independent.
+    variance: Floats = per_star()
+    residual_variance: Floats = per_star()
+    #: Unit vectors in ICRS.
+    direction: Floats = per_star()
+    #: The lowest and the highest parallax that could have entered the list, if it was cut.
+    limits: Floats | None = per_star(default=None)
+    ruwe_excess: Floats | None = per_star(default=None)
+    motions: ObservedMotions | None = None
+
+    @classmethod
+    def of(cls, measurements: Measurements, *, with_motions: bool = False) -> Self:
+        limits, ruwe = measurements.parallax_limits, measurements.ruwe
+        return cls(
+            parallax=np.array(measurements.corrected_parallax, float),
+            variance=np.array(measurements.parallax_error**2, float),
+            residual_variance=np.zeros(measurements.n_stars),
+            direction=unit_vectors(measurements.ra, measurements.dec).T,
+            limits=None if limits is None else np.clip(limits, -1e12, 1e12),
+            ruwe_excess=None if ruwe is None else ruwe_excess(ruwe),
+            motions=ObservedMotions.of(measurements) if with_motions else None,
+        )
+
+    def __len__(self) -> int:
+        return len(self.parallax)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Term(Part):
+    """What a population adds to a star's parallax, variance and log weight.
+
+    Its kernel works on the *variants* of a star's noise, such as the core and the tail of its
+    errors. A population's terms run in order, and each may copy the variants that it is handed, at
+    most once.
+    """
+
+    #: Whether a member list's field stars have it too.
+    is_of_field: ClassVar[bool] = False
+    #: Whether it conditions on the data, so that stars are simulated without it.
+    needs_data: ClassVar[bool] = False
+    #: The bit that marks the variants that it makes, and the stars' column for their probability.
+    trait: ClassVar[int] = 0
+    trait_column: ClassVar[str | None] = None
+
+    @classmethod
+    def pose(cls, look: "FirstLook", stars: ObservedStars) -> tuple[Self, Entries] | None:
+        """The term of a group and the entries of its values, or None if the group has none."""
+        return None
+
+    def simulate(self, values: Named, has_trait: Any) -> tuple[Any, Any]:
+        """What it adds to a simulated star's parallax, and its factor on the star's errors."""
+        return 0.0, 1.0

@@ -1,6 +1,7 @@
 """What every population has, and what a cluster has besides."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -8,14 +9,11 @@ import numpy as np
 from scipy import special
 
 from ..._typing import Floats
-from ...priors.profile import CAREFUL, MAX_SHAPES, Profile
+from ...priors.base import CAREFUL, MAX_SHAPES, Profile
 from ...structure.footprint import Footprint
-from ..integral.integrator import integrator_address
-from ..integral.shortcuts import shortcut_address
+from ..integral.integrator import SHORTCUTS, address_of, integrator
 from ..parts.first_look import FirstLook
-from ..parts.observed import ObservedStars
-from ..parts.part import Declared, Named, Part, per_star
-from ..terms.base import Term
+from ..parts.part import Declared, Named, ObservedStars, Part, Term, per_star
 
 #: The shape parameters of the family's profile, whose entries have their names.
 SHAPE = Declared("shape", shape=(MAX_SHAPES,), neutral=1.0, is_reported=False)
@@ -28,7 +26,7 @@ LEAST_SCALE, FARTHEST = 1e-20, 1e8
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Population(Part):
+class Population(Part, ABC):
     """Its kernel places each component on the stars' lines of sight, and the terms do the rest."""
 
     is_field: ClassVar[bool] = False
@@ -41,8 +39,9 @@ class Population(Part):
     profile: Profile
 
     @property
+    @abstractmethod
     def geometry(self) -> int:
-        raise NotImplementedError
+        """What the profile's variable stands for: one of those in `integral.records`."""
 
     @property
     def n_components(self) -> int:
@@ -77,7 +76,8 @@ class Population(Part):
             part.kernel_address()
 
     def _shortcut_address(self) -> int:
-        return shortcut_address(self.profile.shortcut, self.geometry) if self.is_integrated else 0
+        shortcut = SHORTCUTS.get((self.profile.shortcut, self.geometry))
+        return address_of(shortcut) if shortcut and self.is_integrated else 0
 
     def profile_record(self) -> dict[str, int]:
         """The fields of a PROFILE, whose addresses hold for this process only."""
@@ -85,7 +85,7 @@ class Population(Part):
         return {
             "log_density": log_density.address,
             "extent": extent.address,
-            "integrator": integrator_address(),
+            "integrator": address_of(integrator),
             "quick": self._shortcut_address(),
             "geometry": self.geometry,
             "shortcut": self.profile.shortcut,
@@ -98,37 +98,38 @@ class ClusterPopulation(Population):
     """A group of stars that follow a family. Its methods take draws, or one set of values."""
 
     @classmethod
+    @abstractmethod
     def pose(
         cls, look: FirstLook, footprint: Footprint | None, **common: Any
     ) -> tuple[Self, dict[str, Any]] | None:
         """The population and the entries of its values, or None if the family needs another."""
-        raise NotImplementedError
 
+    @abstractmethod
     def first_guess(self, look: FirstLook, parallaxes: Floats, depths: Floats) -> dict[str, Any]:
         """Values for components at these parallaxes, which are this deep in parallax."""
-        raise NotImplementedError
 
+    @abstractmethod
     def distance(self, values: Named) -> Floats | None:
         """In pc; None for a law of the Galaxy."""
-        raise NotImplementedError
 
+    @abstractmethod
     def depth(self, values: Named) -> Floats | None:
         """Half the range that holds the central 68% of the stars, in pc."""
-        raise NotImplementedError
 
+    @abstractmethod
     def density(self, distance: Floats, values: Named) -> Floats:
         """Of the stars' distances, per pc, for one set of values."""
-        raise NotImplementedError
 
+    @abstractmethod
     def in_parallax(self, values: Named, stars: ObservedStars) -> tuple[Floats, Floats, Floats]:
         """Roughly each component's parallax, width and weight, shape (components, 1 or stars)."""
-        raise NotImplementedError
 
     def shape_parameters(self, values: Named) -> Floats:
         return np.asarray(values[SHAPE.name][..., : self.profile.n_shapes])
 
+    @abstractmethod
     def _half_range(self, shape: tuple[float, ...], cells: int = 1024) -> float:
-        raise NotImplementedError
+        """The `depth` for one shape, in units of the scale."""
 
     def _half_ranges(self, values: Named) -> Floats:
         """In units of the scale; for one shape parameter, interpolated between a few values."""

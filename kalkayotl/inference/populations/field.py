@@ -13,17 +13,16 @@ from ..._typing import Floats
 from ...exceptions import InputError
 from ...hyperpriors import LogitNormal, LogNormal
 from ...priors import Field
+from ...priors.base import Profile
 from ...priors.gaussian import NORMAL
-from ...priors.profile import Profile
-from ...structure.sky_layout import enclosing_radius
+from ...priors.outliers import MIN_WIDTH
+from ...structure.footprint import enclosing_radius
 from ..integral.records import LOGARITHMIC
 from ..kernels.records import BACKWARD, FORWARD, gradient_of, total, values_of
-from ..parts.first_look import FirstLook, least_field_width
-from ..parts.observed import ObservedMotions, ObservedStars
-from ..parts.part import Declared, Entry, per_star, record_type
-from ..terms.motion_estimate import MotionEstimate
-from ..terms.motion_kernel import A
-from ..terms.motion_window import chance_within
+from ..parts.first_look import FirstLook
+from ..parts.part import Declared, Entry, ObservedMotions, ObservedStars, per_star, record_type
+from ..terms.motion import A
+from ..terms.motion_estimate import MotionEstimate, chance_within
 from ..terms.noise import Noise
 from .base import Population
 from .line import place_on_lines
@@ -39,6 +38,8 @@ _CONTAMINANTS = np.array([[0.35, 1, 0], [0.25, 3, 0], [0.2, 10, 0], [0.15, 1, 40
 #: In a shorter list the first estimate follows each star so closely that all could pass for
 #: contaminants. Only the last two, broad, normals are then used.
 _FEWEST_TO_MIMIC = 5
+#: The least width of a field beside the robust family, whose own tails reach far.
+_BESIDE_HALO = 0.4
 
 
 def _field(stage: int, part: Record, work: Record) -> None:
@@ -62,13 +63,10 @@ class FieldPopulation(Population):
         "field_location": "Typical distance of the field stars",
         "field_width": "Spread of the field stars in ln(distance)",
     }
+    outliers = {"field_fraction": "field stars"}
     # The hyper-prior of their distance is centred on the cluster's.
-    outliers, growing = (
-        {
-            "field_fraction": "field stars",
-        },
-        ("field_location",),
-    )
+    growing = ("field_location",)
+    geometry = LOGARITHMIC
 
     profile: Profile = NORMAL
     #: V(0): field stars take the correlated error as noise of their own.
@@ -92,9 +90,13 @@ class FieldPopulation(Population):
                 )
             )
         if given["width"] is None:
-            width = replace(width, lower=least_field_width(look.core.spread, look.is_conditional))
+            # A field barely wider than the cluster could take its halo, which gives the posterior a
+            # second peak and calls members field stars. The sky shows the cluster's relative depth.
+            least = _BESIDE_HALO if look.is_conditional else MIN_WIDTH
+            beside_cluster = np.round(5 * np.radians(look.core.spread), 2)
+            width = replace(width, lower=float(np.clip(beside_cluster, least, 1.0)))
         location = replace(location, default=LogNormal(look.typical_distance, 1.0))
-        used = [fraction] * (membership is None or bool(np.isnan(membership).any()))
+        used = [fraction] if membership is None or np.isnan(membership).any() else []
         entries = {f"field_{p.name}": Entry.of(p, given[p.name]) for p in (*used, location, width)}
         log_density = np.zeros(stars.n_stars)
         if look.specification.prior.three_dimensional:
@@ -134,10 +136,6 @@ class FieldPopulation(Population):
             stars, expected[2], {3 * cluster.scatter: 0.3, 40: 0.6, 200: 0.1}
         )
         return replace(self, motion_log_density=across + along)
-
-    @property
-    def geometry(self) -> int:
-        return LOGARITHMIC
 
     def residual_variance(self, stars: ObservedStars) -> Floats:
         return np.full(len(stars), self.correlated_variance)

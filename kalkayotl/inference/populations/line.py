@@ -10,8 +10,8 @@ from ..._compiled import Record, inline, routine
 from ..._typing import Floats
 from ...hyperpriors import Dirichlet
 from ...priors import GGD, GaussianMixture
+from ...priors.base import MAX_SHAPES
 from ...priors.parameters import LOCATION, SCALE
-from ...priors.profile import MAX_SHAPES
 from ...structure.footprint import Footprint
 from ..integral.quadrature import profile_mass
 from ..integral.records import DISTANCE, LOGARITHMIC, NOTHING, PARALLAX, doubles
@@ -26,8 +26,7 @@ from ..kernels.records import (
     values_of,
 )
 from ..parts.first_look import FirstLook, default_scale
-from ..parts.observed import ObservedStars
-from ..parts.part import PER_COMPONENT, Declared, Entry, Named, record_type
+from ..parts.part import PER_COMPONENT, Declared, Entry, Named, ObservedStars, record_type
 from .base import (
     ABUNDANCE,
     FARTHEST,
@@ -128,8 +127,11 @@ class LineCluster(ClusterPopulation):
             weights = (1.0,) if count == 1 else prior.parameters["weights"] or Dirichlet(5.0)
             if isinstance(weights, Dirichlet):
                 weights = [Dirichlet(c) for c in np.broadcast_to(weights.concentration, count)]
-            entries |= {"location": look.locations, "scale": scales}
-            entries["weights"] = tuple(map(Entry, weights))
+            entries |= {
+                "location": look.locations,
+                "scale": scales,
+                "weights": tuple(map(Entry, weights)),
+            }
         space = "parallax" if in_parallax else "distance"
         return cls(profile=prior._profile, space=space, components=count, **common), entries
 

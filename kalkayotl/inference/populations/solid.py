@@ -16,10 +16,9 @@ from ..._typing import Floats
 from ...exceptions import InputError
 from ...gaia.sky import separation, sky_position
 from ...hyperpriors import LogNormal, Normal
-from ...priors.base import Solid, Triaxial
+from ...priors.base import HERMITE, MAX_SHAPES, Solid, Triaxial
 from ...priors.gaussian import HALO_FRACTION, HALO_SCALE
 from ...priors.parameters import LOCATION, SCALE
-from ...priors.profile import HERMITE, MAX_SHAPES
 from ...structure.footprint import Footprint
 from ..integral.quadrature import profile_mass
 from ..integral.records import BATCH, NOTHING, ROW, SOLID, WHOLE, doubles, integers, integrate
@@ -38,7 +37,6 @@ from ..kernels.algebra import (
 from ..kernels.records import (
     FORWARD,
     PREPARE,
-    batch_rows,
     columns_of,
     common_of,
     gradient_of,
@@ -52,11 +50,11 @@ from ..kernels.records import (
     weighed_of,
 )
 from ..parts.first_look import FirstLook, default_scale
-from ..parts.observed import ObservedStars
 from ..parts.part import (
     Declared,
     Entry,
     Named,
+    ObservedStars,
     Reported,
     log_shape_entries,
     principal_axes,
@@ -283,6 +281,7 @@ class SolidCluster(ClusterPopulation):
     }
     dimensions = dict.fromkeys(("axes", "halo_axes"), ("axis",))
     growing = ("location", "scale", "axes", "halo_axes")
+    geometry = SOLID
 
     #: Rows: east, north and outward at the cluster, in ICRS.
     sky_frame: Floats
@@ -300,8 +299,11 @@ class SolidCluster(ClusterPopulation):
     ) -> tuple[Self, dict[str, Any]] | None:
         if not isinstance(prior := look.specification.prior, Solid):
             return None
-        entries: dict[str, Any] = {"location": look.locations[0], "shape": look.shape_entries}
-        entries["scale"] = look.entries(SCALE, _default_scale(look))[0]
+        entries: dict[str, Any] = {
+            "location": look.locations[0],
+            "shape": look.shape_entries,
+            "scale": look.entries(SCALE, _default_scale(look))[0],
+        }
         common |= {"profile": prior._profile, "sky_frame": look.sky_frame}
         if look.is_conditional:
             return cls(is_conditional=True, **common), entries
@@ -335,10 +337,6 @@ class SolidCluster(ClusterPopulation):
         return {"location": location, "scale": scale / (1 + self.has_halo)}
 
     @property
-    def geometry(self) -> int:
-        return SOLID
-
-    @property
     def n_components(self) -> int:
         return 1 + self.has_halo
 
@@ -351,13 +349,16 @@ class SolidCluster(ClusterPopulation):
         return {"direction": self.sky_frame @ stars.direction}
 
     def settings(self) -> dict[str, Any]:
-        found: dict[str, Any] = {"is_conditional": self.is_conditional}
-        if self.footprint_weights is not None and self.footprint_directions is not None:
-            count = len(self.footprint_weights)
-            nodes = {"direction": self.sky_frame @ self.footprint_directions}
-            nodes["log_weight"] = np.log(self.footprint_weights)
-            found |= {"nodes": to_batches(_NODES, nodes, batch_rows(count)), "n_nodes": count}
-        return found | {"has_free_shape": self.is_triaxial}
+        flags = {"is_conditional": self.is_conditional, "has_free_shape": self.is_triaxial}
+        if self.footprint_weights is None or self.footprint_directions is None:
+            return flags
+        nodes = {
+            "direction": self.sky_frame @ self.footprint_directions,
+            "log_weight": np.log(self.footprint_weights),
+        }
+        count = len(self.footprint_weights)
+        index = np.append(np.arange(count), np.zeros(-count % BATCH, int)).reshape(-1, BATCH)
+        return {**flags, "nodes": to_batches(_NODES, nodes, index), "n_nodes": count}
 
     def center_direction(self, values: Named) -> Floats:
         towards = np.radians(values["center_offset"]) @ self.sky_frame[:2] + self.sky_frame[2]

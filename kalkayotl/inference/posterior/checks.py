@@ -9,7 +9,7 @@ from ..._messages import Message, Option, Phrase
 from ..._typing import Floats
 from ...exceptions import ConvergenceWarning, ModelWarning
 from ...gaia.sky import separation
-from ..errors.systematics import BELOW_ZERO
+from ..errors import BELOW_ZERO
 from ..parts.first_look import FirstLook
 from ..populations.solid import SolidCluster
 from .diagnostics import MAX_RHAT, MIN_ESS

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...diagram.fitting import modulus_of
-from ..errors.systematics import BELOW_ZERO, CLEARLY_BELOW, rough_parallax
+from ..errors import BELOW_ZERO, CLEARLY_BELOW, rough_parallax
 from ..model.problem import Group
 from .record import Findings, MotionFindings, Posterior, is_resolved, parallax_of
 

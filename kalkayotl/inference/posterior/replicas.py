@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._typing import Floats, Integers
 from ..integral.records import BATCH
-from ..model.star_model import StarModel
+from ..model.problem import StarModel
 from .stars import Drawn, StarPosterior, draw_stars, star_errors
 
 #: The variance, in mas², of noise that says nothing of a distance.

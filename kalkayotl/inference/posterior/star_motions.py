@@ -10,12 +10,10 @@ import numpy as np
 from ..._progress import slow_work_bar
 from ..._typing import Floats, Integers
 from ..integral.records import BATCH
-from ..model.star_model import StarModel
-from ..parts.observed import ObservedMotions
-from ..parts.part import axes_matrix
+from ..model.problem import StarModel
+from ..parts.part import ObservedMotions, axes_matrix
 from ..populations.solid import SolidCluster
-from ..terms.motion import UNKNOWN, Motion
-from ..terms.motion_kernel import IS_WIDE, A
+from ..terms.motion import IS_WIDE, UNKNOWN, A, Motion
 from .stars import Drawn, StarPosterior, star_errors
 
 #: The prior of a field star's velocity along each axis, in km/s: wide enough to say little.

@@ -14,13 +14,13 @@ from ..._libraries import one_blas_thread
 from ..._progress import slow_work_bar
 from ..._typing import Floats, Integers
 from ...priors.gaussian import NORMAL
-from ..errors.covariance import CorrelatedErrors
+from ..errors import CorrelatedErrors
 from ..integral.records import BATCH
 from ..kernels.drawing import CHOICES, N_TRAITS, draw_tile
 from ..kernels.records import MODEL
 from ..model.likelihood import CompiledModel
-from ..model.star_model import StarModel
-from ..parts.observed import ObservedStars
+from ..model.problem import StarModel
+from ..parts.part import ObservedStars
 from ..populations.field import TabulatedField
 from ..populations.line import LineCluster
 from ..terms.noise import Noise

@@ -8,8 +8,14 @@ from numpy.typing import NDArray
 
 from ..._typing import Floats
 from ..model.marginal import Marginal
-from ..model.naming import describe_hyperpriors, group_label, name_values, sort_components
-from ..model.problem import Group, Problem
+from ..model.problem import (
+    Group,
+    Problem,
+    describe_hyperpriors,
+    group_label,
+    name_values,
+    sort_components,
+)
 from .checks import model_doubts
 from .diagnostics import Diagnostic, diagnose_latent, diagnose_parameters
 from .findings import findings_of

@@ -101,12 +101,14 @@ def run_nutpie(compiled: Any, *, progress: bool, **options: Any) -> Any:
     try:
         run = import_quietly("nutpie").sample(compiled, **settings)
     except (AttributeError, TypeError, ValueError) as error:
-        problem = (
-            "nutpie refused an option ({}). Keywords that `fit` does not know go to the sampler. "
-            "The seed is {seed}; options about the data, such as {zero_point} or "
-            "{parallax_range}, belong to ClusterDistance."
-        )
-        raise InputError(Message(problem, str(error))) from error
+        raise InputError(
+            Message(
+                "nutpie refused an option ({}). Keywords that `fit` does not know go to the "
+                "sampler. The seed is {seed}; options about the data, such as {zero_point} or "
+                "{parallax_range}, belong to ClusterDistance.",
+                str(error),
+            )
+        ) from error
     # A blocking call would answer Ctrl-C with a partial trace.
     try:
         return run.wait()

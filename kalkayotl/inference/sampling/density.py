@@ -6,9 +6,8 @@ import numpy as np
 
 from ..._typing import Floats
 from ..graph.compiled import CompiledGraph
-from ..kernels.density import DENSITY, compiled_density
+from ..kernels.density import DENSITY, compiled_density, warp_draws
 from ..kernels.records import Struct
-from ..kernels.warp import warp_draws
 from ..model.likelihood import Likelihood
 from ..model.marginal import Marginal
 from .first_use import load_kernels

@@ -12,11 +12,11 @@ import sys
 
 from ..._cache import before_each_compilation, cache_folder
 from ..._libraries import usable_cores
-from ..integral.integrator import integrator_address
+from ..integral.integrator import address_of, integrator
 from ..kernels.coordinates import compile_conversion
 from ..kernels.density import compiled_density
 from ..kernels.likelihood import compiled_likelihood
-from ..model.star_model import StarModel
+from ..model.problem import StarModel
 
 _is_loaded = False
 
@@ -50,7 +50,7 @@ def load_kernels(model: StarModel | None = None) -> None:
             process.kill()
             process.wait()
     compiled_likelihood()
-    integrator_address()
+    address_of(integrator)
     _is_loaded = True
 
 
@@ -74,6 +74,6 @@ if __name__ == "__main__":
     from ..posterior.stars import compile_drawing
 
     compiled_likelihood()
-    integrator_address()
+    address_of(integrator)
     # Here, since it shares most of its routines with those two.
     compile_drawing()

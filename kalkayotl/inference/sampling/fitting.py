@@ -14,18 +14,16 @@ from ..._progress import compilation_bar
 from ..._typing import Floats
 from ...exceptions import InputError
 from ..graph.compiled import CompiledGraph
-from ..graph.dense import check_dense, dense_model
-from ..graph.models import marginal_model
+from ..graph.models import check_dense, dense_model, marginal_model
 from ..model.marginal import Marginal
 from ..model.posing import check_free_name
 from ..model.problem import Problem
 from ..posterior.diagnostics import shortfall
 from ..posterior.record import Posterior, RunSettings
 from ..posterior.summary import Draws, complete, summarise
-from . import pilot
 from .backends import FramedSampler, compile_model, sample_model
 from .density import Density
-from .peaks import Peaks, find_peaks
+from .pilot import Peaks, find_peaks, prepare
 from .runs import USUAL_STEP, USUAL_TUNING, Run, check_choice, resolve_seed
 
 PARAMETRIZATIONS = ("marginal", "central", "non-central")
@@ -71,7 +69,7 @@ def build_model(problem: Problem, parametrization: str, peaks: Peaks | None = No
     if parametrization != "marginal":
         check_dense(problem, parametrization)
     problem, starts, *_ = peaks or find_peaks(problem)
-    marginal = pilot.prepare(problem, starts[0]).marginal
+    marginal = prepare(problem, starts[0]).marginal
     if parametrization == "marginal":
         model = marginal_model(marginal, starts[0])
     else:
@@ -125,7 +123,7 @@ def sample_posterior(
     with compilation_bar(run.progress):
         if is_framed and model is None:
             problem, starts, *_ = peaks or find_peaks(problem)
-            density = pilot.prepare(problem, starts[0])
+            density = prepare(problem, starts[0])
             marginal, draw = density.marginal, FramedSampler(density, starts, [])
             # The maps come from slices through one peak, which tell nothing of its rivals.
             if len(starts) == 1:
@@ -181,8 +179,9 @@ def _next_run(run: Run, posterior: Posterior, *, is_dense: bool) -> Run | None:
 def _sampler_of(model: Any, blueprint: Blueprint, sampler: str) -> Callable[[Run], Draws]:
     marginal, added = blueprint.marginal, blueprint.added_variables(model)
     if sampler == "nutpie" and model.discrete_value_vars:
-        problem = "nutpie cannot sample a discrete variable; use {sampler}."
-        raise InputError(Message(problem, sampler="pymc"))
+        raise InputError(
+            Message("nutpie cannot sample a discrete variable; use {sampler}.", sampler="pymc")
+        )
     is_dense = blueprint.parametrization != "marginal"
     if not is_dense and (sampler == "nutpie" or not model.free_RVs):
         target = CompiledGraph(marginal.problem, model) if model.free_RVs else None

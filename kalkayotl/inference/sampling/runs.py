@@ -39,15 +39,17 @@ def resolve_seed(seed: Any) -> int:
     if seed is None or isinstance(seed, np.random.Generator):
         return int(np.random.default_rng(seed).integers(2**31))
     if not isinstance(seed, Integral) or not 0 <= int(seed) < 2**64:
-        problem = "{seed} must be a whole number from 0 to 2**64 - 1, not {!r}."
-        raise InputError(Message(problem, seed))
+        raise InputError(
+            Message("{seed} must be a whole number from 0 to 2**64 - 1, not {!r}.", seed)
+        )
     return int(seed)
 
 
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
     if value not in choices:
-        problem = "{} must be one of {}, not {!r}."
-        raise InputError(Message(problem, Option(name), ", ".join(choices), value))
+        raise InputError(
+            Message("{} must be one of {}, not {!r}.", Option(name), ", ".join(choices), value)
+        )
 
 
 @dataclass(frozen=True)
@@ -75,10 +77,8 @@ class Run:
         chosen = {name: value for name, value in given.items() if value is not None}
         settings = {"cores": usable_cores(), **defaults}
         for name, value in chosen.items():
-            is_valid, rule = (
-                isinstance(value, Integral) and int(value) >= 1,
-                "be a whole number from 1",
-            )
+            is_valid = isinstance(value, Integral) and int(value) >= 1
+            rule = "be a whole number from 1"
             if name == "target_accept":
                 is_valid = isinstance(value, float | np.floating) and 0 < float(value) < 1
                 rule = "lie between 0 and 1"
@@ -87,8 +87,9 @@ class Run:
             settings[name] = type(settings[name])(value)
         run = cls(**settings, **others, chosen=frozenset(chosen))
         if run.chains > MAX_CHAINS:
-            problem = "{chains} is {:,}, and the limit is {:,}."
-            raise InputError(Message(problem, run.chains, MAX_CHAINS))
+            raise InputError(
+                Message("{chains} is {:,}, and the limit is {:,}.", run.chains, MAX_CHAINS)
+            )
         run.check_length()
         return run
 
@@ -101,12 +102,14 @@ class Run:
             else MAX_ITERATIONS
         )
         if iterations > limit:
-            whose = f" for this model's {n_variables:,} variables" * (limit < MAX_ITERATIONS)
-            problem = (
-                "The chains would take {:,} iterations in all, and the limit{} is {:,}. Lower "
-                "{draws}, {tune} or {chains}; a few thousand draws are normally enough."
+            whose = f" for this model's {n_variables:,} variables" if limit < MAX_ITERATIONS else ""
+            raise InputError(
+                Message(
+                    "The chains would take {:,} iterations in all, and the limit{} is {:,}. Lower "
+                    "{draws}, {tune} or {chains}; a few thousand draws are normally enough.",
+                    *(iterations, whose, limit),
+                )
             )
-            raise InputError(Message(problem, iterations, whose, limit))
 
     def for_normal_posterior(self, n_variables: int, *, is_costly: bool) -> Self:
         """With maps that make the posterior nearly a standard normal.

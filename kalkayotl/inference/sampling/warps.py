@@ -14,7 +14,7 @@ from scipy import special
 from scipy.interpolate import CubicHermiteSpline
 
 from ..._typing import Floats
-from ..kernels.warp import SCORES
+from ..kernels.density import SCORES
 from ..populations.field import TabulatedField
 from .density import Density
 
@@ -106,10 +106,10 @@ def _landmarks(density: Density) -> dict[int, Floats]:
     marginal, found = density.marginal, {}
     problem, frame = marginal.problem, marginal.frame
     for number, at in _velocity_coordinates(density).items():
-        group, motions, axis = problem.groups[number], problem.stars.motions, int(at[2])
-        assert group.motion is not None
-        assert motions is not None
-        chance = group.motion.placement.membership * motions.has_radial
+        estimate, axis = problem.groups[number].motion, int(at[2])
+        assert estimate is not None
+        motions = estimate.stars
+        chance = estimate.placement.membership * motions.has_radial
         chosen = np.argsort(-chance)[: min(np.count_nonzero(chance), _MOST_LANDMARKS)]
         values = marginal.coordinates.values_of(
             frame.origin + np.outer([0, 1], frame.axes[:, axis])

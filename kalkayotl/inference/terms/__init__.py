@@ -1,1 +1,1 @@
-"""What is observed of a population's stars. Each term is one file, and `base` describes them."""
+"""What is observed of a population's stars. Each `parts.part.Term` is one file."""

@@ -16,9 +16,7 @@ from ..kernels.records import (
     variants_of,
 )
 from ..parts.first_look import FirstLook
-from ..parts.observed import ObservedStars
-from ..parts.part import Entries
-from .base import Term
+from ..parts.part import Entries, ObservedStars, Term
 
 _COLUMNS = doubles(BATCH, "low high")
 

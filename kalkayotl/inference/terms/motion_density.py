@@ -1,7 +1,7 @@
 """One variant's density of each star's motions, its chance of passing a cut, and their derivatives.
 
-`motion_kernel` explains the names in `state`. Every loop reads and writes that one record, so that
-it vectorises.
+`motion` explains the names in `state`. Every loop reads and writes that one record, so that it
+vectorises.
 
 The chance of passing a cut in proper motion follows the dispersion and the errors alone, and the
 two axes count as independent. The star's expected motion, and the scatter that the group's depth
@@ -12,7 +12,7 @@ would move its distance to exploit that.
 import math
 
 from ..._compiled import Record, exp, inline, larger, log, routine
-from ..integral.quadrature import scaled_tail
+from ..integral.quadrature import INVERSE_ROOT_2PI, scaled_tail
 from ..integral.records import BATCH
 from ..kernels.algebra import (
     Vector,
@@ -67,10 +67,8 @@ def set_astrometry_gradient(state: Record, count: int) -> None:
         share, first, second = state.share[i], state.moment1[i], state.moment2[i]
         pulled = apply(inverse, slope)
         error = apply(inverse, combine(1.0, vector_at(state.data, i), -mean, slope))
-        force, torque = (
-            combine(share, error, -first, pulled),
-            combine(first, error, -second, pulled),
-        )
+        force = combine(share, error, -first, pulled)
+        torque = combine(first, error, -second, pulled)
         put_vector(state.d_data, i, combine(1.0, vector_at(state.d_data, i), -1.0, force))
         state.d_slope[0, i] += mean * force[1] + torque[1]
         state.d_slope[1, i] += mean * force[2] + torque[2]
@@ -189,7 +187,6 @@ def gather_covariance_gradient(state: Record, count: int, wide2: float) -> None:
 
 #: It is added to each chance, whose rounding errors would otherwise count for a huge dispersion.
 LEAST_CHANCE = 1e-4
-_INVERSE_ROOT_2PI = 1 / math.sqrt(2 * math.pi)
 
 
 @inline
@@ -212,7 +209,7 @@ def set_chances(
             precision = 1 / math.sqrt(variance + state.depth_scatter[axis, i])
             low, high = state.to_low[axis, i] * precision, state.to_high[axis, i] * precision
             at_low, at_high = exp(-0.5 * low * low), exp(-0.5 * high * high)
-            row, scale = first + axis, 0.5 * _INVERSE_ROOT_2PI * precision * precision
+            row, scale = first + axis, 0.5 * INVERSE_ROOT_2PI * precision * precision
             state.chance[row, i] = _cumulative(high, at_high) - _cumulative(low, at_low)
             state.by_variance[row, i] = scale * (low * at_low - high * at_high)
     for i in range(min(count, BATCH)):

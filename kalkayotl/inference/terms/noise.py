@@ -15,10 +15,8 @@ from ..kernels.records import (
     variants_of,
 )
 from ..parts.first_look import FirstLook
-from ..parts.observed import ObservedStars
-from ..parts.part import Declared, Entries, Entry, Named, record_type
+from ..parts.part import Declared, Entries, Entry, Named, ObservedStars, Term, record_type
 from ..parts.specification import ERROR_SCALE
-from .base import Term
 
 _DECLARED = (Declared.of(ERROR_SCALE, neutral=1.0, is_shared=True),)
 _VALUES = record_type(*_DECLARED)

@@ -7,9 +7,7 @@ from ..._compiled import Record
 from ...hyperpriors import Normal
 from ..kernels.records import BACKWARD, FORWARD, gradient_of, total, values_of
 from ..parts.first_look import FirstLook
-from ..parts.observed import ObservedStars
-from ..parts.part import Declared, Entries, Named, record_type, unbounded
-from .base import Term
+from ..parts.part import Declared, Entries, Named, ObservedStars, Term, record_type, unbounded
 
 OFFSET = Declared("parallax_offset", unit="mas", is_reported=False)
 _VALUES = record_type(OFFSET)

@@ -24,9 +24,7 @@ from ..kernels.records import (
     variants_of,
 )
 from ..parts.first_look import FirstLook
-from ..parts.observed import ObservedStars
-from ..parts.part import Declared, Entries, Entry, Named, record_type
-from .base import Term
+from ..parts.part import Declared, Entries, Entry, Named, ObservedStars, Term, record_type
 
 #: The trait of a variant whose errors are in the tail.
 IN_TAIL = 2
@@ -53,10 +51,8 @@ def _tails(stage: int, part: Record, work: Record) -> None:
                 core.log_weight[i] += state.log_core[i]
                 tail.log_weight[i] += state.log_core[i] + state.log_odds[i]
     elif stage == BACKWARD:
-        excess, gradient = (
-            columns_of(part, work, _COLUMNS).ruwe_excess,
-            gradient_of(part, work, _VALUES),
-        )
+        excess = columns_of(part, work, _COLUMNS).ruwe_excess
+        gradient = gradient_of(part, work, _VALUES)
         for _ in range(work.n_variants // 2):
             tail = variants[work.n_variants - 1]
             gradient.tail_scale += 2 * given.tail_scale * drop_variant(work, factor2)

@@ -10,7 +10,7 @@ from matplotlib.ticker import LogLocator
 from ..._typing import Floats
 from ...exceptions import InputError
 from ...gaia.sky import unit_vectors
-from ...inference.terms.motion_kernel import A
+from ...inference.terms.motion import A
 from ..kinematics import center_position
 from ..stars import star_draws
 from ..view import FitLike, GroupView

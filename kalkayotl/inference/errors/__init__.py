@@ -1,1 +1,0 @@
-"""The errors that stars share across the sky, which all the groups of a list see."""
