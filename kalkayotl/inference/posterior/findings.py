@@ -11,7 +11,7 @@ from ..._typing import Floats
 from ...diagram.fitting import modulus_of
 from ...exceptions import ConvergenceWarning, ModelWarning
 from ...gaia.sky import separation
-from ..errors.systematics import BELOW_ZERO, CLEARLY_BELOW, rough_parallax
+from ..errors import BELOW_ZERO, CLEARLY_BELOW, rough_parallax
 from ..model.problem import Group
 from ..parts.first_look import FirstLook
 from ..populations.solid import SolidCluster

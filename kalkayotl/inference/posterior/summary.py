@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 
 from ..._typing import Floats
 from ..model.marginal import Marginal
-from ..model.naming import describe_hyperpriors, group_label, name_values, sort_components
-from ..model.problem import Problem
+from ..model.problem import Problem, describe_hyperpriors, group_label, name_values, sort_components
 from .diagnostics import Diagnostic, diagnose_latent, diagnose_parameters
 from .findings import judged
 from .record import ModelSettings, Posterior, RunSettings
