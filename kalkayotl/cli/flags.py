@@ -11,10 +11,7 @@ from .._version import __version__
 from . import values
 from .values import setting
 
-FAMILIES = (
-    "uniform", "gaussian", "king", "eff", "cauchy", "plummer", "gmm", "edsd", "ggd",
-    "gaussian3d", "plummer3d", "king3d", "ellipsoid", "student3d", "concentric", "robust",
-)  # fmt: skip
+FAMILIES = ("gaussian", "king", "eff", "gmm", "robust", "king3d", "ellipsoid")
 _VELOCITIES = "isotropic, anisotropic, linear or linear+anisotropic"
 PASSWORD_VARIABLE = "KALKAYOTL_ARCHIVE_PASSWORD"
 #: The unit of a length, which is pc, or mas with ``--space parallax``.
@@ -82,8 +79,9 @@ _SECTIONS = [
     ]),
     Section(None, _ONE_FIT, None, [
         Flag("--prior", "FAMILY",
-             f"one of {', '.join(FAMILIES)} (default: auto, which takes gaussian or robust as the "
-             "list needs, and finds the cluster in a raw field)", parsing={"default": "auto"}),
+             f"{', '.join(FAMILIES)} or another family; an unknown name lists them all (default: "
+             "auto, which takes gaussian or robust as the list needs, and finds the cluster in a "
+             "raw field)", parsing={"default": "auto"}),
         Flag("--velocity", "MODEL",
              f"the model of the motions: none, {_VELOCITIES} (default: isotropic, or none with a "
              "named family)", values.velocity, feeds="run"),
@@ -93,7 +91,7 @@ _SECTIONS = [
     ]),
     Section(None, ("compare",), None, [
         Flag("--priors --prior", "FAMILY,...",
-             f"among {', '.join(FAMILIES)} (default: uniform,gaussian,king,eff,gmm)",
+             "any families that `fit` takes (default: uniform,gaussian,king,eff,gmm)",
              values.names, parsing=_REPEATED),
         Flag("--velocity", "MODEL,...",
              f"compare models of the motions, among {_VELOCITIES} (default prior: robust)",

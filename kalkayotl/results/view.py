@@ -216,7 +216,7 @@ class GroupView:
 
     @property
     def is_mixture(self) -> bool:
-        return self.posterior.population.n_components > 1
+        return self.posterior.population.n_components > 1 and "weights" in self.posterior.values
 
 
 class FitLike(Protocol):

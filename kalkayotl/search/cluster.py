@@ -321,6 +321,16 @@ def common_motion(stars: Stars) -> tuple[float, Floats, float]:
     return parallax, velocity, float(np.median(offsets))
 
 
+def could_be_cluster(stars: Stars) -> bool:
+    """Whether some stars are as thin in parallax, and as cold in motion, as a `Cluster` may be."""
+    parallax, _, scatter = common_motion(stars)
+    errors = MOST_ERROR_FACTOR * np.sqrt(np.median(np.einsum("iin->in", stars.noise), axis=1))
+    radius = extent(stars.directions, np.ones(len(stars)))[1]
+    depth = np.hypot(MOST_DEPTH, radius / 2) * parallax
+    is_thin = 1.48 * np.median(np.abs(stars.values[0] - parallax)) < np.hypot(depth, errors[0])
+    return bool(is_thin and scatter < np.hypot(_widest_spread(parallax), errors[1]))
+
+
 def _widest_spread(parallax: float) -> float:
     """In mas/yr: that of the great globular clusters, or of a near association."""
     return float(np.hypot(0.7, 3.0 * max(parallax, 0) / KM_S))

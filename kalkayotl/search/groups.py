@@ -17,7 +17,7 @@ from .._typing import Floats, Integers
 from ..gaia.sky import sky_position, tangent_frame
 from ..members import Measurements
 from ..structure.footprint import Footprint, equal_area, find_surroundings
-from .cluster import MOST_DEPTH, USUAL_SPEED, common_motion
+from .cluster import MOST_DEPTH, USUAL_SPEED, common_motion, could_be_cluster
 from .stars import KM_S, Stars, extent, gather
 
 #: The factor by which the density falls between two groups. A list that was given as one cluster
@@ -199,7 +199,9 @@ def separate_clumps(measurements: Measurements) -> list[Clump]:
     """The two largest groups of a list that plainly holds several; or none."""
     stars = gather(measurements)
     groups = find_groups(stars, is_asked=False, is_nearby=bool(find_surroundings(measurements)))
-    return [Clump.of(stars, rows) for rows in groups[:2] if len(groups) > 1]
+    # A list's field stars may stand apart from its cluster too.
+    clusters = [rows for rows in groups if len(groups) > 1 and could_be_cluster(stars[rows])]
+    return [Clump.of(stars, rows) for rows in clusters[:2] if len(clusters) > 1]
 
 
 def _joinings(

@@ -126,8 +126,8 @@ def test_every_option_of_the_library_has_a_flag():
     assert names - set(vars(parsed(""))) == other_spellings | of_a_skycoord
 
 
-def test_the_help_lists_every_family():
-    assert sorted(FAMILIES) == sorted(PRIOR_NAMES)
+def test_the_families_that_the_help_names_exist():
+    assert set(FAMILIES) < set(PRIOR_NAMES)
 
 
 @pytest.mark.parametrize("command", ["", "demo", "check", "fit", "compare", "catalog"])

@@ -58,8 +58,9 @@ class StandIn:
         patch.setattr(commands, "fit_catalog", self.fit_catalog)
         patch.setattr(commands, "simulate_cluster", lambda *_, **__: self.table())
         figure = SimpleNamespace(savefig=self.write)
+        page = SimpleNamespace(draw=lambda *_: figure)
         for name in ("overview", "checks"):
-            patch.setattr(f"kalkayotl.plots.{name}", lambda *_, **__: figure)
+            patch.setattr(f"kalkayotl.plots.Page.{name}", lambda _: page)
         patch.setattr(download, "fetch", self.fetch)
         if self.trouble == "closed stdout":
             patch.setattr(sys, "stdout", BrokenPipe())

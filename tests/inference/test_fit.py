@@ -169,7 +169,7 @@ def test_divergences_warn(cluster):
         ({"field": "yes"}, "`field` takes"),
         ({"parametrization": "centred"}, "non-central"),
         ({"parametrization": "central", "field": True}, "marginal"),
-        ({"parametrization": "non-central", "prior": "gmm"}, "several scales"),
+        ({"parametrization": "non-central", "prior": "gmm"}, "no non-central form"),
         ({"sampler": "emcee"}, "nutpie, pymc"),
         ({"draws": 0}, "`draws`"),
         ({"target_accept": 1.5}, "between 0 and 1"),

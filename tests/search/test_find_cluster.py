@@ -13,6 +13,7 @@ from kalkayotl._messages import Option, message_of
 from kalkayotl.exceptions import InputError, NoClusterError
 from kalkayotl.priors import Field, Gaussian, Gaussian3D
 from kalkayotl.search import find_cluster
+from kalkayotl.search.groups import separate_clumps
 from kalkayotl.velocities import Isotropic
 
 MAS_YR = u.mas / u.yr
@@ -300,3 +301,14 @@ def test_real_raw_fields_give_the_published_cluster(shared, name, distance, moti
     cluster = find_cluster(prepare_noting(shared / "data" / name)[0]).cluster
     assert 1000 / cluster.parallax == pytest.approx(distance[0], abs=distance[1])
     assert (cluster.pmra, cluster.pmdec) == pytest.approx(motion[:2], abs=motion[2])
+
+
+def test_a_lists_field_stars_are_no_second_group():
+    field, motion = Field(fraction=0.3, location=1500, width=0.2), Isotropic([10, -5, 3], 0.5)
+    one = simulate_cluster(Gaussian3D(150, 2), 300, field=field, velocity=motion, seed=1)
+    assert not separate_clumps(measure(one))
+    two = simulate_cluster([Gaussian3D(150, 2), Gaussian3D(400, 2)], 300, velocity=motion, seed=1)
+    assert [round(each.distance, -1) for each in separate_clumps(measure(two))] in (
+        [150, 400],
+        [400, 150],
+    )

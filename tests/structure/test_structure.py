@@ -112,6 +112,7 @@ def test_a_halos_parameters_are_recovered(truth, name):
     assert fit.converged
     for each in ("location", "scale", name):
         assert_covers(fit.samples[each], truth.parameters[each])
+    assert str(fit).startswith("Distance 1")
 
 
 @pytest.mark.filterwarnings("ignore::kalkayotl.exceptions.KalkayotlWarning")
