@@ -242,7 +242,7 @@ class SkyPosterior:
         mean = draws.mean(axis=0)
         return bool(mean @ np.linalg.solve(np.cov(draws.T), mean) > stats.chi2.ppf(0.99, 2))
 
-    @property
+    @cached_property
     def share_outside(self) -> float:
         """Of the whole group, by the profile: the share that lies outside the footprint."""
         return 1 - float(np.median(self.ellipse.share_within_footprint(self.coefficients[:200])))
