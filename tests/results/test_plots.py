@@ -21,7 +21,9 @@ BROKEN_MATHEMATICS = r"$\nothing^$ & 5%"
 
 @pytest.fixture(autouse=True)
 def leaves_matplotlib_alone():
-    pyplot.close(pyplot.figure())
+    # The first figure settles the backend, and other modules' tests may have left figures open.
+    pyplot.figure()
+    pyplot.close("all")
     before = dict(mpl.rcParams)
     yield
     pyplot.close("all")
