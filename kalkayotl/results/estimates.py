@@ -81,6 +81,8 @@ class Estimate:
     wording: str = "{}"
     notes: tuple[str, ...] = ()
     with_interval: bool = False
+    #: A caution about it, for the printout and the status.
+    doubt: str = ""
     #: A sentence for the methods paragraph, in which ``{king}`` names and cites that work.
     method: str = ""
     #: The part of the error that comes from the models. The draws include it.

@@ -133,6 +133,7 @@ def _doubts(view: GroupView) -> list[str]:
 
     def find() -> list[str]:
         doubts = list(view.posterior.findings.doubts)
+        doubts += [each.doubt for each in view.estimates().values() if each.doubt]
         # A saved fit of a user's family must print without the class that the check needs.
         with suppress(InputError):
             check = predictive_check(view, 0)
