@@ -49,6 +49,7 @@ OF_STARS = _OF_ANY | {
     "pm_ra_cosdec": "Inferred proper motion in right ascension, times cos(dec)",
     "pm_dec": "Inferred proper motion in declination",
     "predicted_radial_velocity": "Radial velocity that the cluster's motion predicts",
+    "completeness": "Chance that a member of this magnitude, at this place, is in the list",
     "mass": "Initial mass on the isochrone; of a binary, the primary's",
     "binary_probability": "Probability of being an unresolved binary, from the photometry",
 }

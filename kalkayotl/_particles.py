@@ -1,15 +1,15 @@
-"""The particle sampler of the evidence, the profile on the sky and the diagram.
+"""The particle sampler of the evidence, the census and the diagram.
 
 Draws from a first distribution, the start, are weighted by the ratio of the target density to the
 start's. If the start is close to the target, that is all (`weigh`). If it is not, sequential Monte
 Carlo raises the ratio's power from 0 to 1 (Del Moral et al. 2006) and moves the particles by
-differential evolution (ter Braak 2006), which keeps rival solutions (`temper`). `sample` chooses
-between the two.
+differential evolution (ter Braak 2006), which keeps rival solutions (`temper`). `near_peak` makes
+a start for a smooth density.
 """
 
 import math
 from collections.abc import Callable, Iterable
-from itertools import repeat
+from functools import lru_cache
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
@@ -19,8 +19,8 @@ from scipy import optimize, special
 from ._libraries import import_quietly
 from ._typing import Floats, Integers
 
-#: A start is fitted again, up to so many times, if its weights are worth under this share of them.
-_MOST_STARTS, _LEAST_SHARE = 6, 0.2
+#: In units of the given widths: the step of a finite difference, and a start's least precision.
+_STEP, _FLATTEST = 1e-3, 0.2
 #: Tempering's first draws, its particles, and the effective share of those that each step keeps.
 _FIRST_DRAWS, _N_PARTICLES, _KEPT = 4800, 600, 0.55
 #: The moves that follow each step in temperature, and the last.
@@ -150,34 +150,36 @@ def weigh(
     return np.vstack(drawn), Weights(logs)
 
 
-def sample(
-    log_density: Callable[[Floats], Floats],
-    mean: Floats,
-    scale: Floats,
-    effective: int,
-    rng: np.random.Generator,
-) -> Floats:
-    """Equally weighted draws, worth about `effective`, of a density near this mean and covariance.
+def near_peak(
+    log_density: Callable[[Floats], Floats], guess: Floats, widths: Floats
+) -> StudentMixture:
+    """A start from a smooth density's peak and its curvature, and not much over `widths` wide.
 
-    A start whose weights are too uneven is fitted to them afresh, and the last is tempered.
+    The derivatives are finite differences, from one call with many rows of points.
     """
+    unit = _STEP * np.eye(len(widths))
+    first, second = np.triu_indices(len(widths))
+    moves = np.vstack([0 * unit[0], unit, -unit, unit[first] + unit[second]])
 
-    def log_ratio(points: Floats) -> Floats:
-        return log_density(points) - start.log_density(points)
+    @lru_cache(1)
+    def expansion(*place: float) -> tuple[float, Floats, Floats]:
+        depths = -log_density((place + moves) * widths)
+        here, ahead, behind, pairs = np.split(depths, 1 + len(widths) * np.arange(3))
+        bend = np.empty_like(unit)
+        bend[first, second] = bend[second, first] = pairs - ahead[first] - ahead[second] + here
+        return here[0], (ahead - behind) / (2 * _STEP), bend / _STEP**2
 
-    def is_settled(weights: Weights) -> bool:
-        return not _LEAST_SHARE * len(weights.logs) < weights.effective < effective
-
-    for _ in range(_MOST_STARTS):
-        start = StudentMixture(np.ones(1), mean[None], np.linalg.cholesky(scale)[None])
-        points, weights = weigh(start, log_ratio, rng, repeat(effective // 2), is_settled)
-        if weights.effective >= effective:
-            return points[weights.resample(4 * effective, rng)]
-        # The earlier scale counts as some draws, in case a few carry the weights.
-        shares, count = special.softmax(weights.logs), weights.effective
-        scatter = np.cov(points.T, aweights=shares, ddof=0)
-        mean, scale = shares @ points, (count * scatter + 20 * scale) / (count + 20)
-    return temper(start, log_ratio, rng)[0]
+    peak = optimize.minimize(
+        lambda place: expansion(*place)[:2],
+        guess / widths,
+        method="trust-exact",
+        jac=True,
+        hess=lambda place: expansion(*place)[2],
+        options={"gtol": 0.1, "maxiter": 40},
+    ).x
+    precisions, axes = np.linalg.eigh(expansion(*peak)[2])
+    root = np.linalg.cholesky(axes / np.maximum(precisions, _FLATTEST) @ axes.T)
+    return StudentMixture(np.ones(1), (peak * widths)[None], (widths[:, None] * root)[None])
 
 
 def temper(

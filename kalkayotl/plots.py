@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 
 from .results import text
 from .results.figures import style
+from .results.figures.census import mass_function, radial_profile
 from .results.figures.checks import (
     comparison,
     corner,
@@ -26,7 +27,7 @@ from .results.figures.checks import (
     residuals,
     trace,
 )
-from .results.figures.cluster import profile, radial_profile, velocity_field, velocity_position
+from .results.figures.cluster import profile, velocity_field, velocity_position
 from .results.figures.stars import (
     color_magnitude,
     distances,
@@ -45,6 +46,7 @@ __all__ = [
     "corner",
     "covariance",
     "distances",
+    "mass_function",
     "overview",
     "posterior",
     "predictive",
@@ -68,9 +70,9 @@ _LINES_PER_INCH, _LETTERS_PER_INCH = 5.6, 12.0
 def overview(fit: FitLike, *, title: str | None = None, figure: Figure | None = None) -> Figure:
     """Draw what a fit has measured, under its main results and any cautions.
 
-    The sky, the proper motions and the colour–magnitude diagram come first, then the distance and
-    the radial profile. The stars' distances follow only if the parallaxes resolve the depth, and
-    the internal motions only if a velocity gradient is measured.
+    The sky, the proper motions and the colour–magnitude diagram come first, then the distance,
+    the radial profile and any mass function. The stars' distances follow only if the parallaxes
+    resolve the depth, and the internal motions only if a velocity gradient is measured.
 
     Parameters
     ----------
@@ -139,6 +141,7 @@ class Page(NamedTuple):
             (color_magnitude, has_colours(view)),
             (_distance_panel(view), True),
             (radial_profile, is_one and view.sky),
+            (mass_function, is_one and view.has_isochrones and view["mass_slope"].measured),
             (profile, is_one and is_deep),
             (distances, is_deep),
             (velocity_field, expands),

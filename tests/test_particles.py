@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from kalkayotl._particles import StudentMixture, Weights, sample, temper, weigh
+from kalkayotl._particles import StudentMixture, Weights, near_peak, temper, weigh
 
 MEAN, COVARIANCE = np.array([1.0, -2.0, 0.5]), np.array([[1, 0.6, 0], [0.6, 1, 0], [0, 0, 0.01]])
 NORMAL = stats.multivariate_normal(MEAN, COVARIANCE)
@@ -42,23 +42,11 @@ def test_the_mean_weight_is_the_integral_and_its_error_is_the_scatter():
     assert np.std(values) == pytest.approx(error, rel=0.2)
 
 
-@pytest.mark.parametrize(
-    ("shift", "width", "calls"),
-    [(0, 1, range(2, 4)), (0.2, 6, range(4, 9)), (40, 1, range(20, 500))],
-    ids=["weighted", "fitted again", "tempered"],
-)
-def test_the_work_follows_how_poor_the_first_guess_is(shift, width, calls):
-    sizes = []
-
-    def log_density(points):
-        sizes.append(len(points))
-        return NORMAL.logpdf(points)
-
-    draws = sample(log_density, MEAN + shift, width * COVARIANCE, 600, np.random.default_rng(1))
-    assert len(sizes) in calls
-    white = np.linalg.solve(np.linalg.cholesky(COVARIANCE), (draws - MEAN).T)
-    np.testing.assert_allclose(white.mean(axis=1), 0, atol=0.15)
-    np.testing.assert_allclose(np.cov(white), np.eye(3), atol=0.2)
+@pytest.mark.parametrize("shift", [0, 40])
+def test_a_start_near_the_peak_has_a_normals_mean_and_covariance(shift):
+    start = near_peak(NORMAL.logpdf, MEAN + shift, np.ones(3))
+    np.testing.assert_allclose(start.means[0], MEAN, atol=0.05)
+    np.testing.assert_allclose(start.roots[0] @ start.roots[0].T, COVARIANCE, atol=1e-3)
 
 
 def test_two_separate_peaks_get_their_shares():

@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from . import (
+    census_tables,
     claims,
     default_tables,
     diagram_tables,
@@ -34,6 +35,13 @@ _TABLES = {
         *(diagram_tables.open_clusters, diagram_tables.globulars, diagram_tables.near_distances),
         *(diagram_tables.model_errors, diagram_tables.each_age, diagram_tables.each_far_distance),
     ],
+    "census": [census_tables.census],
+    "masses": [
+        census_tables.cut_boxes,
+        census_tables.published_masses,
+        census_tables.list_cautions,
+    ],
+    "crowded": [census_tables.crowded],
     "blank": [field_tables.blank],
     "injection": [default_tables.injection, default_tables.injection_membership],
     "extensions": [tables.extensions, tables.membership],

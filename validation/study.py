@@ -12,6 +12,7 @@ from kalkayotl.catalog.store import Record, Store
 
 from . import (
     calibration,
+    census,
     corrected_lists,
     diagrams,
     extensions,
@@ -29,12 +30,12 @@ from . import (
 
 SYNTHETIC = (
     *("calibration", "robust", "velocities", "auto", "short", "far", "groups", "pair", "single"),
-    *("cuts", "ages", "extensions", "grid", "priors", "sensitivity"),
+    *("cuts", "ages", "census", "extensions", "grid", "priors", "sensitivity"),
 )
 #: These need the real lists.
 REAL = (
     *("fields", "diagrams", "blank", "injection", "structure", "real", "motions", "catalogue"),
-    *("lists", "gallery"),
+    *("lists", "masses", "crowded", "gallery"),
 )
 EXPERIMENTS = (*SYNTHETIC, *REAL)
 
@@ -116,6 +117,9 @@ def plan(
         "fields": partial(real_fields.real_fields, data),
         "ages": partial(diagrams.simulated, data, *size),
         "diagrams": partial(diagrams.real_diagrams, data),
+        "census": partial(census.simulated, data, *size),
+        "masses": partial(census.open_clusters, data),
+        "crowded": partial(census.globulars, data),
         "injection": partial(raw_fields.injections, data, *size),
         "real": partial(real.real_clusters, data),
         "motions": partial(real_motions.motions, data),

@@ -16,9 +16,9 @@ from ..isochrones.stages import (
     MAGNITUDES,
     MASS,
     NUMBER,
-    RATIO_SHARES,
     STAGE,
     SUBGIANT,
+    kind_shares,
 )
 from .likelihood import (
     AGE,
@@ -50,7 +50,7 @@ class Curve(NamedTuple):
         table = grid.at(theta[AGE], theta[METALLICITY])
         intrinsic = table[:, MAGNITUDES::2], table[:, MAGNITUDES + 1 :: 2]
         g_mag, bp_rp = redden(*intrinsic, theta[EXTINCTION])
-        shares = np.append(1 - theta[BINARIES], theta[BINARIES] * RATIO_SHARES)
+        shares = kind_shares(theta[BINARIES])
         return cls(table[:, MASS], table[:, NUMBER], g_mag + theta[MODULUS], bp_rp, shares)
 
     @property

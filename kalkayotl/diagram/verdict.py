@@ -8,8 +8,7 @@ from scipy import special
 from .._messages import Message, Option
 from .._typing import Floats, Integers
 from ..gaia.photometry import MOST_EXTINCTION
-from ..isochrones.mass_function import mass_below
-from ..isochrones.stages import DWARF, MASS_RATIOS, STAGE, SUBGIANT
+from ..isochrones.stages import DWARF, MASS_RATIOS, STAGE
 from .fitting import Curve, DiagramFit, log_likelihood
 from .likelihood import AGE, BINARIES, DUST, EXTINCTION, FEWEST_STARS, METALLICITY, MODULUS
 from .priors import PARAMETERS, model_error, modulus_errors, to_thetas
@@ -27,10 +26,11 @@ class DiagramResult:
     on_isochrone: Floats
     mass_quantiles: Floats
     binary_probability: Floats
-    #: For each of the fit's draws, in solar masses: of the listed members, and of all the stars
-    #: within the footprint.
+    #: For each of the fit's draws, in solar masses: that of the listed members.
     observed_mass: Floats
-    footprint_mass: Floats
+    #: By point of the median isochrone: the initial mass, Kroupa's number of stars up to the next
+    #: point, and the G of a single star and of each kind of binary.
+    sequence: Floats
     #: Shape (curves, points, 2): G and BP - RP at the group's centre, with NaN between the stages.
     #: The first is the best fit, and the others scatter with the error of the age.
     curves: Floats
@@ -45,8 +45,6 @@ N_DRAWS = 200
 #: The relative error of the models' masses, which all the stars share. It is assumed.
 MASS_ERROR = 0.05
 _BLOCK = 25
-#: The list is taken to be complete down to this many mag above its faintest stars in the diagram.
-_MARGIN = 1.0
 
 
 def star_masses(
@@ -70,19 +68,15 @@ def star_masses(
     return on.mean(axis=0), quantiles, np.average(is_binary, axis=0, weights=weights)
 
 
-def group_masses(
+def listed_mass(
     fit: DiagramFit, points: Floats, g_mag: Floats, membership: Floats, rng: np.random.Generator
-) -> tuple[Floats, Floats]:
-    """Draws of the listed members' mass, and of the mass of all the stars within the footprint.
+) -> Floats:
+    """Draws of the listed members' mass, with the companions that show.
 
-    Both count the companions that show. A member's mass is a dwarf's of its G, and at most the
-    turn-off's, so it needs no colour.
+    A member's mass is a dwarf's of its G, and at most the turn-off's, so it needs no colour.
     """
-    in_diagram = fit.stars.everyone.g_mag
-    complete = max(np.quantile(in_diagram, 0.98) - _MARGIN, np.quantile(in_diagram, 0.4))
     known = np.isfinite(g_mag) & (membership > 0.01)
-    count = membership[known] @ (g_mag[known] <= complete)
-    observed, total = np.empty((2, len(points)))
+    observed = np.empty(len(points))
     for number, theta in enumerate(to_thetas(points)):
         curve = Curve.of(fit.grid, theta)
         with_companion = curve.shares * (1 + MASS_RATIOS)
@@ -92,10 +86,7 @@ def group_masses(
         ]
         mean = np.average(with_companion @ by_kind, weights=membership[known])
         observed[number] = mean * membership.sum()
-        whole = mass_below(curve.mass[STAGE == SUBGIANT].max()) * with_companion.sum()
-        total[number] = rng.gamma(count + 0.5) * whole / curve.number_brighter(complete)
-    error = np.exp(MASS_ERROR * rng.standard_normal(len(points)))
-    return observed * error, np.maximum(total, observed) * error
+    return observed * np.exp(MASS_ERROR * rng.standard_normal(len(points)))
 
 
 TOO_FEW = (

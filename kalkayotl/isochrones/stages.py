@@ -24,6 +24,11 @@ LEAST_MASS_RATIO = float(_RATIO_EDGES[0])
 RATIO_SHARES = np.diff(_RATIO_EDGES) / np.ptp(_RATIO_EDGES)
 
 
+def kind_shares(binaries: float) -> Floats:
+    """Of the single stars and of each kind of binary."""
+    return np.append(1 - binaries, binaries * RATIO_SHARES)
+
+
 @dataclass(frozen=True)
 class Isochrone:
     """One isochrone as it was read, with its points in order of evolution."""

@@ -1,7 +1,7 @@
 """From draws to numbers: the record of a result, and the statistics of many sets of draws.
 
 An `Estimate` has its draws, its errors, and whether it is measured, a limit or neither.
-`quantities.py` declares the results. Whatever shows one takes its number and its words from here,
+`quantities` declares the results. Whatever shows one takes its number and its words from here,
 with the digits that the uncertainty warrants.
 """
 

@@ -223,7 +223,7 @@ class Fit:
         return summaries.kinematics_table(self._view, frame, check_interval(interval))
 
     def structure(self, interval: float = 0.95) -> ResultTable:
-        """Summarise the size and shape on the sky, from a profile fitted within the footprint.
+        """Summarise the size and shape on the sky, and with isochrones the mass and the dynamics.
 
         Parameters
         ----------
@@ -233,13 +233,14 @@ class Fit:
         Returns
         -------
         `~kalkayotl.results.ResultTable`
-            The rows of `summary`, for ``n_members`` in the list; the whole group's projected
-            ``half_number_radius``, the geometric mean of its axes, and that as
-            ``half_number_angle``; ``ellipticity`` (1 - b/a); ``position_angle`` (east of north);
-            and ``king3d``'s ``tidal_radius`` in pc. ``meta`` has ``share_outside_footprint`` and
-            ``radius_reaches_beyond_footprint``. A group round the Sun, or of under five stars, has
-            no profile on the sky, and it is masked. With ``isochrones`` there are the listed
-            members' ``observed_mass``, and the ``total_mass`` for Kroupa's mass function.
+            The rows of `summary`, for ``n_members`` in the list; the projected
+            ``half_number_radius``, and that as ``half_number_angle``; ``core_radius``;
+            ``ellipticity`` (1 - b/a); ``position_angle`` (east of north); and ``king3d``'s
+            ``tidal_radius`` in pc. With ``isochrones`` there are the listed members'
+            ``observed_mass``; the ``total_mass`` within the ``jacobi_radius``; ``mass_slope``,
+            ``mass_segregation``, ``relaxation_time`` and ``virial_mass``. What is not measured is
+            masked, and `to_table` has any limits. ``meta`` has ``share_outside_footprint`` and
+            ``radius_reaches_beyond_footprint``.
         """
         return summaries.structure_table(self._view, check_interval(interval))
 
@@ -264,7 +265,8 @@ class Fit:
             A fit with velocities adds ``pm_ra_cosdec``, ``pm_dec``, ``vx``, ``vy``, ``vz`` and
             ``predicted_radial_velocity`` with its interval, masked where they are not measured.
             One with ``groups`` adds the most probable ``group``, masked for a field star, and
-            ``group_probability``. One with ``isochrones`` adds the median initial ``mass`` with its
+            ``group_probability``. ``completeness`` is the chance that a member of that magnitude,
+            at that place, is in the list. ``isochrones`` add the median initial ``mass`` with its
             interval, and ``binary_probability``; they are masked for a star off the isochrone.
             Last are the data as the fit used them, under the Gaia archive's names: the position,
             the parallax before its zero point, and any motions, G and BP − RP.

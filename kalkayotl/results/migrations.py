@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 from xarray import Dataset
 
+from .._typing import Floats
 from ..gaia.sky import unit_vectors
 from ..inference.posterior.findings import below_zero_doubt, is_below_zero
+from ..isochrones.mass_function import number_below
+from ..isochrones.stages import MASS_RATIOS
 from ..members.measurements import Measurements
 
 Arrays = dict[str, Any]
@@ -153,8 +156,24 @@ def upgrade_format_3(
     }
     labels = [each.replace(_FORMER, _PRESENT) for each in groups["diagnostics"]["parameter"].values]
     groups["diagnostics"] = groups["diagnostics"].assign_coords(parameter=labels)
+    outside: Any = groups["outsiders"]["index"].values if "outsiders" in groups else []
+    for key in [key for key in groups if key.startswith("diagram")]:
+        groups[key] = _with_sequence(
+            groups[key], np.delete(groups["members"]["g_mag"].values, outside)
+        )
     settings = {key: _settings(text) for key, text in header.items() if key.startswith("settings")}
     return groups, header | settings
+
+
+def _with_sequence(diagram: Dataset, g_mag: Floats) -> Dataset:
+    """The isochrone's masses were not kept, so the stars' own stand for them, rank by rank."""
+    is_on = diagram["on_isochrone"].values > 0.5 * diagram["on_isochrone"].values.max()
+    levels = np.linspace(0, 1, 60) ** 0.5
+    mass = np.quantile(np.median(diagram["mass_quantiles"], axis=1)[is_on], levels)
+    magnitudes = np.quantile(g_mag[diagram["index"].values[is_on]], 1 - levels)
+    number = np.append(np.diff(number_below(mass)), 0.0)
+    sequence = np.column_stack([mass, number, *[magnitudes] * len(MASS_RATIOS)])
+    return diagram.drop_vars("footprint_mass").assign(sequence=(("point", "value"), sequence))
 
 
 def _settings(text: str) -> str:

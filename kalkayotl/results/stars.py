@@ -67,6 +67,8 @@ def stars_table(view: GroupView, statistic: str, interval: float) -> ResultTable
         # The radial velocity is left to `vx`, `vy` and `vz`, lest it pass for the observed one.
         if name != "radial_velocity":
             table[name] = masking_nan(values, PROPER_MOTION if name.startswith("pm_") else SPEED)
+    if view.has_cluster:
+        table["completeness"] = masking_nan(_completeness(view), "")
     if view.has_isochrones:
         table.update(_mass_columns(view, interval))
     if any(each.is_unbounded for each in view.posteriors):
@@ -138,6 +140,14 @@ def magnitude_columns(stars: ResultTable, g_mag: Floats | None) -> dict[str, Any
         ends = {"": modulus, "_lower": far, "_upper": near}
         columns |= {f"absolute_magnitude{end}": g_mag - each for end, each in ends.items()}
     return {name: masking_nan(values, "mag") for name, values in columns.items()}
+
+
+def _completeness(view: GroupView) -> Floats:
+    """For the view's group; or, where it stands for several, for each star's likeliest."""
+    groups = view.every_group() if view.is_overview else [view]
+    unknown = np.full(view.measurements.n_stars, np.nan)
+    found = np.array([each.sky.completeness if each.sky else unknown for each in groups])
+    return found[np.argmax([each.membership for each in groups], axis=0), np.arange(len(unknown))]
 
 
 def _mass_columns(view: GroupView, interval: float) -> dict[str, Any]:

@@ -15,10 +15,14 @@ from ..exceptions import InputError
 from ..gaia.sky import sky_position, unit_vectors
 from ..inference.model.posing import GROWING
 from ..inference.posterior.record import Posterior
+from ..inference.terms.motion import A
+from ..isochrones.mass_function import Systems
+from ..isochrones.stages import MASS_RATIOS, kind_shares
 from ..members.measurements import Measurements, take
 from ..members.membership import likely_members
-from ..structure.ellipse import SkyPosterior
-from ..structure.footprint import Footprint, find_surroundings
+from ..structure.census import Census
+from ..structure.footprint import find_surroundings
+from ..structure.selection import Selection
 from .estimates import FINDERS, LEVEL, QUANTITIES, Estimate, summarize
 from .kinematics import Kinematics
 
@@ -139,14 +143,6 @@ class GroupView:
     def membership(self) -> Floats:
         return self.memberships[:, self.chosen or 0]
 
-    @property
-    def membership_within_footprint(self) -> Floats:
-        """Zero in the thinly covered places that the profile on the sky leaves out."""
-        found = self.membership
-        if self.sky:
-            found[self.sky.ellipse.footprint.left_out] = 0
-        return found
-
     def stars(self, interval: float = LEVEL, *, with_mode: bool = False) -> dict[str, Floats]:
         """By statistic, the stars' distances in pc; and any ``tail_probability``."""
 
@@ -173,21 +169,36 @@ class GroupView:
         return memberships @ unbounded > tail, memberships @ unmeasured > tail
 
     @property
-    def sky(self) -> SkyPosterior | None:
-        """The group's profile on the sky; None if it has none that the list could show."""
-        return self.once("sky", self._fit_sky)
+    def sky(self) -> Census | None:
+        """The group's census; None if it has no profile on the sky that the list could show."""
+        return self.once("census", self._take_census)
 
     @one_blas_thread()
-    def _fit_sky(self) -> SkyPosterior | None:
-        stars, drawn, membership = self.measurements, self.posterior.stars, self.membership
+    def _take_census(self) -> Census | None:
+        stars, posterior, membership = self.measurements, self.posterior, self.membership
         if not self.has_cluster or find_surroundings(take(stars, likely_members(membership))):
             return None
-        is_field = self.memberships.sum(axis=1) < 0.5
-        footprint = self.once(
-            "footprint", lambda: Footprint.of_even_part(stars, is_field), is_shared=True
-        )
-        directions = unit_vectors(stars.ra, stars.dec).T
-        return SkyPosterior.of(footprint, directions, membership, drawn.n_draws, drawn.seed)
+        systems, said = None, posterior.findings.isochrones
+        scale: Floats | float = 1.0
+        if said and (diagram := posterior.diagram) and self["observed_mass"].measured:
+            log_age, kinds = np.median(self.draws("log_age")), kind_shares(said.binary_share or 0)
+            systems = Systems.of(log_age, diagram.sequence, kinds, MASS_RATIOS)
+            scale = diagram.observed_mass / np.median(diagram.observed_mass)
+        selection = Selection.of(stars, self.memberships.sum(axis=1) < 0.5, self._scatter())
+        distance = self.draws("distance")
+        return Census.of(selection, membership, distance, posterior.stars.seed, systems, scale)
+
+    def _scatter(self) -> dict[str, tuple[float, Floats]]:
+        """The members' mean, and each star's scatter about it, in the values that may be cut."""
+        stars, parallax = self.measurements, 1000 / float(np.median(self.draws("distance")))
+        depth = parallax**2 * np.median(self.draws("depth")) / 1000
+        found = {"parallax": (parallax, np.hypot(stars.parallax_error, depth))}
+        if stars.motions and self.has_motion:
+            spread = np.median(self.posterior.values["dispersion"]) * parallax / A
+            for name in ("pmra", "pmdec"):
+                error = getattr(stars.motions, f"{name}_error")
+                found[name] = np.median(self.draws(name)), np.hypot(error, spread)
+        return found
 
     @property
     def center(self) -> tuple[Floats, Floats]:
@@ -195,7 +206,7 @@ class GroupView:
         named, stars = self.posterior.named, self.measurements
         if self.sky and "center_ra" not in self.posterior.parameters:
             ra, dec = sky_position(self.sky.centers)
-            middle = sky_position(self.sky.ellipse.center)[0]
+            middle = sky_position(self.sky.center)[0]
             return middle + (ra - middle + 180) % 360 - 180, dec
         ra, dec = sky_position(self.membership @ unit_vectors(stars.ra, stars.dec))
         ra, dec = named.get("center_ra", ra), named.get("center_dec", dec)

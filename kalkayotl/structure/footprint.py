@@ -17,16 +17,8 @@ from ..members.measurements import Measurements
 _WIDEST = 0.2
 #: Gaps are sought with at most, and at least, this many field stars.
 _MOST_TRACERS, _FEWEST_TRACERS = 4000, 200
-#: A place is in a gap if no star lies within this many of the field's typical spacings.
-_GAP = 3.0
-#: A place is thinly covered if its nearest stars, so many of them, are this many times sparser than
-#: the field. At a straight edge they are twice as sparse.
-_NEIGHBOURS, _THINNING = 20, 4.0
-#: Thin places with a smaller share of the area than this are no more than corners and chance give.
-_LEAST_THIN_SHARE = 0.05
-#: With a larger share of the members in the thin places, they are not thinned along with the field:
-#: the cluster lies in front of a dark cloud.
-_MOST_LEFT_OUT = 1 / 3
+#: A place is in a gap if no star lies within this many of the field's spacings.
+_GAP = 2.5
 _CONE_SIDES = 180
 
 _legendre = cache(leggauss)
@@ -38,50 +30,22 @@ def equal_area(frame: Floats, directions: Floats) -> Floats:
     return local[:2] * np.sqrt(2 / np.maximum(1 + local[2], 1e-12))
 
 
-class Chart:
-    """A list's hull, cut into triangles between field stars, which show where the sky is covered.
+def _covered_sides(hull: ConvexHull, field_stars: Integers) -> Integers:
+    """The pairs of stars that bound a hull, less the gaps that the field stars show.
 
-    The `hull` is that of all the stars, on a plane where great circles are straight.
+    The hull is cut into triangles between those stars, on a plane where great circles are straight.
     """
-
-    def __init__(self, directions: Floats, hull: ConvexHull, field_stars: Integers) -> None:
-        self._directions, self._field_stars = directions, field_stars
-        tracers = np.random.default_rng(0).permutation(field_stars)[:_MOST_TRACERS]
-        self._vertices = np.union1d(tracers, hull.vertices)
-        self._mesh = Delaunay(hull.points[self._vertices])
-        self._plane, corners = hull.points, self._mesh.points[self._mesh.simplices]
-        #: Of the triangles, on the plane.
-        self.areas = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / 2
-        tenth = KDTree(self._plane[tracers]).query(self._plane[tracers], [11])[0]
-        spacing = np.median(tenth) * np.sqrt(np.pi / 10)
-        #: For each triangle, whether it is empty.
-        self.is_gap = KDTree(self._plane).query(corners.mean(axis=1))[0] > _GAP * spacing
-
-    def thin_places(self) -> np.ndarray:
-        """For each triangle, whether it is thinly covered; none is if they hold little area."""
-        # On the sphere, since the plane stretches a wide list's outskirts.
-        sums = self._directions[self._vertices][self._mesh.simplices].sum(axis=1)
-        places = sums / np.linalg.norm(sums, axis=1, keepdims=True)
-        reach = KDTree(self._directions[self._field_stars]).query(places, [_NEIGHBOURS])[0][:, 0]
-        # By area, since members with bad solutions make a dense false field in a globular's core.
-        usual = np.quantile(reach, 0.5, weights=self.areas, method="inverted_cdf")
-        limit = usual * np.sqrt(_THINNING)
-        # Members count too, since a cluster's core hides the field there.
-        is_thin = KDTree(self._directions).query(places, [_NEIGHBOURS])[0][:, 0] > limit
-        if np.average(is_thin, weights=self.areas) <= _LEAST_THIN_SHARE:
-            return np.zeros_like(is_thin)
-        # The circles that were found thin reach out to the region's edge.
-        return KDTree(places[is_thin]).query(places)[0] < limit
-
-    def sides(self, is_kept: np.ndarray) -> Integers:
-        """The pairs of stars that bound some of the triangles."""
-        is_outside = ~np.append(is_kept, False)[self._mesh.neighbors]
-        triangle, opposite = np.nonzero(is_kept[:, None] & is_outside)
-        ends = self._mesh.simplices[triangle[:, None], (opposite[:, None] + [1, 2]) % 3]
-        return self._vertices[ends]
-
-    def stars_in(self, is_chosen: np.ndarray) -> Integers:
-        return np.flatnonzero(np.append(is_chosen, False)[self._mesh.find_simplex(self._plane)])
+    tracers = np.random.default_rng(0).permutation(field_stars)[:_MOST_TRACERS]
+    vertices = np.union1d(tracers, hull.vertices)
+    mesh = Delaunay(hull.points[vertices])
+    tenth = KDTree(hull.points[tracers]).query(hull.points[tracers], [11])[0]
+    # Among the sparsest stars, since bad solutions make a dense false field in a globular's core.
+    spacing = np.quantile(tenth, 0.9) * np.sqrt(np.pi / 10)
+    middles = mesh.points[mesh.simplices].mean(axis=1)
+    is_covered = KDTree(hull.points).query(middles)[0] <= _GAP * spacing
+    is_outside = ~np.append(is_covered, False)[mesh.neighbors]
+    triangle, opposite = np.nonzero(is_covered[:, None] & is_outside)
+    return vertices[mesh.simplices[triangle[:, None], (opposite[:, None] + [1, 2]) % 3]]
 
 
 def _outline(directions: Floats) -> tuple[ConvexHull | None, Floats]:
@@ -107,8 +71,6 @@ class Footprint:
     middle: Floats = field(default_factory=lambda: np.array([0.0, 0.0, 1.0]))
     #: The stars that mark it out. Given those, the others are a fair sample of what lies within.
     corners: Integers = field(default_factory=lambda: np.empty(0, np.int64))
-    #: The listed stars that lie outside it, in thinly covered places.
-    left_out: Integers = field(default_factory=lambda: np.empty(0, np.int64))
 
     @classmethod
     def of_cone(cls, ra: float, dec: float, radius: float) -> Self:
@@ -135,23 +97,8 @@ class Footprint:
             return cls()
         sides = hull.simplices
         if is_field.sum() >= _FEWEST_TRACERS:
-            chart = Chart(directions, hull, np.flatnonzero(is_field))
-            sides = chart.sides(~chart.is_gap)
+            sides = _covered_sides(hull, np.flatnonzero(is_field))
         return cls(directions[sides.T], middle, hull.vertices)
-
-    @classmethod
-    def of_even_part(cls, stars: Measurements, is_field: np.ndarray) -> Self:
-        """Like `of_list`, less the places that a truncated download or dust has thinned."""
-        directions = unit_vectors(stars.ra, stars.dec)
-        hull, middle = _outline(directions)
-        if hull is not None and is_field.sum() >= _FEWEST_TRACERS:
-            chart = Chart(directions, hull, np.flatnonzero(is_field))
-            if (is_thin := chart.thin_places()).any():
-                is_lost = chart.is_gap | is_thin
-                left_out = chart.stars_in(is_lost)
-                if np.sum(~is_field[left_out]) <= _MOST_LEFT_OUT * np.sum(~is_field):
-                    return cls(directions[chart.sides(~is_lost).T], middle, hull.vertices, left_out)
-        return cls.of_list(stars, is_field)
 
     def __bool__(self) -> bool:
         """False for the whole sky."""
@@ -160,7 +107,7 @@ class Footprint:
     @cached_property
     def area(self) -> float:
         """In steradians."""
-        _, start, stop = self._stretches(tangent_frame(self.middle), 720)
+        _, start, stop = self.stretches(tangent_frame(self.middle), 720)
         return float(4 * np.pi * np.sum(np.sin(stop / 2) ** 2 - np.sin(start / 2) ** 2) / 720)
 
     def nodes(
@@ -168,7 +115,9 @@ class Footprint:
     ) -> tuple[Floats, Floats]:
         """Directions (3, nodes) and solid angles, densest within `size` radians of the pole."""
         frame, unit = tangent_frame(pole), 0.5 * size
-        heading, start, stop = self._stretches(frame, n_rays)
+        ray, start, stop = self.stretches(frame, n_rays)
+        turn = 2 * np.pi * (ray + 0.5) / n_rays
+        heading = np.column_stack([np.cos(turn), np.sin(turn)]) @ frame[:2]
         first, last = np.arcsinh(start / unit)[:, None], np.arcsinh(stop / unit)[:, None]
         nodes, weights = _legendre(n_radii)
         angle = unit * np.sinh(first + (last - first) * (1 + nodes) / 2)
@@ -180,15 +129,15 @@ class Footprint:
 
     def clearance(self, pole: Floats) -> float:
         """The angle from a direction to the nearest edge, in radians; zero if it is outside."""
-        _, start, stop = self._stretches(tangent_frame(pole), 180)
+        _, start, stop = self.stretches(tangent_frame(pole), 180)
         return float(stop[start == 0].min()) if (start == 0).any() else 0.0
 
-    def _stretches(self, frame: Floats, n_rays: int) -> tuple[Floats, Floats, Floats]:
-        """The headings of rays from a pole, and the angles at which they enter and leave."""
+    def stretches(self, frame: Floats, n_rays: int) -> tuple[Integers, Floats, Floats]:
+        """Of even rays from a pole, east to north: each one's number, as it enters and leaves."""
         turn = 2 * np.pi * (np.arange(n_rays) + 0.5) / n_rays
         heading = np.column_stack([np.cos(turn), np.sin(turn)])
         if not self:
-            return heading @ frame[:2], np.zeros(n_rays), np.full(n_rays, np.pi)
+            return np.arange(n_rays), np.zeros(n_rays), np.full(n_rays, np.pi)
         ends = self.arcs @ frame.T
         # How far each end lies to the side of each ray.
         first, second = np.column_stack([-np.sin(turn), np.cos(turn)]) @ ends[..., :2].mT
@@ -203,7 +152,7 @@ class Footprint:
         order = np.lexsort((angle, ray))
         start, stop = angle[order].reshape(-1, 2).T
         is_open = stop > start
-        return heading[ray[order][::2][is_open]] @ frame[:2], start[is_open], stop[is_open]
+        return ray[order][::2][is_open], start[is_open], stop[is_open]
 
 
 #: The median radius of a round Gaussian, in standard deviations.

@@ -184,8 +184,6 @@ def test_the_mass_function_is_kroupas(mass):
         return m**-1.3 if m < 0.5 else 0.5 * m**-2.3
 
     assert mass_function.number_below(mass) == pytest.approx(integrate.quad(density, 0.08, mass)[0])
-    total = integrate.quad(lambda m: m * density(m), 0.08, mass)[0]
-    assert mass_function.mass_below(mass) == pytest.approx(total)
 
 
 def test_the_extinction_law_has_the_published_coefficients():

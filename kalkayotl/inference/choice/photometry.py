@@ -22,7 +22,7 @@ from ...diagram.verdict import (
     DiagramFindings,
     DiagramResult,
     describe_diagram,
-    group_masses,
+    listed_mass,
     star_masses,
 )
 from ...exceptions import InputError
@@ -149,7 +149,8 @@ def _with_diagram(posterior: Posterior, fits: dict[int, DiagramFit], problem: Pr
             parameters[parameter.name] = true[number].reshape(posterior.distance.shape)
 
     used, which = np.unique(paired, return_inverse=True)
-    observed, total = group_masses(fit, fit.points[used], g_mag, posterior.membership, rng)
+    observed = listed_mass(fit, fit.points[used], g_mag, posterior.membership, rng)
+    median = Curve.of(fit.grid, np.median(to_thetas(fit.points), axis=0))
     some = rng.integers(len(paired), size=_N_CURVES)
     drawn = np.vstack([fit.best, fit.points[paired[some]]])
     drawn[1:, AGE] = true[AGE][some]
@@ -158,7 +159,7 @@ def _with_diagram(posterior: Posterior, fits: dict[int, DiagramFit], problem: Pr
         fit.stars.index,
         *star_masses(fit, fit.points[rng.choice(paired, N_DRAWS)], rng),
         observed[which],
-        total[which],
+        np.column_stack([median.mass, median.number, median.g_mag]),
         np.array([Curve.of(fit.grid, theta).line() for theta in to_thetas(drawn)], np.float32),
     )
     described, doubts = describe_diagram(fit, true, result, posterior.parallax)

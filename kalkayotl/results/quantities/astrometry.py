@@ -1,26 +1,14 @@
-"""The results of a fit, each declared once.
-
-A function here is named after its column, and returns the group's `Estimate`: the draws, whether
-they are a measurement, and the words for it. Its `Quantity` says where it is shown. The printout,
-the tables, LaTeX, the figures' headers, the methods and a catalogue's rows all follow from that.
-"""
+"""What the astrometry measures: the place, the members, the depth and the motions."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from .._messages import Message, Option
-from .._typing import Floats
-from ..diagram.verdict import years
-from ..gaia.sky import separation, unit_vectors
-from ..inference.posterior.findings import tidal_radius as tidal_radius_draws
-from .estimates import PROPER_MOTION, RATE, SPEED, Estimate, Quantity, counted, error_of, estimate
-from .kinematics import FEWEST_AGREEING
-from .view import GroupView
-
-#: A smaller share of the members outside the footprint is not worth a remark.
-_NOTABLE = 0.1
-
+from ..._messages import Message, Option
+from ..._typing import Floats
+from ..estimates import PROPER_MOTION, RATE, SPEED, Estimate, Quantity, counted, error_of, estimate
+from ..kinematics import FEWEST_AGREEING
+from ..view import GroupView
 
 # The position, the members and the distance.
 
@@ -57,8 +45,9 @@ def _coordinate(draws: Floats, wording: str = "") -> Estimate:
 def n_members(view: GroupView) -> Estimate:
     posterior, chances = view.posterior, view.membership
     noise = np.random.default_rng(0).standard_normal(posterior.stars.n_draws)
-    count, spread = round(chances.sum()), np.sqrt(chances @ (1 - chances))
-    draws = view.sky.n_members if view.sky else chances.sum() + spread * noise
+    count, doubt = round(chances.sum()), chances @ (1 - chances)
+    # The doubtful stars also leave the members' share in doubt, which moves them all together.
+    draws = chances.sum() + np.sqrt(doubt + doubt**2 / (chances @ chances + 1)) * noise
     # A searched list has its count in the headline.
     is_told = bool(posterior.model.field) and posterior.outsiders is None
     wording = f"{count:,}, the sum of the stars' probabilities" if is_told else ""
@@ -163,104 +152,6 @@ def radial_velocity(view: GroupView) -> Estimate:
 @Quantity("Heliocentric Cartesian velocity of the centre", line="Motion", needs="has_motion")
 def velocity(view: GroupView) -> Estimate:
     return replace(view.kinematics.velocity("galactic"), wording="U, V, W = {}, heliocentric")
-
-
-# The size and shape.
-
-
-def _of_profile(view: GroupView, name: str, unit: str = "", wording: str = "") -> Estimate:
-    draws = getattr(view.sky, name) if view.sky else view.every_draw(0.0)
-    return Estimate(draws, unit, view.sky is not None, wording=wording)
-
-
-def _as_radius(view: GroupView, found: Estimate, *, is_told: bool) -> Estimate:
-    """With the words for a half-number radius, and for the members outside the footprint."""
-    if not (sky := view.sky):
-        return found
-    outside = f"the profile puts {sky.share_outside:.0%} of the members outside"
-    notes, stars = [], view.measurements
-    if sky.reaches_beyond_footprint:
-        notes.append(f"it reaches beyond the list's footprint, and is extrapolated: {outside}")
-    elif sky.share_outside > _NOTABLE:
-        notes.append(f"{outside} the list's footprint, and they are allowed for")
-    if view["distance"].measured and sky.share_outside > _NOTABLE:
-        angles = np.radians(separation(unit_vectors(stars.ra, stars.dec), sky.ellipse.center))
-        angle = np.quantile(angles, 0.5, weights=view.membership, method="inverted_cdf")
-        listed = np.median(view.draws("distance")) * angle
-        notes.append(f"half of the listed members lie within {listed:.3g} pc")
-    wording = "{}, the half-number radius on the sky" if is_told else ""
-    return replace(found, wording=wording, notes=tuple(notes))
-
-
-@Quantity(
-    "Projected radius that holds half of the members",
-    "Half-number radius",
-    "r_{50}",
-    line="Radius",
-    is_headline=True,
-    table="structure",
-    is_tailed=True,
-    follows_profile=True,
-)
-def half_number_radius(view: GroupView) -> Estimate:
-    angle, distance = _of_profile(view, "radius"), view["distance"]
-    found = Estimate(angle.draws * distance.draws, "pc", angle.measured and distance.measured)
-    return _as_radius(view, found, is_told=True)
-
-
-@Quantity(
-    "Angle on the sky that holds half of the members",
-    "Half-number angle",
-    r"\theta_{50}",
-    line="Radius",
-    is_headline=True,
-    table="structure",
-    is_tailed=True,
-    follows_profile=True,
-)
-def half_number_angle(view: GroupView) -> Estimate:
-    angle = _of_profile(view, "radius")
-    method = (
-        "We measured the size and shape on the sky by fitting an elliptical {eff} profile to the "
-        "members, within the area that the data cover."
-    )
-    found = Estimate(60 * np.degrees(angle.draws), "arcmin", angle.measured, method=method)
-    return _as_radius(view, found, is_told=not view["distance"].measured)
-
-
-@Quantity(
-    "Ellipticity on the sky, 1 - b/a", "Ellipticity", "1-b/a", line="Radius", table="structure"
-)
-def ellipticity(view: GroupView) -> Estimate:
-    wording = f"ellipticity {{}}, along {view['position_angle']} east of north"
-    return _of_profile(
-        view, "ellipticity", "", wording if view.sky and view.sky.is_elongated else ""
-    )
-
-
-@Quantity(
-    "Position angle of the major axis, east of north",
-    "Position angle",
-    r"\mathrm{PA}",
-    table="structure",
-)
-def position_angle(view: GroupView) -> Estimate:
-    return _of_profile(view, "position_angle", "deg")
-
-
-@Quantity(
-    "King's tidal radius; without a unit, over the core radius",
-    "Tidal radius",
-    "r_t",
-    line="Radius",
-    table="structure",
-    has_interval=True,
-    is_tailed=True,
-)
-def tidal_radius(view: GroupView) -> Estimate | None:
-    if (draws := tidal_radius_draws(view.posterior)) is None:
-        return None
-    return Estimate(draws, "pc", view["distance"].measured, wording="tidal radius {}")
 
 
 @Quantity(
@@ -422,114 +313,3 @@ def rotation(view: GroupView) -> Estimate:
     *_, (_, found) = view.kinematics.rotation("sky").scalars()
     about = " about the line of sight (east to north); not measured about other axes"
     return replace(found, reason="it follows its prior", wording="{}" + about * found.measured)
-
-
-# From isochrones.
-
-
-def _of_diagram(view: GroupView, name: str, wording: str = "{}") -> Estimate:
-    """One of the isochrones' parameters."""
-    said = view.posterior.findings.isochrones
-    assert said is not None
-    return Estimate(
-        view.every_draw(view.posterior.named.get(name, 0.0)),
-        "mag" if name == "extinction" else "",
-        said.age_is_measured if name == "log_age" else said.describes_diagram,
-        wording=wording if said.describes_diagram else "",
-        systematic_error=said.model_errors.get(name, 0.0),
-    )
-
-
-def age_in_years(log_age: Estimate) -> str:
-    return years(log_age.value_and_error[0]) if log_age.measured else str(log_age)
-
-
-@Quantity(
-    "Decimal logarithm of the age in years",
-    "Age",
-    r"\log(t/\mathrm{yr})",
-    line="Age",
-    is_headline=True,
-    needs="has_isochrones",
-    has_interval=True,
-)
-def log_age(view: GroupView) -> Estimate:
-    found, said = _of_diagram(view, "log_age"), view.posterior.findings.isochrones
-    if said is None or view.posterior.diagram is None:
-        return found
-    if not said.describes_diagram:
-        reason = f"no {said.models} isochrone describes the diagram"
-        return replace(found, measured=False, reason=reason, wording="{}")
-    span = "95% interval " + " to ".join(map(years, np.quantile(found.draws, [0.025, 0.975])))
-    if not found.measured:
-        return replace(found, reason=span)
-    details = "(fixed)" if "log_age" in view.posterior.fixed else f"({span}); log age {{}}"
-    return replace(found, wording=f"{age_in_years(found)} {details}")
-
-
-@Quantity(
-    "Extinction A_V",
-    "Extinction",
-    "A_V",
-    line="Extinction",
-    needs="has_isochrones",
-    has_interval=True,
-)
-def extinction(view: GroupView) -> Estimate:
-    return _of_diagram(view, "extinction", "A_V = {}")
-
-
-@Quantity(
-    "Metallicity, M/H",
-    "Metallicity",
-    r"[\mathrm{M/H}]",
-    line="Metallicity",
-    needs="has_isochrones",
-    has_interval=True,
-)
-def metallicity(view: GroupView) -> Estimate:
-    return _of_diagram(view, "metallicity", "[M/H] = {}")
-
-
-@Quantity(
-    "Mass of the members in the list",
-    "Mass of the listed members",
-    r"M_\mathrm{obs}",
-    line="Mass",
-    table="structure",
-    needs="has_isochrones",
-    has_interval=True,
-    is_tailed=True,
-)
-def observed_mass(view: GroupView) -> Estimate:
-    diagram = view.posterior.diagram
-    draws = diagram.observed_mass if diagram else view.every_draw(0.0)
-    is_known = view["extinction"].measured and view["distance"].measured
-    return Estimate(draws, "solMass", is_known, wording="{} in the list")
-
-
-@Quantity(
-    "Mass of the whole cluster, for Kroupa's mass function",
-    "Total mass",
-    r"M_\mathrm{tot}",
-    line="Mass",
-    table="structure",
-    needs="has_isochrones",
-    has_interval=True,
-    is_tailed=True,
-    follows_profile=True,
-)
-def total_mass(view: GroupView) -> Estimate:
-    diagram = view.posterior.diagram
-    draws = diagram.footprint_mass if diagram else view.every_draw(0.0)
-    if view.sky:
-        # The share outside includes the listed members of thinly covered places.
-        within = view.membership_within_footprint.sum() / view.membership.sum()
-        draws = draws * within / (1 - view.sky.share_outside)
-    return Estimate(
-        draws,
-        "solMass",
-        view["observed_mass"].measured,
-        wording="{} in all, for Kroupa's mass function",
-        method="The total mass assumes the mass function of {kroupa2001}.",
-    )

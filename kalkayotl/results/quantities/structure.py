@@ -1,0 +1,322 @@
+"""What the census measures: the size and shape on the sky, the mass, and the dynamics."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._typing import Floats
+from ...inference.posterior.findings import tidal_radius as tidal_radius_draws
+from ...structure.census import GRAVITY, Masses
+from ...structure.process import SEGREGATION, SLOPE
+from ..estimates import Estimate, Quantity, error_of
+from ..view import GroupView
+
+#: A smaller share of the members outside the footprint is not worth a remark. With over the second,
+#: the profile's form would decide the size and the mass, and the list gives only limits.
+_NOTABLE, _MOST_OUTSIDE = 0.1, 0.9
+#: The largest errors of the logarithms of a radius and of a mass that are measured.
+_ROUGHEST_RADIUS, _ROUGHEST_MASS = np.log(1.5), np.log(1.8)
+#: A slope is measured if its posterior is narrower than this share of its prior.
+_NARROWED = 0.8
+#: For a Plummer sphere: G M / (σ² R), and the half-mass radius over R, which is that on the sky.
+_VIRIAL, _DEPROJECTION = 32 / np.pi, 1.305
+#: The relative error of the first, for other profiles and for segregation. It is assumed.
+_VIRIAL_ERROR = 0.2
+#: 1 pc / (km/s) in Myr.
+_CROSSING = 0.977792
+#: Two masses disagree if they differ by this factor, beyond twice their errors.
+_DISAGREEING = 4.0
+
+
+def _missing(view: GroupView, unit: str = "") -> Estimate:
+    return Estimate(view.every_draw(0.0), unit, False)
+
+
+def _is_known(view: GroupView, draws: Floats, roughest: float) -> bool:
+    assert view.sky is not None
+    is_enough = view.sky.share_outside < _MOST_OUTSIDE
+    return is_enough and error_of(np.log(draws), tailed=True) < roughest
+
+
+def _length(view: GroupView, angle: Estimate) -> Estimate:
+    """An angle in radians as a length, which is neither a value nor a limit without a distance."""
+    if not (distance := view["distance"]).measured:
+        return Estimate(angle.draws * distance.draws, "pc", False)
+    return replace(angle, draws=angle.draws * distance.draws, unit="pc")
+
+
+def _within(view: GroupView) -> str:
+    assert view.sky is not None
+    is_bound = view.sky.masses and view.sky.masses.is_bound
+    return "within the Jacobi radius" if is_bound else "in the whole profile"
+
+
+# The size and shape.
+
+
+def _half_number(view: GroupView) -> Estimate:
+    """In radians."""
+    if not (census := view.sky):
+        return _missing(view)
+    if not _is_known(view, census.radius, _ROUGHEST_RADIUS):
+        reason = "the list holds too little of the cluster for a half-number radius"
+        return Estimate(np.minimum(census.radius, census.counts.size), "", False, "lower", reason)
+    outside = f"the profile puts {census.share_outside:.0%} of the members outside"
+    notes = []
+    if census.reaches_beyond_footprint:
+        notes.append(f"it reaches beyond the list's footprint, and is extrapolated: {outside}")
+    elif census.share_outside > _NOTABLE:
+        notes.append(f"{outside} the list's footprint, and they are allowed for")
+    wording = "{}, the half-number radius on the sky"
+    if census.masses:
+        wording += f", for G < {census.counts.magnitudes[-1]:.1f} {_within(view)}"
+    return Estimate(census.radius, wording=wording, notes=tuple(notes))
+
+
+@Quantity(
+    "Projected radius that holds half of the members as bright as the listed",
+    "Half-number radius",
+    "r_{50}",
+    line="Radius",
+    is_headline=True,
+    table="structure",
+    is_tailed=True,
+    follows_profile=True,
+)
+def half_number_radius(view: GroupView) -> Estimate:
+    return _length(view, _half_number(view))
+
+
+@Quantity(
+    "Angle on the sky that holds half of the members as bright as the listed",
+    "Half-number angle",
+    r"\theta_{50}",
+    line="Radius",
+    is_headline=True,
+    table="structure",
+    is_tailed=True,
+    follows_profile=True,
+)
+def half_number_angle(view: GroupView) -> Estimate:
+    angle = _half_number(view)
+    method = (
+        "We measured the size and shape on the sky by fitting an elliptical {eff} profile with a "
+        "soft edge to the members' counts, allowing for the area that the data cover and for the "
+        "stars lost to crowding."
+    )
+    found = replace(angle, draws=60 * np.degrees(angle.draws), unit="arcmin", method=method)
+    return replace(found, wording="") if view["distance"].measured else found
+
+
+@Quantity(
+    "Projected radius at which the density falls to half",
+    "Core radius",
+    "r_c",
+    line="Radius",
+    table="structure",
+    is_tailed=True,
+)
+def core_radius(view: GroupView) -> Estimate:
+    if not (census := view.sky):
+        return _missing(view, "pc")
+    is_known = _is_known(view, census.core_radius, _ROUGHEST_RADIUS)
+    return _length(view, Estimate(census.core_radius, "", is_known, wording="core radius {}"))
+
+
+def _of_profile(view: GroupView, name: str, unit: str = "", wording: str = "") -> Estimate:
+    if not view["half_number_angle"].measured:
+        return _missing(view, unit)
+    return Estimate(getattr(view.sky, name), unit, wording=wording)
+
+
+@Quantity(
+    "Ellipticity on the sky, 1 - b/a", "Ellipticity", "1-b/a", line="Radius", table="structure"
+)
+def ellipticity(view: GroupView) -> Estimate:
+    wording = f"ellipticity {{}}, along {view['position_angle']} east of north"
+    return _of_profile(
+        view, "ellipticity", "", wording if view.sky and view.sky.is_elongated else ""
+    )
+
+
+@Quantity(
+    "Position angle of the major axis, east of north",
+    "Position angle",
+    r"\mathrm{PA}",
+    table="structure",
+)
+def position_angle(view: GroupView) -> Estimate:
+    return _of_profile(view, "position_angle", "deg")
+
+
+@Quantity(
+    "King's tidal radius; without a unit, over the core radius",
+    "Tidal radius",
+    "r_t",
+    line="Radius",
+    table="structure",
+    has_interval=True,
+    is_tailed=True,
+)
+def tidal_radius(view: GroupView) -> Estimate | None:
+    if (draws := tidal_radius_draws(view.posterior)) is None:
+        return None
+    return Estimate(draws, "pc", view["distance"].measured, wording="tidal radius {}")
+
+
+# The mass and the dynamics.
+
+
+@Quantity(
+    "Mass of the members in the list",
+    "Mass of the listed members",
+    r"M_\mathrm{obs}",
+    line="Mass",
+    table="structure",
+    needs="has_isochrones",
+    has_interval=True,
+    is_tailed=True,
+)
+def observed_mass(view: GroupView) -> Estimate:
+    diagram = view.posterior.diagram
+    draws = diagram.observed_mass if diagram else view.every_draw(0.0)
+    is_known = view["extinction"].measured and view["distance"].measured
+    return Estimate(draws, "solMass", is_known, wording="{} in the list")
+
+
+@Quantity(
+    "Present mass in stars within the Jacobi radius; if unbound, in all",
+    "Total mass",
+    r"M_\mathrm{tot}",
+    line="Mass",
+    table="structure",
+    needs="has_isochrones",
+    has_interval=True,
+    is_tailed=True,
+    follows_profile=True,
+)
+def total_mass(view: GroupView) -> Estimate:
+    census, listed = view.sky, view["observed_mass"]
+    if not (census and (masses := census.masses)):
+        if not listed.measured:
+            return _missing(view, "solMass")
+        reason = "the stars show no profile on the sky, from which to complete the list"
+        return Estimate(listed.draws, "solMass", False, "lower", reason)
+    if not (view["half_number_angle"].measured and _is_known(view, masses.total, _ROUGHEST_MASS)):
+        least = masses.total * census.shares_inside
+        reason = "the list holds too little of the cluster for a total"
+        return Estimate(least, "solMass", False, "lower", reason)
+    return Estimate(
+        masses.total,
+        "solMass",
+        wording=f"{{}} in stars {_within(view)}",
+        method=f"The total mass is that of the stars {_within(view)}, without remnants. It comes "
+        "from one fit of their number, profile and mass function, a broken power law whose slopes "
+        "have priors round those of {kroupa2001} that are flatter and wider for an old cluster.",
+    )
+
+
+@Quantity(
+    "Radius at which the Galaxy's tide takes over",
+    "Jacobi radius",
+    "r_J",
+    line="Radius",
+    table="structure",
+    needs="has_isochrones",
+    is_tailed=True,
+    follows_profile=True,
+)
+def jacobi_radius(view: GroupView) -> Estimate:
+    if not (view.sky and (masses := view.sky.masses) and view["total_mass"].measured):
+        return _missing(view, "pc")
+    reason = "the stars' own gravity does not bind the group against the Galaxy's tide"
+    found = Estimate(masses.jacobi_radius, "", masses.is_bound, reason=reason)
+    return _length(view, replace(found, wording="Jacobi radius {}"))
+
+
+def _slope(view: GroupView, name: str, coordinate: int, wording: str) -> Estimate:
+    if not (view.sky and view.sky.masses):
+        return _missing(view)
+    is_known = view.sky.narrowing(coordinate) < _NARROWED
+    return Estimate(getattr(view.sky, name), "", is_known, wording=wording)
+
+
+@Quantity(
+    "Slope of the mass function above 0.5 Msun; Salpeter's is 2.35",
+    "Slope of the mass function",
+    r"\alpha_\mathrm{MF}",
+    line="Mass",
+    table="structure",
+    needs="has_isochrones",
+)
+def mass_slope(view: GroupView) -> Estimate:
+    return _slope(view, "mass_slope", SLOPE, "slope {} above 0.5 Msun, where Salpeter's is 2.35")
+
+
+@Quantity(
+    "Slope of ln(radius) on ln(mass); negative if heavy stars lie further in",
+    "Mass segregation",
+    r"d\ln r/d\ln m",
+    line="Dynamics",
+    table="structure",
+    needs="has_isochrones",
+)
+def mass_segregation(view: GroupView) -> Estimate:
+    wording = "mass segregation {}, the slope of ln(radius) on ln(mass)"
+    return _slope(view, "mass_segregation", SEGREGATION, wording)
+
+
+def _bound_masses(view: GroupView) -> Masses | None:
+    """None unless the group is bound, and its mass is measured."""
+    return view.sky.masses if view.sky and view["jacobi_radius"].measured else None
+
+
+@Quantity(
+    "Relaxation time at the half-mass radius",
+    "Relaxation time",
+    r"t_\mathrm{rh}",
+    line="Dynamics",
+    table="structure",
+    needs="has_isochrones",
+    is_tailed=True,
+    follows_profile=True,
+)
+def relaxation_time(view: GroupView) -> Estimate:
+    if not (masses := _bound_masses(view)):
+        return _missing(view, "Myr")
+    mass, count = masses.total, masses.n_stars
+    radius = _DEPROJECTION * masses.half_mass_radius * view.draws("distance")
+    # Spitzer's (1987) formula, with the Coulomb logarithm of Giersz & Heggie (1994).
+    crossing = _CROSSING * np.sqrt(radius**3 / (GRAVITY * mass))
+    draws = 0.138 * count / np.log(np.maximum(0.11 * count, np.e)) * crossing
+    return Estimate(draws, "Myr", wording="relaxation time {} at the half-mass radius")
+
+
+@Quantity(
+    "Mass that the velocity dispersion implies in virial equilibrium",
+    "Virial mass",
+    r"M_\mathrm{vir}",
+    line="Dynamics",
+    table="structure",
+    needs="has_isochrones",
+    is_tailed=True,
+    follows_profile=True,
+)
+def virial_mass(view: GroupView) -> Estimate:
+    if not (view.has_motion and view.sky and (masses := _bound_masses(view))):
+        return _missing(view, "solMass")
+    radius = masses.half_mass_radius * view.draws("distance")
+    across = [each for _, each in view.kinematics.dispersion("sky").scalars()][:2]
+    factor = _VIRIAL * np.exp(_VIRIAL_ERROR * view.sky.noise("virial"))
+    draws = factor * np.mean([each.draws**2 for each in across], axis=0) * radius / GRAVITY
+    if not all(each.measured for each in across):
+        bound = "upper" if all(each.measured or each.bound for each in across) else ""
+        return Estimate(draws, "solMass", False, bound, "not resolved", "virial mass {}")
+    low, ratio, high = np.quantile(draws / view.draws("total_mass"), [0.025, 0.5, 0.975])
+    doubt = ""
+    if low > _DISAGREEING or high < 1 / _DISAGREEING:
+        doubt = (
+            f"The virial mass is {ratio:.2g} times the counted total mass, so quote neither it nor "
+            "the dispersion as that of a cluster in equilibrium"
+        )
+    return Estimate(draws, "solMass", wording="virial mass {}", doubt=doubt)
