@@ -2,10 +2,14 @@
 
 import contextlib
 import os
+import sys
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+# The study is not installed. It goes last, so that an installed kalkayotl is still the one used.
+sys.path.append(str(Path(__file__).resolve().parents[1]))
 
 os.environ["MPLBACKEND"] = "Agg"
 

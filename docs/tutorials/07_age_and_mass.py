@@ -46,16 +46,22 @@ plots.color_magnitude(fit)
 # Masses
 # ------
 # Each member gets a mass and a chance of being a binary. The cluster's total adds the stars that
-# are too faint for the list.
+# the list lacks, out to the Jacobi radius.
 
 stars = fit.stars()
 print(stars["mass", "mass_lower", "mass_upper", "binary_probability"][:5])
-print(fit.structure()["statistic", "observed_mass", "total_mass"])
+print(fit.structure()["statistic", "observed_mass", "total_mass", "jacobi_radius", "mass_slope"])
 
 figure, ax = plt.subplots(layout="constrained")
 points = ax.scatter(members["true_mass"], stars["mass"], c=stars["binary_probability"], s=8)
 ax.set(xlabel="true mass (solar masses)", ylabel="fitted mass (solar masses)")
 figure.colorbar(points, label="chance of being a binary")
+
+# %%
+# That total comes from one fit of the profile and :doc:`the mass function <../../guide/structure>`.
+# The shaded masses are too faint to be listed, so the law is extrapolated there.
+
+plots.mass_function(fit)
 
 # %%
 # Where parallaxes run out

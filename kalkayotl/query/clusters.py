@@ -16,7 +16,7 @@ from astropy.table import Row, Table
 from .._messages import Message, Phrase, message_of
 from ..exceptions import ArchiveError, DataWarning, InputError
 from ..gaia.releases import DR3
-from .download import Download, Selection, Tile
+from .download import Download, QueriedRows, Tile
 from .gaia import labelled
 from .tap import MAX_ROWS, TapService
 
@@ -244,7 +244,7 @@ def by_name(
 def _members(download: Download, spellings: Iterable[str]) -> Table:
     named = f'"Name" IN ({", ".join(map(literal, spellings))})'
     within = partial(Tile.conditions, ra='"RA_ICRS"', dec='"DE_ICRS"')
-    selection = Selection("*", _HUNT_REFFERT_MEMBERS, [named], Tile(), within)
+    selection = QueriedRows("*", _HUNT_REFFERT_MEMBERS, [named], Tile(), within)
     with download.showing("Downloading"):
         return download.selection(selection, MAX_ROWS)
 

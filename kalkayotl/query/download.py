@@ -95,7 +95,7 @@ class Tile:
 
 
 @dataclass(frozen=True)
-class Selection:
+class QueriedRows:
     """The rows of a query, and how to ask for those in a tile of the sky."""
 
     columns: str
@@ -126,7 +126,9 @@ class Download:
             self.service.on_wait = lambda: self._bar.update(0)
             yield
 
-    def counts(self, selection: Selection, tile: Tile, most: int | None = None) -> dict[Tile, int]:
+    def counts(
+        self, selection: QueriedRows, tile: Tile, most: int | None = None
+    ) -> dict[Tile, int]:
         """The number of rows in a tile, or in its parts if counting them takes too long.
 
         They are refused as soon as they are known to be more than `most`.
@@ -143,7 +145,7 @@ class Download:
             check_size(sum(counts.values()), "The query matches", most, partial=is_partial)
         return counts
 
-    def count_in_one_job(self, selection: Selection, tile: Tile) -> int | None:
+    def count_in_one_job(self, selection: QueriedRows, tile: Tile) -> int | None:
         """The number of rows in a tile, or None if the server runs out of time."""
         query = selection.query(tile, "COUNT(*) AS n_rows")
         if query not in self._counted:
@@ -158,7 +160,7 @@ class Download:
         except (TypeError, ValueError):
             raise self._inconsistent("did not answer a count of rows with one number") from None
 
-    def selection(self, selection: Selection, quota: int) -> Table:
+    def selection(self, selection: QueriedRows, quota: int) -> Table:
         """Every row, checked against the server's own counts: not all report an overflow.
 
         `quota` is the most rows to expect of one query. It is lowered if the server gives fewer.
@@ -184,7 +186,7 @@ class Download:
         return table
 
     def _in_equal_tiles(
-        self, selection: Selection, bounds: Tile, expected: int
+        self, selection: QueriedRows, bounds: Tile, expected: int
     ) -> tuple[list[Table], dict[Tile, int]]:
         """Fetch the rows in `bounds`: the tiles that came whole, and the others with their counts.
 

@@ -19,7 +19,7 @@ from ..members.cells import is_missing
 from ..members.identifiers import read_identifiers
 from ..members.selection import Cuts, checked_cone
 from ..members.values import split_mask, texts
-from .download import Download, Selection, Tile, check_size, in_lower_case
+from .download import Download, QueriedRows, Tile, check_size, in_lower_case
 from .tap import RefusedError, TapService, address_and_cookie, positive
 
 GAIA_URL = "https://gea.esac.esa.int/tap-server/tap"
@@ -281,7 +281,7 @@ class ConeQuery:
         table.sort("source_id")
         return labelled(table, self.release)
 
-    def _selection(self, limits: Limits, names: Sequence[str] = ("source_id",)) -> Selection:
+    def _selection(self, limits: Limits, names: Sequence[str] = ("source_id",)) -> QueriedRows:
         conditions = [_in_cone(*self.cone), "g.parallax IS NOT NULL"]
         for column, (low, high) in limits.items():
             conditions += [f"g.{column} >= {low!r}"] if np.isfinite(low) else []
@@ -289,7 +289,7 @@ class ConeQuery:
         if self.max_ruwe is not None:
             conditions.append(f"{'r' if self.release is DR2 else 'g'}.ruwe <= {self.max_ruwe!r}")
         columns, source = _gaia_source(self.release, names)
-        return Selection(columns, source, conditions, Tile.around(*self.cone), self._within)
+        return QueriedRows(columns, source, conditions, Tile.around(*self.cone), self._within)
 
     def _within(self, tile: Tile) -> list[str]:
         # The archive's index finds stars by cones, so a smaller cone makes a part quicker.

@@ -9,6 +9,7 @@ import toy_isochrones as toy
 from astropy.coordinates import SkyCoord
 from astropy.table import Table, vstack
 from model_helpers import QUIET, assert_covers
+from scipy import integrate
 
 from kalkayotl import ClusterDistance, Fit, fit_catalog, plots, priors, simulate_cluster
 from kalkayotl.cli import main
@@ -100,7 +101,10 @@ def test_the_total_mass_counts_the_stars_below_the_limit():
     table = fitted(whole[listed]).structure()
     assert table["observed_mass"][1].value == pytest.approx(masses[listed].sum(), rel=0.05)
     # These models start at 0.2 solar masses.
-    ends = mass_function.mass_below(np.array([0.21, toy.turn_off_mass(9.1)]))
+    ends = [
+        integrate.quad(lambda m: m**-0.3 * min(1, 0.5 / m), 0.08, end)[0]
+        for end in (0.21, toy.turn_off_mass(9.1))
+    ]
     assert table["total_mass"][1].value == pytest.approx(
         masses.sum() / (1 - ends[0] / ends[1]), rel=0.12
     )

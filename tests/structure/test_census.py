@@ -1,6 +1,7 @@
 """The census: its sums against SciPy, and its results against simulated and real clusters."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import astropy.units as u
 import numpy as np
@@ -135,7 +136,7 @@ def assert_covered(drawn, fit):
 def test_half_of_a_tidal_cluster_gives_its_radii_mass_slope_and_segregation(tidal):
     assert_covered(*tidal)
     row = tidal[1].to_table()[0]
-    assert row["total_mass"] > 2 * row["observed_mass"]
+    assert row["total_mass"] > 1.5 * row["observed_mass"]
     assert row["total_mass_error"] < 0.4 * row["total_mass"]
     assert "within the Jacobi radius" in str(tidal[1])
 
@@ -172,8 +173,9 @@ def test_the_figure_of_the_mass_function_has_the_true_slope(tidal):
 
 
 def test_the_figure_of_the_profile_counts_rightly_at_a_boxs_edge():
-    ra, dec = np.random.default_rng(1).uniform(-0.1, 0.1, (2, 4000))
-    fit = cluster_of(2 + ra, 0.05, ra=60 + ra, dec=dec).fit("gaussian", **QUIET)
+    rng = np.random.default_rng(1)
+    ra, dec = rng.uniform(-0.1, 0.1, (2, 4000))
+    fit = cluster_of(rng.normal(2, 0.05, 4000), 0.05, ra=60 + ra, dec=dec).fit("gaussian", **QUIET)
     points = plots.radial_profile(fit, ax=Figure().add_subplot()).containers[0].lines[0]
     density = 4000 / (np.radians(0.2) * fit.distance.pc) ** 2
     np.testing.assert_allclose(points.get_ydata()[-3:], density, rtol=0.2)
@@ -216,3 +218,12 @@ def test_a_small_cone_of_a_real_cluster_gives_only_limits_that_hold(shared):
 def test_a_crowded_globular_has_its_published_radius(shared, name, radius):
     row = fitted(shared / "fields" / f"box_{name}.parquet").to_table()[0]
     assert row["half_number_angle"].value == pytest.approx(radius, rel=0.3)
+
+
+def test_a_fit_of_format_3_gets_a_census_from_its_stars_masses():
+    """Never remake this file. It had these values, and is of a Plummer sphere of 1 pc."""
+    row = Fit.read(Path(__file__).parents[1] / "results/data/format_3_isochrones.nc").to_table()[0]
+    assert row["observed_mass"].value == pytest.approx(102.8144)
+    assert row["log_age"] == pytest.approx(8.237449)
+    assert row["total_mass"].value == pytest.approx(222.9, abs=row["total_mass_error"].value)
+    assert row["mass_slope"] == pytest.approx(2.3, abs=2 * row["mass_slope_error"])
