@@ -54,8 +54,8 @@ class TidalCluster:
     @classmethod
     def drawn(cls, selection: str, rng: np.random.Generator) -> "TidalCluster":
         is_crowded = selection == "crowding"
-        distance = log_uniform(rng, *((2500, 4000) if is_crowded else (400, 2000)))
-        mass = log_uniform(rng, *((10_000, 25_000) if is_crowded else (500, 3000)))
+        distance = log_uniform(rng, *((4000, 6000) if is_crowded else (400, 2000)))
+        mass = log_uniform(rng, *((6000, 15_000) if is_crowded else (500, 3000)))
         center = SkyCoord(
             rng.uniform(0, 360) * u.deg, rng.normal(0, 5) * u.deg, distance * u.pc, frame="galactic"
         ).icrs

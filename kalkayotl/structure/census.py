@@ -35,10 +35,11 @@ GRAVITY = 4.30091e-3
 #: The Galaxy's rotation in km/s, which is flat beyond a core in pc; and its centre, in ICRS and pc.
 _ROTATION, _GALACTIC_CORE = 230.0, 1000.0
 _GALACTIC_CENTER = 8122 * unit_vectors(266.4051, -28.936175)
-#: Errors that no count shows, and that are assumed. They are relative for the tide, for the mass,
-#: and for a radius, which has the last too for each share of the stars that is lost in the
-#: footprint. The slope's comes from the stellar models.
-_TIDE_ERROR, _MASS_ERROR, _RADIUS_ERROR, _LOSS_ERROR, _SLOPE_ERROR = 0.1, 0.05, 0.03, 0.2, 0.1
+#: Errors that no count shows, and that are assumed. The slope's comes from the stellar models.
+_TIDE_ERROR, _SLOPE_ERROR = 0.1, 0.05
+#: A radius has the first for the profile's form, and the second times the share of the stars that
+#: is lost within the footprint.
+_RADIUS_ERROR, _LOSS_ERROR = 0.03, 0.2
 #: If every star is heavier, more lie below the limit, so the total grows as this power.
 _MASS_POWER = 1.3
 #: A group is bound if its Jacobi radius holds this share of the listed members.
@@ -135,8 +136,8 @@ class Census:
         if (systems := self.process.systems) is None:
             return None
         shares, profiles = self._every_class(systems)
-        error = self.mass_scale**_MASS_POWER * np.exp(_MASS_ERROR * self.noise("mass"))
-        by_piece = error[:, None] * self.stellar.number * systems.system_mass
+        scale = np.reshape(self.mass_scale, (-1, 1)) ** _MASS_POWER
+        by_piece = scale * self.stellar.number * systems.system_mass
         mass = np.einsum("pk,pkr->pr", by_piece @ shares, profiles)
         tide = self.process.tide * np.exp(_TIDE_ERROR * self.noise("tide"))
         tide *= (self.distance * counts.size) ** 3

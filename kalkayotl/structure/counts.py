@@ -66,11 +66,13 @@ class Counts:
             footprint, weights = Footprint(), membership
         likely = likely_members(membership)
         members = directions[:, likely]
-        if weights.sum() < _FEWEST or np.linalg.matrix_rank(members - members[:, :1], 1e-9) < 2:
+        if np.linalg.matrix_rank(members - members[:, :1], 1e-9) < 2:
             return None
         frame = tangent_frame(find_core(members.T).direction)
         plane = equal_area(frame, directions)
-        size = float(np.median(np.hypot(*plane[:, likely])) + 1e-9)
+        # The mean gives a size to stars of which most share one position.
+        angles = np.hypot(*plane[:, likely])
+        size = float(max(np.median(angles), 0.01 * angles.mean()))
         plane /= size
         radius = np.hypot(*plane)
         # Without a footprint, the empty sky beyond the last star tells too.
@@ -80,6 +82,8 @@ class Counts:
         sector = np.arctan2(*plane[::-1]) % (2 * np.pi) // (2 * np.pi / _SECTORS) % _SECTORS
         place = np.digitize(radius, radii[1:-1]) * _SECTORS + sector.astype(int)
         weights = weights * is_open[place]
+        if weights.sum() < _FEWEST:
+            return None
         cell = np.maximum(np.cumsum(is_open) - 1, 0)[place]
         ring = np.flatnonzero(is_open) // _SECTORS
         n_field = np.bincount(cell, selection.is_field * is_open[place], len(area)).astype(float)
@@ -120,9 +124,8 @@ class Counts:
 
     @cached_property
     def rivals(self) -> Floats:
-        """By class. Without magnitudes nothing would show crowding, so there are none."""
-        found = rivals(self.class_magnitudes - self.magnitudes[-1])
-        return found if len(found) > 1 else 0 * found
+        """By class."""
+        return rivals(self.class_magnitudes - self.magnitudes[-1])
 
     @property
     def middles(self) -> Floats:

@@ -155,6 +155,8 @@ class Process:
         heights = profile(points, np.abs(form @ counts.moments.astype(kind)), self.cores(points))
         depth, odds = np.exp(points[:, [LOG_CROWDING, LOG_INTERLOPERS]].T[..., None])
         rivals, area = counts.rivals.astype(kind), counts.area.astype(kind)
+        # Without magnitudes nothing would show crowding, so none is assumed.
+        depth *= len(rivals) > 1
         completeness = crowding((depth * rivals)[..., None] * heights)
         completeness *= (counts.coverage.astype(kind) ** points[:, [COVERAGE]])[:, None]
         members = heights * area
@@ -221,8 +223,8 @@ def profile(points: Floats, square: Floats, cores: Floats) -> Floats:
     index, edge = np.exp(points[:, [LOG_INDEX, LOG_EDGE]].T[..., None])
     found = np.log(1 + square[:, None] * cores[..., None] ** -2)
     found *= -index[..., None] / 2
-    found -= np.minimum(square / edge**2, 30)[:, None]
-    return np.exp(found, out=found)
+    found -= (square / edge**2)[:, None]
+    return np.exp(np.maximum(found, -35, out=found), out=found)
 
 
 def within(points: Floats, cores: Floats) -> Floats:

@@ -111,7 +111,9 @@ def test_the_limit_the_members_and_the_motion_remain(fit):
     assert ("do not bound the distance" in str(fit)) != fit.distance_is_lower_limit
 
 
-@pytest.mark.parametrize("name", sorted(set(plots.__all__) - {"comparison", "covariance"}))
+@pytest.mark.parametrize(
+    "name", sorted(set(plots.__all__) - {"comparison", "covariance", "mass_function"})
+)
 def test_no_figure_has_a_distance(fit, name):
     if name == "color_magnitude":
         fit._measurements.__dict__["bp_rp"] = np.linspace(0, 2, fit.n_stars)

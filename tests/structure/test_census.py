@@ -117,7 +117,7 @@ def test_the_completeness_has_the_chance_of_passing_a_cut_and_a_subsample():
 
 
 def fitted(stars, **options):
-    return ClusterDistance(stars, **options).fit(isochrones="parsec", **QUIET)
+    return ClusterDistance(stars, **options).fit(isochrones="parsec", draws=300, **QUIET)
 
 
 @pytest.fixture(scope="module")
@@ -198,8 +198,8 @@ def test_a_loose_association_has_no_jacobi_radius_and_keeps_its_own_size():
 
 
 def test_a_virial_mass_far_above_the_counted_one_is_doubted(tidal):
-    assert "virial mass is" in aged(2, 200, 2.0).to_table()["status"][0]
-    assert "virial mass is" not in tidal[1].to_table()["status"][0]
+    assert "virial mass is" in str(aged(2, 200, 2.0))
+    assert "virial mass is" not in str(tidal[1])
 
 
 def test_a_small_cone_of_a_real_cluster_gives_only_limits_that_hold(shared):

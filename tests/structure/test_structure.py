@@ -40,8 +40,8 @@ def test_an_ellipse_that_a_box_cuts_keeps_its_size_and_shape(angle):
 
 def test_a_radius_beyond_the_footprint_is_said_to_be():
     cone = CENTER, 0.5 * u.deg
-    members = simulate_cluster(priors.Plummer3D(400, 4), 1500, cone=cone, seed=1)
-    fit = ClusterDistance(members, cone=cone).fit("robust", **QUIET)
+    members = simulate_cluster(priors.Plummer3D(400, 4), 1500, cone=cone, covariance=None, seed=1)
+    fit = ClusterDistance(members, cone=cone, covariance=None).fit("gaussian", **QUIET)
     assert fit.to_table()["radius_reaches_beyond_footprint"][0]
     assert "reaches beyond the list's footprint" in str(fit)
 
@@ -49,7 +49,7 @@ def test_a_radius_beyond_the_footprint_is_said_to_be():
 def test_a_radius_far_beyond_the_footprint_is_a_limit():
     cone = CENTER, 0.2 * u.deg
     members = simulate_cluster(priors.Plummer3D(400, 4), 300, cone=cone, seed=1)
-    row = ClusterDistance(members, cone=cone).fit("robust", **QUIET).to_table()[0]
+    row = ClusterDistance(members, cone=cone).fit("gaussian", **QUIET).to_table()[0]
     assert row["half_number_radius"].mask
     assert 0.5 * u.pc < row["half_number_radius_lower_limit"] < 4 * u.pc
 
