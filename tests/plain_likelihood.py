@@ -61,6 +61,14 @@ def passing(star, parallax, variance, shift=0.0):
     return high - low
 
 
+def in_window(given, star, parallax, variance=0.0):
+    """The mean chance of being listed, for an observed parallax with this mean and variance."""
+    width = given["window_width"] * np.hypot(1, given["window_width"] / np.sqrt(star.variance))
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    observed = np.add.outer(parallax, np.sqrt(variance) * nodes)
+    return np.exp(-0.5 * ((observed - given["window_center"]) / width) ** 2) @ weights / weights.sum()
+
+
 def field_density(field, given, stars):
     fixed = np.exp(
         field.log_factor + (0 if field.motion_log_density is None else field.motion_log_density)
@@ -102,16 +110,14 @@ def group_density(group, given, stars, shifts):
                 noise = with_motions(
                     terms["motion"].select(i), given, star, shift, factor, 1000 / d
                 )
+            chance = d > 0
+            if "parallax_cut" in terms:
+                chance = passing(star, 1000 / d, variance, shift[0])
+            if "parallax_window" in terms:
+                noise = noise * in_window(given, star, star.parallax)
+                chance = in_window(given, star, 1000 / d + shift[0], variance)
             observed += share * mass @ noise
-            kept += (
-                share
-                * mass
-                @ (
-                    passing(star, 1000 / d, variance, shift[0])
-                    if "parallax_cut" in terms
-                    else d > 0
-                )
-            )
+            kept += share * mass @ chance
         # A cut is allowed for on each line of sight, so it leaves the density on the sky alone.
         on_sky = mass.sum() if group.kind == "solid" and not group.is_conditional else 1.0
         found[i] = np.exp(group.log_factor[i]) * on_sky * observed / kept if kept else 0.0

@@ -100,6 +100,8 @@ class Measurements:
     motion_cut_is_stated: bool = False
     #: The error that all stars share if it is not known whether their zero point was applied.
     reading_error: float = 0.0
+    #: Whether the user or the query has said how the list was cut in parallax, or that it was not.
+    parallax_cut_is_stated: bool = False
 
     @property
     def limits(self) -> dict[str, tuple[float, float]]:

@@ -196,6 +196,7 @@ class MemberList:
         error = stars.parallax_error[used] * scale
         zero_point_phrase, zero_point_error = self._zero_point.summary(used, error)
         optional: dict[str, Any] = {name: values[used] for name, values in self._optional.items()}
+        declared = self._stated_ranges | set(self._cuts.limits)
         measurements = Measurements(
             source_id=self._identifiers.values[used],
             row=used,
@@ -214,6 +215,7 @@ class MemberList:
             pmra_range=self._cuts.limits.get("pmra"),
             pmdec_range=self._cuts.limits.get("pmdec"),
             motion_cut_is_stated=not self._stated_ranges.isdisjoint(("pmra", "pmdec")),
+            parallax_cut_is_stated="parallax" in declared,
             cone=self._cuts.cone,
             provenance={
                 **self._provenance,
@@ -228,7 +230,7 @@ class MemberList:
         )
         if self._may_be_corrected and measurements.zero_point.any() and not is_field(measurements):
             measurements = with_both_readings(measurements, raw_probability)
-        return with_plain_cuts(measurements, self._stated_ranges | set(self._cuts.limits))
+        return with_plain_cuts(measurements, declared)
 
     def _reject(self, rows: Integers) -> tuple[np.ndarray, Counter[str]]:
         """The first reason against each row, or "", and a count of those not asked for, by kind."""

@@ -1,4 +1,7 @@
-"""How a list was cut: as the user declares, as its query records, or as its sharp edges show."""
+"""How a list was cut: as the user declares, as its query records, or as its stars show.
+
+They may show sharp edges, or a soft window in parallax, whose centre and width are then fitted.
+"""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -33,6 +36,8 @@ _CONDITION = re.compile(
 _CHANCE, _SUPPORTING_CHANCE = 1e-5, 0.01
 #: In standard deviations. Closer values may be ties from rounding.
 _RESOLUTION = 0.03
+#: In log likelihood. Two idle parameters gain more in 3% of lists.
+_LEAST_WINDOW_GAIN = 3.5
 
 
 class Cuts(NamedTuple):
@@ -206,13 +211,23 @@ def with_plain_cuts(measurements: Measurements, declared: set[str]) -> Measureme
     seen = {name: ends for name, ends in cut.limits.items() if name not in measurements.limits}
     note = f"The list has plainly been cut to {describe_limits(seen)}. Fits allow for that cut."
     notes = [*measurements.provenance.get("notes", ()), note]
-    return replace(cut, provenance=cut.provenance | {"notes": notes, "plain_cuts": list(changes)})
+    return replace(cut, provenance=cut.provenance | {"notes": notes})
 
 
 def without_plain_cuts(measurements: Measurements) -> Measurements:
-    """The same stars, with only the cuts that were declared."""
-    changes: dict[str, Any] = dict.fromkeys(measurements.provenance.get("plain_cuts", ()))
-    return replace(measurements, **changes) if changes else measurements
+    """The same stars, with only those cuts in parallax that were declared."""
+    if measurements.parallax_cut_is_stated:
+        return measurements
+    return replace(measurements, parallax_range=None, min_parallax_over_error=None)
+
+
+def prefers_window(window_gain: float, edge_gain: float) -> bool:
+    """Whether a soft window stands for a list's selection in parallax, in place of any plain cut.
+
+    The gains are in log likelihood, over no selection. An edge is dearer to fit, so it must be as
+    unlikely under the window as it had to be without one.
+    """
+    return window_gain > max(_LEAST_WINDOW_GAIN, edge_gain + np.log(_CHANCE))
 
 
 def sharp_edges(values: Floats, errors: Floats | None = None) -> tuple[float, float]:

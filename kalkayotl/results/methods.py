@@ -16,7 +16,7 @@ from ..inference.posterior.record import Posterior
 from ..members.selection import describe_limits
 from .estimates import counted
 from .tables import ResultTable
-from .text import model_errors
+from .text import inferred_window, model_errors
 from .view import GroupView
 
 #: What each work is cited for, its reference, and its ADS bibcode.
@@ -255,6 +255,7 @@ def _model(view: GroupView) -> list[str]:
     what = "positions" if model.three_dimensional else f"{model.space}s"
     allowances = [part.allows_for for part in posterior.parts if part.allows_for]
     allowances += [f"the selection of stars with {describe_limits(limits)}"] if limits else []
+    allowances += [f"the selection of stars by {window}"] if (window := inferred_window(view)) else []
     is_searched = posterior.outsiders is not None
     return [
         found * is_searched,

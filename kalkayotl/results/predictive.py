@@ -11,7 +11,7 @@ from .._messages import Message, Option
 from .._typing import Floats
 from ..inference.posterior.stars import replicate
 from ..members.measurements import Measurements, take
-from .estimates import sorted_quantile
+from .estimates import rounded_upper_limit, sorted_quantile
 from .html import text_panel
 from .stars import identifier_columns
 from .tables import ResultTable
@@ -20,6 +20,7 @@ from .view import GroupView
 SIGNIFICANCE = 0.01
 _MIN_STARS = 10
 _ONE_SIGMA = float(ndtr(1))
+_LEVELS = np.linspace(0.025, 0.975, 39)
 
 _COLUMNS = OF_STARS | {
     "parallax": "Parallax, corrected for the zero point",
@@ -107,12 +108,53 @@ class PredictiveCheck:
         if self.passed:
             weak = ", but so few stars can show little" if len(self.residuals) < _MIN_STARS else ""
             return f"The model fits: the parallaxes look like its replicas{weak}."
-        findings = [
+        return f"The model does not fit: {self._findings()}."
+
+    def _findings(self) -> str:
+        return "the parallaxes " + "; ".join(
             _FINDINGS[test][int(observed > expected)]
             for test, observed, expected, p_value in self.tests
             if p_value <= SIGNIFICANCE
-        ]
-        return f"The model does not fit: the parallaxes {'; '.join(findings)}."
+        )
+
+
+def misfit_doubt(view: GroupView) -> str | None:
+    """A caution, if the check fails by enough to move a reported number by more than its error."""
+    check, posterior = predictive_check(view, 0), view.posterior
+    if check.passed:
+        return None
+    if "location" not in posterior.parameters or not view.has_cluster:
+        return f"The model does not fit, which could move the stars' distances: {check._findings()}."
+    (departure, spread), moved = _departure(check), []
+    pc_per_mas = np.median(view.draws("distance")) ** 2 / 1000
+    if departure > posterior.parallax[1] and view["distance"].measured:
+        moved.append(f"the distance by {rounded_upper_limit(departure * pc_per_mas)} pc")
+    elif departure > posterior.parallax[1]:
+        moved.append(f"the parallax by {rounded_upper_limit(departure)} mas")
+    # The depth takes up whatever scatter the errors leave. It is NaN unless it is measured.
+    depth, error = view["depth"].value_and_error
+    change = np.sqrt(depth**2 + departure * (2 * spread + departure) * pc_per_mas**2) - depth
+    if change > error > 0 and not posterior.findings.depth_is_from_sky:
+        moved.append(f"the depth by {rounded_upper_limit(change)} pc")
+    if not moved:
+        return None
+    return f"The model does not fit, which could move {' and '.join(moved)}: {check._findings()}."
+
+
+def _departure(check: PredictiveCheck) -> tuple[float, float]:
+    """How far the precise half of the parallaxes lie from the model, and their spread, in mas.
+
+    The first is the rms difference of their quantiles from the replicas', less the part that chance
+    gives. As a Wasserstein distance, it bounds the change in their mean and in their spread.
+    """
+    stars = check.residuals
+    half = np.argsort(stars["parallax_error"], kind="stable")[: max(len(stars) // 2, _MIN_STARS)]
+    centre, spread = (stars[name].value[half] for name in ("predicted", "predicted_std"))
+    sets = np.vstack([stars["parallax"].value[half], check.replicated.value[half].T])
+    quantiles = np.quantile((sets - centre) / spread, _LEVELS, axis=1)
+    squares = np.mean((quantiles - np.median(quantiles, axis=1, keepdims=True)) ** 2, axis=0)
+    typical = float(np.median(spread))
+    return typical * np.sqrt(max(squares[0] - np.median(squares), 0)), typical
 
 
 def predictive_check(view: GroupView, seed: int | None) -> PredictiveCheck:
@@ -179,7 +221,7 @@ def _test_statistics(residuals: Floats) -> dict[str, Floats]:
     # Without offset and width, whose posterior uncertainty would blur the replicas' shapes.
     ordered -= offset[:, None]
     ordered /= width[:, None]
-    percentiles = np.array([sorted_quantile(ordered, p) for p in np.linspace(0.025, 0.975, 39)])
+    percentiles = np.array([sorted_quantile(ordered, p) for p in _LEVELS])
     departures = percentiles - percentiles.mean(axis=1, keepdims=True)
     departures /= percentiles.std(axis=1, keepdims=True) + 1e-9
     return {

@@ -55,7 +55,7 @@ _MEMBER_VARIABLES = (
 )
 _MEMBER_ATTRIBUTES = {
     "release": str,
-    "motion_cut_is_stated": bool,
+    **dict.fromkeys(("motion_cut_is_stated", "parallax_cut_is_stated"), bool),
     **dict.fromkeys(("zero_point_error", "reading_error", "min_parallax_over_error"), float),
     **dict.fromkeys(("parallax_range", "pmra_range", "pmdec_range", "cone"), tuple),
 }

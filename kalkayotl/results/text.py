@@ -17,7 +17,7 @@ from ..members.motions import NO_RADIAL_VELOCITY, stated_once
 from ..members.readings import reading_sentences
 from ..members.selection import describe_limits
 from .estimates import counted, estimate
-from .predictive import predictive_check
+from .predictive import misfit_doubt
 from .quantities import age_in_years
 from .view import GroupView
 
@@ -136,8 +136,7 @@ def _doubts(view: GroupView) -> list[str]:
         doubts += [each.doubt for each in view.estimates().values() if each.doubt]
         # A saved fit of a user's family must print without the class that the check needs.
         with suppress(InputError):
-            check = predictive_check(view, 0)
-            doubts += [] if check.passed else [check._verdict()]
+            doubts += filter(None, [misfit_doubt(view)])
         return [Message.of(_first_sentence(doubt)) for doubt in doubts]
 
     return view.once("doubts", find)
@@ -252,6 +251,14 @@ def _isochrones(posterior: Posterior) -> list[str]:
     ]
 
 
+def inferred_window(view: GroupView) -> str:
+    """The soft window in parallax that was fitted, in words; empty if there is none."""
+    if "window_width" not in view.parameters:
+        return ""
+    center, width = (view.parameters[f"window_{name}"] for name in ("center", "width"))
+    return f"a soft window in parallax, centred on {center} and with a width of {width}"
+
+
 def _data(view: GroupView) -> dict[str, list[str]]:
     stars, model = view.measurements, view.posterior.model
     said, notes, doubt = dict(stars.provenance), [], model.zero_point_doubt
@@ -278,6 +285,7 @@ def _data(view: GroupView) -> dict[str, list[str]]:
         "Motion data": notes,
         "Selection": [
             describe_limits(stars.limits) if stars.limits else "",
+            f"{window}, inferred and allowed for" if (window := inferred_window(view)) else "",
             f"possibly {cut}; allowed for" if cut else "",
         ],
         "Cone": ["{2:g} deg around RA {0:g}, Dec {1:g}".format(*stars.cone) if stars.cone else ""],

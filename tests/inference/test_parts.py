@@ -36,6 +36,9 @@ COMBINATIONS = [
 #: As `motion`: with a cut in proper motion, and a radial velocity from elsewhere.
 CUT_AND_GIVEN = 2
 COMBINATIONS += itertools.product(["robust"], COMPANY, (0, 1), (0, 1), [CUT_AND_GIVEN])
+#: As `cut`: a soft window in its place.
+WINDOW = 2
+COMBINATIONS += itertools.product(["robust"], COMPANY[:2], (0, 1), [WINDOW], (0, 1, CUT_AND_GIVEN))
 
 
 @functools.cache
@@ -58,12 +61,13 @@ def stars(is_cut, has_cone, n_stars=N_STARS):
 
 def posed(family, company, tails, cut, motion, n_stars=N_STARS):
     """A model, and values and amplitudes that are near its peak but nowhere special."""
-    rng, (measurements, sky) = np.random.default_rng(1), stars(cut, bool(tails), n_stars)
+    rng, (measurements, sky) = np.random.default_rng(1), stars(cut == 1, bool(tails), n_stars)
     errors = ErrorModel.split("infer", bool(tails))[1]
     field = company.endswith("field") and priors.Field(use_membership=company == "field" and cut)
     space = "parallax" if family.endswith("parallax") else None
     velocity = [None, Isotropic(), Isotropic()._with_radial_velocity(Normal(20, 0.3))][motion]
     specification = Specification.resolve(family.split()[0], errors, field, space, velocity)
+    specification = replace(specification, has_window=cut == WINDOW)
     if company.startswith("two"):
         found = []
         for left_out, own_errors in ((0, {}), (3, {"crowding": 0.02})):
@@ -120,7 +124,7 @@ def posed(family, company, tails, cut, motion, n_stars=N_STARS):
 def test_the_combinations_hold_every_kind_of_part():
     models = [
         posed("robust", "two groups and a field", 1, 1, 1)[0],
-        posed("king", "field", 0, 0, 0)[0],
+        posed("king", "field", 0, WINDOW, 0)[0],
     ]
     populations = [each for model in models for each in model.populations]
     assert {part.kind for each in populations for part in (each, *each.terms)} == set(PARTS)
@@ -160,7 +164,7 @@ def test_tiles_that_hold_different_groups_give_each_star_its_own_likelihood():
     assert found.value == pytest.approx(found.log_likelihood.sum())
 
 
-@pytest.mark.parametrize("cut", [0, 1])
+@pytest.mark.parametrize("cut", [0, 1, WINDOW])
 def test_the_curvature_is_that_of_the_plain_likelihood(cut):
     model, values, _, _ = posed("gaussian", "two groups and a field", 1, cut, 0)
     model = replace(model, modes=(Modes(np.ones((1, N_STARS), np.float32), np.arange(N_STARS)),))

@@ -4,16 +4,19 @@ The choice rests on each model's peak, which takes a moment, so only one model i
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ..._libraries import one_blas_thread
 from ...hyperpriors import Beta
+from ...members.selection import prefers_window, without_plain_cuts
 from ...priors import Ellipsoid, Field, Gaussian, Robust
+from ..model.posing import pose as pose_list
 from ..model.problem import Problem
 from ..parts.first_look import FirstLook
-from ..sampling.pilot import Peaks, find_peaks
+from ..sampling.pilot import Peaks, find_peaks, peaks_at_rest
 from .request import Choice
 
 #: Fewer stars cannot show that a Gaussian fails them.
@@ -43,15 +46,17 @@ def choose_family(pose: Callable[..., Problem], has_velocity: bool) -> Choice:
         ).any()
         return Choice(pose(Ellipsoid(), field=has_field), "the stars surround the Sun")
     field = Field(fraction=_MINORITY) if look.rough.is_weak else None
-    pose_robust = partial(pose, Robust(), field=field)
+    robust = plain if has_velocity and not field else pose(Robust(), field=field)
+    windowed = _with_window(robust)
     if has_velocity:
-        return Choice(pose_robust() if field else plain, "the list's motions are fitted too")
+        return Choice(windowed or robust, "the list's motions are fitted too")
+    if windowed:
+        return Choice(windowed, "the list was selected on its parallaxes")
     if reason := _evident_fault(look):
-        return Choice(pose_robust(), reason)
+        return Choice(robust, reason)
     peaks = find_peaks(plain)
     if plain.measurements.n_stars < _FEWEST_STARS:
         return Choice(plain, "so few stars cannot show that it fails", peaks)
-    robust = pose_robust()
     robust_peaks = find_peaks(robust)
     shift = peaks.named["location"].item() / robust_peaks.named["location"].item() - 1
     if ratio := _excess_depth(look, peaks, lambda scale: find_peaks(pose(Gaussian(scale=scale)))):
@@ -63,6 +68,20 @@ def choose_family(pose: Callable[..., Problem], has_velocity: bool) -> Choice:
     else:
         return Choice(plain, "the list passes its checks", peaks)
     return Choice(robust, reason, robust_peaks)
+
+
+def _with_window(robust: Problem) -> Problem | None:
+    """The same model with a soft window in parallax, if the list shows one."""
+    stars = robust.measurements
+    if stars.parallax_cut_is_stated or stars.n_stars < _FEWEST_STARS:
+        return None
+    uncut = partial(pose_list, without_plain_cuts(stars), robust.sky)
+    windowed = uncut(replace(robust.specification, has_window=True))
+    with_window, as_it_is = (peaks_at_rest(p).log_likelihood.sum() for p in (windowed, robust))
+    neither = as_it_is
+    if stars.parallax_limits is not None:
+        neither = peaks_at_rest(uncut(robust.specification)).log_likelihood.sum()
+    return windowed if prefers_window(with_window - neither, as_it_is - neither) else None
 
 
 def _evident_fault(look: FirstLook) -> str | None:

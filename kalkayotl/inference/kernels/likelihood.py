@@ -2,7 +2,7 @@
 
 Each star's likelihood is a sum over the populations that it could belong to. A population's density
 is a sum of POINT integrals, over its components and the variants of the noise. It is divided by the
-sum of any INTERVAL integrals, and multiplied by a power of the WHOLE profile's.
+sum of any INTERVAL or WINDOW integrals, and multiplied by a power of the WHOLE profile's.
 """
 
 import functools
@@ -42,6 +42,7 @@ from .records import (
     POPULATION,
     PORTION,
     PREPARE,
+    WINDOW,
     WORK,
     common_of,
     inner,
@@ -85,8 +86,10 @@ def _integrate_variant(work: Record, variant: Record, weighed: Record) -> None:
         # A star that something else explains far better can skip most of its integral.
         best = larger(work.rival[i] - work.log_density[i], work.best_part[i])
         lines.negligible[i] = best - weighed.log_part[i] - DEPTH
-    profile = population_of(work).profile
-    integrate(lines, count, profile, variant.kind, common.integral, weighed.term)
+    for i in range(count if variant.kind == WINDOW else 0):
+        lines.negligible[i] = NOTHING
+    profile, kind = population_of(work).profile, POINT if variant.kind == WINDOW else variant.kind
+    integrate(lines, count, profile, kind, common.integral, weighed.term)
     for i in range(count):
         weighed.log_part[i] += weighed.term.value[i]
     for i in range(count if variant.kind == POINT else 0):
@@ -146,7 +149,7 @@ def weigh(work: Record) -> None:
             whole.log_weight[i] = 0.0
     for i in range(work.count):
         work.best_part[i] = NOTHING
-    for kind in (WHOLE, INTERVAL, POINT):
+    for kind in (WHOLE, INTERVAL, WINDOW, POINT):
         is_used = False
         for j in range(population.n_components):
             # The broadest variant is the last, and explains the outliers most cheaply.

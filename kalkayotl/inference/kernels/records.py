@@ -22,6 +22,8 @@ CHANNELS = 3
 #: What a part's kernel is asked to do. It gets PREPARE once in each evaluation, and FORWARD and
 #: BACKWARD for each portion; a population gets those two for each of its components.
 PREPARE, FORWARD, BACKWARD = range(3)
+#: A kind of variant beside the integral's three: a POINT integral that divides the likelihood.
+WINDOW = 3
 
 
 def rows(count: int, names: str, size: int = BATCH) -> list[Any]:

@@ -329,6 +329,9 @@ class Term(Part):
         """The term of a group and the entries of its values, or None if the group has none."""
         return None
 
+    def for_simulation(self) -> Self:
+        return self
+
     def simulate(self, values: Named, has_trait: Any) -> tuple[Any, Any]:
         """What it adds to a simulated star's parallax, and its factor on the star's errors."""
         return 0.0, 1.0

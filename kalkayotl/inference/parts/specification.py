@@ -45,6 +45,8 @@ class Specification:
     error_scale: HyperPrior | None = None
     tails: ErrorTails | None = None
     velocity: VelocityModel | None = None
+    #: Whether the list is taken to have been chosen by a soft window in parallax.
+    has_window: bool = False
 
     @classmethod
     def resolve(

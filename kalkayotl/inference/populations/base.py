@@ -63,7 +63,8 @@ class Population(Part, ABC):
 
     def for_simulation(self) -> Self:
         """Without the terms that condition on the data."""
-        return replace(self, terms=tuple(term for term in self.terms if not term.needs_data))
+        terms = (term.for_simulation() for term in self.terms if not term.needs_data)
+        return replace(self, terms=tuple(terms))
 
     def select(self, index: Any) -> Self:
         return replace(super().select(index), terms=tuple(t.select(index) for t in self.terms))

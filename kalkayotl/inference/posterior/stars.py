@@ -24,14 +24,13 @@ from ..parts.part import ObservedStars
 from ..populations.field import TabulatedField
 from ..populations.line import LineCluster
 from ..terms.noise import Noise
+from ..terms.window import FLAT, Window, window_variance
 
 #: Up to this many draws of stars are kept in memory and in files; more are drawn again.
 MAX_KEPT_DRAWS = 20_000_000
 #: A field star's posterior is tabulated at these normal scores.
 FIELD_SCORES = np.linspace(-4.5, 4.5, 37)
 
-#: The variance, in mas², of noise that says nothing of a distance.
-_FLAT = 1e8
 #: Replicas that a cut rejects are redrawn in blocks of about this many.
 _BLOCK = 5000
 
@@ -383,26 +382,34 @@ def _observe(
     """Draw distances from the family alone, and observe them."""
     flat, blocks = _without_data(model), []
     for start in range(0, model.n_stars, BATCH):
-        block = flat.select(slice(start, start + BATCH))
+        block = flat.select(at := slice(start, start + BATCH))
         uniforms = rng.random((len(values), 3, block.n_stars))
-        uniforms[:, 2] = population[:, start : start + BATCH]
-        blocks.append(draw_stars(block, values, np.zeros_like(uniforms[:, :1]), uniforms)[:3])
+        uniforms[:, 2] = population[:, at]
+        blocks.append(draw_stars(block, values, shifts[:, None, at], uniforms)[:3])
     distances, chosen, traits = map(np.hstack, zip(*blocks, strict=True))
     drawn = Drawn(distances, chosen, traits, np.empty(0), {})
     shift, factor2, residual = star_errors(model, values, shifts, drawn)
-    noise = np.sqrt(factor2 * model.stars.variance + residual) * rng.standard_normal(shifts.shape)
-    return 1000 / distances + shift + noise
+    mean, variance = 1000 / distances + shift, factor2 * model.stars.variance + residual
+    if model.groups[0].term(Window):
+        # The product of the noise and the window is a narrower normal distribution.
+        named = model.layout.named(values[:, None])
+        own = window_variance.py_func(named["window_width"] ** 2, model.stars.variance)
+        pull = np.where(chosen < len(model.groups), variance / (variance + own), 0.0)
+        mean, variance = mean + pull * (named["window_center"] - mean), (1 - pull) * variance
+    return mean + np.sqrt(variance) * rng.standard_normal(shifts.shape)
 
 
 def _without_data(model: StarModel) -> StarModel:
-    """The model with errors so large that its draws follow the populations alone."""
-    zeros, field = np.zeros(model.n_stars), model.field
-    flat = {"parallax": zeros, "variance": zeros, "residual_variance": zeros + _FLAT}
+    """The model whose draws follow the populations alone, and any window that they passed."""
+    zeros, stars, field = np.zeros(model.n_stars), model.stars, model.field
     if field is not None:
-        field = replace(field.for_simulation(), correlated_variance=_FLAT, motion_log_density=None)
+        field = replace(field.for_simulation(), correlated_variance=FLAT, motion_log_density=None)
+    # A window hides the parallaxes itself, and needs their true errors.
+    if not model.groups[0].term(Window):
+        stars = replace(stars, parallax=zeros, variance=zeros, residual_variance=zeros + FLAT)
     return replace(
         model,
-        stars=replace(model.stars, **flat, limits=None, motions=None),
+        stars=replace(stars, limits=None, motions=None),
         groups=tuple(group.for_simulation() for group in model.groups),
         field=field,
         modes=model.modes[:1],

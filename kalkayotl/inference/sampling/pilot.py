@@ -147,17 +147,21 @@ class Peaks(NamedTuple):
         return self.problem.layout.named(self.values[0])
 
 
+def peaks_at_rest(problem: Problem) -> Peaks:
+    """The peaks from the positions and parallaxes alone, without any velocity model."""
+    return _highest(problem, first_guesses(problem))
+
+
 def find_peaks(problem: Problem) -> Peaks:
     """The highest peak and its rivals. Any velocity model is added once the groups are placed."""
-    guesses = first_guesses(problem)
     if problem.specification.velocity is None:
-        return _highest(problem, guesses)
+        return peaks_at_rest(problem)
     if problem.is_searched:
         # The field's density includes the motions, so the positions cannot be fitted alone.
-        values = guesses[0]
+        values = first_guesses(problem)[0]
         membership = np.array([group.look.membership for group in problem.groups])
     else:
-        _, (values, *_), _, membership = _highest(problem, guesses)
+        _, (values, *_), _, membership = peaks_at_rest(problem)
     placements = [_placement(problem, values, *each) for each in enumerate(membership)]
     moving = with_motions(problem, placements)
     return _highest(moving, [motion_guess(moving, problem, values)])

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Self
 
-from ..._compiled import Record, larger
+from ..._compiled import Record, larger, routine
 from ..._typing import Floats
 from ..integral.records import BATCH, INTERVAL, doubles
 from ..kernels.records import (
@@ -21,8 +21,23 @@ from ..parts.part import Entries, ObservedStars, Term
 _COLUMNS = doubles(BATCH, "low high")
 
 
+@routine
+def drop_divisors(work: Record) -> None:
+    """Fold back the later half of the variants, which divide the likelihood of the first half."""
+    variants, score, count = variants_of(work), work.score[0], work.n_variants // 2
+    for v in range(count):
+        settle(work, variants[v])
+    for i in range(work.count):
+        work.sum[i] = score[i]
+    for _ in range(count):
+        drop_variant(work, 1.0)
+    for i in range(work.count):
+        # The second derivative of a ratio has this product of the first derivatives too.
+        work.bend[0, i] += 2 * (score[i] - work.sum[i]) * score[i] / larger(work.chance[i], 1e-99)
+
+
 def _cut(stage: int, part: Record, work: Record) -> None:
-    variants, shift, score = variants_of(work), work.shift[0], work.score[0]
+    variants, shift = variants_of(work), work.shift[0]
     if stage == FORWARD:
         limits = columns_of(part, work, _COLUMNS)
         for i in range(work.count):
@@ -30,18 +45,7 @@ def _cut(stage: int, part: Record, work: Record) -> None:
         for v in range(work.n_variants):
             variants[add_variant(work, v, 1.0)].kind = INTERVAL
     elif stage == BACKWARD:
-        count = work.n_variants // 2
-        for v in range(count):
-            settle(work, variants[v])
-        for i in range(work.count):
-            work.sum[i] = score[i]
-        for _ in range(count):
-            drop_variant(work, 1.0)
-        for i in range(work.count):
-            # The second derivative of a ratio has this product of the first derivatives too.
-            work.bend[0, i] += (
-                2 * (score[i] - work.sum[i]) * score[i] / larger(work.chance[i], 1e-99)
-            )
+        drop_divisors(work)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
