@@ -66,7 +66,9 @@ def in_window(given, star, parallax, variance=0.0):
     width = given["window_width"] * np.hypot(1, given["window_width"] / np.sqrt(star.variance))
     nodes, weights = np.polynomial.hermite_e.hermegauss(40)
     observed = np.add.outer(parallax, np.sqrt(variance) * nodes)
-    return np.exp(-0.5 * ((observed - given["window_center"]) / width) ** 2) @ weights / weights.sum()
+    return (
+        np.exp(-0.5 * ((observed - given["window_center"]) / width) ** 2) @ weights / weights.sum()
+    )
 
 
 def field_density(field, given, stars):

@@ -31,6 +31,8 @@ _MEASURED = (
 _UNCHANGED_ABOVE = 10.0
 #: Where the shared error dominates, a fit's error is within this share of the first estimate's.
 _ERROR_AGREEMENT = 0.15
+#: How the names begin of the columns that earlier releases took from another profile on the sky.
+_SUPERSEDED = ("half_number_", "ellipticity", "position_angle", "observed_mass", "total_mass")
 
 
 def former_names(names: Sequence[str]) -> dict[str, str]:
@@ -103,7 +105,7 @@ def still_holds(record: Record, stars: Measurements, order: Order) -> bool:
     """Whether a `matching_record` is what would be fitted today.
 
     None with a velocity model is: its default hyper-priors and its data have both changed. Nor is
-    a King sphere's, whose tidal radius was in core radii.
+    a King sphere's, whose tidal radius was in core radii, or that of a list with a soft window.
     """
     values, settings = record["values"], order.settings
     took_for_dr2 = any("Assuming Gaia DR2" in each for each in record["warnings"])
@@ -128,10 +130,30 @@ def still_holds(record: Record, stars: Measurements, order: Order) -> bool:
     has_same_magnitudes = "n_stars" in record or "isochrones" in settings
     return (
         record["model"] == problem.prior.name != "king3d"
-        and not problem.specification.velocity
+        and not (problem.specification.velocity or problem.specification.has_window)
         and all(map(_limit_holds, each_group(record)))
         and (has_same_magnitudes or not uses_magnitudes or _shared_error_holds(record, problem))
     )
+
+
+def without_superseded(record: Record) -> Record:
+    """A record as it is reported: an earlier release's radii and masses stay only in its file."""
+    kept = {k: v for k, v in record["values"].items() if not k.startswith(_SUPERSEDED)}
+    if record.get("method") == METHOD or kept.keys() == record["values"].keys():
+        return record
+    note = (
+        "The size, shape and masses that an earlier release found are left out, since they are now "
+        "measured otherwise. For them, fit into a new output folder."
+    )
+    return record | {
+        "values": kept,
+        "radius_reaches_beyond_footprint": False,
+        "warnings": [*record["warnings"], note],
+        "further_groups": [
+            without_superseded(each | {"warnings": record["warnings"]})
+            for each in record.get("further_groups", ())
+        ],
+    }
 
 
 def _number(record: Record, name: str) -> float:

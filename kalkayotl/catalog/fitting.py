@@ -154,7 +154,8 @@ def fit_catalog(
         record = records.failure(outcome.reason) if isinstance(outcome, Mishap) else outcome
         # A table's row numbers may have changed since the fit, so its records do not keep them.
         record = reading.added_to(record, stars) if isinstance(reading, UsableStars) else record
-        results[name] = {"seed": derive_seed(seed, name)} | records.with_messages(record)
+        record = records.with_messages(earlier.without_superseded(record))
+        results[name] = {"seed": derive_seed(seed, name)} | record
     _warn(results)
 
     summary, counts = records.clusters_table(results, shares, has_groups="groups" in options)

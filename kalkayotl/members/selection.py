@@ -221,6 +221,21 @@ def without_plain_cuts(measurements: Measurements) -> Measurements:
     return replace(measurements, parallax_range=None, min_parallax_over_error=None)
 
 
+def may_have_window(measurements: Measurements) -> bool:
+    """Whether the least precise quarter of the stars scatter clearly less than their errors.
+
+    A window with inflated errors can also imitate a depth or a second group, which fail this test.
+    """
+    error = measurements.parallax_error
+    poor = np.argsort(-error, kind="stable")[: len(error) // 4]
+    if measurements.parallax_cut_is_stated or len(poor) < 2:
+        return False
+    parallax, weights = measurements.corrected_parallax[poor], error[poor] ** -2
+    count = len(poor) - 1
+    ratio = weights @ (parallax - np.average(parallax, weights=weights)) ** 2 / count
+    return bool(0 < ratio < 1 and count / 2 * (ratio - 1 - np.log(ratio)) > _LEAST_WINDOW_GAIN)
+
+
 def prefers_window(window_gain: float, edge_gain: float) -> bool:
     """Whether a soft window stands for a list's selection in parallax, in place of any plain cut.
 

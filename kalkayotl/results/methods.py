@@ -169,9 +169,13 @@ def methods_paragraph(view: GroupView, evidence: Any) -> str:
         *_isochrones(view.posterior),
         *map(_with_works, _of_estimates(view)),
         *_sampling(view.posterior),
-        "We estimated the Bayesian evidence by importance sampling." * ("importance" in methods),
+        "We estimated the Bayesian evidence by importance sampling."
+        if "importance" in methods
+        else "",
         "We computed the Bayesian evidence by nested sampling with "
-        f"dynesty{_cite('dynesty', 'dynesty_code')}." * ("nested" in methods),
+        f"dynesty{_cite('dynesty', 'dynesty_code')}."
+        if "nested" in methods
+        else "",
     ]
     return " ".join(filter(None, sentences))
 
@@ -211,9 +215,13 @@ def _zero_point(view: GroupView) -> list[str]:
     return [
         applied if values.any() else "We applied no zero-point correction to the parallaxes.",
         "Where the catalogue lacks the inputs of that correction, we estimated it from the other "
-        "columns and propagated its uncertainty." * bool(values.any() and "estimated" in said),
+        "columns and propagated its uncertainty."
+        if values.any() and "estimated" in said
+        else "",
         "The list does not say whether it was corrected already, which we found to be "
-        f"{1 - share:.0%} likely, so we applied {share:.0%} of that correction." * (0 < share < 1),
+        f"{1 - share:.0%} likely, so we applied {share:.0%} of that correction."
+        if 0 < share < 1
+        else "",
         _listed(shared, "We included an error of {}, common to all stars."),
     ]
 
@@ -233,7 +241,7 @@ def _errors(view: GroupView) -> list[str]:
         recipes = _named(
             *(n for n in stars.provenance.get("references", ()) if n in _ERROR_RECIPES)
         )
-        factor = f"a {'median ' * bool(np.ptp(factors) > 0)}factor of {np.median(factors):.3g}"
+        factor = f"a {'median ' if np.ptp(factors) > 0 else ''}factor of {np.median(factors):.3g}"
         source = f", following {recipes}" if recipes else ""
         sentences.append(f"We multiplied the formal errors by {factor}{source}.")
     if found := view.parameters.get("error_scale"):
@@ -255,16 +263,20 @@ def _model(view: GroupView) -> list[str]:
     what = "positions" if model.three_dimensional else f"{model.space}s"
     allowances = [part.allows_for for part in posterior.parts if part.allows_for]
     allowances += [f"the selection of stars with {describe_limits(limits)}"] if limits else []
-    allowances += [f"the selection of stars by {window}"] if (window := inferred_window(view)) else []
+    allowances += (
+        [f"the selection of stars by {window}"] if (window := inferred_window(view)) else []
+    )
     is_searched = posterior.outsiders is not None
     return [
-        found * is_searched,
+        found if is_searched else "",
         f"We assumed that the stars' true {what} follow {family}.",
         f"We adopted this model because {model.choice}."
-        * bool(model.choice and not is_searched and not view.has_motion),
+        if model.choice and not is_searched and not view.has_motion
+        else "",
         _listed(allowances, "The likelihood allows for {}."),
         f"The membership probabilities add up to {round(posterior.membership.sum()):,} members."
-        * bool(model.field and not view.is_overview),
+        if model.field and not view.is_overview
+        else "",
         _listed(posterior.run.added or (), "We added these terms to the model: {}."),
     ]
 
@@ -282,7 +294,8 @@ def _weak_parallax(view: GroupView) -> list[str]:
         "For the cluster's location we adopted the hyper-prior "
         f"{posterior.model.hyperpriors['location']}.",
         f"The cluster's parallax, {view['parallax']}, only places it at {view['distance']}."
-        * (not view["distance"].measured),
+        if not view["distance"].measured
+        else "",
     ]
 
 
@@ -291,12 +304,12 @@ def _velocities(view: GroupView) -> list[str]:
     assert observed is not None
     data, references = "proper motions", observed.references
     if len(view.posteriors) > 1:
-        data += " and radial velocities" * bool(np.isfinite(observed.radial_velocity).any())
+        data += " and radial velocities" if np.isfinite(observed.radial_velocity).any() else ""
     elif motion.n_radial >= 0.5:
         count = motion.count_radial
         data += f" and {count:,} radial velocit{'ies' if count != 1 else 'y'}"
-    parts = ["a mean velocity", *["a linear velocity gradient"] * motion.has_gradient]
-    parts.append(f"an {'an' * motion.is_anisotropic}isotropic dispersion")
+    parts = ["a mean velocity", *(["a linear velocity gradient"] if motion.has_gradient else [])]
+    parts.append(f"an {'anisotropic' if motion.is_anisotropic else 'isotropic'} dispersion")
     outliers = [text for n, text in _MOTION_OUTLIERS.items() if n in posterior.units]
     given = posterior.model.hyperpriors.get("center_radial_velocity")
     given = given or f"{motion.center_motion[0, 2]:g} km/s"
@@ -310,11 +323,16 @@ def _velocities(view: GroupView) -> list[str]:
         f"We fitted the members' {data} jointly with the parallaxes, using {_listed(parts)}.",
         _listed(outliers, "We included {}."),
         f"We allowed for a possible selection of stars with {motion.facts.inferred_cut}."
-        * bool(motion.facts.inferred_cut),
-        f"For the cluster's radial velocity we adopted {given}." * motion.term.has_given_radial,
-        "We fixed the gradient along the unresolved line of sight at zero." * motion.lacks_depth,
+        if motion.facts.inferred_cut
+        else "",
+        f"For the cluster's radial velocity we adopted {given}."
+        if motion.term.has_given_radial
+        else "",
+        "We fixed the gradient along the unresolved line of sight at zero."
+        if motion.lacks_depth
+        else "",
         _listed(corrections, "We {}."),
-        f"The angular covariance of the proper motions is that of {source}." * bool(source),
+        f"The angular covariance of the proper motions is that of {source}." if source else "",
     ]
 
 
@@ -332,7 +350,8 @@ def _isochrones(posterior: Posterior) -> list[str]:
     return [
         fitted,
         "The distance combines the constraints of the diagram and the parallaxes."
-        * said.bears_on_distance,
+        if said.bears_on_distance
+        else "",
         f"Our uncertainties include systematic errors of the models of {model_errors(said)}.",
         _listed([f"{name} = {each}" for name, each in said.hyperpriors.items()], "We assumed {}."),
     ]
@@ -350,9 +369,10 @@ def _sampling(posterior: Posterior) -> list[str]:
         sentences.append(
             f"As computed with ArviZ{_cite('arviz')}, all parameters have an R-hat of at most "
             f"{rhat:.3f} and an effective sample size of at least {ess:.0f}, and there "
-            f"{'was' if count == 1 else 'were'} {count or 'no'} divergence{'s' * (count != 1)}."
+            f"{'was' if count == 1 else 'were'} {count or 'no'} "
+            f"{'divergence' if count == 1 else 'divergences'}."
         )
-    return [*sentences, "THE CHAINS DID NOT CONVERGE." * (not posterior.converged)]
+    return [*sentences, "" if posterior.converged else "THE CHAINS DID NOT CONVERGE."]
 
 
 def _evidence_methods(evidence: Any) -> set[str]:
@@ -423,9 +443,9 @@ def _entry(name: str) -> str:
     parts, bibcode = _parts(name), WORKS[name][2]
     named, others, _ = parts["authors"].partition(" et al.")
     authors = [
-        f"{{{author}}}" + f", {_INITIALS.get(author)}" * (author in _INITIALS)
+        f"{{{author}}}, {_INITIALS[author]}" if author in _INITIALS else f"{{{author}}}"
         for author in re.split(", | & ", named)
-    ] + ["others"] * bool(others)
+    ] + (["others"] if others else [])
     article = _ARTICLE.fullmatch(parts["where"])
     fields = {"author": " and ".join(authors), "year": parts["year"]}
     fields |= article.groupdict() if article else {"howpublished": parts["where"]}

@@ -1,5 +1,6 @@
 """The posterior predictive check: do parallaxes simulated from the fit look like the real ones?"""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import astropy.units as u
@@ -11,7 +12,7 @@ from .._messages import Message, Option
 from .._typing import Floats
 from ..inference.posterior.stars import replicate
 from ..members.measurements import Measurements, take
-from .estimates import rounded_upper_limit, sorted_quantile
+from .estimates import error_of, rounded_upper_limit, sorted_quantile
 from .html import text_panel
 from .stars import identifier_columns
 from .tables import ResultTable
@@ -85,7 +86,11 @@ class PredictiveCheck:
     def __str__(self) -> str:
         lines = [
             f"  {test:<12}observed {observed:.2f}, expected {expected:.2f}, p = {p_value:.3f}"
-            + f": they {_FINDINGS[test][int(observed > expected)]}" * int(p_value <= SIGNIFICANCE)
+            + (
+                f": they {_FINDINGS[test][int(observed > expected)]}"
+                if p_value <= SIGNIFICANCE
+                else ""
+            )
             for test, observed, expected, p_value in self.tests
         ]
         if self.passed:
@@ -108,8 +113,9 @@ class PredictiveCheck:
         if self.passed:
             weak = ", but so few stars can show little" if len(self.residuals) < _MIN_STARS else ""
             return f"The model fits: the parallaxes look like its replicas{weak}."
-        return f"The model does not fit: {self._findings()}."
+        return f"The model does not fit: {self._findings}."
 
+    @property
     def _findings(self) -> str:
         return "the parallaxes " + "; ".join(
             _FINDINGS[test][int(observed > expected)]
@@ -120,41 +126,43 @@ class PredictiveCheck:
 
 def misfit_doubt(view: GroupView) -> str | None:
     """A caution, if the check fails by enough to move a reported number by more than its error."""
-    check, posterior = predictive_check(view, 0), view.posterior
-    if check.passed:
+    if (check := predictive_check(view, 0)).passed:
         return None
-    if "location" not in posterior.parameters or not view.has_cluster:
-        return f"The model does not fit, which could move the stars' distances: {check._findings()}."
-    (departure, spread), moved = _departure(check), []
-    pc_per_mas = np.median(view.draws("distance")) ** 2 / 1000
-    if departure > posterior.parallax[1] and view["distance"].measured:
-        moved.append(f"the distance by {rounded_upper_limit(departure * pc_per_mas)} pc")
-    elif departure > posterior.parallax[1]:
-        moved.append(f"the parallax by {rounded_upper_limit(departure)} mas")
-    # The depth takes up whatever scatter the errors leave. It is NaN unless it is measured.
-    depth, error = view["depth"].value_and_error
-    change = np.sqrt(depth**2 + departure * (2 * spread + departure) * pc_per_mas**2) - depth
-    if change > error > 0 and not posterior.findings.depth_is_from_sky:
-        moved.append(f"the depth by {rounded_upper_limit(change)} pc")
-    if not moved:
-        return None
-    return f"The model does not fit, which could move {' and '.join(moved)}: {check._findings()}."
+    has_distance = view.has_cluster and "location" in view.posterior.parameters
+    moved = " and ".join(_moved(view, check)) if has_distance else "the stars' distances"
+    return (
+        f"The model does not fit, which could move {moved}: {check._findings}." if moved else None
+    )
 
 
-def _departure(check: PredictiveCheck) -> tuple[float, float]:
-    """How far the precise half of the parallaxes lie from the model, and their spread, in mas.
+def _moved(view: GroupView, check: PredictiveCheck) -> Iterator[str]:
+    """The results that a misfit could move, and by how much.
 
-    The first is the rms difference of their quantiles from the replicas', less the part that chance
-    gives. As a Wasserstein distance, it bounds the change in their mean and in their spread.
+    They rest on the precise half of the stars. The rms difference between their quantiles and the
+    replicas' is a Wasserstein distance, which bounds the change in their mean and in their spread.
     """
-    stars = check.residuals
+    stars, posterior = check.residuals, view.posterior
     half = np.argsort(stars["parallax_error"], kind="stable")[: max(len(stars) // 2, _MIN_STARS)]
     centre, spread = (stars[name].value[half] for name in ("predicted", "predicted_std"))
     sets = np.vstack([stars["parallax"].value[half], check.replicated.value[half].T])
     quantiles = np.quantile((sets - centre) / spread, _LEVELS, axis=1)
     squares = np.mean((quantiles - np.median(quantiles, axis=1, keepdims=True)) ** 2, axis=0)
-    typical = float(np.median(spread))
-    return typical * np.sqrt(max(squares[0] - np.median(squares), 0)), typical
+    # In mas, and less the part that chance gives.
+    shift = np.median(spread) * np.sqrt(max(squares[0] - np.median(squares), 0))
+    pc_per_mas, depth = np.median(view.draws("distance")) ** 2 / 1000, view.draws("depth")
+    if shift > posterior.parallax[1]:
+        yield (
+            f"the parallax by {rounded_upper_limit(shift)} mas"
+            if posterior.is_unbounded
+            else f"the distance by {rounded_upper_limit(shift * pc_per_mas)} pc"
+        )
+    # The depth takes up the scatter that the errors leave. One from the sky can only be too small.
+    added = shift * (2 * np.median(spread) + shift) * pc_per_mas**2
+    change = np.sqrt(np.median(depth) ** 2 + added) - np.median(depth)
+    is_wider = quantiles[:, 0].std() > np.median(quantiles.std(axis=0))
+    is_safe = posterior.is_unbounded or (posterior.findings.depth_is_from_sky and not is_wider)
+    if change > error_of(depth) > 0 and not is_safe:
+        yield f"the depth by {rounded_upper_limit(change)} pc"
 
 
 def predictive_check(view: GroupView, seed: int | None) -> PredictiveCheck:

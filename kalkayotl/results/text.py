@@ -52,7 +52,7 @@ def details(view: GroupView) -> Lines:
     if len(others) > _MOST_OTHERS:
         texts.append(f"and {len(others) - _MOST_OTHERS} weaker ones, in the fit's settings")
     lines = answers(view) + _labelled({"Also found": texts}) + cautions(view) + model_lines(view)
-    return lines + [("Sampling", convergence(view.posterior))] * view.posterior.converged
+    return lines + ([("Sampling", convergence(view.posterior))] if view.posterior.converged else [])
 
 
 def _labelled(texts: dict[str, list[str]]) -> Lines:
@@ -122,7 +122,7 @@ def _group_cells(view: GroupView) -> dict[str, str]:
         "RA, Dec [deg]": f"{medians['ra']:.2f}, {medians['dec']:+.2f}",
         "proper motion [mas/yr]": ", ".join(f"{x:.2f}" for x in medians.get("proper_motion", ())),
         "radius [pc]": numbers.get("half_number_radius", "")
-        + ", extrapolated beyond the footprint" * bool(is_beyond),
+        + (", extrapolated beyond the footprint" if is_beyond else ""),
     }
 
 
@@ -167,8 +167,8 @@ def convergence(posterior: Posterior) -> str:
     facts, count = [], posterior.divergences
     if posterior.diagnostics:
         rhat, ess = posterior.worst_diagnostics
-        facts.append(f"R-hat {rhat:.3f}" + f" (limit {MAX_RHAT})" * (not rhat <= MAX_RHAT))
-        facts.append(f"ESS {ess:.0f}" + f" (limit {MIN_ESS})" * (not ess >= MIN_ESS))
+        facts.append(f"R-hat {rhat:.3f}" + ("" if rhat <= MAX_RHAT else f" (limit {MAX_RHAT})"))
+        facts.append(f"ESS {ess:.0f}" + ("" if ess >= MIN_ESS else f" (limit {MIN_ESS})"))
     facts.append(counted(count, "divergence") if count else "no divergences")
     verdict = "converged" if posterior.converged else "NOT CONVERGED, do not use"
     return f"{verdict}: {', '.join(facts)}; {chains} × {draws} draws"
@@ -182,9 +182,9 @@ def model_name(posterior: Posterior) -> str:
         parts.append(f"{model.velocity} velocities")
     return (
         f"{model.prior} prior"
-        + f" with {' and '.join(parts)}" * bool(parts)
-        + f", plus your {', '.join(added)}" * bool(added)
-        + f", in {model.space} space" * (model.space != "distance")
+        + (f" with {' and '.join(parts)}" if parts else "")
+        + (f", plus your {', '.join(added)}" if added else "")
+        + ("" if model.space == "distance" else f", in {model.space} space")
     )
 
 
@@ -207,7 +207,12 @@ def _told_elsewhere(view: GroupView) -> set[str]:
     parts = [part for part in posterior.parts if is_brief or not part.is_listed]
     told = {name for part in parts for name in part.descriptions}
     told |= {each.name for each in PARAMETERS.values() if view.has_isochrones}
-    inferred = ["center_ra", "center_dec", "error_scale", *GROWING * posterior.is_unbounded]
+    inferred = [
+        "center_ra",
+        "center_dec",
+        "error_scale",
+        *(GROWING if posterior.is_unbounded else ()),
+    ]
     # The headline has a location that is simply the distance.
     location = view.parameters.get("location")
     if location and (location.unit, location.draws.ndim) == ("pc", 1):
@@ -246,17 +251,15 @@ def _isochrones(posterior: Posterior) -> list[str]:
     unused = int(np.sum(posterior.membership > 0.5)) - said.n_stars
     return [
         f"{said.models}, fitted to {said.n_stars:,} members, with {said.n_rejected:,} off the "
-        "isochrone" + f"; {unused:,} more have no good colour" * bool(unused),
+        "isochrone" + (f"; {unused:,} more have no good colour" if unused else ""),
         f"the intervals include the models' errors: {model_errors(said)}",
     ]
 
 
 def inferred_window(view: GroupView) -> str:
     """The soft window in parallax that was fitted, in words; empty if there is none."""
-    if "window_width" not in view.parameters:
-        return ""
-    center, width = (view.parameters[f"window_{name}"] for name in ("center", "width"))
-    return f"a soft window in parallax, centred on {center} and with a width of {width}"
+    center, width = map(view.parameters.get, ("window_center", "window_width"))
+    return f"a soft window in parallax, centred on {center} and {width} wide" if width else ""
 
 
 def _data(view: GroupView) -> dict[str, list[str]]:
@@ -276,7 +279,8 @@ def _data(view: GroupView) -> dict[str, list[str]]:
     return {
         "Release": [said.get("release", "")],
         "Zero point": [
-            said.get("zero_point", "") + f"; taken as uncertain by ± {doubt:g} mas" * bool(doubt),
+            said.get("zero_point", "")
+            + (f"; taken as uncertain by ± {doubt:g} mas" if doubt else ""),
             *reading_sentences(stars),
         ],
         "Error scale": [said.get("error_scale", "")],

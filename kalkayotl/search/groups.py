@@ -200,8 +200,21 @@ def separate_clumps(measurements: Measurements) -> list[Clump]:
     stars = gather(measurements)
     groups = find_groups(stars, is_asked=False, is_nearby=bool(find_surroundings(measurements)))
     # A list's field stars may stand apart from its cluster too.
-    clusters = [rows for rows in groups if len(groups) > 1 and could_be_cluster(stars[rows])]
+    clusters = [rows for rows in groups if len(groups) > 1 and not _may_be_field(stars, rows)]
     return [Clump.of(stars, rows) for rows in clusters[:2] if len(clusters) > 1]
+
+
+def _may_be_field(stars: Stars, rows: Integers) -> bool:
+    """Whether some stars cannot be a cluster, or show no sign of being one.
+
+    Large errors hide a field's depth. Without motions, a cluster must then be tighter on the sky
+    than the list, as the field that fills the list's area is not.
+    """
+    own = stars[rows]
+    parallax = np.median(own.values[0])
+    is_thin = 1.48 * np.median(np.abs(own.values[0] - parallax)) < MOST_DEPTH * parallax
+    radius, whole = (extent(each.directions, np.ones(len(each)))[1] for each in (own, stars))
+    return not (could_be_cluster(own) and (own.has_motion.any() or is_thin or radius < whole))
 
 
 def _joinings(

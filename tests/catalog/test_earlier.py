@@ -12,9 +12,11 @@ from astropy.table import Table
 from kalkayotl import ClusterDistance, fit_catalog, simulate_cluster
 from kalkayotl.catalog.store import fingerprint
 from kalkayotl.cli import main
+from kalkayotl.exceptions import DataWarning
 from kalkayotl.priors import Gaussian3D
 from kalkayotl.velocities import Isotropic
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*an earlier release found are left out")
 OPTIONS = {"zero_point": 0, "release": "dr3", "workers": 1, "progress": False}
 MOVING, STILL = 21, 20
 
@@ -51,6 +53,14 @@ def test_a_record_that_holds_keeps_its_values_and_its_release(released, fits_run
     after = json.loads(path.read_bytes())["result"]
     assert json.dumps(after["values"]) == json.dumps(before["result"]["values"])
     assert (after["fitted_by"], after["method"]) == (before["kalkayotl"], 2)
+
+
+def test_a_former_radius_is_not_reported(released, fits_run):
+    for _ in range(2):
+        with pytest.warns(DataWarning, match="1 of 2 clusters.*an earlier release found"):
+            found = fit_catalog(released / "members.csv", output=released / "table", **OPTIONS)
+        assert not {"half_number_radius", "half_number_angle_error"} & set(found.colnames)
+        assert np.isfinite(found["distance"][1])
 
 
 def test_a_record_with_a_velocity_model_is_refitted(released, fits_run):

@@ -312,3 +312,12 @@ def test_a_lists_field_stars_are_no_second_group():
         [150, 400],
         [400, 150],
     )
+
+
+@pytest.mark.parametrize("distance", [150, 800])
+def test_without_motions_a_far_field_is_no_second_group(distance):
+    field = Field(fraction=0.15, location=10 * distance, width=0.2)
+    one = simulate_cluster(Gaussian3D(distance, 2), 300, field=field, seed=1)
+    assert not separate_clumps(measure(one))
+    two = [Gaussian3D(distance, 2), Gaussian3D(10 * distance, 2)]
+    assert len(separate_clumps(measure(simulate_cluster(two, [250, 50], seed=1)))) == 2

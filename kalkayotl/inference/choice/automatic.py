@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._libraries import one_blas_thread
 from ...hyperpriors import Beta
-from ...members.selection import prefers_window, without_plain_cuts
+from ...members.selection import may_have_window, prefers_window, without_plain_cuts
 from ...priors import Ellipsoid, Field, Gaussian, Robust
 from ..model.posing import pose as pose_list
 from ..model.problem import Problem
@@ -72,8 +72,7 @@ def choose_family(pose: Callable[..., Problem], has_velocity: bool) -> Choice:
 
 def _with_window(robust: Problem) -> Problem | None:
     """The same model with a soft window in parallax, if the list shows one."""
-    stars = robust.measurements
-    if stars.parallax_cut_is_stated or stars.n_stars < _FEWEST_STARS:
+    if not may_have_window(stars := robust.measurements):
         return None
     uncut = partial(pose_list, without_plain_cuts(stars), robust.sky)
     windowed = uncut(replace(robust.specification, has_window=True))

@@ -345,9 +345,9 @@ def _of_errors(look: FirstLook, posterior: Posterior) -> Iterator[str]:
         )
     if posterior.model.depth_variance_loss >= _MOST_DEPTH_VARIANCE_LOSS:
         yield Message(
-            "The list is too large and too wide for the finest angular scales of this covariance, "
-            "which were treated as independent noise. The depth's error is understated; check it "
-            "with {}.",
+            "The depth's error is understated, since the list is too large and too wide for the "
+            "finest angular scales of this covariance. They were treated as independent noise; "
+            "check the depth with {}.",
             Phrase("`subsample(5000)`", "a list of 5000 of its stars"),
         )
     if posterior.distance_is_unmeasured:

@@ -24,7 +24,7 @@ from ..parts.part import ObservedStars
 from ..populations.field import TabulatedField
 from ..populations.line import LineCluster
 from ..terms.noise import Noise
-from ..terms.window import FLAT, Window, window_variance
+from ..terms.window import FLAT, Window
 
 #: Up to this many draws of stars are kept in memory and in files; more are drawn again.
 MAX_KEPT_DRAWS = 20_000_000
@@ -393,7 +393,7 @@ def _observe(
     if model.groups[0].term(Window):
         # The product of the noise and the window is a narrower normal distribution.
         named = model.layout.named(values[:, None])
-        own = window_variance.py_func(named["window_width"] ** 2, model.stars.variance)
+        own = named["window_width"] ** 2 + named["window_width"] ** 4 / model.stars.variance
         pull = np.where(chosen < len(model.groups), variance / (variance + own), 0.0)
         mean, variance = mean + pull * (named["window_center"] - mean), (1 - pull) * variance
     return mean + np.sqrt(variance) * rng.standard_normal(shifts.shape)

@@ -18,7 +18,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._compiled import Record, inline, log
+from ..._compiled import Record, log
 from ...hyperpriors import LogNormal, Normal
 from ..integral.records import integers
 from ..kernels.records import (
@@ -45,11 +45,6 @@ _DECLARED = tuple(
 _VALUES, _SETTINGS = record_type(*_DECLARED), np.dtype(integers("is_simulated"))
 
 
-@inline
-def window_variance(width2: Any, error2: Any) -> Any:
-    return width2 + width2 * width2 / error2
-
-
 def _window(stage: int, part: Record, work: Record) -> None:
     given, variants, stars = values_of(part, work, _VALUES), variants_of(work), portion_of(work)
     width2 = given.window_width**2
@@ -59,7 +54,7 @@ def _window(stage: int, part: Record, work: Record) -> None:
             passing.kind = WINDOW
             for i in range(work.count):
                 offset = stars.parallax[i] - given.window_center
-                own = window_variance(width2, stars.variance[i])
+                own = width2 * (1 + width2 / stars.variance[i])
                 passing.parallax[i] -= offset
                 passing.variance[i] += own
                 passing.log_weight[i] += 0.5 * (offset * offset / own + log(2 * math.pi * own))
@@ -70,7 +65,7 @@ def _window(stage: int, part: Record, work: Record) -> None:
         gradient = gradient_of(part, work, _VALUES)
         for passing in variants[work.n_variants // 2 : work.n_variants]:
             for i in range(work.count):
-                own = window_variance(width2, stars.variance[i])
+                own = width2 * (1 + width2 / stars.variance[i])
                 pull = (stars.parallax[i] - given.window_center) / own
                 d_own = passing.d_variance[i] + passing.share[i] * (1 / own - pull * pull) / 2
                 gradient.window_center -= passing.d_shift[i] + passing.share[i] * pull
