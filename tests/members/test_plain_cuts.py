@@ -50,7 +50,8 @@ def test_a_plain_cut_biases_neither_the_distance_nor_the_depth(tmp_path):
     fit = cluster.fit(**QUIET)
     assert_covers(fit.samples["location"], 1000)
     assert fit.depth < 15 * u.pc
-    fit.write(tmp_path / "fit.nc")
+    # The default fit may put a soft window in the cut's place, and a named family never does.
+    cluster.fit("gaussian", **QUIET).write(tmp_path / "fit.nc")
     assert Fit.read(tmp_path / "fit.nc")._measurements.limits == cluster._measurements.limits
     assert uncorrected(table, parallax_range=(None, None))._measurements.limits == {}
     with pytest.warns(DataWarning, match="this parametrization cannot allow"):

@@ -28,13 +28,13 @@ from ..terms.motion_estimate import MotionEstimate, Placement, checked_motions
 from ..terms.noise import Noise
 from ..terms.offset import Offset
 from ..terms.tails import Tails
-from ..terms.window import Window
+from ..terms.window import SoftWindow
 from .problem import Group, Problem
 
 #: A group is of the first kind that takes its family.
 _CLUSTERS: tuple[type[ClusterPopulation], ...] = (SolidCluster, LineCluster)
 #: In the order in which they are applied.
-_TERMS: tuple[type[Term], ...] = (Offset, Noise, Tails, Cut, Window, Motion)
+_TERMS: tuple[type[Term], ...] = (Offset, Noise, Tails, Cut, SoftWindow, Motion)
 _KINDS: list[type[Part]] = [*_CLUSTERS, FieldPopulation, TabulatedField, *_TERMS]
 #: Every kind of part, by the name that saved fits give it.
 PARTS = {part.kind: part for part in _KINDS}

@@ -62,7 +62,7 @@ from ..parts.part import (
     unbounded,
 )
 from ..terms.cut import Cut
-from ..terms.window import Window
+from ..terms.window import SoftWindow
 from .base import (
     ABUNDANCE,
     FARTHEST,
@@ -344,7 +344,7 @@ class SolidCluster(ClusterPopulation):
     @property
     def whole_power(self) -> int:
         # Dividing by the chance of passing a cut also removes the density on the sky.
-        return bool(self.term(Cut) or self.term(Window)) - int(self.is_conditional)
+        return bool(self.term(Cut) or self.term(SoftWindow)) - int(self.is_conditional)
 
     def columns(self, stars: ObservedStars) -> dict[str, Floats]:
         return {"direction": self.sky_frame @ stars.direction}

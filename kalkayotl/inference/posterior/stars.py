@@ -24,7 +24,7 @@ from ..parts.part import ObservedStars
 from ..populations.field import TabulatedField
 from ..populations.line import LineCluster
 from ..terms.noise import Noise
-from ..terms.window import FLAT, Window
+from ..terms.window import FLAT, SoftWindow
 
 #: Up to this many draws of stars are kept in memory and in files; more are drawn again.
 MAX_KEPT_DRAWS = 20_000_000
@@ -390,7 +390,7 @@ def _observe(
     drawn = Drawn(distances, chosen, traits, np.empty(0), {})
     shift, factor2, residual = star_errors(model, values, shifts, drawn)
     mean, variance = 1000 / distances + shift, factor2 * model.stars.variance + residual
-    if model.groups[0].term(Window):
+    if model.groups[0].term(SoftWindow):
         # The product of the noise and the window is a narrower normal distribution.
         named = model.layout.named(values[:, None])
         own = named["window_width"] ** 2 + named["window_width"] ** 4 / model.stars.variance
@@ -405,7 +405,7 @@ def _without_data(model: StarModel) -> StarModel:
     if field is not None:
         field = replace(field.for_simulation(), correlated_variance=FLAT, motion_log_density=None)
     # A window hides the parallaxes itself, and needs their true errors.
-    if not model.groups[0].term(Window):
+    if not model.groups[0].term(SoftWindow):
         stars = replace(stars, parallax=zeros, variance=zeros, residual_variance=zeros + FLAT)
     return replace(
         model,

@@ -74,7 +74,7 @@ def _window(stage: int, part: Record, work: Record) -> None:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Window(Term):
+class SoftWindow(Term):
     kind, declared, kernel = "parallax_window", _DECLARED, _window
     settings_type, is_listed = _SETTINGS, False
     descriptions = {
