@@ -1,5 +1,6 @@
 """The posterior predictive check: do parallaxes simulated from the fit look like the real ones?"""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import astropy.units as u
@@ -11,7 +12,7 @@ from .._messages import Message, Option
 from .._typing import Floats
 from ..inference.posterior.stars import replicate
 from ..members.measurements import Measurements, take
-from .estimates import sorted_quantile
+from .estimates import error_of, rounded_upper_limit, sorted_quantile
 from .html import text_panel
 from .stars import identifier_columns
 from .tables import ResultTable
@@ -20,6 +21,7 @@ from .view import GroupView
 SIGNIFICANCE = 0.01
 _MIN_STARS = 10
 _ONE_SIGMA = float(ndtr(1))
+_LEVELS = np.linspace(0.025, 0.975, 39)
 
 _COLUMNS = OF_STARS | {
     "parallax": "Parallax, corrected for the zero point",
@@ -84,7 +86,11 @@ class PredictiveCheck:
     def __str__(self) -> str:
         lines = [
             f"  {test:<12}observed {observed:.2f}, expected {expected:.2f}, p = {p_value:.3f}"
-            + f": they {_FINDINGS[test][int(observed > expected)]}" * int(p_value <= SIGNIFICANCE)
+            + (
+                f": they {_FINDINGS[test][int(observed > expected)]}"
+                if p_value <= SIGNIFICANCE
+                else ""
+            )
             for test, observed, expected, p_value in self.tests
         ]
         if self.passed:
@@ -107,12 +113,56 @@ class PredictiveCheck:
         if self.passed:
             weak = ", but so few stars can show little" if len(self.residuals) < _MIN_STARS else ""
             return f"The model fits: the parallaxes look like its replicas{weak}."
-        findings = [
+        return f"The model does not fit: {self._findings}."
+
+    @property
+    def _findings(self) -> str:
+        return "the parallaxes " + "; ".join(
             _FINDINGS[test][int(observed > expected)]
             for test, observed, expected, p_value in self.tests
             if p_value <= SIGNIFICANCE
-        ]
-        return f"The model does not fit: the parallaxes {'; '.join(findings)}."
+        )
+
+
+def misfit_doubt(view: GroupView) -> str | None:
+    """A caution, if the check fails by enough to move a reported number by more than its error."""
+    if (check := predictive_check(view, 0)).passed:
+        return None
+    has_distance = view.has_cluster and "location" in view.posterior.parameters
+    moved = " and ".join(_moved(view, check)) if has_distance else "the stars' distances"
+    return (
+        f"The model does not fit, which could move {moved}: {check._findings}." if moved else None
+    )
+
+
+def _moved(view: GroupView, check: PredictiveCheck) -> Iterator[str]:
+    """The results that a misfit could move, and by how much.
+
+    They rest on the precise half of the stars. The rms difference between their quantiles and the
+    replicas' is a Wasserstein distance, which bounds the change in their mean and in their spread.
+    """
+    stars, posterior = check.residuals, view.posterior
+    half = np.argsort(stars["parallax_error"], kind="stable")[: max(len(stars) // 2, _MIN_STARS)]
+    centre, spread = (stars[name].value[half] for name in ("predicted", "predicted_std"))
+    sets = np.vstack([stars["parallax"].value[half], check.replicated.value[half].T])
+    quantiles = np.quantile((sets - centre) / spread, _LEVELS, axis=1)
+    squares = np.mean((quantiles - np.median(quantiles, axis=1, keepdims=True)) ** 2, axis=0)
+    # In mas, and less the part that chance gives.
+    shift = np.median(spread) * np.sqrt(max(squares[0] - np.median(squares), 0))
+    pc_per_mas, depth = np.median(view.draws("distance")) ** 2 / 1000, view.draws("depth")
+    if shift > posterior.parallax[1]:
+        yield (
+            f"the parallax by {rounded_upper_limit(shift)} mas"
+            if posterior.is_unbounded
+            else f"the distance by {rounded_upper_limit(shift * pc_per_mas)} pc"
+        )
+    # The depth takes up the scatter that the errors leave. One from the sky can only be too small.
+    added = shift * (2 * np.median(spread) + shift) * pc_per_mas**2
+    change = np.sqrt(np.median(depth) ** 2 + added) - np.median(depth)
+    is_wider = quantiles[:, 0].std() > np.median(quantiles.std(axis=0))
+    is_safe = posterior.is_unbounded or (posterior.findings.depth_is_from_sky and not is_wider)
+    if change > error_of(depth) > 0 and not is_safe:
+        yield f"the depth by {rounded_upper_limit(change)} pc"
 
 
 def predictive_check(view: GroupView, seed: int | None) -> PredictiveCheck:
@@ -179,7 +229,7 @@ def _test_statistics(residuals: Floats) -> dict[str, Floats]:
     # Without offset and width, whose posterior uncertainty would blur the replicas' shapes.
     ordered -= offset[:, None]
     ordered /= width[:, None]
-    percentiles = np.array([sorted_quantile(ordered, p) for p in np.linspace(0.025, 0.975, 39)])
+    percentiles = np.array([sorted_quantile(ordered, p) for p in _LEVELS])
     departures = percentiles - percentiles.mean(axis=1, keepdims=True)
     departures /= percentiles.std(axis=1, keepdims=True) + 1e-9
     return {
