@@ -140,7 +140,7 @@ class Page(NamedTuple):
             (proper_motions, has_proper_motions(view)),
             (color_magnitude, has_colours(view)),
             (_distance_panel(view), True),
-            (radial_profile, is_one and view.sky),
+            (radial_profile, is_one and view.census),
             (mass_function, is_one and view.has_isochrones and view["mass_slope"].measured),
             (profile, is_one and is_deep),
             (distances, is_deep),

@@ -146,7 +146,7 @@ def _completeness(view: GroupView) -> Floats:
     """For the view's group; or, where it stands for several, for each star's likeliest."""
     groups = view.every_group() if view.is_overview else [view]
     unknown = np.full(view.measurements.n_stars, np.nan)
-    found = np.array([each.sky.completeness if each.sky else unknown for each in groups])
+    found = np.array([each.census.completeness if each.census else unknown for each in groups])
     return found[np.argmax([each.membership for each in groups], axis=0), np.arange(len(unknown))]
 
 

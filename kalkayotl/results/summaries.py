@@ -42,7 +42,7 @@ def _limit_flags(view: GroupView) -> dict[str, bool]:
 
 
 def _flags(view: GroupView) -> dict[str, bool]:
-    is_beyond = bool(view.sky and view.sky.reaches_beyond_footprint)
+    is_beyond = bool(view.census and view.census.reaches_beyond_footprint)
     return _limit_flags(view) | {"radius_reaches_beyond_footprint": is_beyond}
 
 
@@ -90,9 +90,9 @@ def kinematics_table(view: GroupView, frame: str, interval: float) -> ResultTabl
 def structure_table(view: GroupView, interval: float) -> ResultTable:
     estimates = {"n_members": view["n_members"]} | view.estimates("structure")
     table = estimates_table(estimates, interval, model=view.posterior.model.prior)
-    if sky := view.sky:
-        table.meta["share_outside_footprint"] = round(sky.share_outside, 3)
-        table.meta["radius_reaches_beyond_footprint"] = sky.reaches_beyond_footprint
+    if census := view.census:
+        table.meta["share_outside_footprint"] = round(census.share_outside, 3)
+        table.meta["radius_reaches_beyond_footprint"] = census.reaches_beyond_footprint
     return table
 
 

@@ -169,7 +169,7 @@ class GroupView:
         return memberships @ unbounded > tail, memberships @ unmeasured > tail
 
     @property
-    def sky(self) -> Census | None:
+    def census(self) -> Census | None:
         """The group's census; None if it has no profile on the sky that the list could show."""
         return self.once("census", self._take_census)
 
@@ -204,9 +204,9 @@ class GroupView:
     def center(self) -> tuple[Floats, Floats]:
         """Draws of the centre's RA and Dec: the family's if it infers them, else the profile's."""
         named, stars = self.posterior.named, self.measurements
-        if self.sky and "center_ra" not in self.posterior.parameters:
-            ra, dec = sky_position(self.sky.centers)
-            middle = sky_position(self.sky.center)[0]
+        if self.census and "center_ra" not in self.posterior.parameters:
+            ra, dec = sky_position(self.census.centers)
+            middle = sky_position(self.census.center)[0]
             return middle + (ra - middle + 180) % 360 - 180, dec
         ra, dec = sky_position(self.membership @ unit_vectors(stars.ra, stars.dec))
         ra, dec = named.get("center_ra", ra), named.get("center_dec", dec)

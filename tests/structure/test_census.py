@@ -150,7 +150,7 @@ def test_every_selection_is_allowed_for(selection):
 
 def test_the_dynamics_follow_their_formulae(tidal):
     view = tidal[1]._view
-    masses, row = view.sky.masses, tidal[1].to_table()[0]
+    masses, row = view.census.masses, tidal[1].to_table()[0]
     mass, count = row["total_mass"], np.median(masses.n_stars)
     radius = np.median(masses.half_mass_radius) * row["distance"]
     relaxation = 0.138 * count / np.log(0.11 * count) * np.sqrt((1.305 * radius) ** 3 / (G * mass))

@@ -42,7 +42,7 @@ def radial_profile(fit: FitLike, *, ax: Axes | None = None) -> Axes:
     'radius on the sky (pc)'
     """
     view = fit._view
-    if (census := view.sky) is None:
+    if (census := view.census) is None:
         raise InputError(
             "This fit has no profile on the sky: that needs a cluster of at least five stars at "
             "different positions, which does not surround the Sun."
@@ -105,7 +105,7 @@ def mass_function(fit: FitLike, *, ax: Axes | None = None) -> Axes:
     'stars per solar mass'
     """
     view = fit._view
-    if (census := view.sky) is None or (systems := census.process.systems) is None:
+    if (census := view.census) is None or (systems := census.process.systems) is None:
         raise InputError(
             "This fit has no mass function: that needs a profile on the sky, a distance, and "
             "isochrones that describe the diagram."

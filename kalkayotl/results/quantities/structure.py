@@ -33,8 +33,8 @@ def _missing(view: GroupView, unit: str = "") -> Estimate:
 
 
 def _is_known(view: GroupView, draws: Floats, roughest: float) -> bool:
-    assert view.sky is not None
-    is_enough = view.sky.share_outside < _MOST_OUTSIDE
+    assert view.census is not None
+    is_enough = view.census.share_outside < _MOST_OUTSIDE
     return is_enough and error_of(np.log(draws), tailed=True) < roughest
 
 
@@ -46,8 +46,8 @@ def _length(view: GroupView, angle: Estimate) -> Estimate:
 
 
 def _within(view: GroupView) -> str:
-    assert view.sky is not None
-    is_bound = view.sky.masses and view.sky.masses.is_bound
+    assert view.census is not None
+    is_bound = view.census.masses and view.census.masses.is_bound
     return "within the Jacobi radius" if is_bound else "in the whole profile"
 
 
@@ -56,7 +56,7 @@ def _within(view: GroupView) -> str:
 
 def _half_number(view: GroupView) -> Estimate:
     """In radians."""
-    if not (census := view.sky):
+    if not (census := view.census):
         return _missing(view)
     if not _is_known(view, census.radius, _ROUGHEST_RADIUS):
         reason = "the list holds too little of the cluster for a half-number radius"
@@ -117,7 +117,7 @@ def half_number_angle(view: GroupView) -> Estimate:
     is_tailed=True,
 )
 def core_radius(view: GroupView) -> Estimate:
-    if not (census := view.sky):
+    if not (census := view.census):
         return _missing(view, "pc")
     is_known = _is_known(view, census.core_radius, _ROUGHEST_RADIUS)
     return _length(view, Estimate(census.core_radius, "", is_known, wording="core radius {}"))
@@ -126,7 +126,7 @@ def core_radius(view: GroupView) -> Estimate:
 def _of_profile(view: GroupView, name: str, unit: str = "", wording: str = "") -> Estimate:
     if not view["half_number_angle"].measured:
         return _missing(view, unit)
-    return Estimate(getattr(view.sky, name), unit, wording=wording)
+    return Estimate(getattr(view.census, name), unit, wording=wording)
 
 
 @Quantity(
@@ -135,7 +135,7 @@ def _of_profile(view: GroupView, name: str, unit: str = "", wording: str = "") -
 def ellipticity(view: GroupView) -> Estimate:
     wording = f"ellipticity {{}}, along {view['position_angle']} east of north"
     return _of_profile(
-        view, "ellipticity", "", wording if view.sky and view.sky.is_elongated else ""
+        view, "ellipticity", "", wording if view.census and view.census.is_elongated else ""
     )
 
 
@@ -196,7 +196,7 @@ def observed_mass(view: GroupView) -> Estimate:
     follows_profile=True,
 )
 def total_mass(view: GroupView) -> Estimate:
-    census, listed = view.sky, view["observed_mass"]
+    census, listed = view.census, view["observed_mass"]
     if not (census and (masses := census.masses)):
         if not listed.measured:
             return _missing(view, "solMass")
@@ -227,7 +227,7 @@ def total_mass(view: GroupView) -> Estimate:
     follows_profile=True,
 )
 def jacobi_radius(view: GroupView) -> Estimate:
-    if not (view.sky and (masses := view.sky.masses) and view["total_mass"].measured):
+    if not (view.census and (masses := view.census.masses) and view["total_mass"].measured):
         return _missing(view, "pc")
     reason = "the stars' own gravity does not bind the group against the Galaxy's tide"
     found = Estimate(masses.jacobi_radius, "", masses.is_bound, reason=reason)
@@ -235,10 +235,10 @@ def jacobi_radius(view: GroupView) -> Estimate:
 
 
 def _slope(view: GroupView, name: str, coordinate: int, wording: str) -> Estimate:
-    if not (view.sky and view.sky.masses):
+    if not (view.census and view.census.masses):
         return _missing(view)
-    is_known = view.sky.narrowing(coordinate) < _NARROWED
-    return Estimate(getattr(view.sky, name), "", is_known, wording=wording)
+    is_known = view.census.narrowing(coordinate) < _NARROWED
+    return Estimate(getattr(view.census, name), "", is_known, wording=wording)
 
 
 @Quantity(
@@ -268,7 +268,7 @@ def mass_segregation(view: GroupView) -> Estimate:
 
 def _bound_masses(view: GroupView) -> Masses | None:
     """None unless the group is bound, and its mass is measured."""
-    return view.sky.masses if view.sky and view["jacobi_radius"].measured else None
+    return view.census.masses if view.census and view["jacobi_radius"].measured else None
 
 
 @Quantity(
@@ -303,11 +303,11 @@ def relaxation_time(view: GroupView) -> Estimate:
     follows_profile=True,
 )
 def virial_mass(view: GroupView) -> Estimate:
-    if not (view.has_motion and view.sky and (masses := _bound_masses(view))):
+    if not (view.has_motion and view.census and (masses := _bound_masses(view))):
         return _missing(view, "solMass")
     radius = masses.half_mass_radius * view.draws("distance")
     across = [each for _, each in view.kinematics.dispersion("sky").scalars()][:2]
-    factor = _VIRIAL * np.exp(_VIRIAL_ERROR * view.sky.noise("virial"))
+    factor = _VIRIAL * np.exp(_VIRIAL_ERROR * view.census.noise("virial"))
     draws = factor * np.mean([each.draws**2 for each in across], axis=0) * radius / GRAVITY
     if not all(each.measured for each in across):
         bound = "upper" if all(each.measured or each.bound for each in across) else ""
