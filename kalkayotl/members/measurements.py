@@ -14,7 +14,7 @@ MOTION_ARRAYS = (
     "pmra", "pmdec", "pmra_error", "pmdec_error", "parallax_pmra_corr", "parallax_pmdec_corr",
     "pmra_pmdec_corr", "radial_velocity", "radial_velocity_error",
 )  # fmt: skip
-_SUBSAMPLED = "Before subsampling: "
+NOT_IN_SUBSAMPLE, _SUBSAMPLED = "not in the subsample", "Before subsampling: "
 
 
 @dataclass(frozen=True)
@@ -152,7 +152,7 @@ def take(measurements: Measurements, index: np.ndarray | slice) -> Measurements:
     chosen[index] = True
     left_out = measurements.row[~chosen]
     rows = np.concatenate([measurements.rejected_rows, left_out])
-    reasons = measurements.rejected_reasons + ("not in the subsample",) * len(left_out)
+    reasons = measurements.rejected_reasons + (NOT_IN_SUBSAMPLE,) * len(left_out)
     order = np.argsort(rows, kind="stable")
     per_star: dict[str, Any] = {
         name: values[chosen]

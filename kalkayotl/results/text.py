@@ -112,7 +112,9 @@ def _group_cells(view: GroupView) -> dict[str, str]:
     found = {name: each for name, each in view.estimates().items() if np.all(each.measured)}
     numbers = {name: each.number() for name, each in found.items()}
     medians = {name: np.median(each.draws, axis=0) for name, each in found.items()}
-    is_beyond = "half_number_radius" in found and view.census and view.census.reaches_beyond_footprint
+    is_beyond = (
+        "half_number_radius" in found and view.census and view.census.reaches_beyond_footprint
+    )
     return {
         "members": f"{found['n_members'].value_and_error[0]:,}",
         "distance [pc]": view["distance"].number(),

@@ -14,8 +14,8 @@ from ..diagram.priors import PARAMETERS
 from ..exceptions import InputError
 from ..gaia.sky import sky_position, unit_vectors
 from ..inference.model.posing import GROWING
+from ..inference.posterior.passing import chance_of_passing
 from ..inference.posterior.record import Posterior
-from ..inference.terms.motion import A
 from ..isochrones.mass_function import Systems
 from ..isochrones.stages import MASS_RATIOS, kind_shares
 from ..members.measurements import Measurements, take
@@ -184,21 +184,10 @@ class GroupView:
             log_age, kinds = np.median(self.draws("log_age")), kind_shares(said.binary_share or 0)
             systems = Systems.of(log_age, diagram.sequence, kinds, MASS_RATIOS)
             scale = diagram.observed_mass / np.median(diagram.observed_mass)
-        selection = Selection.of(stars, self.memberships.sum(axis=1) < 0.5, self._scatter())
+        is_field = self.memberships.sum(axis=1) < 0.5
+        selection = Selection.of(stars, is_field, chance_of_passing(posterior, stars))
         distance = self.draws("distance")
         return Census.of(selection, membership, distance, posterior.stars.seed, systems, scale)
-
-    def _scatter(self) -> dict[str, tuple[float, Floats]]:
-        """The members' mean, and each star's scatter about it, in the values that may be cut."""
-        stars, parallax = self.measurements, 1000 / float(np.median(self.draws("distance")))
-        depth = parallax**2 * np.median(self.draws("depth")) / 1000
-        found = {"parallax": (parallax, np.hypot(stars.parallax_error, depth))}
-        if stars.motions and self.has_motion:
-            spread = np.median(self.posterior.values["dispersion"]) * parallax / A
-            for name in ("pmra", "pmdec"):
-                error = getattr(stars.motions, f"{name}_error")
-                found[name] = np.median(self.draws(name)), np.hypot(error, spread)
-        return found
 
     @property
     def center(self) -> tuple[Floats, Floats]:

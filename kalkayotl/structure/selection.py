@@ -9,11 +9,10 @@ from typing import Self
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import ndtr
 
 from .._typing import Floats
 from ..gaia.sky import unit_vectors
-from ..members.measurements import Measurements
+from ..members.measurements import NOT_IN_SUBSAMPLE, Measurements
 from .footprint import Footprint
 
 #: The field's density is averaged over about this many stars.
@@ -36,18 +35,9 @@ class Selection:
     passing: Floats
 
     @classmethod
-    def of(
-        cls, stars: Measurements, is_field: np.ndarray, normals: dict[str, tuple[float, Floats]]
-    ) -> Self:
-        """`normals` has the members' mean and each star's scatter, in the values that are cut."""
-        passing = np.ones(stars.n_stars)
-        for name, (mean, scatter) in normals.items():
-            ends = stars.parallax_limits if name == "parallax" else stars.limits.get(name)
-            if ends is not None:
-                passing *= ndtr((ends[1] - mean) / scatter) - ndtr((ends[0] - mean) / scatter)
-        kept = stars.n_stars / (
-            stars.n_stars + stars.rejected_reasons.count("not in the subsample")
-        )
+    def of(cls, stars: Measurements, is_field: np.ndarray, passing: Floats) -> Self:
+        """`passing` is for the cuts and windows in parallax and proper motion."""
+        kept = stars.n_stars / (stars.n_stars + stars.rejected_reasons.count(NOT_IN_SUBSAMPLE))
         g_mag = np.zeros(stars.n_stars)
         if stars.g_mag is not None and (known := np.isfinite(stars.g_mag)).any():
             # Stars without a G take those of others, which keeps the distribution.

@@ -33,10 +33,10 @@ def plummer(count, radius, rng):
     return radius * rng.normal(size=(2, count)) / np.sqrt(rng.chisquare(2, count))
 
 
-def selection_of(places, is_field=False, normals=None, **changes):
+def selection_of(places, is_field=False, **changes):
     stars = cluster_of(1 + 0 * places[0], 0.1, ra=places[0] % 360, dec=places[1])._measurements
     is_field = np.broadcast_to(is_field, stars.n_stars)
-    return Selection.of(replace(stars, **changes), is_field, normals or {})
+    return Selection.of(replace(stars, **changes), is_field, np.ones(stars.n_stars))
 
 
 def holds(draws, truth):
@@ -107,13 +107,13 @@ def test_a_crowded_core_keeps_the_radius():
 
 
 def test_the_completeness_has_the_chance_of_passing_a_cut_and_a_subsample():
-    places = plummer(200, 0.1, np.random.default_rng(1))
-    normals = {"parallax": (1.0, np.full(200, 0.1))}
-    cut = {"parallax_range": (0.9, 1.2), "zero_point": np.zeros(200)}
-    halved = {"rejected_reasons": ("not in the subsample",) * 200}
-    selection = selection_of(places, normals=normals, **cut, **halved)
-    census = Census.of(selection, np.ones(200), DISTANCE, 1)
-    np.testing.assert_allclose(census.completeness, np.ptp(stats.norm.cdf([-1, 2])) / 2)
+    rng = np.random.default_rng(1)
+    ra, dec = plummer(1000, 0.01, rng)
+    cut = {"parallax_range": (1.9, 2.2), "ra": ra % 360, "dec": dec}
+    cluster = cluster_of(rng.normal(2, 0.1, 1000), 0.1, **cut)
+    fit = cluster.subsample(cluster.n_stars // 2, seed=1).fit(priors.Gaussian(500, 0.1), **QUIET)
+    expected = np.ptp(stats.norm.cdf([-1, 2])) / 2
+    np.testing.assert_allclose(fit.stars()["completeness"], expected, rtol=0.01)
 
 
 def fitted(stars, **options):

@@ -1,0 +1,37 @@
+"""The share of a group's members that its list's cuts and windows in astrometry let through."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from ..._typing import Floats
+from ...members.measurements import Measurements
+from ..terms.motion import A, Motion
+from ..terms.motion_estimate import chance_within
+from ..terms.window import SoftWindow
+from .record import Posterior
+
+
+def chance_of_passing(posterior: Posterior, stars: Measurements) -> Floats:
+    """For a member with each star's errors, taking the group to be normal in depth and velocity."""
+    assert posterior.distance is not None
+    assert posterior.depth is not None
+    values = {name: np.median(draws, axis=0) for name, draws in posterior.values.items()}
+    parallax, chance = 1000 / np.median(posterior.distance), np.ones(stars.n_stars)
+    depth = parallax**2 * np.median(posterior.depth) / 1000
+    variance = (values["error_scale"] * stars.parallax_error) ** 2 + depth**2
+    if posterior.population.term(SoftWindow):
+        width2 = values["window_width"] ** 2
+        own = width2 * (1 + width2 / stars.parallax_error**2)
+        offset2 = (parallax - values["window_center"]) ** 2
+        chance *= np.sqrt(own / (own + variance)) * np.exp(-offset2 / (own + variance) / 2)
+    if stars.parallax_limits is not None:
+        chance *= np.diff(ndtr((stars.parallax_limits - parallax) / np.sqrt(variance)), axis=0)[0]
+    term = posterior.population.term(Motion)
+    if stars.motions and term and term.limits is not None:
+        errors = values["error_scale"] * np.array(
+            [stars.motions.pmra_error, stars.motions.pmdec_error]
+        )
+        spread = values["dispersion"] * parallax / A
+        mean = np.median(term.expected_motion, axis=-1, keepdims=True)
+        chance *= chance_within(term.limits, mean, errors**2 + spread**2)
+    return chance
