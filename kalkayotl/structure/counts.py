@@ -35,8 +35,6 @@ class Counts:
     frame: Floats
     #: In radians: the members' median radius. It is the unit of length on the equal-area plane.
     size: float
-    #: The rings' radii.
-    radii: Floats
     #: By cell: its ring, its area, the field's coverage, and the means of x², y², xy, x, y and 1.
     ring: Integers
     area: Floats
@@ -104,7 +102,7 @@ class Counts:
 
         usual = weights @ weights / weights.sum()
         return cls(
-            *(footprint, frame, size, radii, ring, area),
+            *(footprint, frame, size, ring, area),
             coverage=coverage(moments[3:5], area, n_field),
             moments=moments,
             magnitudes=edges,

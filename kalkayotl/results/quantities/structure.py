@@ -309,14 +309,20 @@ def virial_mass(view: GroupView) -> Estimate:
     across = [each for _, each in view.kinematics.dispersion("sky").scalars()][:2]
     factor = _VIRIAL * np.exp(_VIRIAL_ERROR * view.census.noise("virial"))
     draws = factor * np.mean([each.draws**2 for each in across], axis=0) * radius / GRAVITY
-    if not all(each.measured for each in across):
-        bound = "upper" if all(each.measured or each.bound for each in across) else ""
-        return Estimate(draws, "solMass", False, bound, "not resolved", "virial mass {}")
-    low, ratio, high = np.quantile(draws / view.draws("total_mass"), [0.025, 0.5, 0.975])
+    if not all(each.measured or each.bound for each in across):
+        return _missing(view, "solMass")
+    is_measured = all(each.measured for each in across)
+    low, high = np.quantile(draws / view.draws("total_mass"), [0.025, 0.975])
     doubt = ""
-    if low > _DISAGREEING or high < 1 / _DISAGREEING:
+    if (is_measured and low > _DISAGREEING) or high < 1 / _DISAGREEING:
+        ratio = f"over {low:.2g}" if low > 1 else f"under {high:.2g}"
         doubt = (
-            f"The virial mass is {ratio:.2g} times the counted total mass, so quote neither it nor "
-            "the dispersion as that of a cluster in equilibrium"
+            f"The virial mass is {ratio} times the counted total mass, so one of them does not "
+            "hold, or the cluster is not in equilibrium"
         )
-    return Estimate(draws, "solMass", wording="virial mass {}", doubt=doubt)
+    found = Estimate(draws, "solMass", wording="virial mass {}", doubt=doubt)
+    return (
+        found
+        if is_measured
+        else replace(found, measured=False, bound="upper", reason="not resolved")
+    )
