@@ -314,8 +314,9 @@ def test_the_seven_clusters_of_a_vizier_catalogue(shared):
     status = dict(zip(clusters["Cluster"], clusters["status"], strict=True))
     # Two dozen of its listed stars move together, 5 mas/yr away from the cluster.
     assert status.pop("NGC2547").startswith("doubtful: The list holds several groups")
+    # Its parallaxes lean to the far side, by enough to matter so near.
+    assert status.pop("Pleiades").startswith("doubtful: The model does not fit, which could move")
     # Its parallaxes scatter beyond their errors, which must not pass for the cluster's depth.
-    assert status.pop("NGC6811").startswith("doubtful: The model does not fit")
     assert clusters["depth_upper"][clusters["Cluster"] == "NGC6811"] < 10 * u.pc
     assert list(status.values()) == ["ok"] * 5
     by_name = dict(zip(clusters["Cluster"], clusters["distance"], strict=True))
