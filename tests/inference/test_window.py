@@ -45,6 +45,11 @@ def test_a_window_biases_neither_the_distance_nor_the_errors(fit):
     assert "Caution" not in str(fit)
 
 
+def test_the_completeness_restores_the_stars_that_the_window_removed(fit):
+    assert fit.n_stars < 350
+    assert np.sum(1 / fit.stars()["completeness"]) == pytest.approx(len(members()), rel=0.05)
+
+
 def test_a_saved_fit_keeps_its_window_and_tells_of_it(fit, tmp_path):
     fit.write(tmp_path / "fit.nc")
     read = Fit.read(tmp_path / "fit.nc")

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.special import ndtr
+from scipy.stats import truncnorm
 
 from ..._typing import Floats
 from ...members.measurements import Measurements
@@ -23,7 +24,7 @@ def chance_of_passing(posterior: Posterior, stars: Measurements) -> Floats:
         width2 = values["window_width"] ** 2
         own = width2 * (1 + width2 / stars.parallax_error**2)
         offset2 = (parallax - values["window_center"]) ** 2
-        chance *= np.sqrt(own / (own + variance)) * np.exp(-offset2 / (own + variance) / 2)
+        chance *= _flat_topped(own / (own + variance)) * np.exp(-offset2 / (own + variance) / 2)
     if stars.parallax_limits is not None:
         chance *= np.diff(ndtr((stars.parallax_limits - parallax) / np.sqrt(variance)), axis=0)[0]
     term = posterior.population.term(Motion)
@@ -35,3 +36,13 @@ def chance_of_passing(posterior: Posterior, stars: Measurements) -> Floats:
         mean = np.median(term.expected_motion, axis=-1, keepdims=True)
         chance *= chance_within(term.limits, mean, errors**2 + spread**2)
     return chance
+
+
+def _flat_topped(narrowing: Floats) -> Floats:
+    """The share of a normal that passes the central cut which multiplies its variance by so much.
+
+    The parallaxes show only that narrowing. Real windows have a flat top, and so achieve it with a
+    smaller loss than the fitted Gaussian one would.
+    """
+    reach = np.linspace(0.01, 4, 40)
+    return np.interp(narrowing, truncnorm.var(-reach, reach), 2 * ndtr(reach) - 1)
