@@ -263,4 +263,6 @@ def with_motions(term, given, star, shift, factor, parallax):
             passed += share * np.diff(stats.norm.cdf(term.limits, mean, width), axis=0).prod()
         else:
             passed += share
+    if term.log_listed is not None and motions.has_motion:
+        total = total * np.exp(term.log_listed)
     return total / (passed + 1e-4 * (term.limits is not None))

@@ -10,7 +10,7 @@ from kalkayotl.members.readings import raw_probabilities
 
 from .corrected_lists import CORRECTED, STATED, UNDONE
 from .mismatch import SETTINGS
-from .motion_cuts import BOX, CIRCLE, DECLARED, UNCUT
+from .motion_cuts import CUTS, UNCUT
 from .raw_fields import INJECTED
 from .study import calibrated_parameters, scores, star_scores
 from .tables import Rows, finished, membership, percent, rms, select, share
@@ -123,7 +123,7 @@ def real(fits: pd.DataFrame) -> Rows:
 
 def motion_cuts(fits: pd.DataFrame) -> Rows:
     fits = fits.assign(covered=fits["covered"].eq(True))
-    for variant in (DECLARED, BOX, CIRCLE, UNCUT):
+    for variant in CUTS:
         own = fits[fits["variant"] == variant]
         by_reach = {
             f"at {reach:g}": "–" if variant == UNCUT else percent(part["covered"].mean(), 0)

@@ -18,9 +18,11 @@ from kalkayotl.velocities import Isotropic
 from . import scoring
 from .cases import generator, log_uniform, recorded
 
-DECLARED, BOX, CIRCLE, UNCUT = "declared box", "box", "circle", "none"
+CUTS = DECLARED, BOX, CIRCLE, SOFT, UNCUT = "declared box", "box", "circle", "soft circle", "none"
 #: In dispersions: half the side of a box, or the radius of a circle.
 _REACHES = (1.5, 2.0, 2.5, 3.0)
+#: The blur of a soft circle's edge, in radii.
+_BLUR = 0.3
 _KM_S = 4.740470446
 
 
@@ -54,7 +56,7 @@ class CutList:
         stars = simulate_cluster(
             Gaussian3D(distance, 2), count, velocity=motion, magnitude_limit=18, seed=rng
         )
-        stars, options = self._cut(stars, 1000 * dispersion / (_KM_S * distance))
+        stars, options = self._cut(stars, 1000 * dispersion / (_KM_S * distance), rng)
         fit = ClusterDistance(stars, **options).fit(seed=1, cores=1, progress=False)
         lower, median, upper = np.quantile(fit.samples["dispersion"].value, [0.025, 0.5, 0.975])
         return scoring.convergence(fit) | {
@@ -63,10 +65,15 @@ class CutList:
             "is_inferred": "inferred_cut" in fit.settings["kinematics"],
         }
 
-    def _cut(self, stars: QTable, dispersion: float) -> tuple[QTable, dict[str, Any]]:
+    def _cut(
+        self, stars: QTable, dispersion: float, rng: np.random.Generator
+    ) -> tuple[QTable, dict[str, Any]]:
         motion = np.array([stars[name].to_value(u.mas / u.yr) for name in ("pmra", "pmdec")])
         centre, reach = np.median(motion, axis=1), self.labels["reach"] * dispersion
-        offset = np.linalg.norm(motion.T - centre, 2 if self.variant == CIRCLE else np.inf, axis=1)
+        is_round = self.variant in (CIRCLE, SOFT)
+        offset = np.linalg.norm(motion.T - centre, 2 if is_round else np.inf, axis=1)
+        if self.variant == SOFT:
+            offset += rng.normal(0, _BLUR * reach, len(offset))
         ranges = dict(
             zip(("pmra_range", "pmdec_range"), np.add.outer(centre, [-reach, reach]), strict=True)
         )
@@ -75,5 +82,5 @@ class CutList:
 
 
 def cut_lists(count: int = 100) -> Iterator[CutList]:
-    for replicate, variant in product(range(count), (DECLARED, BOX, CIRCLE, UNCUT)):
+    for replicate, variant in product(range(count), CUTS):
         yield CutList(variant, replicate, replicate / count)

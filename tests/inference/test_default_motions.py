@@ -4,6 +4,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 from model_helpers import QUIET, assert_covers, uncorrected
+from scipy.special import ndtr
 
 from kalkayotl import ClusterDistance, Fit, simulate_cluster
 from kalkayotl.cli import main
@@ -74,6 +75,21 @@ def test_a_cut_in_motion_leaves_the_dispersion_alone(shape, tmp_path):
     np.testing.assert_array_equal(*(term.limits for term in terms))
 
 
+def test_a_soft_window_in_motion_leaves_the_dispersion_and_the_number_alone():
+    options = {"magnitude_limit": 19.5, "zero_point": 0 * u.mas, "seed": 3}
+    motion = Isotropic(VELOCITY, DISPERSION)
+    table = simulate_cluster(Gaussian3D(2000, 2), 1500, velocity=motion, **options)
+    motion = np.array([table["pmra"].value, table["pmdec"].value])
+    offset = motion - np.median(motion, axis=1, keepdims=True)
+    chance = np.prod(ndtr((0.2 - offset) / 0.07) - ndtr((-0.2 - offset) / 0.07), axis=0)
+    kept = table[np.random.default_rng(1).random(len(table)) < chance]
+    assert len(kept) < 0.7 * len(table)
+    fit = uncorrected(kept).fit(**QUIET)
+    assert "by a soft window" in str(fit)
+    assert_covers(fit.samples["dispersion"], DISPERSION)
+    assert np.sum(1 / fit.stars()["completeness"]) == pytest.approx(len(table), rel=0.12)
+
+
 def test_a_cut_is_found_in_the_motions_as_they_were_given():
     velocity = Isotropic([5, -10, 8], 0.4)
     table = simulate_cluster(
@@ -116,9 +132,10 @@ def test_one_poor_radial_velocity_measures_nothing():
     assert fit.center.data.differentials["s"].components == ("d_lon_coslat", "d_lat")
 
 
-def test_two_radial_velocities_that_disagree_are_left_out(tmp_path):
+@pytest.mark.parametrize("other", [-40, -60])
+def test_two_radial_velocities_that_disagree_are_left_out(other, tmp_path):
     table = with_one_poor_radial_velocity()
-    table["radial_velocity"][:2] = [-5, -60] * KM_S
+    table["radial_velocity"][:2] = [-5, other] * KM_S
     table["radial_velocity_error"] = 0.5 * KM_S
     fit = uncorrected(table).fit(**QUIET)
     assert fit.converged
@@ -127,7 +144,7 @@ def test_two_radial_velocities_that_disagree_are_left_out(tmp_path):
     for each in (fit, Fit.read(tmp_path / "fit.nc")):
         assert "radial velocity not measured" in str(each)
         velocities = each.stars()
-        np.testing.assert_array_equal(velocities["radial_velocity"][:2].value, [-5, -60])
+        np.testing.assert_array_equal(velocities["radial_velocity"][:2].value, [-5, other])
         assert np.isnan(np.ma.filled(velocities["vx"].value, np.nan)).all()
 
 

@@ -114,6 +114,7 @@ def posed(family, company, tails, cut, motion, n_stars=N_STARS):
         changes = {"is_anisotropic": True, "limits": box if motion == CUT_AND_GIVEN else None}
         changes["expected_motion"] = rng.normal(np.median(moving, axis=1), 0.1, (n_stars, 2)).T
         changes |= {"depth_scatter": rng.uniform(0, 0.05, (2, n_stars)), "cut_offset": None}
+        changes["log_listed"] = np.linspace(-1, 0, n_stars) if motion == CUT_AND_GIVEN else None
         groups = (
             replace(g, terms=(*g.terms[:-1], replace(g.terms[-1], **changes))) for g in model.groups
         )

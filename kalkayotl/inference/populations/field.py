@@ -22,7 +22,7 @@ from ..kernels.records import BACKWARD, FORWARD, gradient_of, total, values_of
 from ..parts.first_look import FirstLook
 from ..parts.part import Declared, Entry, ObservedMotions, ObservedStars, per_star, record_type
 from ..terms.motion import A
-from ..terms.motion_estimate import MotionEstimate, chance_within
+from ..terms.motion_estimate import MotionEstimate, chance_within, radial_log_density
 from ..terms.noise import Noise
 from .base import Population
 from .line import place_on_lines
@@ -127,15 +127,13 @@ class FieldPopulation(Population):
         offset = stars.motion - expected[:2] / A * cluster.expected_parallax
         each = _log_normal(offset[:, None], own[:, None] + spread2).sum(axis=0)
         kept = np.ones(each.shape)
-        if cluster.window:
+        if window := cluster.window:
             mean = (stars.motion - offset)[:, None]
-            kept = chance_within(cluster.window.limits, mean, own[:, None] + spread2)
+            kept = chance_within(window.limits, mean, own[:, None] + spread2 + window.blur)
+            each += window.members.log_listed(window.limits, window.blur)
         weights = share / np.sum(share * kept, axis=0)
         across = special.logsumexp(each, axis=0, b=weights) * stars.has_motion
-        along = radial_log_density(
-            stars, expected[2], {3 * cluster.scatter: 0.3, 40: 0.6, 200: 0.1}
-        )
-        return replace(self, motion_log_density=across + along)
+        return replace(self, motion_log_density=across + cluster.contaminants_radial_density())
 
     def residual_variance(self, stars: ObservedStars) -> Floats:
         return np.full(len(stars), self.correlated_variance)
@@ -144,13 +142,6 @@ class FieldPopulation(Population):
         return self.log_factor + (
             0.0 if self.motion_log_density is None else self.motion_log_density
         )
-
-
-def radial_log_density(stars: ObservedMotions, mean: Any, shares: dict[float, float]) -> Floats:
-    """Of the radial velocities, under normals with these shares by their widths in km/s."""
-    width, share = np.array(list(shares.items())).T[..., None]
-    each = _log_normal(stars.radial_velocity - mean, stars.radial_variance + width**2)
-    return np.where(stars.has_radial, special.logsumexp(each, axis=0, b=share), 0.0)
 
 
 def _log_normal(offset: Floats, variance: Floats) -> Floats:

@@ -34,7 +34,7 @@ def chance_of_passing(posterior: Posterior, stars: Measurements) -> Floats:
         )
         spread = values["dispersion"] * parallax / A
         mean = np.median(term.expected_motion, axis=-1, keepdims=True)
-        chance *= chance_within(term.limits, mean, errors**2 + spread**2)
+        chance *= chance_within(term.limits, mean, errors**2 + spread**2 + term.depth_scatter)
     return chance
 
 

@@ -456,9 +456,12 @@ class Motion(Term):
     has_given_radial: bool = False
     #: If the list was cut: the lower limits of the proper motion east and north, then the upper.
     limits: Floats | None = None
-    #: With a cut: each star's expected proper motion, and the variance that the depth adds to it.
+    #: With a cut: each star's expected proper motion, and the variance that the depth and any
+    #: softness of the edges add to it.
     expected_motion: Floats | None = per_star(default=None)
     depth_scatter: Floats | None = per_star(default=None)
+    #: With soft edges: the log of each star's chance of passing, given its observed motion.
+    log_listed: Floats | None = per_star(default=None)
     #: With a cut off the centre: the group's proper motion less the mean of those that pass.
     cut_offset: Floats | None = None
 
@@ -474,10 +477,11 @@ class Motion(Term):
             observed["depth_scatter"] = self.depth_scatter
         if self.cut_offset is not None:
             observed["motion"] = motions.motion + self.cut_offset[:, None]
+        log_listed = 0.0 if self.log_listed is None else self.log_listed
         return observed | {
             **dict(zip(("east", "north", "outward"), motions.axes, strict=True)),
             "residual_variance": np.where(motions.has_motion, motions.residual_variance, UNKNOWN),
-            "log_factor": np.where(motions.has_motion, 0.0, math.log(2 * math.pi * UNKNOWN)),
+            "log_factor": np.where(motions.has_motion, log_listed, math.log(2 * math.pi * UNKNOWN)),
             "anchor": self.expected_parallax,
             "depth2": self.expected_variance,
             "own_weight": self.own_weight,

@@ -32,6 +32,10 @@ _LEAST_GAIN = 2.5
 _N_PARAMETERS = 8
 #: The cut is fitted to at most this many members, which then stand for all.
 _MOST_STARS = 2000
+#: A soft window is a square whose edges are blurred by a normal of this share of its side.
+_SOFTNESS = 1 / 6
+#: Of the members' mean, in dispersions, and of the logs of factors on those.
+_BOUNDS = [(-1, 1)] * 2 + [(-3, 2)] * 2
 
 
 class Window(NamedTuple):
@@ -40,6 +44,8 @@ class Window(NamedTuple):
     members: "MemberMotions"
     #: For people, if the list did not state it.
     description: str | None = None
+    #: In (mas/yr)²: the variance that blurs the edges.
+    blur: float = 0.0
 
     def fields(self, has_gradient: bool) -> dict[str, Any]:
         """Those of a `Motion` term. A cut that the list only hints at is taken to be centred."""
@@ -49,7 +55,10 @@ class Window(NamedTuple):
             few = members.thinned()
             offset = few.peak(self.limits)[1] - few.peak(None)[1]
             found["cut_offset"] = offset[:2] * math.sqrt(few.scatter.mean())
-        return found | {"depth_scatter": members.depth_scatter}
+        return found | {
+            "depth_scatter": members.depth_scatter + self.blur,
+            "log_listed": members.log_listed(self.limits, self.blur) if self.blur else None,
+        }
 
 
 @dataclass(frozen=True)
@@ -80,23 +89,44 @@ class MemberMotions:
         flow = np.linalg.lstsq((design * root).T, (residual * root).T)[0]
         return replace(self, expected=self.expected + flow.T @ design)
 
-    def log_likelihood(self, point: Floats, limits: Floats | None) -> float:
+    def log_listed(self, limits: Floats, blur: float) -> Floats:
+        """The log of each star's chance of passing a window, given its observed motion."""
+        if not blur:
+            return np.zeros(len(self.weights))
+        return np.log(chance_within(limits, self.motion, np.full((2, 1), blur)))
+
+    def log_likelihood(self, point: Floats, limits: Floats | None, blur: float = 0.0) -> float:
         """`point` has an offset of the mean, and the logs of factors on the two dispersions."""
         mean = self.expected + point[:2, None] * math.sqrt(self.scatter.mean())
         variance = self.noise + self.depth_scatter + np.exp(2 * point[2:, None]) * self.scatter
         each = -0.5 * np.sum((self.motion - mean) ** 2 / variance + np.log(variance), axis=0)
         if limits is not None:
-            each -= np.log(chance_within(limits, mean, variance))
+            each += self.log_listed(limits, blur)
+            each -= np.log(chance_within(limits, mean, variance + blur))
         return float(self.weights @ each)
 
     def peak(self, limits: Floats | None) -> tuple[float, Floats]:
         found = optimize.minimize(
-            lambda point: -self.log_likelihood(point, limits),
-            np.zeros(4),
-            bounds=[(-1, 1)] * 2 + [(-3, 2)] * 2,
-            tol=1e-6,
+            lambda point: -self.log_likelihood(point, limits), np.zeros(4), bounds=_BOUNDS, tol=1e-6
         )
         return -found.fun, found.x
+
+    def soft_peak(self) -> tuple[float, Floats, float]:
+        """The height for the best soft window round the members; and its limits and blur."""
+        centre = np.median(self.motion, axis=1)
+        typical = math.sqrt(np.median(self.noise + self.scatter))
+
+        def window(point: Floats) -> tuple[Floats, float]:
+            side = typical * math.exp(point[4])
+            return centre + np.array([[-side], [side]]) / 2, (_SOFTNESS * side) ** 2
+
+        found = optimize.minimize(
+            lambda point: -self.log_likelihood(point[:4], *window(point)),
+            [0, 0, 0, 0, 2],
+            bounds=[*_BOUNDS, (1, 4)],
+            tol=1e-6,
+        )
+        return -found.fun, *window(found.x)
 
 
 def chance_within(limits: Floats, mean: Floats, variance: Floats) -> Floats:
@@ -106,12 +136,12 @@ def chance_within(limits: Floats, mean: Floats, variance: Floats) -> Floats:
     return np.prod(high - low, axis=0) + LEAST_CHANCE
 
 
-def find_window(stars: Measurements, whole: MemberMotions) -> Window | None:
+def find_window(stars: Measurements, whole: MemberMotions, may_be_soft: bool) -> Window | None:
     """The region of proper motion to which a list was cut, whether or not it says so.
 
     A cut that the user has stated is taken as it is. But member lists are mostly chosen by their
     motions, in a box or a circle. So the smallest of each that holds the stars is tried as the cut,
-    and is taken if the members are clearly likelier under it.
+    and is taken if the members are clearly likelier under it. So is a window with soft edges.
     """
     known = np.transpose([stars.limits.get(name, (-np.inf, np.inf)) for name in _AXES])
     listed = Window(known, whole) if np.isfinite(known).any() else None
@@ -131,7 +161,17 @@ def find_window(stars: Measurements, whole: MemberMotions) -> Window | None:
         return listed
     height, point = members.peak(limits)
     # Akaike's penalty, with its correction for a small sample.
-    if height - n_edges * count / spare < members.peak(listed and listed.limits)[0] + _LEAST_GAIN:
+    sharp = height - n_edges * count / spare
+    least = members.peak(listed and listed.limits)[0] + _LEAST_GAIN
+    if may_be_soft and not listed:
+        soft, ends, blur = members.soft_peak()
+        # Sharp edges lie at the very last stars, so beside soft ones they must pay twice.
+        if soft - count / spare > max(2 * sharp - height, least):
+            place = "about {:.2g} mas/yr of ({:.2f}, {:.2f})".format(
+                np.ptp(ends[:, 0]) / 2, *ends.mean(axis=0)
+            )
+            return Window(ends, whole, f"proper motions within {place}, by a soft window", blur)
+    if sharp < least:
         return listed
 
     # The stars only bound the cut. Beyond them, each edge's posterior mean costs one unit of the
@@ -266,7 +306,7 @@ class MotionEstimate:
             placement, stars.motions, expected, depth2, own_weight, pilot, *motion, width, radius
         )
 
-    def within_window(self, measurements: Measurements, spin: Floats) -> Self:
+    def within_window(self, measurements: Measurements, spin: Floats, may_be_soft: bool) -> Self:
         """With the cut that the whole list has had, before these stars' `spin` was removed."""
         stars, weights = self.stars, self.placement.membership * self.stars.has_motion
         slope = np.einsum("j,ijn->in", self.velocity, stars.axes[:2]) / A
@@ -300,7 +340,7 @@ class MotionEstimate:
             math.exp(best[1]) * scatter,
             weights,
         )
-        return replace(self, window=find_window(measurements, members))
+        return replace(self, window=find_window(measurements, members, may_be_soft))
 
     @property
     def distance(self) -> float:
@@ -326,15 +366,22 @@ class MotionEstimate:
         shift, member = np.arange(-600, 600, 0.5)[:, None], self.placement.membership[has]
         offset = (stars.radial_velocity - self.velocity @ stars.axes[2])[has]
         variance = stars.radial_variance[has] + max(self.scatter, 0.5) ** 2
-        # The tails are those of the default hyper-priors' medians, and the field is the disc's.
+        # The tails are those of the default hyper-priors' medians.
         tails, width = (Entry.of(parameter, None).quantile(0.5) for parameter in _OUTLIERS[2:])
         each = (1 - tails) * stats.norm.pdf(offset, shift, np.sqrt(variance))
         each += tails * stats.t.pdf(offset, 2, shift, np.sqrt(variance + width**2))
-        as_field = stats.norm.pdf(0, scale=np.sqrt(variance + 40**2))
+        as_field = np.exp(self.contaminants_radial_density()[has])
         height = np.log(member * each + (1 - member) * as_field).sum(axis=1)
         weights = np.exp(height - height.max()) * stats.norm.pdf(shift[:, 0], scale=200)
-        ends = np.quantile(shift[:, 0], [0.025, 0.975], weights=weights, method="inverted_cdf")
-        return bool(np.ptp(ends) > 4 * USEFUL_SPEED)
+        sigmas = np.array([1, 2])
+        levels = special.ndtr([-sigmas, sigmas])
+        low, high = np.quantile(shift[:, 0], levels, weights=weights, method="inverted_cdf")
+        return bool(np.any(high - low > 2 * sigmas * USEFUL_SPEED))
+
+    def contaminants_radial_density(self) -> Floats:
+        """The log density of each star's radial velocity, were it a contaminant of this group."""
+        shares = {3 * self.scatter: 0.3, 40: 0.6, 200: 0.1}
+        return radial_log_density(self.stars, self.velocity @ self.stars.axes[2], shares)
 
     def reach(self, distance: float) -> float:
         """Half the width of the cut in proper motion, in km/s at a distance."""
@@ -426,6 +473,13 @@ class MotionEstimate:
         free = unbounded(given or Normal(0.0, float(f"{2 * self.scatter / self.radius:.2g}")))
         # Along an unresolved line of sight a gradient would only pass for scatter.
         return (free, free, free if self.depth_is_resolved else unbounded(0.0)) * 3
+
+
+def radial_log_density(stars: ObservedMotions, mean: Any, shares: dict[float, float]) -> Floats:
+    """Of the radial velocities, under normals with these shares by their widths in km/s."""
+    width, share = np.array(list(shares.items())).T[..., None]
+    each = stats.norm.logpdf(stars.radial_velocity, mean, np.sqrt(stars.radial_variance + width**2))
+    return np.where(stars.has_radial, special.logsumexp(each, axis=0, b=share), 0.0)
 
 
 def _student_estimate(
