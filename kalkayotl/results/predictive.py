@@ -12,7 +12,7 @@ from .._messages import Message, Option
 from .._typing import Floats
 from ..inference.posterior.stars import replicate
 from ..members.measurements import Measurements, take
-from .estimates import error_of, rounded_upper_limit, sorted_quantile
+from .estimates import error_of, sorted_quantile
 from .html import text_panel
 from .stars import identifier_columns
 from .tables import ResultTable
@@ -136,7 +136,7 @@ def misfit_doubt(view: GroupView) -> str | None:
 
 
 def _moved(view: GroupView, check: PredictiveCheck) -> Iterator[str]:
-    """The results that a misfit could move, and by how much.
+    """The results that a misfit could move by more than their errors.
 
     They rest on the precise half of the stars. The rms difference between their quantiles and the
     replicas' is a Wasserstein distance, which bounds the change in their mean and in their spread.
@@ -150,19 +150,17 @@ def _moved(view: GroupView, check: PredictiveCheck) -> Iterator[str]:
     # In mas, and less the part that chance gives.
     shift = np.median(spread) * np.sqrt(max(squares[0] - np.median(squares), 0))
     pc_per_mas, depth = np.median(view.draws("distance")) ** 2 / 1000, view.draws("depth")
-    if shift > posterior.parallax[1]:
-        yield (
-            f"the parallax by {rounded_upper_limit(shift)} mas"
-            if posterior.is_unbounded
-            else f"the distance by {rounded_upper_limit(shift * pc_per_mas)} pc"
-        )
+    if shift > (error := posterior.parallax[1]):
+        # A distance that rests on an isochrone too follows the parallax only by its weight.
+        follows = shift * error_of(view.draws("distance")) / pc_per_mas > error**2
+        yield "the distance" if follows and not posterior.is_unbounded else "the parallax"
     # The depth takes up the scatter that the errors leave. One from the sky can only be too small.
     added = shift * (2 * np.median(spread) + shift) * pc_per_mas**2
     change = np.sqrt(np.median(depth) ** 2 + added) - np.median(depth)
     is_wider = quantiles[:, 0].std() > np.median(quantiles.std(axis=0))
     is_safe = posterior.is_unbounded or (posterior.findings.depth_is_from_sky and not is_wider)
     if change > error_of(depth) > 0 and not is_safe:
-        yield f"the depth by {rounded_upper_limit(change)} pc"
+        yield "the depth"
 
 
 def predictive_check(view: GroupView, seed: int | None) -> PredictiveCheck:

@@ -95,7 +95,7 @@ def test_a_second_group_is_no_window_and_gets_its_caution():
     table["parallax"][::3] -= 0.07 * u.mas
     printout = str(uncorrected(table, None).fit(**QUIET))
     assert "window" not in printout
-    assert "The model does not fit, which could move the distance by" in printout
+    assert "The model does not fit, which could move the distance" in printout
 
 
 @pytest.mark.filterwarnings("ignore::kalkayotl.exceptions.ModelWarning")
@@ -105,7 +105,7 @@ def test_wrong_errors_get_their_caution(factor):
     table["parallax_error"] *= factor
     printout = str(uncorrected(table).fit("gaussian", **QUIET))
     assert "The model does not fit, which could move" in printout
-    assert "the depth by" in printout
+    assert "the depth: the parallaxes" in printout
 
 
 def test_a_misfit_that_moves_no_result_gets_no_caution():
