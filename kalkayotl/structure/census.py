@@ -44,6 +44,8 @@ _RADIUS_ERROR, _LOSS_ERROR = 0.03, 0.2
 _MASS_POWER = 1.3
 #: A group is bound if its Jacobi radius holds this share of the listed members.
 _LEAST_BOUND = 1 / 3
+#: A smaller share of the members outside the footprint changes nothing worth a remark.
+_NOTABLE = 0.1
 
 
 def tidal_mass(position: Floats) -> float:
@@ -208,6 +210,11 @@ class Census:
     @cached_property
     def share_outside(self) -> float:
         return 1 - float(np.median(self.shares_inside))
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether a notable share of them lies outside."""
+        return self.share_outside > _NOTABLE
 
     @cached_property
     def reaches_beyond_footprint(self) -> bool:

@@ -202,6 +202,16 @@ def test_a_virial_mass_far_above_the_counted_one_is_doubted(tidal):
     assert "virial mass is" not in str(tidal[1])
 
 
+def test_the_depth_of_a_far_cluster_is_not_that_of_its_small_cone():
+    centre = SkyCoord(100, 20, unit="deg")
+    stars = simulate_cluster(priors.Plummer3D(2500, 4), 1500, center=centre, seed=1)
+    fit = ClusterDistance(stars, cone=(centre, 2 * u.arcmin)).fit("robust", **QUIET)
+    # Along one axis a Plummer sphere is Student's t with four degrees of freedom.
+    depth = 4 * stats.t.ppf(0.8413, 4) / 2
+    assert np.quantile(fit.samples["scale"].value, 0.95) < 4
+    assert fit.to_table()["depth_upper_limit"][0].value > depth
+
+
 def test_a_small_cone_of_a_real_cluster_gives_only_limits_that_hold(shared):
     stars = Table.read(shared / "fields" / "box_M36.parquet")
     whole, cone = (

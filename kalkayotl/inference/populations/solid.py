@@ -259,7 +259,7 @@ def _solid(stage: int, part: Record, work: Record) -> None:
 #: The standard deviation of each of an ellipsoid's five log-shape values.
 STRETCH_WIDTH = 0.7
 #: The width of the robust family's log-normal hyper-prior, round the median radius on the sky.
-_SCALE_WIDTH = 0.5
+SCALE_WIDTH = 0.5
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -439,7 +439,7 @@ def _default_scale(look: FirstLook) -> Any:
     if not look.is_conditional:
         return default_scale(distance, False, has_field=look.specification.field is not None)
     if look.surroundings:
-        return LogNormal(look.surroundings.radius, _SCALE_WIDTH)
+        return LogNormal(look.surroundings.radius, SCALE_WIDTH)
     if look.core.spread < 1e-7 or len(look.likely) < 3:
         # The sky says nothing of the size.
         return default_scale(distance, in_parallax=False, has_field=True)
@@ -449,7 +449,7 @@ def _default_scale(look: FirstLook) -> Any:
     angles = separation(look.directions[look.likely], look.sky_frame[2])
     # The median distance between the centre and the stars' lines of sight.
     radius = distance * float(np.sin(np.radians(min(np.median(angles), 90.0))))
-    return LogNormal(radius, _SCALE_WIDTH)
+    return LogNormal(radius, SCALE_WIDTH)
 
 
 def _angles(name: str, vectors: Floats, is_free: bool) -> dict[str, Reported]:

@@ -6,6 +6,8 @@ import numpy as np
 
 from ..._messages import Message, Option
 from ..._typing import Floats
+from ...inference.populations.solid import SCALE_WIDTH
+from ...inference.posterior.record import is_resolved
 from ..estimates import PROPER_MOTION, RATE, SPEED, Estimate, Quantity, counted, error_of, estimate
 from ..kinematics import FEWEST_AGREEING
 from ..view import GroupView
@@ -165,7 +167,14 @@ def depth(view: GroupView) -> Estimate:
     posterior, draws = view.posterior, view.every_draw(view.posterior.depth)
     source = "mostly from the spread on the sky, taking the cluster to be round"
     notes = (source,) if posterior.findings.depth_is_from_sky else ()
-    if posterior.depth_is_upper_limit:
+    is_limit = posterior.depth_is_upper_limit
+    if notes and posterior.model.prior == "robust" and view.census and view.census.is_cut:
+        # Its hyper-prior had the listed stars' radius. The depth follows that to the whole
+        # cluster's by the share of the hyper-prior's variance which the parallaxes have left.
+        growth = np.maximum(view.census.radius / view.census.counts.size, 1)
+        draws = draws * growth ** min(np.log(draws).var() / SCALE_WIDTH**2, 1)
+        is_limit = is_limit or not (posterior.is_unbounded or is_resolved(draws))
+    if is_limit:
         return Estimate(draws, "pc", False, "upper", "not resolved", notes=notes)
     wording = "{}, half the range of the central 68% of the stars"
     return Estimate(draws, "pc", view["distance"].measured, wording=wording, notes=notes)

@@ -11,9 +11,9 @@ from ...structure.process import SEGREGATION, SLOPE
 from ..estimates import Estimate, Quantity, error_of
 from ..view import GroupView
 
-#: A smaller share of the members outside the footprint is not worth a remark. With over the second,
-#: the profile's form would decide the size and the mass, and the list gives only limits.
-_NOTABLE, _MOST_OUTSIDE = 0.1, 0.9
+#: With a larger share of the members outside the footprint, the profile's form would decide the
+#: size and the mass, and the list gives only limits.
+_MOST_OUTSIDE = 0.9
 #: The largest errors of the logarithms of a radius and of a mass that are measured.
 _ROUGHEST_RADIUS, _ROUGHEST_MASS = np.log(1.5), np.log(1.8)
 #: A slope is measured if its posterior is narrower than this share of its prior.
@@ -65,7 +65,7 @@ def _half_number(view: GroupView) -> Estimate:
     notes = []
     if census.reaches_beyond_footprint:
         notes.append(f"it reaches beyond the list's footprint, and is extrapolated: {outside}")
-    elif census.share_outside > _NOTABLE:
+    elif census.is_cut:
         notes.append(f"{outside} the list's footprint, and they are allowed for")
     wording = "{}, the half-number radius on the sky"
     if census.masses:
