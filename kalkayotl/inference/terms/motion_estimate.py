@@ -164,13 +164,13 @@ def find_window(stars: Measurements, whole: MemberMotions, may_be_soft: bool) ->
     sharp = height - n_edges * count / spare
     least = members.peak(listed and listed.limits)[0] + _LEAST_GAIN
     if may_be_soft and not listed:
-        soft, ends, blur = members.soft_peak()
+        soft, edges, blur = members.soft_peak()
         # Sharp edges lie at the very last stars, so beside soft ones they must pay twice.
         if soft - count / spare > max(2 * sharp - height, least):
             place = "about {:.2g} mas/yr of ({:.2f}, {:.2f})".format(
-                np.ptp(ends[:, 0]) / 2, *ends.mean(axis=0)
+                np.ptp(edges[:, 0]) / 2, *edges.mean(axis=0)
             )
-            return Window(ends, whole, f"proper motions within {place}, by a soft window", blur)
+            return Window(edges, whole, f"proper motions within {place}, by a soft window", blur)
     if sharp < least:
         return listed
 

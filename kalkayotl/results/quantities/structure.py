@@ -288,7 +288,7 @@ def relaxation_time(view: GroupView) -> Estimate:
     radius = _DEPROJECTION * masses.half_mass_radius * view.draws("distance")
     # Spitzer's (1987) formula, with the Coulomb logarithm of Giersz & Heggie (1994).
     crossing = _CROSSING * np.sqrt(radius**3 / (GRAVITY * mass))
-    draws = 0.138 * count / np.log(np.maximum(0.11 * count, np.e)) * crossing
+    draws = 0.138 * count / np.maximum(np.log(0.11 * count), 1) * crossing
     return Estimate(draws, "Myr", wording="relaxation time {} at the half-mass radius")
 
 
