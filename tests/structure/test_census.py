@@ -202,6 +202,17 @@ def test_a_virial_mass_far_above_the_counted_one_is_doubted(tidal):
     assert "virial mass is" not in str(tidal[1])
 
 
+def test_a_raw_field_that_is_cut_in_motion_has_a_completeness_for_every_star():
+    options = {"velocity": velocities.Isotropic([5, -10, 8], 0.5), "magnitude_limit": 17}
+    field = priors.Field(fraction=0.7)
+    stars = simulate_cluster(priors.Plummer3D(800, 2), 700, field=field, seed=1, **options)
+    middle = np.median(stars["pmra"][stars["true_member"]].value)
+    fit = ClusterDistance(stars, pmra_range=(middle - 0.1, None)).fit(**QUIET)
+    assert len(fit._posterior.fitted_index) < fit.n_stars
+    # The cut lies 0.76 dispersions below the mean.
+    assert np.median(fit.stars()["completeness"]) == pytest.approx(stats.norm.cdf(0.76), abs=0.06)
+
+
 def test_the_depth_of_a_far_cluster_is_not_that_of_its_small_cone():
     centre = SkyCoord(100, 20, unit="deg")
     stars = simulate_cluster(priors.Plummer3D(2500, 4), 1500, center=centre, seed=1)

@@ -33,8 +33,11 @@ def chance_of_passing(posterior: Posterior, stars: Measurements) -> Floats:
             [stars.motions.pmra_error, stars.motions.pmdec_error]
         )
         spread = values["dispersion"] * parallax / A
-        mean = np.median(term.expected_motion, axis=-1, keepdims=True)
-        chance *= chance_within(term.limits, mean, errors**2 + spread**2 + term.depth_scatter)
+        # Medians, since the term lacks the stars of a raw field that were not fitted.
+        mean, blur = np.median([term.expected_motion, term.depth_scatter], axis=-1, keepdims=True)
+        if term.cut_offset is not None:
+            mean = mean + term.cut_offset[:, None]
+        chance *= chance_within(term.limits, mean, errors**2 + spread**2 + blur)
     return chance
 
 
