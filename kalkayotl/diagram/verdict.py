@@ -157,6 +157,8 @@ def describe_diagram(
         binary_share=round(float(medians[BINARIES]), 3),
         extinction_spread=round(float(medians[DUST]), 3),
     )
+    # The reported metallicity leans on its prior, so an edge that it is far from cannot move it.
+    medians[METALLICITY] = np.median(true.get(METALLICITY, medians[METALLICITY]))
     doubts = (
         age_doubt,
         _disagreement(fit, *fit.coupling.stars_parallax(*parallax)),

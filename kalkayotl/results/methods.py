@@ -13,6 +13,7 @@ from ..exceptions import InputError
 from ..gaia.releases import KNOWN_CATALOGUES
 from ..inference.evidence.result import Evidence
 from ..inference.posterior.record import Posterior
+from ..members.measurements import NOT_IN_SUBSAMPLE
 from ..members.selection import describe_limits
 from .estimates import counted
 from .tables import ResultTable
@@ -156,11 +157,15 @@ _MOTION_CORRECTIONS = {
 def methods_paragraph(view: GroupView, evidence: Any) -> str:
     release, methods = KNOWN_CATALOGUES[view.measurements.release], _evidence_methods(evidence)
     papers = _cite("hipparcos") if release.name == "hipparcos" else _cite("gaia", release.name)
+    left_out = view.measurements.rejected_reasons.count(NOT_IN_SUBSAMPLE)
     sentences = [
         f"We analysed the {release.label} astrometry{papers} of "
         f"{counted(view.measurements.n_stars, 'star')} with kalkayotl {view.version}, an "
         f"independent implementation of the Bayesian hierarchical model of {_named('method')} "
         f"that builds on Astropy{_cite('astropy')}.",
+        f"They are a random subsample of {view.measurements.n_stars + left_out:,}."
+        if left_out
+        else "",
         *_zero_point(view),
         *_errors(view),
         *_model(view),
@@ -181,7 +186,8 @@ def methods_paragraph(view: GroupView, evidence: Any) -> str:
 
 
 def _of_estimates(view: GroupView) -> list[str]:
-    return [each.method for each in view.estimates().values() if each.method and each.measured]
+    found = view.estimates().values()
+    return [each.method for each in found if each.method and (each.measured or each.bound)]
 
 
 def _listed(phrases: Sequence[str], sentence: str = "{}") -> str:

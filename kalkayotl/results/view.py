@@ -176,7 +176,8 @@ class GroupView:
     @one_blas_thread()
     def _take_census(self) -> Census | None:
         stars, posterior, membership = self.measurements, self.posterior, self.membership
-        if not self.has_cluster or find_surroundings(take(stars, likely_members(membership))):
+        is_one = self.has_cluster and not posterior.findings.blend_of
+        if not is_one or find_surroundings(take(stars, likely_members(membership))):
             return None
         systems, said = None, posterior.findings.isochrones
         scale: Floats | float = 1.0

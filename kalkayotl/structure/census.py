@@ -46,6 +46,8 @@ _MASS_POWER = 1.3
 _LEAST_BOUND = 1 / 3
 #: A smaller share of the members outside the footprint changes nothing worth a remark.
 _NOTABLE = 0.1
+#: In standard deviations. Real clusters are clumpier than a Poisson process.
+_EMPTIER = 5.0
 
 
 def tidal_mass(position: Floats) -> float:
@@ -220,6 +222,15 @@ class Census:
     def reaches_beyond_footprint(self) -> bool:
         """Whether the half-number radius does, in some direction."""
         return bool(np.median(self.radius) > self.counts.footprint.clearance(self.center))
+
+    @cached_property
+    def share_in_voids(self) -> float:
+        """The share that the profile puts in empty cells; zero unless far more than by chance."""
+        expected = self._mixed(self.seen.listed).mean(axis=0)
+        chance, found = np.exp(-expected), self.counts.in_cell.sum(axis=0)
+        excess = expected @ ((found < 0.5) - chance)
+        noise = np.sqrt(expected**2 @ (chance * (1 - chance)))
+        return float(excess / expected.sum() * (excess > _EMPTIER * noise))
 
     @property
     def centers(self) -> Floats:

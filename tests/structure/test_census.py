@@ -106,6 +106,26 @@ def test_a_crowded_core_keeps_the_radius():
     assert np.sum(1 / census.completeness) == pytest.approx(6000, rel=0.2)
 
 
+@pytest.mark.parametrize("hole", [0, 0.06])
+def test_a_hole_in_a_member_list_gets_a_caution(hole):
+    places = plummer(1000, 0.1, np.random.default_rng(4))
+    ra, dec = places[:, np.hypot(*places) > hole]
+    parallax = np.random.default_rng(5).normal(1, 0.1, len(ra))
+    fit = cluster_of(parallax, 0.1, ra=ra % 360, dec=dec).fit("gaussian", **QUIET)
+    assert ("The list has gaps or clumps" in str(fit)) == bool(hole)
+
+
+def test_a_blend_of_two_clusters_has_no_size_or_mass():
+    pair = [priors.Plummer3D(200, 2), priors.Plummer3D(360, 2)]
+    options = {"isochrones": "parsec", "log_age": 8, "magnitude_limit": 17, "seed": 1}
+    centres = SkyCoord([100, 104], [20, 20], unit="deg")
+    stars = simulate_cluster(pair, [80, 80], center=list(centres), **options)
+    fit = ClusterDistance(stars).fit("gaussian", isochrones="parsec", **QUIET)
+    assert str(fit).startswith("No one distance")
+    assert "Msun" not in str(fit)
+    assert fit.structure()["half_number_radius"].mask.all()
+
+
 def test_the_completeness_has_the_chance_of_passing_a_cut_and_a_subsample():
     rng = np.random.default_rng(1)
     ra, dec = plummer(1000, 0.01, rng)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._typing import Floats
 from ...inference.posterior.findings import tidal_radius as tidal_radius_draws
+from ...isochrones.mass_function import LEAST_MASS
 from ...structure.census import GRAVITY, Masses
 from ...structure.process import SEGREGATION, SLOPE
 from ..estimates import Estimate, Quantity, error_of
@@ -14,6 +15,8 @@ from ..view import GroupView
 #: With a larger share of the members outside the footprint, the profile's form would decide the
 #: size and the mass, and the list gives only limits.
 _MOST_OUTSIDE = 0.9
+#: A larger share of the profile's stars in places where there are none could move the results.
+_MOST_IN_VOIDS = 0.05
 #: The largest errors of the logarithms of a radius and of a mass that are measured.
 _ROUGHEST_RADIUS, _ROUGHEST_MASS = np.log(1.5), np.log(1.8)
 #: A slope is measured if its posterior is narrower than this share of its prior.
@@ -105,6 +108,12 @@ def half_number_angle(view: GroupView) -> Estimate:
         "stars lost to crowding."
     )
     found = replace(angle, draws=60 * np.degrees(angle.draws), unit="arcmin", method=method)
+    if view.census and (share := view.census.share_in_voids) > _MOST_IN_VOIDS:
+        doubt = (
+            f"The list has gaps or clumps: {share:.0%} of the profile's stars fall where it has "
+            "none, which could move the radii, the shape and any total mass"
+        )
+        found = replace(found, doubt=doubt)
     return replace(found, wording="") if view["distance"].measured else found
 
 
@@ -181,12 +190,13 @@ def observed_mass(view: GroupView) -> Estimate:
     diagram = view.posterior.diagram
     draws = diagram.observed_mass if diagram else view.every_draw(0.0)
     is_known = view["extinction"].measured and view["distance"].measured
+    is_known = is_known and not view.posterior.findings.blend_of
     return Estimate(draws, "solMass", is_known, wording="{} in the list")
 
 
 @Quantity(
     "Present mass in stars within the Jacobi radius; if unbound, in all",
-    "Total mass",
+    r"Total mass (within $r_J$ if bound)",
     r"M_\mathrm{tot}",
     line="Mass",
     table="structure",
@@ -202,18 +212,20 @@ def total_mass(view: GroupView) -> Estimate:
             return _missing(view, "solMass")
         reason = "the stars show no profile on the sky, from which to complete the list"
         return Estimate(listed.draws, "solMass", False, "lower", reason)
-    if not (view["half_number_angle"].measured and _is_known(view, masses.total, _ROUGHEST_MASS)):
-        least = masses.total * census.shares_inside
-        reason = "the list holds too little of the cluster for a total"
-        return Estimate(least, "solMass", False, "lower", reason)
-    return Estimate(
+    found = Estimate(
         masses.total,
         "solMass",
         wording=f"{{}} in stars {_within(view)}",
-        method=f"The total mass is that of the stars {_within(view)}, without remnants. It comes "
-        "from one fit of their number, profile and mass function, a broken power law whose slopes "
-        "have priors round those of {kroupa2001} that are flatter and wider for an old cluster.",
+        method=f"The total mass is that of the stars above {LEAST_MASS} solar masses "
+        f"{_within(view)}, with their unresolved companions and without remnants. It comes from "
+        "one fit of their number, profile and mass function, a broken power law whose slopes have "
+        "priors round those of {kroupa2001} that are flatter and wider for an old cluster.",
     )
+    if view["half_number_angle"].measured and _is_known(view, masses.total, _ROUGHEST_MASS):
+        return found
+    least = masses.total * census.shares_inside
+    reason = "the list holds too little of the cluster for a total"
+    return replace(found, draws=least, measured=False, bound="lower", reason=reason)
 
 
 @Quantity(
@@ -227,11 +239,13 @@ def total_mass(view: GroupView) -> Estimate:
     follows_profile=True,
 )
 def jacobi_radius(view: GroupView) -> Estimate:
-    if not (view.census and (masses := view.census.masses) and view["total_mass"].measured):
+    if not (view.census and (masses := view.census.masses) and view["half_number_angle"].measured):
         return _missing(view, "pc")
+    # It goes as the cube root of the mass, so it may be known where that is not.
     reason = "the stars' own gravity does not bind the group against the Galaxy's tide"
     found = Estimate(masses.jacobi_radius, "", masses.is_bound, reason=reason)
-    return _length(view, replace(found, wording="Jacobi radius {}"))
+    method = "The Jacobi radius is that of a circular orbit in a Galaxy that rotates at 230 km/s."
+    return _length(view, replace(found, wording="Jacobi radius {}", method=method))
 
 
 def _slope(view: GroupView, name: str, coordinate: int, wording: str) -> Estimate:
@@ -263,12 +277,14 @@ def mass_slope(view: GroupView) -> Estimate:
 )
 def mass_segregation(view: GroupView) -> Estimate:
     wording = "mass segregation {}, the slope of ln(radius) on ln(mass)"
-    return _slope(view, "mass_segregation", SEGREGATION, wording)
+    method = "We give the mass segregation as the slope of ln(radius) on ln(mass)."
+    return replace(_slope(view, "mass_segregation", SEGREGATION, wording), method=method)
 
 
 def _bound_masses(view: GroupView) -> Masses | None:
     """None unless the group is bound, and its mass is measured."""
-    return view.census.masses if view.census and view["jacobi_radius"].measured else None
+    is_known = view["jacobi_radius"].measured and view["total_mass"].measured
+    return view.census.masses if view.census and is_known else None
 
 
 @Quantity(
@@ -289,7 +305,10 @@ def relaxation_time(view: GroupView) -> Estimate:
     # Spitzer's (1987) formula, with the Coulomb logarithm of Giersz & Heggie (1994).
     crossing = _CROSSING * np.sqrt(radius**3 / (GRAVITY * mass))
     draws = 0.138 * count / np.maximum(np.log(0.11 * count), 1) * crossing
-    return Estimate(draws, "Myr", wording="relaxation time {} at the half-mass radius")
+    method = "The relaxation time is Spitzer's, with a Coulomb logarithm of ln(0.11 N)."
+    return Estimate(
+        draws, "Myr", wording="relaxation time {} at the half-mass radius", method=method
+    )
 
 
 @Quantity(
@@ -320,7 +339,11 @@ def virial_mass(view: GroupView) -> Estimate:
             f"The virial mass is {ratio} times the counted total mass, so one of them does not "
             "hold, or the cluster is not in equilibrium"
         )
-    found = Estimate(draws, "solMass", wording="virial mass {}", doubt=doubt)
+    method = (
+        "The virial mass is that of a Plummer sphere with the same half-mass radius on the sky, "
+        f"and includes an error of {_VIRIAL_ERROR:.0%} for that form."
+    )
+    found = Estimate(draws, "solMass", wording="virial mass {}", doubt=doubt, method=method)
     return (
         found
         if is_measured
