@@ -10,7 +10,9 @@ from typing import Any
 
 from scipy.special import ndtri
 
+from .._typing import Floats
 from ..exceptions import InputError
+from ..gaia.covariance import AngularCovariance
 from ..hyperpriors import HyperPrior
 from ..inference.choice.request import MODEL_OPTIONS, Chooser, Request
 from ..inference.model.problem import Problem
@@ -21,7 +23,7 @@ from ..members.measurements import MOTION_ARRAYS
 from ..priors import Gaussian, Robust
 from ..priors.registry import is_auto
 from .records import DISTANCE, METHOD, Order, each_group, noting_warnings
-from .store import Joined, Record, family_facts, fingerprint
+from .store import SEPARATIONS, Joined, Record, family_facts, fingerprint
 
 _MEASURED = (
     *("ra", "dec", "parallax", "parallax_error", "error_scale", "zero_point", "membership"),
@@ -77,7 +79,8 @@ def _table_fingerprint(stars: Measurements, order: Order, changes: dict[str, Any
     if is_auto(prior) or isinstance(prior, Robust) or errors.tails:
         further += [errors.scale is None, errors.tails, stars.ruwe]
     if (is_auto(prior) or settings.get("velocity") or settings.get("groups")) and stars.motions:
-        further += [getattr(stars.motions, name) for name in (*MOTION_ARRAYS, "covariance")]
+        further += [getattr(stars.motions, name) for name in MOTION_ARRAYS]
+        further.append(_tabulated(stars.motions.covariance))
     further += family_facts(prior)
     if "isochrones" in settings:
         further += [stars.g_mag, stars.bp_rp, stars.flux_excess]
@@ -88,6 +91,11 @@ def _table_fingerprint(stars: Measurements, order: Order, changes: dict[str, Any
         data.append(stars.min_parallax_over_error)
     inferred = errors.scale if isinstance(errors.scale, HyperPrior) else None
     return fingerprint(Joined(data), inferred, settings, order.interval, *further)
+
+
+def _tabulated(covariance: AngularCovariance | None) -> Floats | None:
+    """Its last bits depend on the processor, so a folder from another kind may be refitted."""
+    return covariance.variance(SEPARATIONS) if covariance else None
 
 
 def _completed(record: Record, model: str, interval: float) -> Record:

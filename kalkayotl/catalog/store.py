@@ -15,7 +15,7 @@ import numpy as np
 
 from .._version import __version__
 from ..exceptions import InputError
-from ..gaia.covariance import PUBLISHED, AngularCovariance
+from ..gaia.covariance import MOTION_SUFFIX, PUBLISHED, AngularCovariance
 from ..members.measurements import Measurements, Motions
 from ..priors import Family
 from ..results.atomic import atomic_path, naming_failure
@@ -30,7 +30,7 @@ Record = dict[str, Any]
 _ONLY_LABELS = frozenset(("source_id", "row", "rejected_rows", "rejected_reasons"))
 _ONLY_WORDS = frozenset(("notes", "references", "cautions", "file", "columns", "motion_columns"))
 _PHRASES = frozenset(("release", "zero_point", "error_scale", "covariance"))
-_SEPARATIONS = np.append(0.0, np.geomspace(1e-5, 180, 500))
+SEPARATIONS = np.append(0.0, np.geomspace(1e-5, 180, 500))
 
 
 def file_name(name: str) -> str:
@@ -150,7 +150,9 @@ def _parts(value: Any) -> Iterator[bytes]:
         facts = given.pop("provenance", {}).items()
         yield from _parts([given, {k: v for k, v in facts if k not in _ONLY_WORDS | _PHRASES}])
     elif isinstance(value, AngularCovariance):
-        yield from _parts(value.name if value.name in PUBLISHED else value.variance(_SEPARATIONS))
+        # By name where possible, since the last bits of the values depend on the processor.
+        is_published = value.name.removesuffix(MOTION_SUFFIX) in PUBLISHED
+        yield from _parts(value.name if is_published else value.variance(SEPARATIONS))
     elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         yield f"{value.shape} {getattr(value, 'unit', '')}".encode()
         yield np.asarray(value, dtype="<f8").tobytes()

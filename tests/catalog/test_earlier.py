@@ -10,9 +10,11 @@ import pytest
 from astropy.table import Table
 
 from kalkayotl import ClusterDistance, fit_catalog, simulate_cluster
+from kalkayotl.catalog import earlier
 from kalkayotl.catalog.store import fingerprint
 from kalkayotl.cli import main
 from kalkayotl.exceptions import DataWarning
+from kalkayotl.gaia.covariance import PUBLISHED_FOR_MOTIONS
 from kalkayotl.priors import Gaussian3D
 from kalkayotl.velocities import Isotropic
 
@@ -22,8 +24,23 @@ MOVING, STILL = 21, 20
 
 
 @pytest.fixture
-def released(tmp_path):
-    return shutil.copytree(Path(__file__).parent / "third_release", tmp_path / "released")
+def released(tmp_path, monkeypatch):
+    folder, tabulated = Path(__file__).parent / "third_release", earlier._tabulated
+
+    def as_on_the_processor_that_wrote_it(covariance):
+        saved = np.loadtxt(folder / "motion_variances.txt")
+        np.testing.assert_allclose(tabulated(covariance), saved, rtol=1e-12)
+        return saved
+
+    monkeypatch.setattr(earlier, "_tabulated", as_on_the_processor_that_wrote_it)
+    return shutil.copytree(folder, tmp_path / "released")
+
+
+def test_a_fingerprint_does_not_depend_on_how_a_processor_rounds_the_covariance():
+    published = PUBLISHED_FOR_MOTIONS["vasiliev2021"]
+    rounded = dataclasses.replace(published, variance=lambda x: published.variance(x) * (1 + 1e-15))
+    assert fingerprint(rounded) == fingerprint(published)
+    assert fingerprint(dataclasses.replace(rounded, name="mine")) != fingerprint(published)
 
 
 @pytest.mark.parametrize(("source", "output"), [("members.csv", "table"), ("lists", "files")])

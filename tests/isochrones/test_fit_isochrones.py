@@ -95,7 +95,8 @@ def test_stars_get_masses_unless_they_are_off_the_isochrone(fit):
 
 
 def test_the_total_mass_counts_the_stars_below_the_limit():
-    whole = members(500, 1500, magnitude_limit=30)
+    # The stars follow Kroupa's law, which the census expects only of a young cluster.
+    whole = members(500, 1500, magnitude_limit=30, log_age=8.3)
     masses = (whole["true_mass"] * (1 + whole["true_mass_ratio"])).value
     listed = whole["phot_g_mean_mag"] < 17 * u.mag
     table = fitted(whole[listed]).structure()
@@ -103,7 +104,7 @@ def test_the_total_mass_counts_the_stars_below_the_limit():
     # These models start at 0.2 solar masses.
     ends = [
         integrate.quad(lambda m: m**-0.3 * min(1, 0.5 / m), 0.08, end)[0]
-        for end in (0.21, toy.turn_off_mass(9.1))
+        for end in (0.21, toy.turn_off_mass(8.3))
     ]
     assert table["total_mass"][1].value == pytest.approx(
         masses.sum() / (1 - ends[0] / ends[1]), rel=0.12

@@ -79,7 +79,7 @@ def test_a_new_quantity_is_a_limit_or_nothing_where_the_distance_is(gaussian_fit
     assert row["trial_modulus_lower_limit"].value == pytest.approx(limit)
     assert f"Modulus     over {shown} mag (95% lower limit)" in str(fit)
     assert f"$>{shown}$" in written(row, "latex")
-    assert "We took the modulus" not in fit.methods()
+    assert "We took the modulus" in fit.methods()
 
     fit = Fit.read(Path(__file__).parent / "data" / "format_3_negative.nc")
     assert "Modulus     not measured: the mean parallax is clearly negative" in str(fit)

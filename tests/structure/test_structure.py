@@ -46,6 +46,7 @@ def test_a_radius_beyond_the_footprint_is_said_to_be():
     assert "reaches beyond the list's footprint" in str(fit)
 
 
+@pytest.mark.filterwarnings("ignore:The depth along the line of sight")
 def test_a_radius_far_beyond_the_footprint_is_a_limit():
     cone = CENTER, 0.2 * u.deg
     members = simulate_cluster(priors.Plummer3D(400, 4), 300, cone=cone, seed=1)
