@@ -62,13 +62,12 @@ def passing(star, parallax, variance, shift=0.0):
 
 
 def in_window(given, star, parallax, variance=0.0):
-    """The mean chance of being listed, for an observed parallax with this mean and variance."""
+    """The mean chance of being listed, for a parallax that lacks its correlated error."""
+    center = 1000 / given["location"] + given["window_offset"]
     width = given["window_width"] * np.hypot(1, given["window_width"] / np.sqrt(star.variance))
     nodes, weights = np.polynomial.hermite_e.hermegauss(40)
     observed = np.add.outer(parallax, np.sqrt(variance) * nodes)
-    return (
-        np.exp(-0.5 * ((observed - given["window_center"]) / width) ** 2) @ weights / weights.sum()
-    )
+    return np.exp(-0.5 * ((observed - center) / width) ** 2) @ weights / weights.sum()
 
 
 def field_density(field, given, stars):
@@ -116,8 +115,8 @@ def group_density(group, given, stars, shifts):
             if "parallax_cut" in terms:
                 chance = passing(star, 1000 / d, variance, shift[0])
             if "parallax_window" in terms:
-                noise = noise * in_window(given, star, star.parallax)
-                chance = in_window(given, star, 1000 / d + shift[0], variance)
+                noise = noise * in_window(given, star, star.parallax - shift[0])
+                chance = in_window(given, star, 1000 / d, variance)
             observed += share * mass @ noise
             kept += share * mass @ chance
         # A cut is allowed for on each line of sight, so it leaves the density on the sky alone.

@@ -260,8 +260,8 @@ def _isochrones(posterior: Posterior) -> list[str]:
 
 def inferred_window(view: GroupView) -> str:
     """The soft window in parallax that was fitted, in words; empty if there is none."""
-    center, width = map(view.parameters.get, ("window_center", "window_width"))
-    return f"a soft window in parallax, centred on {center} and {width} wide" if width else ""
+    offset, width = map(view.parameters.get, ("window_offset", "window_width"))
+    return f"a soft window in parallax, {width} wide and {offset} off centre" if width else ""
 
 
 def _data(view: GroupView) -> dict[str, list[str]]:

@@ -173,6 +173,16 @@ def test_a_list_cut_in_motion_keeps_its_distance_and_mean_motion(shared, name):
     assert low < fit.center.pm_dec.value < high
 
 
+def test_a_window_as_narrow_as_the_best_errors_keeps_the_distance(shared):
+    table = read_members(shared / "data/catalog_dr3_tarricq.parquet", by="Name")
+    published = Table.read(shared / "catalog_published.csv")
+    expected = published["distance_pc"][published["Name"] == "NGC_6416"].item()
+    fit = ClusterDistance(table[table["Name"] == "NGC_6416"]).fit(**QUIET)
+    assert "soft window in parallax" in str(fit)
+    assert fit.distance.pc == pytest.approx(expected, rel=0.02)
+    assert fit.samples["location"].std() < 0.02 * fit.distance
+
+
 @slow
 @pytest.mark.filterwarnings("ignore::kalkayotl.exceptions.ModelWarning")
 @pytest.mark.parametrize("name", ["NGC_2281", "NGC_5460"])

@@ -40,9 +40,20 @@ def fit():
 def test_a_window_biases_neither_the_distance_nor_the_errors(fit):
     assert_covers(fit.samples["location"], DISTANCE)
     assert_covers(fit.samples["error_scale"], 1)
-    assert_covers(fit.samples["window_center"], 1000 / DISTANCE - 0.04)
+    assert_covers(fit.samples["window_offset"], -0.04)
     assert fit.depth < 2 * DEPTH * u.pc
     assert "Caution" not in str(fit)
+
+
+def test_a_narrow_window_does_not_pass_for_the_tail_of_a_cluster_elsewhere():
+    table = gaussian_members(260, DISTANCE, DEPTH, errors=(0.02, 0.07))
+    # A zero point that is off for bright stars makes it seem that the window is far off centre.
+    table["parallax"][table["parallax_error"] < 0.03 * u.mas] -= 0.015 * u.mas
+    chance = special.ndtr((0.025 - np.abs(table["parallax"].value - 1000 / DISTANCE)) / 0.015)
+    fit = uncorrected(table[np.random.default_rng(1).random(260) < chance], None).fit(**QUIET)
+    np.testing.assert_allclose(
+        np.quantile(fit.samples["location"].value, [0.025, 0.975]), DISTANCE, rtol=0.025
+    )
 
 
 def test_the_completeness_restores_the_stars_that_the_window_removed(fit):

@@ -23,7 +23,7 @@ def chance_of_passing(posterior: Posterior, stars: Measurements) -> Floats:
     if posterior.population.term(SoftWindow):
         width2 = values["window_width"] ** 2
         own = width2 * (1 + width2 / stars.parallax_error**2)
-        offset2 = (parallax - values["window_center"]) ** 2
+        offset2 = values["window_offset"] ** 2
         chance *= _flat_topped(own / (own + variance)) * np.exp(-offset2 / (own + variance) / 2)
     if stars.parallax_limits is not None:
         chance *= np.diff(ndtr((stars.parallax_limits - parallax) / np.sqrt(variance)), axis=0)[0]

@@ -395,7 +395,8 @@ def _observe(
         named = model.layout.named(values[:, None])
         own = named["window_width"] ** 2 + named["window_width"] ** 4 / model.stars.variance
         pull = np.where(chosen < len(model.groups), variance / (variance + own), 0.0)
-        mean, variance = mean + pull * (named["window_center"] - mean), (1 - pull) * variance
+        center = 1000 / named["location"] + named["window_offset"] + shift
+        mean, variance = mean + pull * (center - mean), (1 - pull) * variance
     return mean + np.sqrt(variance) * rng.standard_normal(shifts.shape)
 
 
