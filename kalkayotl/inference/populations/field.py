@@ -22,7 +22,8 @@ from ..kernels.records import BACKWARD, FORWARD, gradient_of, total, values_of
 from ..parts.first_look import FirstLook
 from ..parts.part import Declared, Entry, ObservedMotions, ObservedStars, per_star, record_type
 from ..terms.motion import A
-from ..terms.motion_estimate import MotionEstimate, chance_within, radial_log_density
+from ..terms.motion_estimate import MotionEstimate, radial_log_density
+from ..terms.motion_window import chance_within
 from ..terms.noise import Noise
 from .base import Population
 from .line import place_on_lines

@@ -7,7 +7,7 @@ from scipy.stats import truncnorm
 from ..._typing import Floats
 from ...members.measurements import Measurements
 from ..terms.motion import A, Motion
-from ..terms.motion_estimate import chance_within
+from ..terms.motion_window import chance_within
 from ..terms.window import SoftWindow
 from .record import Posterior
 
