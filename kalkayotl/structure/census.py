@@ -33,7 +33,7 @@ from .selection import Selection
 #: The constant of gravitation, in pc (km/s)² / Msun.
 GRAVITY = 4.30091e-3
 #: The Galaxy's rotation in km/s, which is flat beyond a core in pc; and its centre, in ICRS and pc.
-_ROTATION, _GALACTIC_CORE = 230.0, 1000.0
+ROTATION, _GALACTIC_CORE = 230.0, 1000.0
 _GALACTIC_CENTER = 8122 * unit_vectors(266.4051, -28.936175)
 #: Errors that no count shows, and that are assumed. The slope's comes from the stellar models.
 _TIDE_ERROR, _SLOPE_ERROR = 0.1, 0.05
@@ -53,7 +53,7 @@ _EMPTIER = 5.0
 def tidal_mass(position: Floats) -> float:
     """The mass in Msun whose Jacobi radius is 1 pc, at a heliocentric ICRS position in pc."""
     square = np.sum((position - _GALACTIC_CENTER) ** 2) + _GALACTIC_CORE**2
-    return float(2 * _ROTATION**2 / square / GRAVITY)
+    return float(2 * ROTATION**2 / square / GRAVITY)
 
 
 class Masses(NamedTuple):

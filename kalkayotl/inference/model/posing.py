@@ -117,8 +117,8 @@ def with_motions(problem: Problem, placements: Sequence[Placement]) -> Problem:
     groups, listed = [], problem.whole_list or problem.measurements
     spin = problem.measurements.removed_spin
     for group, placement in zip(problem.groups, placements, strict=True):
-        # A search has measured its field as it is listed, so it cannot pass through a soft window.
         estimate = MotionEstimate.of(stars, placement)
+        # A search has measured its field as it is listed, so it cannot pass through a soft window.
         estimate = estimate.within_window(listed, spin, may_be_soft=not problem.is_searched)
         term, entries, at_fixed_distance = estimate.pose(model, is_plain_list)
         population = replace(group.population, terms=(*group.population.terms, term))

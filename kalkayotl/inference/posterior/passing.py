@@ -8,7 +8,7 @@ from ..._typing import Floats
 from ...members.measurements import Measurements
 from ..terms.motion import A, Motion
 from ..terms.motion_window import chance_within
-from ..terms.window import SoftWindow
+from ..terms.window import SoftWindow, window_variance
 from .record import Posterior
 
 
@@ -21,8 +21,7 @@ def chance_of_passing(posterior: Posterior, stars: Measurements) -> Floats:
     depth = parallax**2 * np.median(posterior.depth) / 1000
     variance = (values["error_scale"] * stars.parallax_error) ** 2 + depth**2
     if posterior.population.term(SoftWindow):
-        width2 = values["window_width"] ** 2
-        own = width2 * (1 + width2 / stars.parallax_error**2)
+        own = window_variance(values["window_width"], stars.parallax_error**2)
         offset2 = values["window_offset"] ** 2
         chance *= _flat_topped(own / (own + variance)) * np.exp(-offset2 / (own + variance) / 2)
     if stars.parallax_limits is not None:

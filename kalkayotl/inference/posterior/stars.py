@@ -24,7 +24,7 @@ from ..parts.part import ObservedStars
 from ..populations.field import TabulatedField
 from ..populations.line import LineCluster
 from ..terms.noise import Noise
-from ..terms.window import FLAT, SoftWindow
+from ..terms.window import FLAT, SoftWindow, window_variance
 
 #: Up to this many draws of stars are kept in memory and in files; more are drawn again.
 MAX_KEPT_DRAWS = 20_000_000
@@ -393,7 +393,7 @@ def _observe(
     if model.groups[0].term(SoftWindow):
         # The product of the noise and the window is a narrower normal distribution.
         named = model.layout.named(values[:, None])
-        own = named["window_width"] ** 2 + named["window_width"] ** 4 / model.stars.variance
+        own = window_variance(named["window_width"], model.stars.variance)
         pull = np.where(chosen < len(model.groups), variance / (variance + own), 0.0)
         center = 1000 / named["location"] + named["window_offset"] + shift
         mean, variance = mean + pull * (center - mean), (1 - pull) * variance

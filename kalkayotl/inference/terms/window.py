@@ -22,7 +22,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._compiled import Record, log
+from ..._compiled import Record, inline, log
 from ...hyperpriors import LogNormal, Normal
 from ..integral.records import integers
 from ..kernels.records import (
@@ -50,9 +50,17 @@ _DECLARED = (
 _VALUES, _SETTINGS = record_type(*_DECLARED), np.dtype(integers("is_simulated"))
 
 
+def window_variance(width: Any, variance: Any) -> Any:
+    """That of a window of this width, for a member with this formal variance."""
+    return width**2 * (1 + width**2 / variance)
+
+
+_window_variance = inline(window_variance)
+
+
 def _window(stage: int, part: Record, work: Record) -> None:
     given, variants, stars = values_of(part, work, _VALUES), variants_of(work), portion_of(work)
-    center, width2 = 1000 / given.location + given.window_offset, given.window_width**2
+    center, width = 1000 / given.location + given.window_offset, given.window_width
     shift = work.shift[0]
     if stage == FORWARD:
         for v in range(work.n_variants):
@@ -60,7 +68,7 @@ def _window(stage: int, part: Record, work: Record) -> None:
             passing.kind = WINDOW
             for i in range(work.count):
                 offset = stars.parallax[i] - shift[i] - center
-                own = width2 * (1 + width2 / stars.variance[i])
+                own = _window_variance(width, stars.variance[i])
                 passing.parallax[i] = center
                 passing.variance[i] += own
                 passing.log_weight[i] += 0.5 * (offset * offset / own + log(2 * math.pi * own))
@@ -71,11 +79,11 @@ def _window(stage: int, part: Record, work: Record) -> None:
         gradient, d_center = gradient_of(part, work, _VALUES), 0.0
         for passing in variants[work.n_variants // 2 : work.n_variants]:
             for i in range(work.count):
-                own = width2 * (1 + width2 / stars.variance[i])
+                own = _window_variance(width, stars.variance[i])
                 pull = (stars.parallax[i] - shift[i] - center) / own
                 d_own = passing.d_variance[i] + passing.share[i] * (1 / own - pull * pull) / 2
                 d_center -= passing.d_shift[i] + passing.share[i] * pull
-                gradient.window_width += d_own * (4 * own - 2 * width2) / given.window_width
+                gradient.window_width += d_own * (4 * own - 2 * width**2) / width
                 # The correlated error reaches this variant through its weight, not its integral.
                 passing.d_shift[i] = -passing.share[i] * pull
                 work.bend[0, i] += passing.share[i] * (pull * pull + 1 / own)

@@ -166,9 +166,10 @@ def velocity(view: GroupView) -> Estimate:
 def depth(view: GroupView) -> Estimate:
     posterior, draws = view.posterior, view.every_draw(view.posterior.depth)
     source = "mostly from the spread on the sky, taking the cluster to be round"
-    notes = (source,) if posterior.findings.depth_is_from_sky else ()
+    is_from_sky = posterior.findings.depth_is_from_sky
+    notes = (source,) if is_from_sky else ()
     is_limit = posterior.depth_is_upper_limit
-    if notes and posterior.model.prior == "robust" and view.census and view.census.is_cut:
+    if is_from_sky and posterior.model.prior == "robust" and view.census and view.census.is_cut:
         # Its hyper-prior had the listed stars' radius. The depth follows that to the whole
         # cluster's by the share of the hyper-prior's variance which the parallaxes have left.
         growth = np.maximum(view.census.radius / view.census.counts.size, 1)

@@ -7,7 +7,7 @@ import numpy as np
 from ..._typing import Floats
 from ...inference.posterior.findings import tidal_radius as tidal_radius_draws
 from ...isochrones.mass_function import LEAST_MASS
-from ...structure.census import GRAVITY, Masses
+from ...structure.census import GRAVITY, ROTATION, Masses
 from ...structure.process import SEGREGATION, SLOPE
 from ..estimates import Estimate, Quantity, error_of
 from ..view import GroupView
@@ -244,7 +244,10 @@ def jacobi_radius(view: GroupView) -> Estimate:
     # It goes as the cube root of the mass, so it may be known where that is not.
     reason = "the stars' own gravity does not bind the group against the Galaxy's tide"
     found = Estimate(masses.jacobi_radius, "", masses.is_bound, reason=reason)
-    method = "The Jacobi radius is that of a circular orbit in a Galaxy that rotates at 230 km/s."
+    method = (
+        "The Jacobi radius is that of a circular orbit in a Galaxy that rotates at "
+        f"{ROTATION:g} km/s."
+    )
     return _length(view, replace(found, wording="Jacobi radius {}", method=method))
 
 
