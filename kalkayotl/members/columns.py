@@ -34,6 +34,7 @@ from .values import (
     MAS_PER_YEAR,
     check_numbers,
     column_unit,
+    description,
     may_be_in,
     numbers,
     texts,
@@ -81,6 +82,8 @@ _MEANINGS = {
 _DISTANCE = re.compile(r"distance|dist_?k?pc|r_?(med|est|geo)", re.IGNORECASE)
 # A dereddened value, which ends in 0, or the colour G - RP, which is spelt like the band G_RP.
 _NOT_A_BAND = re.compile(r"(?<![\d.])0\W*$|^g_rp$|^[Gg] ?[-−] ?(?i:rp)")
+# The reddening E(BP-RP) and the error e_BP-RP have the letters of VizieR's flux excess, E(BP/RP).
+_NOT_AN_EXCESS = re.compile(r"^e.?bp ?[-−]|^e_bp_rp(?!_)|redden|extinc|colou?r excess(?! f)", re.I)
 #: The two sides. A column whose side is not known has 0.
 OURS, THEIRS = 1, -1
 #: Two copies of one measurement differ by no more than rounding to two decimals.
@@ -496,6 +499,12 @@ def read_photometry(columns: Columns) -> dict[str, Floats]:
         siblings = {re.sub(r"(?<!ma)g(?!aia)", band, name, count=1) for band in "ri"} - {name}
         return not _NOT_A_BAND.search(name) and siblings.isdisjoint(columns.table.colnames)
 
+    def is_excess(name: str) -> bool:
+        # A flux excess is above 1 for nearly every star; a reddening, an error or C* seldom is.
+        values, said = columns.values(name), f"{name} {description(columns.table, name)}"
+        is_ratio = column_unit(columns.table, name) != u.mag and not _NOT_AN_EXCESS.search(said)
+        return is_ratio and 1 < np.quantile(values[values > 0], 0.1) < 2.2
+
     g_mag, bp_rp = (columns.auxiliary(role, is_gaias) for role in ("phot_g_mean_mag", "bp_rp"))
     bands = ("phot_bp_mean_mag", "phot_rp_mean_mag")
     if "bp_rp" not in columns.used or (
@@ -506,7 +515,7 @@ def read_photometry(columns: Columns) -> dict[str, Floats]:
         bp_rp = np.where((colour > low) & (colour < high), colour, np.nan)
     # RUWE belongs to one astrometric solution, so it must come from the parallaxes' set.
     ruwe = columns.auxiliary("ruwe", lambda name: columns.side("ruwe", name) != THEIRS)
-    excess = columns.auxiliary("phot_bp_rp_excess_factor", is_gaias)
+    excess = columns.auxiliary("phot_bp_rp_excess_factor", is_excess)
     for name in columns.candidates["unreliable_g_photometry"]:
         g_mag = np.where(columns.flags(name), np.nan, g_mag)
     found = {"g_mag": g_mag, "bp_rp": bp_rp, "ruwe": ruwe, "flux_excess": excess}

@@ -81,7 +81,7 @@ _SPELLINGS = {
     "bp_rp": ["g?bp(?:mag)?g?rp(?:mag|colou?r)?"],
     "phot_bp_mean_mag": ["photbpmeanmag|g?bp(?:mag)?|magbp"],
     "phot_rp_mean_mag": ["photrpmeanmag|g?rp(?:mag)?|magrp"],
-    "phot_bp_rp_excess_factor": ["photbprpexcessfactor"],
+    "phot_bp_rp_excess_factor": ["(?:phot)?bprpexcess(?:factor)?", "ebprp"],
     "pmra": [_PMRA],
     "pmdec": [_PMDEC],
     "pmra_error": [_error_of(_PMRA), _variance_of(_PMRA)],
@@ -131,7 +131,7 @@ _UNIT_IN_NAME = re.compile(
 )
 _NO_UNIT = re.compile(
     r"j?20\d\d(\.\d)?|icrs|gaia|(gaia ?)?e?dr\d|(zp.?)?corr(ected)?"
-    r"|(cos ?)?\\?(dec?|delta|δ)|\\?(ra|alpha|α) ?\*?"
+    r"|(cos ?)?\\?(dec?|delta|δ)|\\?(ra|alpha|α) ?\*?|bp/rp"
 )
 # What cross-matches and authors add to a name without changing its meaning.
 _RELEASE_TAG = re.compile(r"(?:gaia|(?<!ma)g(?=e?dr))?(?P<release>edr[34]|(?<!^e)dr[1-4])")
