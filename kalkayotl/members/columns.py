@@ -34,7 +34,6 @@ from .values import (
     MAS_PER_YEAR,
     check_numbers,
     column_unit,
-    description,
     may_be_in,
     numbers,
     texts,
@@ -62,6 +61,8 @@ AUXILIARY = {
     "phot_bp_mean_mag": (None, 0, 26),
     "phot_rp_mean_mag": (None, 0, 26),
     "bp_rp": (None, -3, 9.9),
+    "bp_g": (None, -9, 9.9),
+    "g_rp": (None, -9, 9.9),
     "phot_bp_rp_excess_factor": (None, 0, np.inf),
     "ruwe": (None, 0, np.inf),
     "nu_eff_used_in_astrometry": (u.um**-1, 0, 5),
@@ -80,10 +81,6 @@ _MEANINGS = {
     "phot_g_mean_mag": ("G magnitude", "phot_g_mean_mag, Gmag"),
 }
 _DISTANCE = re.compile(r"distance|dist_?k?pc|r_?(med|est|geo)", re.IGNORECASE)
-# A dereddened value, which ends in 0, or the colour G - RP, which is spelt like the band G_RP.
-_NOT_A_BAND = re.compile(r"(?<![\d.])0\W*$|^g_rp$|^[Gg] ?[-−] ?(?i:rp)")
-# The reddening E(BP-RP) and the error e_BP-RP have the letters of VizieR's flux excess, E(BP/RP).
-_NOT_AN_EXCESS = re.compile(r"^e.?bp ?[-−]|^e_bp_rp(?!_)|redden|extinc|colou?r excess(?! f)", re.I)
 #: The two sides. A column whose side is not known has 0.
 OURS, THEIRS = 1, -1
 #: Two copies of one measurement differ by no more than rounding to two decimals.
@@ -489,34 +486,3 @@ def _side_by_name(match: Match, namesakes: list[Match], ours: Match, theirs: Mat
 def _vote(trait: object, ours: object, theirs: object) -> int:
     """The side that alone has a trait."""
     return (trait == ours) - (trait == theirs)
-
-
-def read_photometry(columns: Columns) -> dict[str, Floats]:
-    """The magnitudes, colours and RUWE that the table has, by their names in `Measurements`."""
-
-    def is_gaias(name: str) -> bool:
-        # Beside r or i, a small g is the band of SDSS or Pan-STARRS.
-        siblings = {re.sub(r"(?<!ma)g(?!aia)", band, name, count=1) for band in "ri"} - {name}
-        return not _NOT_A_BAND.search(name) and siblings.isdisjoint(columns.table.colnames)
-
-    def is_excess(name: str) -> bool:
-        # A flux excess is above 1 for nearly every star; a reddening, an error or C* seldom is.
-        values, said = columns.values(name), f"{name} {description(columns.table, name)}"
-        is_ratio = column_unit(columns.table, name) != u.mag and not _NOT_AN_EXCESS.search(said)
-        return is_ratio and 1 < np.quantile(values[values > 0], 0.1) < 2.2
-
-    g_mag, bp_rp = (columns.auxiliary(role, is_gaias) for role in ("phot_g_mean_mag", "bp_rp"))
-    bands = ("phot_bp_mean_mag", "phot_rp_mean_mag")
-    if "bp_rp" not in columns.used or (
-        "bp_rp" not in columns.given and set(bands) <= set(columns.given)
-    ):
-        colour = np.subtract(*(columns.auxiliary(role, is_gaias) for role in bands))
-        _, low, high = AUXILIARY["bp_rp"]
-        bp_rp = np.where((colour > low) & (colour < high), colour, np.nan)
-    # RUWE belongs to one astrometric solution, so it must come from the parallaxes' set.
-    ruwe = columns.auxiliary("ruwe", lambda name: columns.side("ruwe", name) != THEIRS)
-    excess = columns.auxiliary("phot_bp_rp_excess_factor", is_excess)
-    for name in columns.candidates["unreliable_g_photometry"]:
-        g_mag = np.where(columns.flags(name), np.nan, g_mag)
-    found = {"g_mag": g_mag, "bp_rp": bp_rp, "ruwe": ruwe, "flux_excess": excess}
-    return {name: values for name, values in found.items() if np.isfinite(values).any()}

@@ -80,6 +80,7 @@ class Measurements:
     #: ``references`` lists the names of the published corrections used; ``notes`` lists sentences.
     #: ``motion_columns`` is like ``columns``, for `motions`. ``zero_point_doubt`` is how far, in
     #: mas, these stars' zero point may be from a global one. `readings` adds ``raw_probability``.
+    #: ``photometry_set_aside`` is the note on absolute or dereddened values in place of observed.
     provenance: dict[str, Any] = field(default_factory=dict)
     #: NaN where a star lacks the value, and None if the list has no such column.
     ruwe: Floats | None = None

@@ -15,7 +15,7 @@ from .._typing import Integers
 from ..exceptions import DataWarning, InputError
 from ..gaia.covariance import PUBLISHED
 from .astrometry import read_astrometry
-from .columns import Columns, find_column, naming, read_photometry
+from .columns import Columns, find_column, naming
 from .corrections import Corrector, choose_covariance, keyword
 from .files import read_members
 from .files.content import check_limit
@@ -24,6 +24,7 @@ from .measurements import Measurements
 from .membership import read_membership
 from .motions import MotionList
 from .names import fold
+from .photometry import photometry_set_aside, read_photometry
 from .readings import detect_correction, is_field, is_our_own_table, seems_raw, with_both_readings
 from .release import choose_release
 from .selection import Cuts, truncation_mark, with_plain_cuts
@@ -103,6 +104,8 @@ class MemberList:
         self._release = found.release = clue.release.name
         self._covariance = choose_covariance(found, covariance, clue)
         self._optional = read_photometry(found)
+        if set_aside := photometry_set_aside(found, self._optional):
+            notes.append(set_aside)
         self._motions = MotionList(
             found,
             stars,
@@ -142,6 +145,7 @@ class MemberList:
             "references": list(dict.fromkeys(filter(None, papers))),
             "notes": found.notes + found.cautions,
             **({"motion_columns": self._motions.used} if self._motions.used else {}),
+            **({"photometry_set_aside": set_aside} if set_aside else {}),
             **({"file": os.path.basename(members)} if is_file else {}),
         }
         _warn(found.cautions)

@@ -79,8 +79,10 @@ _SPELLINGS = {
     "unreliable_g_photometry": ["unreliablegphotometry"],
     "astrometry_origin": ["astrometryorigin"],
     "bp_rp": ["g?bp(?:mag)?g?rp(?:mag|colou?r)?"],
-    "phot_bp_mean_mag": ["photbpmeanmag|g?bp(?:mag)?|magbp"],
-    "phot_rp_mean_mag": ["photrpmeanmag|g?rp(?:mag)?|magrp"],
+    "bp_g": ["g?bp(?:mag)?g(?:mag)?"],
+    "g_rp": ["g(?:mag)?g?rp(?:mag)?"],
+    "phot_bp_mean_mag": ["photbpmeanmag|bp(?:mag)?|magbp", "gbp(?:mag)?"],
+    "phot_rp_mean_mag": ["photrpmeanmag|rp(?:mag)?|magrp", "grp(?:mag)?"],
     "phot_bp_rp_excess_factor": ["(?:phot)?bprpexcess(?:factor)?", "ebprp"],
     "pmra": [_PMRA],
     "pmdec": [_PMDEC],
@@ -163,6 +165,12 @@ _NOT_DONE = re.compile(
 )
 _CORRECTED_FOR_ANOTHER = re.compile(rf"\bcorr\w* for (?!.*{_ZERO_POINT})|lutz|\b(?:error|uncert)")
 _BARE = re.compile(r"corr(?:ected|\b)|debiased|\braw\b(?! one)|\b(?:no|without|before) correction")
+
+_DUST = r"(?:extinction|reddening|absorption|dust)"
+_DEREDDENED = re.compile(
+    rf"(?:de|un)-?redden|intrinsic|{_DUST}.(?:corr|free|removed|subtr)"
+    rf"|corr\w*\.? (?:for|of) .*{_DUST}"
+)
 
 _COSINE = re.compile(r"\bcos(?:ine)?[ _]?(?:\([^()]*\)|of (?:the )?\w+|de\w*|δ|d\b)?")
 _NEGATION = re.compile(r"\b(?:no|not|without|w/o|before|exclud\w+|omit\w+|lack\w*|un\w+ed)\b|n't\b")
@@ -332,6 +340,12 @@ def other_frame(description: str) -> str | None:
     """The words by which a motion is said to be measured against something else than the Sun."""
     said = _FRAME.finditer(description.lower().replace("_", " "))
     return next((found[2] for found in said if not found[1]), None)
+
+
+def says_dereddened(description: str) -> bool:
+    """Whether photometry is said to be corrected for extinction."""
+    clauses = re.split(r"[;,()]|\bbut\b", description.lower())
+    return any(_DEREDDENED.search(each) and not _NOT_DONE.search(each) for each in clauses)
 
 
 def says_corrected(description: str) -> bool | None:

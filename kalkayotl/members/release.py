@@ -21,10 +21,11 @@ from ..gaia.releases import (
     Release,
     resolve_release,
 )
-from .columns import OURS, THEIRS, Columns, least, read_photometry
+from .columns import OURS, THEIRS, Columns, least
 from .identifiers import Identifiers, read_identifiers
 from .motions import read_motion
 from .names import fold, same_release
+from .photometry import read_photometry
 from .values import description, median, typical
 
 _RELEASE_IN_TEXT = re.compile(r"gaia[\s_.-]*(e?dr[1-4])", re.IGNORECASE)
