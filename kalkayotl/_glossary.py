@@ -52,6 +52,8 @@ OF_STARS = _OF_ANY | {
     "completeness": "Chance that a member of this magnitude, at this place, is in the list",
     "mass": "Initial mass on the isochrone; of a binary, the primary's",
     "binary_probability": "Probability of being an unresolved binary, from the photometry",
+    "mass_ratio": "Median mass ratio of an unresolved binary; 0 if no companion shows",
+    "kind": "What the star's place in the colour-magnitude diagram makes it",
 }
 
 #: For tables of a cluster's values, and for catalogues of clusters. The results add the columns of
@@ -76,6 +78,7 @@ OF_CLUSTERS = _OF_ANY | {
 
 _SUFFIXES = {
     "_error": "Standard error of {name}",
+    "_error_statistical": "Standard error of {name}, without the models' systematic error",
     "_std": "Standard deviation of {name}",
     "_lower": "Lower end of the {interval}interval of {name}",
     "_upper": "Upper end of the {interval}interval of {name}",

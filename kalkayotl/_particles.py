@@ -3,7 +3,8 @@
 Draws from a first distribution, the start, are weighted by the ratio of the target density to the
 start's. If the start is close to the target, that is all (`weigh`). If it is not, sequential Monte
 Carlo raises the ratio's power from 0 to 1 (Del Moral et al. 2006) and moves the particles by
-differential evolution (ter Braak 2006), which keeps rival solutions (`temper`). `near_peak` makes
+differential evolution (ter Braak 2006), which keeps rival solutions, and by Crank–Nicolson steps
+(`temper`). `near_peak` makes
 a start for a smooth density.
 """
 
@@ -23,8 +24,11 @@ from ._typing import Floats, Integers
 _STEP, _FLATTEST = 1e-3, 0.2
 #: Tempering's first draws, its particles, and the effective share of those that each step keeps.
 _FIRST_DRAWS, _N_PARTICLES, _KEPT = 4800, 600, 0.55
-#: The moves that follow each step in temperature, and the last.
-_MOVES, _LAST_MOVES = 7, 12
+#: After each step in temperature, the particles move until their log ratios keep no more than the
+#: first of these correlations with those before, or the second after the last step.
+_MEMORY, _LAST_MEMORY = 0.45, 0.3
+#: The fewest and the most moves that this may take.
+_FEWEST_MOVES, _MOST_MOVES = 4, 32
 #: Weights are reliable with this many effective draws, and a Pareto shape below this (Vehtari et
 #: al. 2024).
 _FEWEST_EFFECTIVE, _LARGEST_PARETO_K = 100, 0.7
@@ -187,26 +191,64 @@ def temper(
 ) -> tuple[Floats, Floats]:
     """Equally weighted draws of the target, from any start; and the log ratio at each."""
     points = start.draw(_FIRST_DRAWS, rng)
-    heights, power, reach = log_ratio(points), 0.0, 0.4
+    heights, power, reaches = log_ratio(points), 0.0, [0.6, 0.4]
     while power < 1:
         step = _next_step(heights, 1 - power)
         power = 1.0 if step == 1 - power else power + step
         chosen = Weights(step * heights).resample(_N_PARTICLES, rng)
         points, heights = points[chosen], heights[chosen]
         starts = start.log_density(points)
-        for _ in range(_MOVES if power < 1 else _LAST_MOVES):
-            first, second = points[rng.integers(_N_PARTICLES, size=(2, _N_PARTICLES))]
-            factors = reach * np.exp(0.6 * rng.standard_normal((_N_PARTICLES, 1)))
-            trials = points + (first - second) * factors
+        before, memory = _ranks(heights), _MEMORY if power < 1 else _LAST_MEMORY
+        for move in range(_MOST_MOVES):
+            kind = int(move % 4 == 1)
+            factors = reaches[kind] * np.exp(0.6 * rng.standard_normal((_N_PARTICLES, 1)))
+            trials, log_odds = (_crank_nicolson, _differential)[kind](points, factors, rng)
             trial_starts, trial_heights = start.log_density(trials), np.zeros(_N_PARTICLES)
             allowed = np.isfinite(trial_starts)
             trial_heights[allowed] = log_ratio(trials[allowed])
-            gain = trial_starts - starts + power * (trial_heights - heights)
+            gain = trial_starts - starts + power * (trial_heights - heights) + log_odds
             moved = gain > -rng.exponential(size=_N_PARTICLES)
             points[moved], starts[moved] = trials[moved], trial_starts[moved]
             heights[moved] = trial_heights[moved]
-            reach = min(reach * np.exp(moved.mean() - 0.25), 1.0)
+            reaches[kind] = min(reaches[kind] * np.exp(moved.mean() - 0.28), 1.5)
+            if move + 1 >= _FEWEST_MOVES and np.corrcoef(before, _ranks(heights))[0, 1] < memory:
+                break
     return points, heights
+
+
+def _ranks(values: Floats) -> Integers:
+    return np.argsort(np.argsort(values))
+
+
+def _differential(
+    points: Floats, factors: Floats, rng: np.random.Generator
+) -> tuple[Floats, float]:
+    first, second = points[rng.integers(len(points), size=(2, len(points)))]
+    return points + (first - second) * factors, 0.0
+
+
+def _crank_nicolson(
+    points: Floats, factors: Floats, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Trials that leave a Student's t with the points' moments unchanged, and their Hastings term.
+
+    Their steps need not shrink as the dimensions grow (Grumitt et al. 2024).
+    """
+    mean, size = points.mean(axis=0), points.shape[1]
+    variances, axes = np.linalg.eigh(np.cov(points.T) * (_DEGREES - 2) / _DEGREES)
+    # A fixed parameter has no variance.
+    free = variances > 1e-14 * variances.max()
+    scales, axes, size = np.sqrt(variances[free]), axes[:, free], free.sum()
+    white, factors = (points - mean) @ axes / scales, np.minimum(factors, 1.0)
+    before = _DEGREES + np.sum(white**2, axis=1, keepdims=True)
+    noise = rng.standard_normal(white.shape) * np.sqrt(
+        before / rng.chisquare(_DEGREES + size, before.shape)
+    )
+    moved = np.sqrt(1 - factors**2) * white + factors * noise
+    after = _DEGREES + np.sum(moved**2, axis=1)
+    return points + (moved - white) * scales @ axes.T, (_DEGREES + size) / 2 * np.log(
+        after / before[:, 0]
+    )
 
 
 def _next_step(heights: Floats, most: float) -> float:

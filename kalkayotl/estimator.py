@@ -11,7 +11,7 @@ import numpy as np
 from astropy.table import QTable
 
 from ._progress import compilation_bar
-from .diagram.priors import DiagramRequest
+from .diagram.request import DiagramRequest
 from .exceptions import InputError
 from .gaia.sky import unit_vectors
 from .inference.choice.request import (

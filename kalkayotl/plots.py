@@ -28,10 +28,9 @@ from .results.figures.checks import (
     trace,
 )
 from .results.figures.cluster import profile, velocity_field, velocity_position
+from .results.figures.diagram import color_magnitude, diagram_views, draw_diagram, has_colours
 from .results.figures.stars import (
-    color_magnitude,
     distances,
-    has_colours,
     has_proper_motions,
     proper_motions,
     sky,
@@ -138,7 +137,7 @@ class Page(NamedTuple):
         wanted: list[tuple[Callable[..., Axes], Any]] = [
             (partial(sky, color="membership" if is_one and not is_pure else color), True),
             (proper_motions, has_proper_motions(view)),
-            (color_magnitude, has_colours(view)),
+            *((partial(_diagram_panel, each), has_colours(view)) for each in diagram_views(view)),
             (_distance_panel(view), True),
             (radial_profile, is_one and view.census),
             (mass_function, is_one and view.has_isochrones and view["mass_slope"].measured),
@@ -208,6 +207,10 @@ def _write_header(
         write(12.5 / length, top + 1.8 + number, content, 9 - ("family" in options), **options)
     ax.set_ylim(top + 2 + len(lines), 0)
     ax.set_axis_off()
+
+
+def _diagram_panel(view: GroupView, _: FitLike, *, ax: Axes) -> Axes:
+    return draw_diagram(view, ax=ax)
 
 
 def _first_chains(view: GroupView, *, ax: Axes) -> None:

@@ -73,7 +73,7 @@ def matching_record(saved: dict[str, Any], content: Any, order: Order) -> Record
 
 
 def _table_fingerprint(stars: Measurements, order: Order, changes: dict[str, Any]) -> str:
-    """Of a table's cluster, up to release 0.3.0. It left out G, unless there were isochrones."""
+    """Of a table's cluster, up to release 0.3.0. It left out G."""
     settings, errors = order.stable_settings() | changes, order.errors
     prior, further = settings["prior"], list[Any]()
     if is_auto(prior) or isinstance(prior, Robust) or errors.tails:
@@ -82,8 +82,6 @@ def _table_fingerprint(stars: Measurements, order: Order, changes: dict[str, Any
         further += [getattr(stars.motions, name) for name in MOTION_ARRAYS]
         further.append(_tabulated(stars.motions.covariance))
     further += family_facts(prior)
-    if "isochrones" in settings:
-        further += [stars.g_mag, stars.bp_rp, stars.flux_excess]
     data: list[Any] = [[getattr(stars, name) for name in _MEASURED]]
     if stars.pmra_range or stars.pmdec_range:
         data.append([stars.pmra_range, stars.pmdec_range])
@@ -112,15 +110,16 @@ def _completed(record: Record, model: str, interval: float) -> Record:
 def still_holds(record: Record, stars: Measurements, order: Order) -> bool:
     """Whether a `matching_record` is what would be fitted today.
 
-    None with a velocity model is: its default hyper-priors and its data have both changed. Nor is
-    a King sphere's, whose tidal radius was in core radii, or that of a list with a soft window.
+    None with a velocity model or isochrones is, since their models have changed. Nor is a King
+    sphere's, whose tidal radius was in core radii, or that of a list with a soft window.
     """
     values, settings = record["values"], order.settings
     took_for_dr2 = any("Assuming Gaia DR2" in each for each in record["warnings"])
     was_read_alike = record.get("n_stars", stars.n_stars) == stars.n_stars and (
         stars.release == "dr2" or not took_for_dr2
     )
-    if not values or "pm_dec" in values or stars.reading_error or not was_read_alike:
+    is_outdated = "pm_dec" in values or "isochrones" in settings
+    if not values or is_outdated or stars.reading_error or not was_read_alike:
         return False
     try:
         with noting_warnings([]):
@@ -135,7 +134,7 @@ def still_holds(record: Record, stars: Measurements, order: Order) -> bool:
         return False
     uses_magnitudes = is_auto(settings["prior"]) or isinstance(problem.prior, Robust)
     # Only the record of a file has `n_stars`, and a file's digest covers G.
-    has_same_magnitudes = "n_stars" in record or "isochrones" in settings
+    has_same_magnitudes = "n_stars" in record
     return (
         record["model"] == problem.prior.name != "king3d"
         and not (problem.specification.velocity or problem.specification.has_window)

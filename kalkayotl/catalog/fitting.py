@@ -13,7 +13,7 @@ import numpy as np
 from .._glossary import OF_CLUSTERS, OF_STARS, described
 from .._messages import Message
 from .._version import __version__
-from ..diagram.priors import DIAGRAM_OPTIONS, DiagramRequest
+from ..diagram.request import DIAGRAM_OPTIONS, DiagramRequest
 from ..exceptions import ConvergenceWarning, DataWarning, InputError, KalkayotlWarning
 from ..inference.choice.request import checked_groups
 from ..inference.parts.specification import ErrorModel

@@ -13,12 +13,19 @@ from astropy.coordinates import Distance
 from astropy.table import MaskedColumn
 
 from .._messages import Message, Option, Phrase, Piece, message_of
+from ..diagram.masses import KINDS
 from ..estimator import ClusterDistance
 from ..exceptions import ConvergenceWarning, InputError, KalkayotlWarning
 from ..inference.parts.specification import ErrorModel
 from ..members import Measurements
 from ..results import Fit
-from ..results.stars import OBSERVED_UNITS, magnitude_columns, observed_columns, observed_values
+from ..results.stars import (
+    OBSERVED_UNITS,
+    kind_column,
+    magnitude_columns,
+    observed_columns,
+    observed_values,
+)
 from ..results.summaries import catalog_row, plain_columns
 from ..results.tables import ResultTable
 from ..results.text import DOUBTFUL, OK
@@ -70,6 +77,9 @@ def results_of(fit: Fit, interval: float, stars: bool) -> Record:
         derived = "source_id", "row", "distance_modulus", "absolute_magnitude", "distance_is_"
         table = fit.stars(interval=interval)
         table.remove_columns(set(table.colnames) & set(OBSERVED_UNITS))
+        if "kind" in table.colnames:
+            codes = {name: code for code, name in enumerate(KINDS)}
+            table["kind"] = [codes.get(name, np.nan) for name in table["kind"].filled()]
         record["stars"] = {
             k: v for k, v in plain_columns(table).items() if not k.startswith(derived)
         }
@@ -154,6 +164,8 @@ def _with_unit(name: str, values: Any, unit: str) -> Any:
     values = np.asarray(values, dtype=float)
     if name in ("group", "n_members"):
         return MaskedColumn(np.nan_to_num(values).astype(int), mask=np.isnan(values), fill_value=-1)
+    if name == "kind":
+        return kind_column(values)
     if name in DISTANCE:
         return Distance(values, unit)
     return values * u.Unit(unit) if unit else values

@@ -17,7 +17,7 @@ from .._messages import message_of
 from ..catalog import fit_catalog
 from ..catalog.sources import Files
 from ..catalog.store import records_folder
-from ..diagram.priors import DiagramRequest
+from ..diagram.request import DiagramRequest
 from ..estimator import ClusterDistance
 from ..exceptions import InputError, NoClusterError
 from ..members.files.cds import descriptions_beside

@@ -9,33 +9,27 @@ from scipy import optimize, special
 
 from .._particles import temper
 from .._typing import Floats, Integers
-from ..gaia.photometry import redden
 from ..isochrones.grid import Grid
-from ..isochrones.stages import (
-    HELIUM_BURNING,
-    MAGNITUDES,
-    MASS,
-    NUMBER,
-    STAGE,
-    SUBGIANT,
-    kind_shares,
-)
+from ..isochrones.stages import FLASH, MAGNITUDES, MASS, NUMBER, TURN_OFF, kind_shares
 from .likelihood import (
     AGE,
     BINARIES,
-    EXTINCTION,
-    METALLICITY,
+    CURVE_SHAPE,
     MODULUS,
-    DiagramStars,
-    Points,
+    N_STAGED,
+    N_VALUES,
+    STRAGGLER,
     evaluate,
 )
 from .priors import CONTRACTING, MODULI, DiagramPrior, choose, modulus_errors, to_thetas
+from .stars import DiagramStars, Points
 
-_TURN_OFF, _FLASH = np.searchsorted(STAGE, [SUBGIANT, HELIUM_BURNING]).tolist()
+_NONE = np.empty((0, 0, 0))
 
 
 class Curve(NamedTuple):
+    """An isochrone as it is seen."""
+
     #: By point: the initial mass, and the mass function's number of stars up to the next point.
     mass: Floats
     number: Floats
@@ -45,18 +39,10 @@ class Curve(NamedTuple):
     #: Of the single stars and of each kind of binary.
     shares: Floats
 
-    @classmethod
-    def of(cls, grid: Grid, theta: Floats) -> Self:
-        table = grid.at(theta[AGE], theta[METALLICITY])
-        intrinsic = table[:, MAGNITUDES::2], table[:, MAGNITUDES + 1 :: 2]
-        g_mag, bp_rp = redden(*intrinsic, theta[EXTINCTION])
-        shares = kind_shares(theta[BINARIES])
-        return cls(table[:, MASS], table[:, NUMBER], g_mag + theta[MODULUS], bp_rp, shares)
-
     @property
     def turn_off(self) -> float:
         """The G at which single stars leave the main sequence."""
-        return float(self.g_mag[_TURN_OFF, 0])
+        return float(self.g_mag[TURN_OFF, 0])
 
     def number_brighter(self, g_mag: float) -> float:
         first, second = np.sort([self.g_mag[:-1], self.g_mag[1:]], axis=0)
@@ -66,7 +52,7 @@ class Curve(NamedTuple):
     def line(self) -> Floats:
         """G and BP - RP of the single stars, shape (points, 2), with NaN at the helium flash."""
         points = np.column_stack([self.g_mag[:, 0], self.bp_rp[:, 0]])
-        return np.insert(points, _FLASH, np.nan, axis=0)
+        return np.insert(points, FLASH, np.nan, axis=0)
 
 
 #: Of the Student t that stands for the diagram's likelihood of distance. Its tails bound the pull
@@ -74,6 +60,8 @@ class Curve(NamedTuple):
 DEGREES_OF_FREEDOM = 4.0
 #: A list has lost its brightest stars if so few would be this unlikely, going by this many others.
 _BY_CHANCE, _NEXT_BRIGHTEST = 0.005, 30
+#: In mag: a list that ends this near to the end of the main sequence still shows its turn-off.
+_NEAR_TURN_OFF = 0.75
 
 
 class DistanceTerm(NamedTuple):
@@ -122,12 +110,11 @@ def modulus_of(distance: Any) -> Any:
 
 
 def log_likelihood(
-    grid: Grid, stars: Points, points: Floats, by_star: Floats | None = None
+    grid: Grid, stars: Points, points: Floats, by_star: Floats = _NONE, curves: Floats = _NONE
 ) -> Floats:
-    """The log likelihood at rows of the sampler's coordinates; `by_star` is as in `evaluate`."""
-    found, by_star = np.empty(len(points)), np.empty((0, 0, 0)) if by_star is None else by_star
-    tables = grid.table, grid.log_ages, grid.metallicities
-    evaluate(tables, stars, to_thetas(points), found, by_star)
+    """At rows of the sampler's coordinates; `by_star` and `curves` are as in `evaluate`."""
+    found, tables = np.empty(len(points)), (grid.table, grid.log_ages, grid.metallicities)
+    evaluate(tables, stars, to_thetas(points), found, by_star, curves)
     return found
 
 
@@ -159,17 +146,33 @@ class DiagramFit:
             self.points[np.argmax(self.heights + self.prior.log_density(self.points))]
         )
 
+    def curves(self, points: Floats) -> list[Curve]:
+        tables = np.empty((len(points), *CURVE_SHAPE))
+        log_likelihood(self.grid, self.stars.thinned, points, curves=tables)
+        bands = slice(MAGNITUDES, N_VALUES, 2), slice(MAGNITUDES + 1, N_VALUES, 2)
+        shares = map(kind_shares, special.expit(points[:, BINARIES]))
+        return [
+            Curve(table[:, MASS], table[:, NUMBER], table[:, bands[0]], table[:, bands[1]], own)
+            for table, own in zip(tables[:, :N_STAGED], shares, strict=True)
+        ]
+
+    def star_draws(self, stars: Points, points: Floats, rng: np.random.Generator) -> Floats:
+        """Shape (3, points, stars): a kind, a mass, and the chance of not being a stray."""
+        shape = len(points), len(stars.weight)
+        draws = np.dstack([rng.random(shape), rng.standard_normal(shape), np.zeros(shape)])
+        log_likelihood(self.grid, stars, points, draws)
+        return np.moveaxis(draws, -1, 0)
+
     @cached_property
     def _curves(self) -> list[Curve]:
-        return [Curve.of(self.grid, theta) for theta in to_thetas(self.points[::20])]
+        return self.curves(self.points[::20])
 
     @cached_property
     def share_on_isochrone(self) -> float:
         """The weighted share of the stars that the isochrone describes."""
-        stars, points = self.stars.thinned, self.points[::40]
-        draws = np.zeros((len(points), len(stars.weight), 3))
-        log_likelihood(self.grid, stars, points, draws)
-        return float(np.average(draws[..., 2].mean(axis=0), weights=stars.weight))
+        stars = self.stars.thinned
+        kind, _, on = self.star_draws(stars, self.points[::40], np.random.default_rng(0))
+        return float(np.average(np.mean(on * (kind != STRAGGLER), axis=0), weights=stars.weight))
 
     @property
     def has_only_giants(self) -> bool:
@@ -190,7 +193,7 @@ class DiagramFit:
             shares = [
                 each.number_brighter(g_mag[strays]) / each.number_brighter(g_mag[count])
                 for each in self._curves
-                if each.turn_off < g_mag[strays]
+                if each.turn_off + _NEAR_TURN_OFF < g_mag[strays]
             ]
             is_below = len(shares) > len(self._curves) / 2
             if is_below and special.bdtr(strays, count, np.median(shares)) < _BY_CHANCE:

@@ -1,49 +1,65 @@
 """The density of a group's stars in the colour–magnitude diagram, compiled.
 
-Each short piece of the isochrone, and of its sequences of binaries, is a blob: a biweight in
-magnitude, times a Student t in colour whose centre follows the magnitude. A blob's covariance holds
-its own length, uneven dust along the reddening vector, and the errors of the stars and the models.
+The isochrone's colours are first moved by the models' error, a smooth offset. Each short piece of
+it, of its sequences of binaries and of its blue stragglers is then a blob: a biweight in magnitude,
+times a Student t in colour whose centre follows the magnitude. A blob's covariance holds its own
+length, uneven dust along the reddening vector, a spread in age, and the stars' errors.
 """
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple, Self
 
 import numpy as np
 
 from .._compiled import clip, exp, inline, kernel, larger, log, routine
-from .._messages import Message
 from .._typing import Floats, Integers
-from ..exceptions import InputError
-from ..gaia.photometry import COLOUR_RANGE, LAW, colour_error, has_bad_colour
-from ..isochrones.stages import GIANT, MAGNITUDES, MASS, NUMBER, RATIO_SHARES, STAGE
-from ..members.measurements import Measurements
-
-#: In mag: the width of the rows in which the faint limit and the weights are tabulated.
-ROW = 0.2
-FEWEST_STARS = 5
-#: The models' errors are shared by all the stars at one place on the sequence. So however many
-#: stars lie within one magnitude, they count as no more than this many.
-_MOST_PER_MAGNITUDE = 20.0
-#: Of those, the likelihood takes up to this many times as many, so its cost is bounded.
-_OVERSAMPLING = 3.0
-#: Gaia overestimates the BP flux of fainter stars, which makes them too blue (Riello et al. 2021).
-_FAINTEST_BP = 21.0
+from ..gaia.photometry import COLOUR_RANGE, LAWS, TOP_OF_DIAGRAM
+from ..isochrones.mass_function import number_below
+from ..isochrones.stages import (
+    FIRST_GIANT,
+    GIANTNESS,
+    MAGNITUDES,
+    MASS,
+    MASS_RATIOS,
+    NUMBER,
+    RATIO_SHARES,
+    STAGE,
+    TURN_OFF,
+)
+from .stars import ROW, Points
 
 #: The parameters: the models' log age, [M/H], A₀ and distance modulus; the spread of A₀ between
-#: stars and the scatter in colour, in mag; and the shares of binaries and of strays.
-AGE, METALLICITY, EXTINCTION, MODULUS, DUST, SCATTER, BINARIES, STRAYS = range(8)
-N_PARAMETERS = 8
+#: stars and the scatter in colour, in mag; and the spread in log age.
+AGE, METALLICITY, EXTINCTION, MODULUS, DUST, SCATTER, SPREAD = range(7)
+#: The share of blue stragglers, and how far they lie from their blue edge towards the turn-off;
+#: and the shares of binaries and of strays.
+STRAGGLERS, STRAGGLER_DEPTH, BINARIES, STRAYS = range(7, 11)
+#: Then come the offsets in colour, in mag: the giants' own, and one at each intrinsic colour.
+GIANT_OFFSET, OFFSETS = 11, 12
+KNOTS = np.arange(-0.4, 4.1, 0.2)
+
+#: The kinds of star: single dwarfs, the binaries by their mass ratio, and these.
+EVOLVED, STRAGGLER = len(MASS_RATIOS), len(MASS_RATIOS) + 1
+#: A curve is a staged isochrone as it is seen, and then the track of its stragglers. After the
+#: staged values, each point has the changes of G and colour with A₀, and with the spread in age;
+#: and its scatter in colour.
+N_STAGED, _N_STRAGGLING, N_VALUES = len(STAGE), 9, MAGNITUDES + 2 * len(MASS_RATIOS)
+_BY_DUST, _BY_AGE, _WIDTH = N_VALUES, N_VALUES + 2, N_VALUES + 4
+CURVE_SHAPE = N_STAGED + _N_STRAGGLING, _WIDTH + 1
+_GIANTNESS = np.pad(GIANTNESS, (0, _N_STRAGGLING))
+#: Stragglers lie from 1 mag below the end of the main sequence to 2.5 above it, in these shares.
+_STRAGGLING = np.array([0.13, 0.19, 0.19, 0.16, 0.13, 0.1, 0.06, 0.04, 0.0])
+#: Their blue edge is the main sequence of an isochrone that is this many dex younger.
+_REJUVENATED = 1.5
+_NEAR_TURN_OFF = float(number_below(1.0) - number_below(0.75))
 
 #: A blob's number of stars, centre, half-width in magnitude, slope of colour on magnitude and
 #: variance about it; its kind of star; and its initial mass and the steps in ln mass, magnitude
 #: and colour along it.
 _COUNT, _G, _COLOUR, _HALF, _SLOPE, _VARIANCE, _KIND, _MASS, _D_MASS, _D_G, _D_COLOUR = range(11)
-_MOST_BLOBS = 4 * len(STAGE)
-_FIRST_GIANT = int(np.searchsorted(STAGE, GIANT))
-#: In mag, the scatter in magnitude of dwarfs and of giants, and the extra scatter in colour for
-#: each mag of intrinsic colour beyond _COOL, where model atmospheres are poor.
-_DWARF_SCATTER, _GIANT_SCATTER, _COOL_SCATTER, _COOL = 0.06, 0.12, 0.15, 1.3
+_MOST_BLOBS = len(MASS_RATIOS) * CURVE_SHAPE[0]
+#: In mag, the scatter in magnitude of dwarfs and of giants. That in colour grows by this share for
+#: each mag of intrinsic colour beyond _COOL, where stars are spotted and the bands steep.
+_DWARF_SCATTER, _GIANT_SCATTER, _COOL_SCATTER, _COOL = 0.05, 0.12, 1.5, 1.0
 #: The share of stars that are listed varies as exp(tilt·G - loss·exp((G - limit) / _ROLL_OFF)).
 #: Tilt and loss have normal priors of these widths, and take their best values.
 _ROLL_OFF, _TILT_WIDTH, _LOSS_WIDTH = 0.7, 0.15, 3.0
@@ -51,119 +67,6 @@ _ROLL_OFF, _TILT_WIDTH, _LOSS_WIDTH = 0.7, 0.15, 3.0
 _CUT_CHANCE, _CUT_RANGE = 0.3, 10.0
 #: Of the biweight and of the t with five degrees of freedom, together.
 _NORMALISATION = 15 / 16 * 8 / (3 * math.pi * math.sqrt(5))
-
-
-class Points(NamedTuple):
-    """Arrays for the kernel. The stars are in order of G, as it would be at the group's centre."""
-
-    g_mag: Floats
-    bp_rp: Floats
-    weight: Floats
-    membership: Floats
-    #: The density in the diagram of the stars that are not on the isochrone.
-    background: Floats
-    #: The bright edge of the first row; the last ends at the faint limit.
-    brightest: float
-    #: The G of the brightest star.
-    top: float
-    #: For each row: the weight of a star in it, the sum of those weights, and a star's variances
-    #: in magnitude and in colour.
-    row_weight: Floats
-    row_count: Floats
-    g_variance: Floats
-    colour_variance: Floats
-
-
-def too_few_stars(which: str) -> Message:
-    return Message(
-        "Isochrones need at least {} {}. Add the archive's photometry, or leave out {isochrones}.",
-        *(FEWEST_STARS, which),
-    )
-
-
-def has_good_colour(measurements: Measurements) -> np.ndarray:
-    """For each star, whether its G and BP - RP can be used. Refuses a list with too few."""
-    g_mag, bp_rp = measurements.g_mag, measurements.bp_rp
-    if g_mag is None or bp_rp is None:
-        lacking = "phot_g_mean_mag" if g_mag is None else "bp_rp, or phot_bp_ and phot_rp_mean_mag"
-        raise InputError(
-            Message(
-                "Isochrones need G and BP - RP, and this list has no {}. Add the archive's "
-                "columns, or name yours in {columns}.",
-                lacking,
-            )
-        )
-    good = np.isfinite(g_mag + bp_rp)
-    if measurements.flux_excess is not None and measurements.release != "dr2":
-        good &= ~has_bad_colour(g_mag, bp_rp, measurements.flux_excess)
-    if good.sum() < FEWEST_STARS:
-        raise InputError(
-            too_few_stars(f"stars with a good G and BP - RP, and this list has {good.sum()}")
-        )
-    return good
-
-
-@dataclass(frozen=True)
-class DiagramStars:
-    #: Of the stars in `everyone`, among the measurements.
-    index: Integers
-    everyone: Points
-    #: Fewer stars, with larger weights.
-    thinned: Points
-
-    @classmethod
-    def of(
-        cls, stars: Measurements, membership: Floats, nearer: Floats, nearer_variance: Floats
-    ) -> Self | None:
-        """`nearer` is how many mag brighter each star is than it would be at the centre."""
-        index = np.flatnonzero(has_good_colour(stars) & (membership > 0.5))
-        assert stars.g_mag is not None
-        assert stars.bp_rp is not None
-        index = index[stars.g_mag[index] <= _faint_limit(stars.g_mag[index], stars.bp_rp[index])]
-        if len(index) < FEWEST_STARS:
-            return None
-        index = index[np.argsort((stars.g_mag + nearer)[index], kind="stable")]
-        g_mag, bp_rp = (stars.g_mag + nearer)[index], stars.bp_rp[index]
-        # The rows reach far above the brightest star, since a lack of bright stars tells too.
-        n_rows = int(np.ptp(g_mag) / ROW) + 20
-        edges = g_mag[-1] + 1e-3 - ROW * np.arange(n_rows, -1, -1)
-        row, rows = np.searchsorted(edges, g_mag, "right") - 1, edges[1:] - ROW / 2
-        counts = np.bincount(row, minlength=n_rows)
-        row_weight = 1 / np.hypot(1, _smoothed(rows, counts, 0.4) / _MOST_PER_MAGNITUDE)
-        row_count = counts * row_weight
-        # They have the members' own spread of magnitudes, and any colour.
-        width = max(np.ptp(np.quantile(bp_rp, [0.01, 0.99])) + 0.5, 1.5)
-        background = _smoothed(rows, row_count, 0.7) / row_count.sum() / width
-
-        def typical(values: Floats) -> Floats:
-            sums = np.bincount(row, values, n_rows)
-            return _smoothed(rows, sums, 0.5) / _smoothed(rows, counts, 0.5)
-
-        errors = colour_error(stars.g_mag[index], bp_rp)
-        everyone = Points(
-            *(g_mag, bp_rp, row_weight[row], membership[index], background[row]),
-            *(float(edges[0]), float(g_mag[0] - 0.02), row_weight, row_count),
-            *(typical(nearer_variance[index]), np.exp(typical(np.log(errors**2)))),
-        )
-        chance = np.minimum(_OVERSAMPLING * everyone.weight, 1.0)
-        kept = np.diff(np.floor(0.5 + np.cumsum(chance)), prepend=0.0) > 0
-        per_star = {name: getattr(everyone, name)[kept] for name in Points._fields[:5]}
-        per_star["weight"] = (everyone.weight / chance)[kept]
-        return cls(index, everyone, everyone._replace(**per_star))
-
-
-def _faint_limit(g_mag: Floats, bp_rp: Floats) -> float:
-    """Where the typical star's BP becomes unreliable. A cut in BP itself would bias the colours."""
-    if len(g_mag) == 0:
-        return np.inf
-    colour = np.median(bp_rp[g_mag >= np.quantile(g_mag, 0.7)])
-    return float(max(_FAINTEST_BP - 0.36 * max(colour, 0) ** 1.3, np.quantile(g_mag, 0.6)))
-
-
-def _smoothed(rows: Floats, values: Floats | Integers, width: float) -> Floats:
-    """Per magnitude. The kernel is never quite zero, and loses nothing at the faint limit."""
-    kernel = np.exp(-0.5 * ((rows[:, None] - rows) / width) ** 2) + 1e-9
-    return np.asarray(kernel @ values / kernel.sum(axis=1) / ROW)
 
 
 @inline
@@ -180,62 +83,124 @@ def _row(points: Points, g_mag: float) -> int:
     return int(clip((g_mag - points.brightest) / ROW, 0.0, len(points.row_weight) - 1.0))
 
 
+@inline
+def _corners(
+    grid: tuple[Floats, Floats, Floats], log_age: float, metallicity: float
+) -> tuple[tuple[int, int, int, int], tuple[float, float, float, float]]:
+    young, old, s = _locate(grid[1], log_age)
+    poor, rich, t = _locate(grid[2], metallicity)
+    return (poor, rich, young, old), ((1 - t) * (1 - s), (1 - t) * s, t * (1 - s), t * s)
+
+
+@inline
+def _blend(
+    table: Floats, corners: tuple[tuple[int, ...], tuple[float, ...]], n: int, v: int
+) -> float:
+    (poor, rich, young, old), weights = corners
+    first = weights[0] * table[poor, young, n, v] + weights[1] * table[poor, old, n, v]
+    return first + weights[2] * table[rich, young, n, v] + weights[3] * table[rich, old, n, v]
+
+
 @routine
-def _isochrone(grid: tuple[Floats, Floats, Floats], theta: Floats, curve: Floats) -> None:
-    """Interpolated, and as it is seen; with the intrinsic colour in the last column."""
-    table, ages, metallicities = grid
-    young, old, s = _locate(ages, theta[AGE])
-    poor, rich, t = _locate(metallicities, theta[METALLICITY])
-    a, law = theta[EXTINCTION], np.empty((2, 4))
-    for band in range(2):
-        for power in range(4):
-            k = LAW[band, power]
-            law[band, power] = a * (k[0] + a * (k[1] + a * (k[2] + a * k[3])))
+def _intrinsic(grid: tuple[Floats, Floats, Floats], theta: Floats, curve: Floats) -> None:
+    """Interpolate the isochrone and its spread in age, and lay out its stragglers."""
+    table, middle = grid[0], _corners(grid, theta[AGE], theta[METALLICITY])
+    younger = _corners(grid, theta[AGE] - theta[SPREAD], theta[METALLICITY])
+    older = _corners(grid, theta[AGE] + theta[SPREAD], theta[METALLICITY])
+    bluest = np.inf
+    for n in range(N_STAGED):
+        for v in range(N_VALUES):
+            curve[n, v] = _blend(table, middle, n, v)
+        for band in range(2):
+            v = MAGNITUDES + band
+            curve[n, _BY_AGE + band] = (
+                _blend(table, older, n, v) - _blend(table, younger, n, v)
+            ) / 2
+        colour = curve[n, MAGNITUDES + 1]
+        curve[n, _WIDTH] = theta[SCATTER] * (1 + _COOL_SCATTER * larger(colour - _COOL, 0.0))
+        bluest = min(bluest, colour) if n < TURN_OFF else bluest
+    # Their number is a share of the dwarfs within a quarter of the turn-off's mass.
+    mass = curve[TURN_OFF, MASS]
+    number = theta[STRAGGLERS] * _NEAR_TURN_OFF * exp(-1.3 * log(mass))
+    young, n = _corners(grid, theta[AGE] - _REJUVENATED, theta[METALLICITY]), TURN_OFF - 1
+    depth = min(theta[STRAGGLER_DEPTH], 0.7)
+    for k in range(_N_STRAGGLING - 1, -1, -1):
+        point, along = curve[N_STAGED + k], k / (_N_STRAGGLING - 1)
+        point[MASS], point[NUMBER] = mass * (1 + along), number * _STRAGGLING[k]
+        g_mag = curve[TURN_OFF, MAGNITUDES] + 1 - 3.5 * along
+        while n > 1 and _blend(table, young, n - 1, MAGNITUDES) < g_mag:
+            n -= 1
+        upper, lower = _blend(table, young, n, MAGNITUDES), _blend(table, young, n - 1, MAGNITUDES)
+        share = clip((g_mag - upper) / larger(lower - upper, 1e-9), 0.0, 1.0)
+        edge = (1 - share) * _blend(table, young, n, MAGNITUDES + 1)
+        edge = min(edge + share * _blend(table, young, n - 1, MAGNITUDES + 1), bluest - 0.03)
+        for v in range(MAGNITUDES, N_VALUES, 2):
+            point[v], point[v + 1] = g_mag, edge + depth * (bluest - edge)
+        point[_BY_AGE], point[_BY_AGE + 1] = 0.0, 0.0
+        point[_WIDTH] = theta[SCATTER] + 0.8 * depth * (bluest - edge)
+
+
+@routine
+def _as_seen(theta: Floats, curve: Floats) -> None:
+    """Add the models' offset, the dust and the distance."""
+    a, laws = theta[EXTINCTION], np.empty((2, 2, 4))
+    for top in range(2):
+        for band in range(2):
+            for power in range(4):
+                k = LAWS[top, band, power]
+                laws[top, band, power] = k[0] + a * (k[1] + a * (k[2] + a * k[3]))
     for n in range(len(curve)):
-        for v in range(table.shape[3]):
-            first = (1 - s) * table[poor, young, n, v] + s * table[poor, old, n, v]
-            second = (1 - s) * table[rich, young, n, v] + s * table[rich, old, n, v]
-            curve[n, v] = (1 - t) * first + t * second
-        curve[n, -1] = curve[n, MAGNITUDES + 1]
-        for v in range(MAGNITUDES, table.shape[3], 2):
-            x = clip(curve[n, v + 1], COLOUR_RANGE[0], COLOUR_RANGE[1])
+        top = int(curve[n, MAGNITUDES] < TOP_OF_DIAGRAM)
+        # The single star comes last, and leaves its reddening vector.
+        for v in range(N_VALUES - 2, 0, -2):
+            place = clip(
+                (curve[n, v + 1] - KNOTS[0]) / (KNOTS[1] - KNOTS[0]), 0, len(KNOTS) - 1.001
+            )
+            knot = int(place)
+            low, high = theta[OFFSETS + knot], theta[OFFSETS + knot + 1]
+            curve[n, v + 1] += low + (place - knot) * (high - low)
+            curve[n, v + 1] += _GIANTNESS[n] * theta[GIANT_OFFSET]
             curve[n, v] += theta[MODULUS]
+            x = clip(curve[n, v + 1], COLOUR_RANGE[0], COLOUR_RANGE[1])
             for band in range(2):
-                k = law[band]
-                curve[n, v + band] += k[0] + x * (k[1] + x * (k[2] + x * k[3]))
+                slope = laws[top, band, 2] + x * laws[top, band, 3]
+                slope = laws[top, band, 0] + x * (laws[top, band, 1] + x * slope)
+                curve[n, v + band] += a * slope
+                curve[n, _BY_DUST + band] = slope
 
 
 @routine
 def _blobs(curve: Floats, theta: Floats, points: Points, blobs: Floats) -> int:
     """Fill in those that reach the rows, and count them."""
     found, limit = 0, points.brightest + ROW * len(points.row_weight)
-    dust_g, dust_colour = 0.8 * theta[DUST], 0.42 * theta[DUST]
     for n in range(len(curve) - 1):
         if curve[n, NUMBER] <= 0:
             continue
-        is_giant = n >= _FIRST_GIANT
-        cool = _COOL_SCATTER * larger(curve[n, -1] - _COOL, 0.0)
+        dust_g, dust_colour = theta[DUST] * curve[n, _BY_DUST], theta[DUST] * curve[n, _BY_DUST + 1]
+        age_g, age_colour = curve[n, _BY_AGE], curve[n, _BY_AGE + 1]
+        is_giant = n >= FIRST_GIANT
+        own_g = (_GIANT_SCATTER if is_giant else _DWARF_SCATTER) ** 2 + dust_g**2 + age_g**2
+        own_colour = curve[n, _WIDTH] ** 2 + dust_colour**2 + age_colour**2
         # A dwarf adds little to a giant's light.
-        for kind in range(1 if is_giant else 4):
+        for kind in range(1 if is_giant else len(MASS_RATIOS)):
             v = MAGNITUDES + 2 * kind
             d_g, d_colour = curve[n + 1, v] - curve[n, v], curve[n + 1, v + 1] - curve[n, v + 1]
             g_mag = curve[n, v] + d_g / 2
             row = _row(points, g_mag)
-            in_g = (_GIANT_SCATTER if is_giant else _DWARF_SCATTER) ** 2 + points.g_variance[row]
-            in_g += dust_g**2 + d_g**2 / 4
+            in_g = own_g + points.g_variance[row] + d_g**2 / 4
             half = math.sqrt(7 * in_g)
             if g_mag - half > limit or g_mag + half < points.brightest:
                 continue
             share = theta[BINARIES] * RATIO_SHARES[kind - 1] if kind else 1 - theta[BINARIES]
-            both = dust_g * dust_colour + d_g * d_colour / 4
-            in_colour = theta[SCATTER] ** 2 + cool**2 + points.colour_variance[row]
-            in_colour += dust_colour**2 + d_colour**2 / 4
+            both = dust_g * dust_colour + age_g * age_colour + d_g * d_colour / 4
+            in_colour = own_colour + points.colour_variance[row] + d_colour**2 / 4
             blob = blobs[found]
             blob[_COUNT] = curve[n, NUMBER] * (1.0 if is_giant else share)
             blob[_G], blob[_COLOUR], blob[_HALF] = g_mag, curve[n, v + 1] + d_colour / 2, half
             blob[_SLOPE], blob[_VARIANCE] = both / in_g, in_colour - both**2 / in_g
-            blob[_KIND], blob[_MASS] = -1 if is_giant else kind, curve[n, MASS]
-            blob[_D_MASS], blob[_D_G], blob[_D_COLOUR] = curve[n + 1, MASS], d_g, d_colour
+            blob[_KIND] = STRAGGLER if n >= N_STAGED else EVOLVED if n >= TURN_OFF else kind
+            blob[_MASS], blob[_D_MASS] = curve[n, MASS], curve[n + 1, MASS]
+            blob[_D_G], blob[_D_COLOUR] = d_g, d_colour
             found += 1
     return found
 
@@ -366,14 +331,15 @@ def evaluate(
     thetas: Floats,
     log_likelihood: Floats,
     stars: Floats,
+    curves: Floats,
 ) -> None:
     """The log likelihood for each row of parameters.
 
     `stars` is empty, or has the shape (thetas, stars, 3). It then brings a uniform and a normal
-    number for each star, and takes a draw of its kind (-1 for a giant), a draw of its mass, and
-    its chance of lying on the isochrone.
+    number for each star, and takes a draw of its kind, a draw of its mass, and its chance of not
+    being a stray. If `curves` is not empty, it takes each row's curve, and nothing else is done.
     """
-    curve, room = np.empty((len(STAGE), grid[0].shape[3] + 1)), np.empty((_MOST_BLOBS, 11))
+    curve, room = np.empty(CURVE_SHAPE), np.empty((_MOST_BLOBS, 11))
     n_stars, n_rows = len(points.g_mag), len(points.row_weight)
     density, rows, listed = np.empty(n_stars), np.empty(n_rows), np.empty(n_rows)
     row_of, starts = np.empty(n_stars, np.int64), np.zeros(n_rows + 1, np.int64)
@@ -384,7 +350,12 @@ def evaluate(
     top, above = (points.top - points.brightest) / ROW, np.empty(n_rows)
     for n in range(len(thetas)):
         theta = thetas[n]
-        _isochrone(grid, theta, curve)
+        if len(curves):
+            curve = curves[n]
+        _intrinsic(grid, theta, curve)
+        _as_seen(theta, curve)
+        if len(curves):
+            continue
         blobs = room[: _blobs(curve, theta, points, room)]
         _densities(blobs, points, starts, density, rows)
         for row in range(n_rows):

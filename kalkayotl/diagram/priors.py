@@ -1,65 +1,104 @@
 """What is assumed of a group before its diagram is seen, and how far the models can be trusted.
 
-The diagram is fitted for the values that the *models* prefer. Each differs from the true value by
-an error of the models, so its prior is the true value's, blurred by that error.
+The diagram is fitted for the values that the *models* prefer. Even with their error in colour
+allowed for, each differs from the true value by an error that no diagram shows, such as that of
+convective overshooting. So its prior is the true value's, blurred by that error.
 """
 
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Any
 
-import astropy.units as u
 import numpy as np
 from scipy import ndimage, special
 
-from .._messages import Message, Option
 from .._typing import Floats
-from ..exceptions import InputError
 from ..gaia.photometry import MOST_EXTINCTION
 from ..hyperpriors import HyperPrior
-from ..isochrones.grid import Grid, Isochrones, resolve_isochrones
-from ..members.measurements import Measurements
-from ..priors.parameters import Parameter
-from .likelihood import AGE, EXTINCTION, METALLICITY, MODULUS, N_PARAMETERS, has_good_colour
-
-
-class Magnitude(Parameter):
-    _units = (u.mag,)
-    _kind = "in mag"
-
-
-#: Those that users can set. The oldest age is that of the Universe.
-PARAMETERS = {
-    AGE: Parameter("log_age", lower=5.0, upper=10.14),
-    EXTINCTION: Magnitude("extinction", upper=MOST_EXTINCTION, includes_lower=True),
-    METALLICITY: Parameter("metallicity", lower=-4.0, upper=1.0),
-}
+from ..isochrones.grid import Grid
+from .likelihood import (
+    AGE,
+    BINARIES,
+    DUST,
+    EXTINCTION,
+    GIANT_OFFSET,
+    METALLICITY,
+    MODULUS,
+    SCATTER,
+)
+from .offsets import N_OFFSETS, TO_KNOTS, OffsetPrior
+from .request import PARAMETERS
 
 #: Below this log age, the stars that are still contracting date a cluster without its turn-off.
 CONTRACTING = 7.5
 #: The distance moduli that are considered: 1 pc to 1 Mpc.
 MODULI = np.arange(-5.0, 25.0, 0.01)
-#: The medians and the widths of the normal priors of ln(dust), ln(scatter), and the logits of the
-#: shares of binaries and of strays. The spread of the dust is relative to A₀ + _CLEAR.
-_NUISANCE = np.array([[np.log(0.06), 0.8], [np.log(0.02), 0.7], [-1.2, 0.6], [-2.8, 0.8]])
-_CLEAR, _LEAST_SCATTER = 0.3, 0.01
-#: The extinctions at which the prior of the modulus is tabulated.
-_DUSTS = np.arange(0, MOST_EXTINCTION + 0.1, 0.5)
+#: The normal priors of the logarithms of the parameters from DUST on, or for the last two of their
+#: logits: their widths, and their medians at some log ages. The spread of the dust is relative to
+#: A₀ + _CLEAR.
+_WIDTHS = np.array([0.7, 0.7, 0.7, 1.2, 1.0, 0.9, 0.8])
+_AT_AGES = [6.5, 7.0, 7.5, 8.5, 9.6]
+_MEDIANS = np.log(
+    [
+        [0.25, 0.15, 0.07, 0.06, 0.05],
+        [0.03, 0.02, 0.015, 0.01, 0.01],
+        [0.2, 0.1, 0.04, 0.025, 0.015],
+        [0.005, 0.005, 0.005, 0.008, 0.06],
+        [0.2] * 5,
+        [0.3] * 5,
+        [0.05] * 5,
+    ]
+)
+_CLEAR, _LEAST_SCATTER = 0.3, 0.005
+#: The mean and the standard deviation of the globular clusters' log ages, and of the disc's and
+#: the halo's [M/H]. The halo's takes over at the last log age.
+_GLOBULAR_AGES, _DISC, _HALO, _OLD = (10.07, 0.05), (-0.03, 0.15), (-1.3, 0.6), 9.9
+#: In mag: the change in a dwarf's colour for the scatter of the disc's metallicities.
+_OF_METALLICITY = 0.05
+#: The relative error of the extinction law in the open, and in a natal cloud, whose grains differ.
+_LAW_ERRORS = 0.1, 0.25
+#: In mag: the models' errors in the modulus for which its prior is tabulated.
+_MODULUS_ERRORS = np.geomspace(0.06, 1.7, 40)
 
 
-def model_error(parameter: int, value: Any) -> Any:
-    """The standard deviation of the models' error at a parameter's value.
+def gap_error(grid: Grid, log_age: Floats) -> Floats:
+    """The error in log age from interpolating linearly between the grid's ages."""
+    nodes = np.pad(grid.log_ages, 1, "edge")
+    log_age = np.clip(log_age, nodes[0], nodes[-1])
+    after = np.searchsorted(nodes[1:-1], log_age) + 1
+    return np.asarray(0.7 * (log_age - nodes[after - 1]) * (nodes[after] - log_age))
 
-    That of the modulus is at a value of the extinction, whose law differs from place to place.
-    ``docs/guide/isochrones.rst`` says how they were measured.
+
+def model_error(grid: Grid, parameter: int, value: Floats, law: float = _LAW_ERRORS[0]) -> Floats:
+    """The standard deviation of the models' error at a parameter's true values.
+
+    ``docs/guide/isochrones.rst`` says where each comes from.
     """
     if parameter == AGE:
-        return np.interp(value, [8.0, 9.0], [0.27, 0.10])
+        of_models = np.interp(value, [6.7, 7.4], [0.25, grid.calibration.age_error])
+        return np.hypot(of_models, gap_error(grid, value))
     if parameter == EXTINCTION:
-        return np.hypot(0.12, 0.11 * value)
-    if parameter == MODULUS:
-        return np.hypot(0.12, 0.09 * value)
+        return np.hypot(0.04, law * value)
     # A globular cluster's horizontal branch draws the models' metallicity away from the true one.
-    return np.interp(value, [-1.0, -0.3], [0.35, 0.15])
+    return np.interp(value, [-1.0, -0.3], [0.3, 0.07])
+
+
+def mass_error(log_age: Floats) -> Floats:
+    """The relative error that all the stars' masses share; models differ most on young stars."""
+    return np.interp(log_age, [6.8, 8.0], [0.25, 0.05])
+
+
+def modulus_errors(points: Floats) -> Floats:
+    return np.asarray(_MODULUS_ERRORS[_modulus_row(points)])
+
+
+def _modulus_row(points: Floats) -> Any:
+    """The error grows with the dust; and a globular's distance rests on its horizontal branch."""
+    of_models = np.interp(points[:, AGE], [9.7, 10.0], [0.06, 0.13])
+    return _cell(_MODULUS_ERRORS, np.hypot(of_models, 0.08 * points[:, EXTINCTION]))
+
+
+def _medians(points: Floats) -> Floats:
+    return np.column_stack([np.interp(points[:, AGE], _AT_AGES, each) for each in _MEDIANS])
 
 
 def _normal(x: Any, mean: Any, width: Any) -> Floats:
@@ -70,9 +109,10 @@ def _normal(x: Any, mean: Any, width: Any) -> Floats:
 class Axis:
     """One parameter's true values, and the models', each in cells of equal width."""
 
-    parameter: int
     true: Floats
     model: Floats
+    #: The models' error at each true value.
+    errors: Floats
     #: The weights that the user gives the true values.
     given: Floats | None = None
 
@@ -83,13 +123,14 @@ class Axis:
         """The density of these values of the models (rows) given each true value."""
         if len(self.true) == 1:
             return np.ones((len(model), 1))
-        return _normal(model[:, None], self.true, model_error(self.parameter, self.true))
-
-    def cell(self, values: Floats) -> Any:
-        return np.rint(np.interp(values, self.model, np.arange(len(self.model)))).astype(int)
+        return _normal(model[:, None], self.true, self.errors)
 
     def holds(self, values: Floats) -> Any:
         return (values >= self.model[0]) & (values <= self.model[-1])
+
+
+def _cell(nodes: Floats, values: Floats) -> Any:
+    return np.rint(np.interp(values, nodes, np.arange(len(nodes)))).astype(int)
 
 
 def _spread(values: Floats, cells: Any, rng: np.random.Generator) -> Floats:
@@ -121,14 +162,26 @@ class DiagramPrior:
             EXTINCTION: np.array([-0.2, MOST_EXTINCTION]),
         }
         self.given, self.distance = given, distance
-        self.axes = {number: _axis(number, given[number], ends) for number, ends in ranges.items()}
-        ages, metallicities, extinctions = self.axes.values()
+        # A grid of one metallicity errs in colour too, unless the user vouches for that value.
+        lacks_metallicity = len(grid.metallicities) == 1 and given[METALLICITY] is None
+        self._colour_error = np.hypot(
+            grid.calibration.colour_error, _OF_METALLICITY * lacks_metallicity
+        )
+        self.axes = {n: _axis(grid, n, given[n], ends) for n, ends in ranges.items()}
+        ages, metallicities, dust = self.axes.values()
         self._joint = ages.prior(_default_age(ages.true))[:, None] * metallicities.prior(
             _default_metallicity(ages.true, metallicities.true)
         )
-        self._extinction = extinctions.prior(_default_extinction(extinctions.true, sin_latitude))
-        self.axes[MODULUS] = Axis(MODULUS, MODULI, MODULI)
-        widths = model_error(MODULUS, _DUSTS) / (MODULI[1] - MODULI[0])
+        path = 10 ** (MODULI[distance.argmax()] / 5 - 2)
+        #: In the open, and within a natal cloud: the true extinction's axis and its prior.
+        self._dusts = [
+            (replace(dust, errors=model_error(grid, EXTINCTION, dust.true, law)), dust.prior(each))
+            for law, each in zip(
+                _LAW_ERRORS, _default_extinction(dust.true, path, sin_latitude), strict=True
+            )
+        ]
+        self.axes[MODULUS] = Axis(MODULI, MODULI, np.empty(0))
+        widths = _MODULUS_ERRORS / (MODULI[1] - MODULI[0])
         self._of_moduli = np.array(
             [ndimage.gaussian_filter1d(distance, w, mode="constant", truncate=8) for w in widths]
         )
@@ -136,153 +189,145 @@ class DiagramPrior:
         self._of_ages = (
             ages.density(ages.model) @ self._joint @ metallicities.density(metallicities.model).T
         )
-        self._of_extinctions = extinctions.density(extinctions.model) @ self._extinction
+        of_dusts = np.array([axis.density(axis.model) @ prior for axis, prior in self._dusts])
+        self._of_extinctions = of_dusts / of_dusts.sum(axis=1, keepdims=True)
 
     def is_fixed(self, number: int) -> bool:
         return len(self.axes[number].true) == 1
 
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
-        points = np.empty((size, N_PARAMETERS))
+        points = np.empty((size, GIANT_OFFSET + N_OFFSETS))
         ages, metallicities = np.unravel_index(
             _cells(self._of_ages, size, rng), self._of_ages.shape
         )
         points[:, METALLICITY] = _spread(self.axes[METALLICITY].model, metallicities, rng)
         points[:, AGE] = _spread(self.axes[AGE].model, ages, rng)
-        extinctions = _cells(self._of_extinctions, size, rng)
+        is_embedded = choose(_embedded(points), rng)
+        extinctions = np.choose(is_embedded, [_cells(e, size, rng) for e in self._of_extinctions])
         points[:, EXTINCTION] = _spread(self.axes[EXTINCTION].model, extinctions, rng)
-        rows = _dust_row(points)
+        rows = _modulus_row(points)
         for row in np.unique(rows):
             cells = _cells(self._of_moduli[row], np.sum(rows == row), rng)
             points[rows == row, MODULUS] = _spread(MODULI, cells, rng)
-        points[:, MODULUS + 1 :] = rng.normal(
-            _NUISANCE[:, 0], _NUISANCE[:, 1], (size, len(_NUISANCE))
-        )
+        points[:, DUST:GIANT_OFFSET] = rng.normal(_medians(points), _WIDTHS)
+        points[:, GIANT_OFFSET:] = self._offsets(points).draw(rng)
         return points
 
     def log_density(self, points: Floats) -> Floats:
-        cells = {number: axis.cell(points[:, number]) for number, axis in self.axes.items()}
-        density = self._of_ages[cells[AGE], cells[METALLICITY]]
-        density *= self._of_extinctions[cells[EXTINCTION]] * self.of_moduli(points)
+        cells = {n: _cell(self.axes[n].model, points[:, n]) for n in PARAMETERS}
+        density = self._of_ages[cells[AGE], cells[METALLICITY]] * self.of_moduli(points)
+        density *= np.vecdot(self._of_extinctions.T[cells[EXTINCTION]], _embedded(points))
         inside = np.all([axis.holds(points[:, n]) for n, axis in self.axes.items()], axis=0)
-        scores = (points[:, MODULUS + 1 :] - _NUISANCE[:, 0]) / _NUISANCE[:, 1]
-        return np.where(inside, np.log(density + 1e-300) - np.sum(scores**2, axis=1) / 2, -np.inf)
+        scores = (points[:, DUST:GIANT_OFFSET] - _medians(points)) / _WIDTHS
+        others = self._offsets(points).log_density(points[:, GIANT_OFFSET:])
+        others -= np.vecdot(scores, scores) / 2
+        return np.where(inside, np.log(density + 1e-300) + others, -np.inf)
+
+    def _offsets(self, points: Floats) -> OffsetPrior:
+        return OffsetPrior.of(points[:, AGE], points[:, EXTINCTION], self._colour_error)
 
     def of_moduli(self, points: Floats) -> Floats:
         """The prior of the models' distance modulus, given their extinction."""
-        cells = self.axes[MODULUS].cell(points[:, MODULUS])
-        return np.asarray(self._of_moduli[_dust_row(points), cells])
+        return np.asarray(self._of_moduli[_modulus_row(points), _cell(MODULI, points[:, MODULUS])])
 
     def true_values(
         self, points: Floats, rng: np.random.Generator, *, age_is_upper_limit: bool = False
     ) -> dict[int, Floats]:
-        """Draws of the true age, extinction and metallicity, given the models'."""
-        near = {n: self.axes[n].density(points[:, n]) for n in PARAMETERS}
+        """Draws of the true age, extinction and metallicity, given the models'.
+
+        Each is a quantile at a random level, so groups with equal generators share the error.
+        """
+        near = {n: self.axes[n].density(points[:, n]) for n in (AGE, METALLICITY)}
         if age_is_upper_limit:
+            # With even odds, the main sequence has told the age, or the group is any younger one.
             younger = np.cumsum(near[AGE][:, ::-1], axis=1)[:, ::-1]
-            near[AGE] = younger * (1e-9 + (self.axes[AGE].true > CONTRACTING))
+            younger *= 1e-9 + (self.axes[AGE].true > CONTRACTING)
+            near[AGE] += younger * (near[AGE].sum(axis=1) / younger.sum(axis=1))[:, None]
         cells = {AGE: choose(near[AGE] * (near[METALLICITY] @ self._joint.T), rng)}
         cells[METALLICITY] = choose(near[METALLICITY] * self._joint[cells[AGE]], rng)
-        cells[EXTINCTION] = choose(near[EXTINCTION] * self._extinction, rng)
+        dusts = [axis.density(points[:, EXTINCTION]) * prior for axis, prior in self._dusts]
+        cells[EXTINCTION] = choose(np.einsum("pk,kpt->pt", _embedded(points), dusts), rng)
         return {n: _spread(self.axes[n].true, cells[n], rng) for n in PARAMETERS}
 
+    def diagram_shares(self, points: Floats, true: dict[int, Floats]) -> dict[int, float]:
+        """For the parameters whose default prior may outweigh it, the diagram's share of precision.
 
-def _dust_row(points: Floats) -> Any:
-    return np.rint(np.interp(points[:, EXTINCTION], _DUSTS, np.arange(len(_DUSTS)))).astype(int)
-
-
-def modulus_errors(points: Floats) -> Floats:
-    return np.asarray(model_error(MODULUS, _DUSTS[_dust_row(points)]))
+        It is minus the covariance of a parameter with the slope of its log likelihood. For normal
+        distributions, that is 1 less the posterior's variance over the prior's.
+        """
+        shares = {BINARIES: 1 - float(points[:, BINARIES].var() / _WIDTHS[BINARIES - DUST] ** 2)}
+        for n in (AGE, METALLICITY):
+            if self.given[n] is None and not self.is_fixed(n):
+                errors = np.interp(true[n], self.axes[n].true, self.axes[n].errors)
+                shares[n] = float(np.cov(true[n], (true[n] - points[:, n]) / errors**2)[0, 1])
+        return shares
 
 
 def to_thetas(points: Floats) -> Floats:
     """From the sampler's coordinates to the likelihood's parameters."""
-    dust, scatter, binaries, strays = points[:, MODULUS + 1 :].T
-    dust = np.exp(dust) * (points[:, EXTINCTION] + _CLEAR)
-    shares = special.expit(binaries), special.expit(strays)
-    return np.column_stack(
-        [points[:, : MODULUS + 1], dust, _LEAST_SCATTER + np.exp(scatter), *shares]
-    )
+    thetas = np.hstack([points[:, :GIANT_OFFSET], points[:, GIANT_OFFSET:] @ TO_KNOTS])
+    thetas[:, DUST:BINARIES] = np.exp(points[:, DUST:BINARIES])
+    thetas[:, BINARIES:GIANT_OFFSET] = special.expit(points[:, BINARIES:GIANT_OFFSET])
+    thetas[:, DUST] *= points[:, EXTINCTION] + _CLEAR
+    thetas[:, SCATTER] += _LEAST_SCATTER
+    return thetas
 
 
-def check_within(number: int, given: Any, ends: Floats) -> None:
-    """Refuse a value or a hyper-prior that lies wholly beyond a grid."""
-    parameter, first, last = PARAMETERS[number], given, given
-    if isinstance(given, HyperPrior):
-        first, last = parameter._offset(given) + given._quantile(np.array([1e-4, 1 - 1e-4]))
-    if first > ends[1] + 0.01 or last < ends[0] - 0.01:
-        raise InputError(
-            Message(
-                "{} is {}, but the isochrones reach only from {:.3g} to {:.3g}. Change it, or give "
-                "isochrones that hold it.",
-                *(Option(parameter.name), given, *ends),
-            )
-        )
-
-
-def _axis(number: int, given: Any, ends: Floats) -> Axis:
+def _axis(grid: Grid, number: int, given: Any, ends: Floats) -> Axis:
     parameter = PARAMETERS[number]
     if given is None and ends[0] == ends[1]:
         given = ends[0]
     if given is not None and not isinstance(given, HyperPrior):
-        return Axis(number, np.array([given]), np.array([given]), np.ones(1))
+        return Axis(np.array([given]), np.array([given]), np.ones(1), np.ones(1))
     model = np.linspace(ends[0], ends[1], int(np.ceil(np.ptp(ends) / 0.02)) + 1)
-    reach = 4 * model_error(number, ends)
+    reach = 4 * model_error(grid, number, ends)
     low, high = max(ends[0] - reach[0], parameter.lower), min(ends[1] + reach[1], parameter.upper)
     if given is None:
-        return Axis(number, np.linspace(low, high, int((high - low) / 0.02) + 2), model)
+        true = np.linspace(low, high, int((high - low) / 0.02) + 2)
+        return Axis(true, model, model_error(grid, number, true))
     offset = parameter._offset(given)
     first, last = offset + given._quantile(np.array([1e-7, 1 - 1e-7]))
     low, high = max(low, first), min(high, last)
     true = np.linspace(low, high, max(int((high - low) / 0.02), 100))
     edges = np.concatenate([true[:1], (true[1:] + true[:-1]) / 2, true[-1:]])
-    return Axis(number, true, model, np.diff(given._cdf(edges - offset)))
+    return Axis(true, model, model_error(grid, number, true), np.diff(given._cdf(edges - offset)))
+
+
+def default_priors(log_age: float) -> dict[str, str]:
+    """In words, by parameter: the part of its default prior that bears on a group of this age."""
+    is_old = log_age > _OLD
+    age = "{} ± {} in log age, as for globular clusters".format(*_GLOBULAR_AGES)
+    return {
+        "log_age": age if is_old else "flat in log age",
+        "metallicity": "{} ± {} in [M/H]".format(*(_HALO if is_old else _DISC)),
+        "extinction": "a falling power law in A_V, on a scale that follows the path through the "
+        "Galaxy's dust",
+    }
 
 
 def _default_age(log_age: Floats) -> Floats:
     """Flat in the logarithm, and a tenth are globular clusters."""
-    return 0.9 / 4 + 0.1 * _normal(log_age, 10.07, 0.05)
+    return 0.9 / 4 + 0.1 * _normal(log_age, *_GLOBULAR_AGES)
 
 
 def _default_metallicity(log_age: Floats, metallicity: Floats) -> Floats:
     """Given the age: the disc's open clusters, and the globulars and the Magellanic Clouds'."""
-    old = 0.02 + 0.93 * special.expit((log_age[:, None] - 9.9) / 0.05)
-    return (1 - old) * _normal(metallicity, -0.03, 0.15) + old * _normal(metallicity, -1.3, 0.6)
+    old = 0.02 + 0.93 * special.expit((log_age[:, None] - _OLD) / 0.05)
+    return np.asarray((1 - old) * _normal(metallicity, *_DISC) + old * _normal(metallicity, *_HALO))
 
 
-def _default_extinction(extinction: Floats, sin_latitude: float) -> Floats:
-    """A long tail on a scale that follows the path through the Galaxy's layer of dust."""
-    scale = min(0.25 / max(abs(sin_latitude), 0.01), 3.0)
-    return (1 + extinction / scale) ** -2.5
+def _default_extinction(extinction: Floats, path: float, sin_latitude: float) -> Floats:
+    """In the open, and within a natal cloud. The `path` is the distance in kpc.
+
+    Both have a long tail, on a scale that follows the path through the Galaxy's layer of dust,
+    from the edge of the Local Bubble on.
+    """
+    scale = np.clip(min(3 * (path - 0.07), 0.5 / max(abs(sin_latitude), 0.01)), 0.04, 6.0)
+    densities = (1 + extinction / np.array([[scale], [scale + 6]])) ** -4
+    return np.asarray(densities / densities.sum(axis=1, keepdims=True))
 
 
-DIAGRAM_OPTIONS = ("isochrones", *(each.name for each in PARAMETERS.values()))
-
-
-@dataclass(frozen=True)
-class DiagramRequest:
-    isochrones: Isochrones
-    #: By the number of each of the PARAMETERS: a plain value, a hyper-prior, or None.
-    given: dict[int, float | HyperPrior | None]
-
-    @classmethod
-    def of(cls, isochrones: Any = None, **values: Any) -> Self | None:
-        if isochrones is None:
-            if named := [Option(name) for name, value in values.items() if value is not None]:
-                raise InputError(
-                    Message("{} needs isochrones: add {isochrones}.", named[0], isochrones="parsec")
-                )
-            return None
-        given = {
-            number: each._strip(each._check(values.get(each.name), "the fit"))
-            for number, each in PARAMETERS.items()
-        }
-        grid = resolve_isochrones(isochrones)
-        for number, nodes in ((AGE, grid.log_ages), (METALLICITY, grid.metallicities)):
-            if given[number] is not None:
-                check_within(number, given[number], nodes[[0, -1]])
-        return cls(grid, given)
-
-    def check(self, measurements: Measurements) -> None:
-        """Refuse a list that has no usable photometry, or another release's."""
-        has_good_colour(measurements)
-        self.isochrones._grid(measurements.release)
+def _embedded(points: Floats) -> Floats:
+    """The chances of lying in the open, and within a natal cloud."""
+    chance = np.interp(points[:, AGE], [6.8, 7.3], [0.9, 0.01])
+    return np.column_stack([1 - chance, chance])

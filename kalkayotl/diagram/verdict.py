@@ -1,94 +1,22 @@
-"""What a fit keeps of a diagram: the masses, what has been measured, and the doubts of it."""
+"""What a diagram has measured, and the doubts of it."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import special
 
 from .._messages import Message, Option
-from .._typing import Floats, Integers
+from .._typing import Floats
 from ..gaia.photometry import MOST_EXTINCTION
-from ..isochrones.stages import DWARF, MASS_RATIOS, STAGE
-from .fitting import Curve, DiagramFit, log_likelihood
-from .likelihood import AGE, BINARIES, DUST, EXTINCTION, FEWEST_STARS, METALLICITY, MODULUS
-from .priors import PARAMETERS, model_error, modulus_errors, to_thetas
+from .fitting import DiagramFit
+from .likelihood import AGE, BINARIES, DUST, EXTINCTION, GIANT_OFFSET, METALLICITY, MODULUS, SPREAD
+from .masses import DiagramResult
+from .priors import gap_error, model_error, modulus_errors, to_thetas
+from .request import PARAMETERS
+from .stars import FEWEST_STARS
 
-#: The stars' masses are kept as quantiles at these many standard deviations of a normal.
-SCORES = np.linspace(-3, 3, 13)
-
-
-@dataclass(frozen=True)
-class DiagramResult:
-    #: The places, among the fitted stars, of the members in the diagram.
-    index: Integers
-    #: Of each of those: the chance of lying on the isochrone; and given that, the initial mass at
-    #: the SCORES in solar masses, and the chance of a companion that shows.
-    on_isochrone: Floats
-    mass_quantiles: Floats
-    binary_probability: Floats
-    #: For each of the fit's draws, in solar masses: that of the listed members.
-    observed_mass: Floats
-    #: By point of the median isochrone: the initial mass, Kroupa's number of stars up to the next
-    #: point, and the G of a single star and of each kind of binary.
-    sequence: Floats
-    #: Shape (curves, points, 2): G and BP - RP at the group's centre, with NaN between the stages.
-    #: The first is the best fit, and the others scatter with the error of the age.
-    curves: Floats
-
-    def masses(self, level: float) -> Floats:
-        place = np.interp(special.ndtri(level), SCORES, np.arange(len(SCORES)))
-        low, high = self.mass_quantiles[:, [int(np.floor(place)), int(np.ceil(place))]].T
-        return np.asarray(low + place % 1 * (high - low))
-
-
-N_DRAWS = 200
-#: The relative error of the models' masses, which all the stars share. It is assumed.
-MASS_ERROR = 0.05
-_BLOCK = 25
-
-
-def star_masses(
-    fit: DiagramFit, points: Floats, rng: np.random.Generator
-) -> tuple[Floats, Floats, Floats]:
-    """By star: its chance of lying on the isochrone, its mass's quantiles, its binary chance."""
-    n_stars = len(fit.stars.index)
-    kind, mass, on = np.empty((3, len(points), n_stars), np.float32)
-    for start in range(0, len(points), _BLOCK):
-        part = slice(start, start + _BLOCK)
-        shape = len(points[part]), n_stars
-        draws = np.dstack([rng.random(shape), rng.standard_normal(shape), np.zeros(shape)])
-        log_likelihood(fit.grid, fit.stars.everyone, points[part], draws)
-        kind[part], mass[part], on[part] = np.moveaxis(draws, -1, 0)
-    mass *= np.exp(MASS_ERROR * rng.standard_normal((len(points), 1)))
-    weights = on.astype(float) + 1e-30
-    levels = special.ndtr(SCORES)
-    quantiles = np.quantile(mass, levels, axis=0, weights=weights, method="inverted_cdf").T
-    # A giant outshines its companion, so the diagram adds nothing to the share of binaries.
-    is_binary = np.where(kind < 0, to_thetas(points)[:, BINARIES, None], kind > 0)
-    return on.mean(axis=0), quantiles, np.average(is_binary, axis=0, weights=weights)
-
-
-def listed_mass(
-    fit: DiagramFit, points: Floats, g_mag: Floats, membership: Floats, rng: np.random.Generator
-) -> Floats:
-    """Draws of the listed members' mass, with the companions that show.
-
-    A member's mass is a dwarf's of its G, and at most the turn-off's, so it needs no colour.
-    """
-    known = np.isfinite(g_mag) & (membership > 0.01)
-    observed = np.empty(len(points))
-    for number, theta in enumerate(to_thetas(points)):
-        curve = Curve.of(fit.grid, theta)
-        with_companion = curve.shares * (1 + MASS_RATIOS)
-        by_kind = [
-            np.interp(-g_mag[known], np.maximum.accumulate(-each), curve.mass[STAGE == DWARF])
-            for each in curve.g_mag[STAGE == DWARF].T
-        ]
-        mean = np.average(with_companion @ by_kind, weights=membership[known])
-        observed[number] = mean * membership.sum()
-    return observed * np.exp(MASS_ERROR * rng.standard_normal(len(points)))
-
-
+BINARY_FRACTION = "unresolved_binary_fraction"
+#: The parameters that isochrones add to a fit.
+OF_DIAGRAM = (*(each.name for each in PARAMETERS.values()), BINARY_FRACTION)
 TOO_FEW = (
     f"Fewer than {FEWEST_STARS} members have a good G and BP - RP, so no isochrone was fitted to "
     "them."
@@ -97,8 +25,13 @@ TOO_FEW = (
 _ENOUGH_STARS, _WIDEST = 15, 1.5
 #: Two ages fit if each has this share of the draws, with a gap of this many dex between them.
 _RIVAL_SHARE, _GAP = 0.1, 0.3
-#: An edge of the grid matters if the median lies within this many of the models' errors of it.
+#: An edge of the grid matters if the median lies within the statistical error of it, plus this
+#: many of the models' errors.
 _NEAR_EDGE = 0.5
+#: In dex: a gap in the grid's ages matters if it adds this error.
+_GAP_ERROR = 0.04
+#: The dust is not measured if its statistical error is over this many mag, plus this share of it.
+_ROUGHEST_DUST = 0.25, 0.1
 LEAST_ON_ISOCHRONE = 0.7
 _MOST_TENSION = 3.0
 
@@ -110,61 +43,92 @@ class DiagramFindings:
     models: str
     digest: str
     hyperpriors: dict[str, str] = field(default_factory=dict)
-    #: By parameter: the models' systematic error; and the median and deviation without it.
+    #: By parameter: the part of its error that is the models'; and the median and the standard
+    #: deviation of the value that they prefer.
     model_errors: dict[str, float] = field(default_factory=dict)
     preferred: dict[str, list[float]] = field(default_factory=dict)
     n_stars: int = 0
     n_rejected: int = 0
     age_is_measured: bool = False
+    age_is_upper_limit: bool = False
+    #: By parameter that is not measured, the reason.
+    unmeasured: dict[str, str] = field(default_factory=dict)
     describes_diagram: bool = False
     bears_on_distance: bool = False
     binary_share: float | None = None
     extinction_spread: float | None = None
+    age_spread: float | None = None
+    #: In mag, the fit's median offsets in colour: the giants' further one, and that at each node.
+    colour_offsets: list[float] = field(default_factory=list)
+    #: In dex: the most that the grid's calibration takes from the models' ages.
+    age_offset: float = 0.0
 
 
 def describe_diagram(
-    fit: DiagramFit, true: dict[int, Floats], result: DiagramResult, parallax: tuple[float, float]
+    fit: DiagramFit,
+    points: Floats,
+    true: dict[int, Floats],
+    result: DiagramResult,
+    parallax: tuple[float, float],
 ) -> tuple[DiagramFindings, list[str]]:
-    """What was found, and the cautions."""
-    medians = np.median(to_thetas(fit.points), axis=0)
-    names = {number: each.name for number, each in PARAMETERS.items()} | {MODULUS: "modulus"}
+    """What was found, and the cautions. The `true` values were drawn at these `points`."""
+    medians, given = np.median(to_thetas(fit.points), axis=0), fit.prior.given
+    names = {number: each.name for number, each in PARAMETERS.items()}
     errors = {
-        name: round(
-            float(model_error(number, medians[EXTINCTION if number == MODULUS else number])), 3
-        )
+        name: _of_models(true[number], points[:, number])
         for number, name in names.items()
-        if number == MODULUS or not fit.prior.is_fixed(number)
+        if not fit.prior.is_fixed(number)
     }
-    is_fixed = fit.prior.is_fixed(AGE)
-    age_doubt = (
-        _misfit(fit) or _no_turn_off(fit) or (None if is_fixed else _age_doubt(fit, true[AGE]))
-    )
+    misfit = _misfit(fit)
+    no_turn_off = _no_turn_off(fit) if given[AGE] is None else None
+    age_doubt = no_turn_off or (None if fit.prior.is_fixed(AGE) else _age_doubt(fit, true[AGE]))
+    dust_doubt = _dust_doubt(true[EXTINCTION], errors.get("extinction", 0.0))
+    unmeasured = {
+        names.get(number, BINARY_FRACTION): "the diagram adds little to the default prior"
+        for number, share in fit.prior.diagram_shares(points, true).items()
+        if share < 0.5
+    }
+    if age_doubt:
+        unmeasured["log_age"] = "the list lacks the turn-off" if no_turn_off else "many ages fit"
+    if dust_doubt and given[EXTINCTION] is None:
+        unmeasured["extinction"] = "the diagram cannot tell dust from age"
     described = DiagramFindings(
         fit.grid.models,
         fit.grid.digest,
-        hyperpriors={
-            names[n]: repr(each) for n, each in fit.prior.given.items() if each is not None
-        },
-        model_errors=errors,
+        hyperpriors={names[n]: repr(each) for n, each in given.items() if each is not None},
+        model_errors=errors | {"modulus": round(float(np.median(modulus_errors(points))), 3)},
         preferred={
             name: [float(medians[number]), float(fit.points[:, number].std())]
-            for number, name in names.items()
+            for number, name in (names | {MODULUS: "modulus"}).items()
         },
         n_stars=len(result.index),
         n_rejected=int(np.sum(result.on_isochrone < 0.5)),
-        age_is_measured=is_fixed or not age_doubt,
-        describes_diagram=not _misfit(fit),
+        age_is_measured=fit.prior.is_fixed(AGE) or not (misfit or "log_age" in unmeasured),
+        age_is_upper_limit=bool(no_turn_off and fit.has_only_dwarfs and not misfit),
+        unmeasured=unmeasured,
+        describes_diagram=not misfit,
         binary_share=round(float(medians[BINARIES]), 3),
         extinction_spread=round(float(medians[DUST]), 3),
+        age_spread=round(float(medians[SPREAD]), 3),
+        colour_offsets=np.median(fit.points[:, GIANT_OFFSET:], axis=0).round(3).tolist(),
+        age_offset=fit.grid.calibration.age_offset,
     )
     # The reported metallicity leans on its prior, so an edge that it is far from cannot move it.
-    medians[METALLICITY] = np.median(true.get(METALLICITY, medians[METALLICITY]))
+    medians[METALLICITY] = np.median(true[METALLICITY])
     doubts = (
-        age_doubt,
+        misfit or age_doubt,
+        dust_doubt if "extinction" in unmeasured and not misfit else None,
         _disagreement(fit, *fit.coupling.stars_parallax(*parallax)),
+        _gap(fit, true[AGE]),
         *(_at_edge(fit, number, medians[number]) for number in PARAMETERS),
     )
     return described, [doubt for doubt in doubts if doubt]
+
+
+def _of_models(true: Floats, model: Floats) -> float:
+    """The part of the true value's standard deviation that follows the models' error."""
+    error = true - model
+    return round(float(abs(np.cov(true, error, ddof=0)[0, 1]) / error.std()), 4)
 
 
 def years(log_age: float) -> str:
@@ -190,19 +154,42 @@ def _age_doubt(fit: DiagramFit, true: Floats) -> str | None:
         ) + remedy
     low, high = np.quantile(true, [0.025, 0.975])
     span = f"any from {years(low)} to {years(high)} fits"
-    if len(fit.stars.index) < _ENOUGH_STARS:
+    if len(fit.stars.index) < _ENOUGH_STARS and fit.prior.given[AGE] is None:
         return f"{len(fit.stars.index)} stars are too few to tell the age: {span}. " + remedy
     if high - low > _WIDEST:
         return f"The diagram has no clear turn-off to tell the age: {span}. " + remedy
     return None
 
 
+def _dust_doubt(true: Floats, of_models: float) -> str | None:
+    if true.var() - of_models**2 < np.polyval(_ROUGHEST_DUST[::-1], np.median(true)) ** 2:
+        return None
+    return Message(
+        "The diagram hardly tells the dust: any A_V from {:.1f} to {:.1f} mag fits, which the "
+        "errors of the age and the masses allow for. Add hot members, or give {extinction} a "
+        "hyper-prior.",
+        *np.quantile(true, [0.025, 0.975]),
+    )
+
+
+def _gap(fit: DiagramFit, true: Floats) -> str | None:
+    errors, nodes = gap_error(fit.grid, true), fit.grid.log_ages
+    if errors.mean() < _GAP_ERROR:
+        return None
+    after = np.searchsorted(nodes, true[errors.argmax()])
+    return (
+        f"The grid has a gap in age from {years(nodes[after - 1])} to {years(nodes[after])}, "
+        "across which the isochrones are interpolated, and so are rough. Give isochrones in steps "
+        "of at most 0.2 in log age."
+    )
+
+
 def _no_turn_off(fit: DiagramFit) -> str | None:
     if fit.has_only_giants:
         return Message(
-            "The list ends above the turn-off, so the isochrone rests on giants alone, which "
-            "hardly tell the age. A spectroscopic {metallicity}, or a map's {extinction}, would "
-            "check the distance."
+            "The good colours end above the turn-off, so the isochrone rests on giants alone, "
+            "which hardly tell the age. A spectroscopic {metallicity}, or a map's {extinction}, "
+            "would check the distance."
         )
     if fit.has_only_dwarfs:
         return Message(
@@ -241,13 +228,16 @@ def _at_edge(fit: DiagramFit, number: int, value: float) -> str | None:
         if fit.prior.given[number] is not None:
             return None
         return Message(
-            "The isochrones have one {}, {:g}, so the intervals leave out its error. Give a grid "
-            "with several, or confirm the value with {}.",
+            "The isochrones have one {}, {:g}, whose error is only roughly allowed for. Give a "
+            "grid with several, or confirm the value with {}.",
             Option(name),
             value,
             Option(name, float(f"{value:g}"), python=f"{name}={value:g}"),
         )
-    near = np.abs(value - ends) < _NEAR_EDGE * model_error(number, value)
+    reach = (
+        _NEAR_EDGE * model_error(fit.grid, number, np.array(value)) + fit.points[:, number].std()
+    )
+    near = np.abs(value - ends) < reach
     if number == EXTINCTION:
         beyond = f"The extinction is near {MOST_EXTINCTION:g} mag, beyond which its law fails."
         return beyond if near[1] else None

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -17,10 +17,41 @@ from .._messages import Message
 from .._typing import Floats
 from ..exceptions import DataWarning, InputError
 from .files import DR2, DR3, PARSEC, ModelFile, read_file, read_packaged, require_one
-from .stages import Isochrone, staged
+from .stages import GIANTNESS, MAGNITUDES, Isochrone, staged
 
 MAX_ISOCHRONES = 20_000
 _PASSBANDS = {"dr2": DR2, "edr3": DR3, "dr3": DR3}
+
+
+class Calibration(NamedTuple):
+    """What real clusters have shown of a grid's errors. The defaults are for any other grid."""
+
+    #: How far the colours of warm stars typically err, in mag; and how far a log age does.
+    colour_error: float = 0.035
+    age_error: float = 0.1
+    #: Values of the models' BP - RP, and how much redder real dwarfs are there.
+    colours: tuple[float, ...] = (0.0,)
+    colour_offsets: tuple[float, ...] = (0.0,)
+    #: By how many dex the models' age is too old, where it rests on a `convective_core`.
+    age_offset: float = 0.0
+
+
+#: The validation's tables ``colour_offsets`` and ``independent_ages`` check these.
+_OF_PACKAGED = Calibration(
+    colour_error=0.02,
+    age_error=0.07,
+    colours=(0.0, 0.4, 0.8, 1.2, 1.6, 2.0, 2.4, 2.8, 3.2, 3.6),
+    colour_offsets=(0.02, 0.01, -0.01, -0.025, -0.01, 0.01, 0.065, 0.06, -0.02, -0.14),
+    age_offset=0.04,
+)
+
+
+def convective_core(log_age: Floats) -> Floats:
+    """From 0 to 1: how far an age rests on turn-off stars whose cores overshoot.
+
+    A younger cluster is dated by its contracting stars too, and an older one's cores are radiative.
+    """
+    return np.interp(log_age, [7.8, 8.3, 9.4, 9.8], [0.0, 1.0, 1.0, 0.0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +64,7 @@ class Grid:
     metallicities: Floats
     #: Shape (metallicities, ages, points, values).
     table: Floats
+    calibration: Calibration
 
     def at(self, log_age: float, metallicity: float) -> Floats:
         """Interpolated linearly at each stage, and held at the grid's edges."""
@@ -58,6 +90,8 @@ class Isochrones:
     >>> Isochrones.read("parsec")
     <Isochrones: PARSEC, 36 log ages from 6 to 10.2, 11 [M/H] from -2.19 to 0.3>
     """
+
+    _calibration = Calibration()
 
     def __init__(self, models: str, isochrones: Iterable[Isochrone]) -> None:
         self._models, self._grids = models, dict[str, Grid]()
@@ -137,8 +171,13 @@ class Isochrones:
                 ages = np.array([each.log_age for each in row])
                 own = np.array([staged(each, passbands) for each in row])
                 table.append([_interpolate(age, ages, own) for age in self._log_ages])
+            whole, known = np.array(table), self._calibration
+            colours = whole[..., MAGNITUDES + 1 :: 2]
+            offsets = np.interp(colours, known.colours, known.colour_offsets)
+            colours += offsets * (1 - GIANTNESS[:, None])
+            log_ages = self._log_ages - known.age_offset * convective_core(self._log_ages)
             self._grids[passbands] = Grid(
-                self._models, self._digest, self.log_ages, self.metallicities, np.array(table)
+                self._models, self._digest, log_ages, self.metallicities, whole, known
             )
         return self._grids[passbands]
 
@@ -148,6 +187,8 @@ def resolve_isochrones(given: Any) -> Isochrones:
 
 
 class _Packaged(Isochrones):
+    _calibration = _OF_PACKAGED
+
     def __reduce__(self) -> tuple[Any, ...]:
         """A catalogue's workers read it once each, so it is not sent with every cluster."""
         return _packaged, ()

@@ -13,15 +13,22 @@ DWARF, SUBGIANT, GIANT, HELIUM_BURNING, ASYMPTOTIC, LATER = range(6)
 _SEGMENTS = 56, 10, 16, 14, 5
 #: The stage of each point of a staged isochrone.
 STAGE = np.repeat(np.arange(LATER), np.add(_SEGMENTS, 1))
+#: The points at which the subgiants, the red giants and core helium burning begin.
+TURN_OFF, FIRST_GIANT, FLASH = np.searchsorted(STAGE, [SUBGIANT, GIANT, HELIUM_BURNING]).tolist()
+#: How far each point is a giant: from 0 to 1 along the subgiant branch.
+GIANTNESS = np.interp(np.arange(len(STAGE)), [TURN_OFF, FIRST_GIANT], [0.0, 1.0])
 #: A point's values: the initial mass, the mass function's number of stars up to the next point,
 #: and then G and BP - RP for each of the MASS_RATIOS.
 MASS, NUMBER, MAGNITUDES = 0, 1, 2
 #: Of a single star and of three kinds of binary. A lighter companion adds too little light to show.
 MASS_RATIOS = np.array([0.0, 0.58, 0.78, 0.94])
-_RATIO_EDGES = np.array([0.45, 0.69, 0.87, 1.0])
-LEAST_MASS_RATIO = float(_RATIO_EDGES[0])
+RATIO_EDGES = np.array([0.45, 0.69, 0.87, 1.0])
+LEAST_MASS_RATIO = float(RATIO_EDGES[0])
 #: Each kind's share of the binaries, for evenly distributed ratios.
-RATIO_SHARES = np.diff(_RATIO_EDGES) / np.ptp(_RATIO_EDGES)
+RATIO_SHARES = np.diff(RATIO_EDGES) / np.ptp(RATIO_EDGES)
+#: The binary fraction that is reported counts the ratios above this, as catalogues do.
+LEAST_COUNTED_RATIO = 0.6
+COUNTED_SHARE = (1 - LEAST_COUNTED_RATIO) / np.ptp(RATIO_EDGES)
 
 
 def kind_shares(binaries: float) -> Floats:

@@ -51,6 +51,8 @@ class Quantity:
     needs: str = "has_cluster"
     #: Whether a catalogue gives its interval too.
     has_interval: bool = False
+    #: Whether a row also gives its error without the models'.
+    has_statistical_error: bool = False
     #: Whether a few draws would set the standard deviation, so that the error is half the central
     #: 68% range instead.
     is_tailed: bool = False
@@ -147,7 +149,9 @@ class Estimate:
 
     def sentences(self) -> list[str]:
         """Its lines in the printout."""
-        line = self.wording.replace("{}", str(self))
+        own = self.systematic_error and self.measured and self.statistical_error
+        apart = f" (statistical {_rounded(own, self.value_and_error[1])})" if own else ""
+        line = self.wording.replace("{}", str(self) + apart)
         if np.all(self.measured):
             return [line, *self.notes] if line else []
         if line and self.bound == "upper":

@@ -267,7 +267,8 @@ class Fit:
             One with ``groups`` adds the most probable ``group``, masked for a field star, and
             ``group_probability``. ``completeness`` is the chance that a member of that magnitude,
             at that place, is in the list. ``isochrones`` add the median initial ``mass`` with its
-            interval, and ``binary_probability``; they are masked for a star off the isochrone.
+            interval, ``binary_probability`` and ``mass_ratio``, which are masked for a star off the
+            isochrone; and each member's ``kind``.
             Last are the data as the fit used them, under the Gaia archive's names: the position,
             the parallax before its zero point, and any motions, G and BP − RP.
         """

@@ -9,6 +9,7 @@ from urllib.parse import quote
 import numpy as np
 from astropy.table import Table
 
+from ..diagram.priors import default_priors
 from ..exceptions import InputError
 from ..gaia.releases import KNOWN_CATALOGUES
 from ..inference.evidence.result import Evidence
@@ -93,6 +94,17 @@ WORKS = {
     "edsd": ("the EDSD prior", "Bailer-Jones 2015, PASP 127, 994", "2015PASP..127..994B"),
     "ggd": ("the GGD prior", "Bailer-Jones et al. 2021, AJ 161, 147", "2021AJ....161..147B"),
     "PARSEC": ("the isochrones", "Bressan et al. 2012, MNRAS 427, 127", "2012MNRAS.427..127B"),
+    "tang2014": (
+        "PARSEC's massive stars",
+        "Tang et al. 2014, MNRAS 445, 4287",
+        "2014MNRAS.445.4287T",
+    ),
+    "chen2014": ("PARSEC's dwarfs", "Chen et al. 2014, MNRAS 444, 2525", "2014MNRAS.444.2525C"),
+    "chen2015": (
+        "PARSEC's massive stars",
+        "Chen et al. 2015, MNRAS 452, 1068",
+        "2015MNRAS.452.1068C",
+    ),
     "MIST": ("the isochrones", "Choi et al. 2016, ApJ 823, 102", "2016ApJ...823..102C"),
     "BaSTI": ("the isochrones", "Hidalgo et al. 2018, ApJ 856, 125", "2018ApJ...856..125H"),
     "fitzpatrick2019": (
@@ -134,7 +146,7 @@ _INITIALS = {
     "Martin": "O. A.", "Maíz Apellániz": "J.", "Olivares": "J.", "Pantaleoni González": "M.",
     "Plummer": "H. C.", "Rix": "H.-W.", "Seyboldt": "A.", "Speagle": "J. S.", "van Leeuwen": "F.",
     "Vasiliev": "E.", "Bressan": "A.", "Choi": "J.", "Fitzpatrick": "E. L.", "Hidalgo": "S. L.",
-    "Kroupa": "P.",
+    "Kroupa": "P.", "Chen": "Y.", "Tang": "J.",
 }  # fmt: skip
 _REFERENCE = re.compile(r"(?P<authors>.+?) (?P<year>\d{4}), (?P<where>.+)")
 _ARTICLE = re.compile(r"(?P<journal>[^,]+) (?P<volume>\d+)(?:, (?P<pages>\w+))?")
@@ -342,24 +354,41 @@ def _velocities(view: GroupView) -> list[str]:
     ]
 
 
+def _of_models(models: str) -> list[str]:
+    """The works that the models' makers ask to be cited."""
+    return [models, *["chen2014", "tang2014", "chen2015"] * (models == "PARSEC")]
+
+
 def _isochrones(posterior: Posterior) -> list[str]:
     if not (said := posterior.findings.isochrones) or posterior.diagram is None:
         return []
+    # A fit that was saved in format 3 had no offsets.
+    further = ", a spread in age, blue stragglers, a smooth error of the models' colours"
     fitted = (
-        f"We fitted {said.models} isochrones{_cite(said.models)} to the colour–magnitude diagram "
-        f"of the {said.n_stars:,} members with good colours, using the extinction law of "
-        f"{_named('fitzpatrick2019')}, and allowed for unresolved binaries, differential reddening "
-        "and stars off the isochrone."
+        f"We fitted {said.models} isochrones{_cite(*_of_models(said.models))} to the "
+        f"colour–magnitude diagram of the {said.n_stars:,} members with good colours, using the "
+        f"extinction law of {_named('fitzpatrick2019')}, and allowed for unresolved binaries, "
+        f"differential reddening{further * bool(said.colour_offsets)} and stars off the isochrone."
     )
     if not said.describes_diagram:
         return [fitted, "No isochrone described the diagram, so we took nothing from it."]
+    defaults = [
+        text
+        for name, text in default_priors(said.preferred["log_age"][0]).items()
+        if name in posterior.parameters and name not in said.hyperpriors and said.colour_offsets
+    ]
     return [
         fitted,
+        "The grid's colours were calibrated on open clusters, and its ages on independent ones, "
+        f"which lowers those from 0.1 to 5 Gyr by up to {said.age_offset:g} dex."
+        if said.age_offset
+        else "",
         "The distance combines the constraints of the diagram and the parallaxes."
         if said.bears_on_distance
         else "",
         f"Our uncertainties include systematic errors of the models of {model_errors(said)}.",
         _listed([f"{name} = {each}" for name, each in said.hyperpriors.items()], "We assumed {}."),
+        _listed(defaults, "Our priors were {}."),
     ]
 
 
@@ -404,7 +433,7 @@ def _works_used(view: GroupView, evidence: Any) -> list[str]:
         *stars.provenance.get("references", ()),
         *([stars.covariance.name] if stars.covariance else []),
         *(stars.motions.references if stars.motions and view.has_motion else []),
-        *([said.models, "fitzpatrick2019"] if said else []),
+        *([*_of_models(said.models), "fitzpatrick2019"] if said else []),
         *(["dynesty", "dynesty_code"] if "nested" in _evidence_methods(evidence) else []),
     }
     return [name for name in WORKS if name in used]

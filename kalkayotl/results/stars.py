@@ -10,6 +10,7 @@ from astropy.utils.masked import Masked
 
 from .._glossary import OF_STARS, described
 from .._typing import Floats, Integers
+from ..diagram.masses import KINDS
 from ..exceptions import InputError
 from ..gaia.sky import unit_vectors
 from ..inference.posterior.record import Posterior
@@ -151,17 +152,30 @@ def _completeness(view: GroupView) -> Floats:
 
 
 def _mass_columns(view: GroupView, interval: float) -> dict[str, Any]:
-    """Masked for a star that is on the isochrone of none of the groups."""
+    """Masked for a field star; and, but for the kind, for one that is off its group's isochrone."""
     levels = {"mass": 0.5, "mass_lower": (1 - interval) / 2, "mass_upper": (1 + interval) / 2}
-    columns = np.full((len(levels) + 1, view.measurements.n_stars), np.nan)
+    units = dict.fromkeys(levels, "solMass") | {"binary_probability": "", "mass_ratio": ""}
+    columns, kinds = np.split(np.full((len(units) + 1, view.measurements.n_stars), np.nan), [-1])
     for group in view.every_group():
         posterior, diagram = group.posterior, group.posterior.diagram
         if diagram and group["observed_mass"].measured:
-            on = (diagram.on_isochrone >= 0.5) & (posterior.membership[diagram.index] >= 0.5)
-            values = np.array([*map(diagram.masses, levels.values()), diagram.binary_probability])
-            columns[:, posterior.fitted_index[diagram.index[on]]] = values[:, on]
-    units = dict.fromkeys(levels, "solMass") | {"binary_probability": ""}
-    return {name: masking_nan(each, units[name]) for name, each in zip(units, columns, strict=True)}
+            is_member, place = posterior.membership >= 0.5, posterior.fitted_index
+            on = (diagram.on_isochrone >= 0.5) & is_member[diagram.index]
+            values = [*map(diagram.masses, levels.values()), diagram.binary_probability]
+            if diagram.kind is not None and diagram.mass_ratio is not None:
+                kinds[0, place[is_member]] = diagram.kind[is_member]
+                values.append(diagram.mass_ratio)
+            columns[: len(values), place[diagram.index[on]]] = np.array(values)[:, on]
+    found = {
+        name: masking_nan(each, units[name]) for name, each in zip(units, columns, strict=True)
+    }
+    return found | {"kind": kind_column(kinds[0])}
+
+
+def kind_column(codes: Floats) -> MaskedColumn:
+    """The names of some places among the KINDS; masked for NaN."""
+    names = np.array([*KINDS, ""])[np.nan_to_num(codes, nan=-1).astype(int)]
+    return MaskedColumn(names, mask=np.isnan(codes), fill_value="")
 
 
 def _motions(view: GroupView, interval: float, statistic: str) -> dict[str, Floats]:

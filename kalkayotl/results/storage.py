@@ -19,7 +19,8 @@ from xarray import Dataset, DataTree, open_datatree
 
 from .._libraries import import_quietly, usable_cores
 from .._version import __version__
-from ..diagram.verdict import DiagramFindings, DiagramResult
+from ..diagram.masses import DiagramResult
+from ..diagram.verdict import DiagramFindings
 from ..exceptions import InputError
 from ..gaia.covariance import PUBLISHED, PUBLISHED_FOR_MOTIONS, AngularCovariance
 from ..inference.errors import CorrelatedErrors, Modes

@@ -103,6 +103,9 @@ def rows_table(views: Sequence[GroupView]) -> ResultTable:
         value, error = np.array([row[name].value_and_error for row in rows], float).T
         table[name] = value.astype(int) if name == "n_members" else masking_nan(value, first.unit)
         table[f"{name}_error"] = masking_nan(error, first.unit)
+        if first.quantity.has_statistical_error:
+            own = np.array([row[name].statistical_error for row in rows])
+            table[f"{name}_error_statistical"] = masking_nan(own, first.unit)
     for name, first in rows[0].items():
         limits = np.array([row[name].limit() for row in rows])
         for side in {row[name].bound for row in rows if np.isfinite(row[name].limit())}:

@@ -6,8 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from .._messages import Message, Piece, message_of
-from ..diagram.priors import PARAMETERS
-from ..diagram.verdict import DiagramFindings
+from ..diagram.verdict import OF_DIAGRAM, DiagramFindings
 from ..exceptions import InputError
 from ..inference.model.posing import GROWING
 from ..inference.posterior.diagnostics import MAX_RHAT, MIN_ESS
@@ -208,7 +207,7 @@ def _told_elsewhere(view: GroupView) -> set[str]:
     posterior, is_brief = view.posterior, view.posterior.family._is_robust
     parts = [part for part in posterior.parts if is_brief or not part.is_listed]
     told = {name for part in parts for name in part.descriptions}
-    told |= {each.name for each in PARAMETERS.values() if view.has_isochrones}
+    told |= set(OF_DIAGRAM * view.has_isochrones)
     inferred = [
         "center_ra",
         "center_dec",
@@ -244,13 +243,18 @@ def _outliers(posterior: Posterior, told: set[str]) -> str:
 
 
 def model_errors(said: DiagramFindings) -> str:
-    return ", ".join(_MODEL_ERRORS[name].format(error) for name, error in said.model_errors.items())
+    return ", ".join(
+        _MODEL_ERRORS[name].format(error)
+        for name, error in said.model_errors.items()
+        if name not in said.unmeasured and error >= 0.005
+    )
 
 
 def _isochrones(posterior: Posterior) -> list[str]:
     if not (said := posterior.findings.isochrones) or not said.describes_diagram:
         return []
-    unused = int(np.sum(posterior.membership > 0.5)) - said.n_stars
+    assert posterior.diagram is not None
+    unused = len(np.setdiff1d(np.flatnonzero(posterior.membership > 0.5), posterior.diagram.index))
     return [
         f"{said.models}, fitted to {said.n_stars:,} members, with {said.n_rejected:,} off the "
         "isochrone" + (f"; {unused:,} more have no good colour" if unused else ""),

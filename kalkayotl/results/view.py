@@ -10,7 +10,7 @@ import numpy as np
 from .._libraries import one_blas_thread
 from .._typing import Floats
 from .._version import __version__
-from ..diagram.priors import PARAMETERS
+from ..diagram.verdict import OF_DIAGRAM
 from ..exceptions import InputError
 from ..gaia.sky import sky_position, unit_vectors
 from ..inference.model.posing import GROWING
@@ -80,7 +80,7 @@ class GroupView:
         posterior = self.posterior
         measured = self.kinematics.measured_parameters() if self.has_motion else {}
         if self.has_isochrones:
-            measured |= {each.name: self[each.name].measured for each in PARAMETERS.values()}
+            measured |= {name: self[name].measured for name in OF_DIAGRAM}
         measured |= dict.fromkeys(GROWING * posterior.is_unbounded, False)
         found = {
             name: Estimate(np.concatenate(draws), posterior.units[name], measured.get(name, True))

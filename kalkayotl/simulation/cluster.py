@@ -11,7 +11,7 @@ from astropy.table import QTable
 
 from .._glossary import OF_STARS, described
 from .._typing import Floats
-from ..diagram.priors import DiagramRequest
+from ..diagram.request import DiagramRequest
 from ..exceptions import InputError
 from ..gaia.covariance import proper_motion_covariance, resolve_covariance
 from ..gaia.releases import resolve_release

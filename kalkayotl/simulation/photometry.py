@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._typing import Floats
 from ..diagram.likelihood import AGE, EXTINCTION, METALLICITY
-from ..diagram.priors import DiagramRequest, Magnitude
+from ..diagram.request import DiagramRequest, Magnitude
 from ..exceptions import InputError
 from ..gaia.photometry import colour_error, redden
 from ..hyperpriors import HyperPrior

@@ -118,3 +118,13 @@ def test_records_are_not_kept_among_the_inputs(
         assert main(["catalog", "clusters", "--output", ".", *flags]) == 0
         assert Table.read("clusters.ecsv")["cluster"].tolist() == ["moving", "still"]
     assert sorted(path.name for path in inputs.iterdir()) == ["moving.csv", "still.csv"]
+
+
+def test_no_earlier_fit_with_isochrones_holds(released, monkeypatch):
+    seen, still_holds = [], earlier.still_holds
+    monkeypatch.setattr(earlier, "still_holds", lambda *given: seen.append(given) or True)
+    fit_catalog(released / "members.csv", output=released / "table", **OPTIONS)
+    record, stars, order = next(each for each in seen if each[1].n_stars == STILL)
+    assert still_holds(record, stars, order)
+    order.settings["isochrones"] = "parsec"
+    assert not still_holds(record, stars, order)

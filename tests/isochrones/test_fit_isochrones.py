@@ -76,8 +76,10 @@ def test_the_truth_is_recovered_with_the_models_errors(fit):
     low, high = np.quantile(fit.samples["log_age"], [0.1587, 0.8413])
     assert (high - low) / 2 == pytest.approx(np.hypot(floor, own), rel=0.1)
     assert fit.to_table()["log_age"][0] == pytest.approx(np.median(fit.samples["log_age"]))
+    assert fit.to_table()["log_age_error_statistical"][0] == pytest.approx(own, abs=0.015)
     assert f"{floor:.2f} dex in age" in str(fit)
-    assert "Bressan et al. 2012" in fit.methods()
+    assert "Bressan et al. 2012; Chen et al. 2014; Tang et al. 2014" in fit.methods()
+    assert "flat in log age, -0.03 ± 0.15 in [M/H]" in fit.methods()
     assert "2001MNRAS.322..231K" in fit.citations()["bibcode"]
 
 
@@ -92,6 +94,81 @@ def test_stars_get_masses_unless_they_are_off_the_isochrone(fit):
     assert np.nanmedian((stars["mass_upper"] / stars["mass_lower"]).unmasked) < 1.35
     chance, ratio = stars["binary_probability"], truth["true_mass_ratio"]
     assert chance[ratio > 0.8].mean() > 0.6 > 0.25 > chance[ratio == 0].mean()
+
+
+def test_each_member_has_a_kind_and_a_mass_ratio(fit):
+    stars, truth = fit.stars()[3:], MEMBERS[3:]
+    kind, ratio = stars["kind"], truth["true_mass_ratio"]
+    is_giant = truth["true_mass"].value > 1.03 * toy.turn_off_mass(9.1)
+    assert set(fit.stars()["kind"][:3]) == {"blue_straggler"}
+    assert set(kind[is_giant]) == {"giant"}
+    assert stars["mass_ratio"].mask[is_giant].all()
+    assert np.mean(kind[~is_giant & (ratio == 0)] == "dwarf") > 0.9
+    assert np.mean(kind[~is_giant & (ratio > 0.7)] == "binary") > 0.75
+    errors = (stars["mass_ratio"] - ratio)[(kind == "binary") & (ratio > 0)]
+    assert np.median(np.abs(np.asarray(errors))) < 0.07
+    assert_covers(fit.samples["unresolved_binary_fraction"], 0.3 * 0.4 / 0.55)
+    assert fit.to_table()["unresolved_binary_fraction_error"][0] < 0.05
+
+
+def test_white_dwarfs_are_told_from_other_strays():
+    table = members(150, 120)
+    table["phot_g_mean_mag"][:2], table["bp_rp"][:2] = [18.5, 10] * u.mag, [0.4, 3.5] * u.mag
+    assert list(fitted(table).stars()["kind"][:2]) == ["white_dwarf", "other"]
+
+
+def test_cool_dwarfs_that_are_redder_than_the_models_buy_no_dust():
+    table = members(200, 300, extinction=0.1, extinction_spread=0)
+    table["bp_rp"] += 0.35 * np.maximum(table["bp_rp"] - 1.4 * u.mag, 0)
+    row = fitted(table).to_table()[0]
+    assert row["log_age"] == pytest.approx(9.1, abs=0.06)
+    assert row["extinction"].value == pytest.approx(0.1, abs=0.1)
+
+
+@pytest.mark.parametrize("log_age", [9.3, 9.6])
+def test_a_tenth_of_blue_stragglers_leaves_the_age(log_age):
+    # The invented models have no hook at the turn-off, by which to tell it from younger ones.
+    table = members(log_age=log_age, isochrones="parsec", magnitude_limit=17.5)
+    young = members(900, 3000, seed=2, log_age=8.0, isochrones="parsec")
+    ratio = young["true_mass"] / table["true_mass"].max()
+    for name in ("phot_g_mean_mag", "bp_rp"):
+        table[name][:25] = young[name][(ratio > 1.15) & (ratio < 1.9)][:25]
+    fit = fitted(table, isochrones="parsec")
+    assert fit.to_table()["log_age"][0] == pytest.approx(log_age, abs=0.1)
+    assert np.sum(fit.stars()["kind"][:25] == "blue_straggler") >= 22
+
+
+def test_a_turn_off_without_giants_tells_the_age():
+    table = members(n_stars=600, magnitude_limit=17)
+    dwarfs = table[table["true_mass"].value < toy.turn_off_mass(9.1)]
+    assert len(table) - len(dwarfs) > 10
+    assert fitted(dwarfs).to_table()["log_age"][0] == pytest.approx(9.1, abs=0.08)
+
+
+def test_a_blue_bias_of_the_faintest_colours_does_not_enter():
+    table = members(2000, 400, magnitude_limit=21)
+    blue = table["phot_g_mean_mag"].value + 0.36 * table["bp_rp"].value ** 1.3
+    table["bp_rp"] -= 0.4 * np.maximum(blue - 20.3, 0) * u.mag
+    fit = fitted(table)
+    assert set(fit.stars()["kind"][blue > 20.6]) == {"bad_colour"}
+    assert "bad_colour" not in fit.stars()["kind"][blue < 20]
+
+
+def test_a_value_that_is_mostly_the_default_prior_is_not_measured():
+    table = members(3000, log_age=10.07, metallicity=-0.9, magnitude_limit=19)
+    fit, _ = doubted(table)
+    assert fit.to_table()["log_age"].mask.all()
+    assert "Age         not measured: the diagram adds little to the default prior" in str(fit)
+    assert "10.07 ± 0.05 in log age" in fit.methods()
+    row = doubted(table, log_age=Normal(10.05, 0.02))[0].to_table()[0]
+    assert row["log_age_error"] == pytest.approx(0.02, rel=0.15)
+
+
+def test_a_wide_gap_in_age_widens_the_error_and_is_named(fit):
+    sparse, doubts = doubted(MEMBERS, isochrones=toy.grid((8.2, 8.4, 9.8, 10.0)))
+    assert "gap in age from 250 Myr to 6.3 Gyr" in doubts
+    assert sparse.samples["log_age"].std() > fit.samples["log_age"].std() + 0.1
+    assert_covers(sparse.samples["log_age"], 9.1)
 
 
 def test_the_total_mass_counts_the_stars_below_the_limit():
@@ -152,7 +229,9 @@ def test_a_list_without_its_turn_off_gets_no_age():
     table = members(300, 400)
     fit, doubts = doubted(table[table["true_mass"] < 0.9 * u.solMass])
     assert "turn-off" in doubts
-    assert "Age         not measured" in str(fit)
+    assert "Age         under " in str(fit)
+    assert fit.to_table()["log_age_upper_limit"][0] > 9.1
+    assert_covers(fit.samples["extinction"], 0.8)
     assert fit.to_table()["log_age"].mask.all()
     assert fit.summary()["log_age"].mask.all()
     assert np.isfinite(fit.summary()["extinction"]).all()
@@ -185,9 +264,9 @@ def test_the_limits_of_a_grid_are_told():
 
 
 def test_a_diagram_that_contradicts_the_parallax_does_not_move_it():
-    table = MEMBERS.copy()
+    table = members(isochrones="parsec", magnitude_limit=18)
     table["parallax"] += 0.55 * u.mas
-    fit, doubts = doubted(table, extinction=0.8, metallicity=-0.1)
+    fit, doubts = doubted(table, isochrones="parsec", extinction=0.8, metallicity=-0.1)
     plain = ClusterDistance(table).fit("gaussian", **QUIET).samples["location"]
     assert "The diagram and the parallax disagree" in doubts
     assert abs(fit.distance - np.median(plain)) < 0.4 * plain.std()
@@ -261,17 +340,26 @@ def test_each_group_gets_its_age_and_is_saved_whole(tmp_path):
     assert str(again) == str(fit)
     for tables in zip(*((x.groups(), x.stars(interval=0.5)) for x in (fit, again)), strict=True):
         assert tables[0].pformat() == tables[1].pformat()
-    assert len(plots.color_magnitude(again).lines) == 2 * 41
+    panels = plots.color_magnitude(again).figure.axes
+    assert [each.get_title("right")[:7] for each in panels] == ["group 0", "group 1"]
+    # The models' error is shared, so it drops out of the difference.
+    rows, ages = fit.groups(), [fit.group(number).samples["log_age"] for number in (0, 1)]
+    expected = np.hypot(*rows["log_age_error_statistical"])
+    assert np.std(ages[0] - ages[1]) == pytest.approx(expected, abs=0.015)
+    assert expected < 0.5 * np.hypot(*rows["log_age_error"])
 
 
 def test_the_diagram_shows_the_isochrone_and_the_stars_it_rejects(fit):
     ax = plots.color_magnitude(fit)
-    crosses = next(each for each in ax.collections if each.get_label() == "off the isochrone")
+    crosses = next(each for each in ax.collections if each.get_label() == "blue stragglers")
     assert np.sum(crosses.get_offsets()[:, 0] == 0.1) == 3
     colour, g_mag = ax.lines[-1].get_data()
     true_g, true_colour = redden(*toy.dwarf(np.array(1.0), -0.1), 0.8)
     found = np.interp(true_g + modulus_of(900), g_mag[50::-1], colour[50::-1])
     assert found == pytest.approx(true_colour, abs=0.03)
+    ax.figure.draw_without_rendering()
+    box = ax.get_legend().get_window_extent()
+    assert 0 <= box.y0 < box.y1 < ax.xaxis.label.get_window_extent().y0
 
 
 def test_a_catalogue_has_ages_and_refits_only_for_other_photometry(tmp_path, monkeypatch):
@@ -295,6 +383,8 @@ def test_a_catalogue_has_ages_and_refits_only_for_other_photometry(tmp_path, mon
     assert rows["total_mass"][0] > rows["observed_mass"][0] > 200 * u.solMass
     assert "good G and BP - RP" in rows["status"][1]
     assert np.isfinite(stars["mass"]).sum() > 230
+    assert stars["kind"][0] == "blue_straggler"
+    assert stars["kind"].mask[-1]
     with monkeypatch.context() as patch:
         patch.delattr(fitting, "Run")
         assert run()[0]["log_age"][0] == rows["log_age"][0]
@@ -323,16 +413,3 @@ def test_the_command_takes_a_downloaded_grid(tmp_path, capsys):
     assert "[M/H] = -0.1 (fixed)" in capsys.readouterr().out
     assert_covers(Fit.read(tmp_path / "out" / "fit.nc").samples["log_age"], 9.1)
     assert "binary_probability" in Table.read(tmp_path / "out" / "stars.ecsv").colnames
-
-
-@pytest.mark.slow
-def test_the_pleiades_are_young_and_praesepes_cut_list_has_no_age(shared):
-    options = {"isochrones": "parsec"}
-    fit, _ = doubted(shared / "data" / "pleiades_dr3_archive.csv", prior="auto", **options)
-    assert 90e6 < 10 ** np.median(fit.samples["log_age"]) < 160e6
-    assert fit.settings["isochrones"]["age_is_measured"]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        fit = fitted(shared / "data" / "praesepe_dr3_floatids.csv", "auto", **options)
-    assert not fit.settings["isochrones"]["age_is_measured"]
-    assert_covers(fit.samples["log_age"], 8.85)

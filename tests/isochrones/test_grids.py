@@ -253,7 +253,9 @@ def test_real_mist_files_with_gaias_bands_are_read(shared):
 
 def test_downloaded_grids_agree_with_one_another(shared):
     def dwarfs(source, log_age):
-        return Isochrones.read(source)._grid("dr3").at(log_age, 0.0)[STAGE == DWARF]
+        grid = Isochrones.read(source)._grid("dr3")
+        # Both of these ages get the whole of any calibration.
+        return grid.at(log_age - grid.calibration.age_offset, 0.0)[STAGE == DWARF]
 
     folder = shared / "isochrones"
     # These BaSTI models have no overshooting, so their turn-off mass is a tenth lower.

@@ -6,27 +6,29 @@ gains its likelihood of the distance.
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..._libraries import one_blas_thread
 from ..._messages import Message
 from ..._typing import Floats
-from ...diagram.fitting import Coupling, Curve, DiagramFit, modulus_of
-from ...diagram.likelihood import AGE, MODULUS, DiagramStars, too_few_stars
-from ...diagram.priors import MODULI, PARAMETERS, DiagramPrior, DiagramRequest, to_thetas
+from ...diagram.fitting import Coupling, DiagramFit, modulus_of
+from ...diagram.likelihood import AGE, BINARIES, GIANT_OFFSET, MODULUS
+from ...diagram.masses import N_DRAWS, DiagramResult, listed_mass, of_stars
+from ...diagram.priors import MODULI, DiagramPrior, mass_error, to_thetas
+from ...diagram.request import PARAMETERS, DiagramRequest
+from ...diagram.stars import DiagramStars, too_few_stars
 from ...diagram.verdict import (
+    BINARY_FRACTION,
     LEAST_ON_ISOCHRONE,
-    N_DRAWS,
     TOO_FEW,
     DiagramFindings,
-    DiagramResult,
     describe_diagram,
-    listed_mass,
-    star_masses,
 )
 from ...exceptions import InputError
 from ...gaia.sky import sin_galactic_latitude
+from ...isochrones.stages import COUNTED_SHARE
 from ...members.membership import likely_members
 from ...priors import GGD
 from ..errors import rough_parallax
@@ -42,7 +44,7 @@ _WELL_PEAKED = 10.0
 _DEEPEST = 2.0
 #: Of a star's parallax to the group's, which keeps a stray one from a negative distance.
 _LEAST_RATIO = 0.1
-#: The isochrones that a fit keeps beside the best one, to show the error of the age.
+#: The isochrones that a fit keeps beside the best one, to show its error.
 _N_CURVES = 40
 
 
@@ -130,39 +132,46 @@ def _astrometry_of(peaks: Peaks, number: int) -> tuple[DiagramStars | None, Floa
 @one_blas_thread()
 def _with_diagram(posterior: Posterior, fits: dict[int, DiagramFit], problem: Problem) -> Posterior:
     """The posterior with the age, extinction, metallicity and masses that go with each draw."""
-    found, fit, g_mag = posterior.findings, fits.get(posterior.group), problem.measurements.g_mag
-    if fit is None or posterior.distance is None or g_mag is None:
+    found, fit = posterior.findings, fits.get(posterior.group)
+    g_mag, bp_rp = problem.measurements.g_mag, problem.measurements.bp_rp
+    if fit is None or posterior.distance is None or g_mag is None or bp_rp is None:
         grid = next(iter(fits.values())).grid
         models = DiagramFindings(grid.models, grid.digest)
         found = replace(found, isochrones=models, doubts=[*found.doubts, TOO_FEW])
         return replace(posterior, findings=found)
     rng = np.random.default_rng([posterior.run.seed, 2, posterior.group])
     moduli = modulus_of(posterior.distance.ravel())
-    of_stars = fit.coupling.stars_modulus(moduli)
-    paired = fit.paired(of_stars, rng)
-    true = fit.prior.true_values(fit.points[paired], rng, age_is_upper_limit=fit.has_only_dwarfs)
+    stars_moduli = fit.coupling.stars_modulus(moduli)
+    paired = fit.paired(stars_moduli, rng)
+    points = fit.points[paired]
+    # The same random numbers for every group, since they all share the models' errors.
+    shared = np.random.default_rng([posterior.run.seed, 4])
+    true = fit.prior.true_values(points, shared, age_is_upper_limit=fit.has_only_dwarfs)
     parameters, fixed = dict(posterior.parameters), dict(posterior.fixed)
     for number, parameter in PARAMETERS.items():
         if fit.prior.is_fixed(number):
             fixed[parameter.name] = np.array(true[number][0])
         else:
             parameters[parameter.name] = true[number].reshape(posterior.distance.shape)
+    binaries = COUNTED_SHARE * to_thetas(points)[:, BINARIES]
+    parameters[BINARY_FRACTION] = binaries.reshape(posterior.distance.shape)
 
     used, which = np.unique(paired, return_inverse=True)
-    observed = listed_mass(fit, fit.points[used], g_mag, posterior.membership, rng)
-    median = Curve.of(fit.grid, np.median(to_thetas(fit.points), axis=0))
-    some = rng.integers(len(paired), size=_N_CURVES)
-    drawn = np.vstack([fit.best, fit.points[paired[some]]])
-    drawn[1:, AGE] = true[AGE][some]
-    drawn[:, MODULUS] += np.median(moduli - of_stars)
+    observed = listed_mass(fit, fit.points[used], g_mag, posterior.membership)[which]
+    (median,) = fit.curves(np.median(fit.points, axis=0, keepdims=True))
+    drawn = np.vstack([fit.best, fit.best, rng.choice(points, _N_CURVES)])
+    drawn[0, GIANT_OFFSET:] = 0.0
+    drawn[:, MODULUS] += np.median(moduli - stars_moduli)
+    lines: Any = np.array([each.line() for each in fit.curves(drawn)], np.float32)
     result = DiagramResult(
-        fit.stars.index,
-        *star_masses(fit, fit.points[rng.choice(paired, N_DRAWS)], rng),
-        observed[which],
-        np.column_stack([median.mass, median.number, median.g_mag]),
-        np.array([Curve.of(fit.grid, theta).line() for theta in to_thetas(drawn)], np.float32),
+        index=fit.stars.index,
+        observed_mass=observed * np.exp(shared.normal(0, mass_error(points[:, AGE]))),
+        sequence=np.column_stack([median.mass, median.number, median.g_mag]),
+        curves=lines[1:],
+        plain_curve=lines[0],
+        **of_stars(fit, rng.choice(points, N_DRAWS), g_mag, bp_rp, rng),
     )
-    described, doubts = describe_diagram(fit, true, result, posterior.parallax)
+    described, doubts = describe_diagram(fit, points, true, result, posterior.parallax)
     is_coupled = problem.groups[posterior.group].photometric is not None
     found = replace(
         found,
@@ -170,6 +179,7 @@ def _with_diagram(posterior: Posterior, fits: dict[int, DiagramFit], problem: Pr
         doubts=[*found.doubts, *doubts],
     )
     units = posterior.units | {each.name: str(each._units[0]) for each in PARAMETERS.values()}
+    units[BINARY_FRACTION] = ""
     return replace(
         posterior, parameters=parameters, fixed=fixed, units=units, findings=found, diagram=result
     )

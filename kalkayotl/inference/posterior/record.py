@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._typing import Floats, Integers
-from ...diagram.verdict import DiagramFindings, DiagramResult
+from ...diagram.masses import DiagramResult
+from ...diagram.verdict import DiagramFindings
 from ...members.membership import likely_members
 from ...priors.base import FAMILIES, Prior
 from ..parts.part import Part

@@ -1,4 +1,4 @@
-"""Figures of the stars: on the sky, in distance, in proper motion, and in colour and magnitude."""
+"""Figures of the stars: on the sky, in distance and in proper motion."""
 
 import math
 from typing import Any
@@ -10,7 +10,6 @@ from ..._messages import Message
 from ..._typing import Floats
 from ...exceptions import InputError
 from ...gaia.sky import unit_vectors
-from ..quantities import age_in_years
 from ..view import FitLike, GroupView
 from . import style
 
@@ -60,7 +59,7 @@ def distances(fit: FitLike, *, ax: Axes | None = None) -> Axes:
         bars = x[positive], lower[positive], upper[positive]
         ax.vlines(*bars, color=style.GREY, linewidth=0.5, alpha=style.opacity(count) / 3)
     if view.is_overview:
-        _draw_members(ax, view, x, y, positive)
+        draw_members(ax, view, x, y, positive)
     else:
         order = np.flatnonzero(positive)[np.argsort(-stars.parallax_error[positive])]
         error = stars.parallax_error[order]
@@ -116,9 +115,9 @@ def sky(fit: FitLike, *, color: str | None = None, ax: Axes | None = None) -> Ax
     members, (is_unbounded, has_no_limit) = style.likely_members(view), view.unbounded_stars()
     is_plain = color == "group" or (color == "distance" and has_no_limit.any())
     shown = members if is_plain else style.foreground(view)
-    _draw_background(ax, x[~shown], y[~shown], shown.sum())
+    draw_background(ax, x[~shown], y[~shown], shown.sum())
     if is_plain:
-        _draw_members(ax, view, x, y, members)
+        draw_members(ax, view, x, y, members)
         style.marker_legend(ax, _emptiest_corner(ax, x, y, np.where(members, 100.0, 1.0)))
     elif color == "membership" and chances is not None:
         order = np.flatnonzero(shown)[np.argsort(chances[shown])]
@@ -167,8 +166,8 @@ def proper_motions(fit: FitLike, *, ax: Axes | None = None) -> Axes:
     ax, x, y = style.axes_or_new(ax), motions.pmra, motions.pmdec
     members = style.likely_members(view) & np.isfinite(x)
     others = np.isfinite(x) & ~members
-    _draw_background(ax, x[others], y[others], members.sum())
-    _draw_members(ax, view, x, y, members)
+    draw_background(ax, x[others], y[others], members.sum())
+    draw_members(ax, view, x, y, members)
     shown, reach = members if members.any() else others, 50 if view.is_overview else 5
     limits = np.array([style.main_range(each[shown], reach=reach) for each in (x, y)])
     half = np.ptp(limits, axis=1).max() / 2
@@ -185,114 +184,11 @@ def proper_motions(fit: FitLike, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def color_magnitude(fit: FitLike, *, ax: Axes | None = None) -> Axes:
-    """Plot G against BP − RP, with the probable members in colour and the rest in grey.
-
-    Membership does not use the photometry, so a narrow sequence is independent evidence for it.
-    Each member is moved to the cluster's distance, which takes out its depth. A fit with
-    ``isochrones`` adds the best one, a band of others within the age's error, a cross on each
-    member that it rejects, and a ring round each whose colour was too poor to use.
-
-    Parameters
-    ----------
-    fit : `~kalkayotl.Fit`
-        Of a list with G and BP − RP.
-    ax : `~matplotlib.axes.Axes`, optional
-        Where to draw; by default on a new figure.
-
-    Returns
-    -------
-    `~matplotlib.axes.Axes`
-
-    Examples
-    --------
-    >>> from kalkayotl import ClusterDistance, plots, simulate_cluster
-    >>> from kalkayotl.priors import Gaussian3D
-    >>> from kalkayotl.velocities import Isotropic
-    >>> motion = Isotropic(velocity=[5, 20, -10], dispersion=0.5)
-    >>> stars = simulate_cluster(Gaussian3D(150 * u.pc, 3 * u.pc), 50, velocity=motion, seed=1)
-    >>> moving = ClusterDistance(stars).fit("gaussian", seed=1, progress=False)
-    >>> plots.color_magnitude(moving).get_xlabel()
-    'BP − RP (mag)'
-    """
-    view = fit._view
-    if not has_colours(view):
-        raise InputError(
-            "A colour–magnitude diagram needs phot_g_mean_mag and bp_rp, which this list lacks."
-        )
-    ax, label = style.axes_or_new(ax), "G (mag)"
-    colour, g_mag = np.array([view.measurements.bp_rp, view.measurements.g_mag])
-    known, members = np.isfinite(colour + g_mag), style.likely_members(view)
-    shown, others = known & members, known & ~members
-    reference = float(np.median(view.draws("distance"))) if view.has_cluster else 10.0
-    if is_bounded := not any(each.is_unbounded for each in view.posteriors):
-        g_mag[members] -= 5 * np.log10(view.stars()["median"][members] / reference)
-        label = f"G at {reference:.0f} pc (mag)"
-    _draw_background(ax, colour[others], g_mag[others], members.sum())
-    groups = view.every_group() if view.is_overview else [view]
-    rejected, unused = _rejected_and_unused(groups) & shown
-    _draw_members(ax, view, colour, g_mag, shown & ~rejected & ~unused)
-    if unused.any():
-        hollow = {"facecolors": "none", "edgecolors": style.GREY, "linewidths": 0.4}
-        options: dict[str, Any] = style.scatter_options(int(shown.sum())) | hollow
-        ax.scatter(colour[unused], g_mag[unused], label="poor colours", **options)
-    if rejected.any():
-        options = {"s": 12, "marker": "x", "linewidths": 0.7, "color": style.VERMILION}
-        ax.scatter(colour[rejected], g_mag[rejected], label="off the isochrone", **options)
-    for number, group in enumerate(groups):
-        band = style.colour(number) if view.is_overview else style.ORANGE
-        _draw_isochrone(ax, group, reference if is_bounded else None, band)
-    shown = shown if shown.any() else known
-    ax.set(
-        xlim=(colour[shown].min() - 0.3, colour[shown].max() + 0.3),
-        ylim=(g_mag[shown].max() + 0.7, g_mag[shown].min() - 0.7),
-        xlabel="BP − RP (mag)",
-        ylabel=label,
-    )
-    if view.posterior.diagram:
-        # The few bright stars tell the age, so the legend avoids them above all.
-        corner = _emptiest_corner(ax, colour[shown], g_mag[shown], 10 ** (-0.4 * g_mag[shown]))
-        style.marker_legend(ax, corner, size="x-small")
-    elif others.any() or view.is_overview:
-        style.marker_legend(ax, "upper right")
-    return ax
-
-
 def has_proper_motions(view: GroupView) -> bool:
     return bool(view.measurements.motions and np.isfinite(view.measurements.motions.pmra).any())
 
 
-def has_colours(view: GroupView) -> bool:
-    colour, g_mag = view.measurements.bp_rp, view.measurements.g_mag
-    return colour is not None and g_mag is not None and bool(np.isfinite(colour + g_mag).any())
-
-
-def _draw_isochrone(ax: Axes, view: GroupView, reference: float | None, band_colour: str) -> None:
-    """The best one and its band, moved to the `reference` distance if there is one."""
-    if (diagram := view.posterior.diagram) and (said := view.posterior.findings.isochrones):
-        shift = 5 * np.log10(reference / np.median(view.draws("distance"))) if reference else 0.0
-        g_mag, colour = (diagram.curves + np.array([shift, 0])).T
-        ax.plot(colour[:, 1:], g_mag[:, 1:], color=band_colour, alpha=0.12, lw=1.2, zorder=0.95)
-        label = (
-            f"{said.models}, age {age_in_years(view['log_age'])}"
-            if len(view.posteriors) == 1
-            else ""
-        )
-        ax.plot(colour[:, 0], g_mag[:, 0], color="black", linewidth=0.8, zorder=4, label=label)
-
-
-def _rejected_and_unused(views: list[GroupView]) -> np.ndarray:
-    """The members that lie off their isochrone, and those that its fit left out."""
-    found = np.zeros((2, views[0].measurements.n_stars), bool)
-    for view in views:
-        if diagram := view.posterior.diagram:
-            used = view.posterior.fitted_index[diagram.index]
-            found[0, used[diagram.on_isochrone < 0.5]] = True
-            found[1, np.setdiff1d(np.flatnonzero(view.membership > 0.5), used)] = True
-    return found
-
-
-def _draw_members(ax: Axes, view: GroupView, x: Floats, y: Floats, shown: np.ndarray) -> None:
+def draw_members(ax: Axes, view: GroupView, x: Floats, y: Floats, shown: np.ndarray) -> None:
     """In one colour, or in that of each star's most probable group."""
     options, groups = style.scatter_options(int(shown.sum())), view.memberships.argmax(axis=1)
     if not view.is_overview:
@@ -304,7 +200,7 @@ def _draw_members(ax: Axes, view: GroupView, x: Floats, y: Floats, shown: np.nda
         ax.scatter(x[own], y[own], label=str(number), **options, **style.of_group(number))
 
 
-def _draw_background(ax: Axes, x: Floats, y: Floats, n_members: int) -> None:
+def draw_background(ax: Axes, x: Floats, y: Floats, n_members: int) -> None:
     """Field stars in grey, no larger than the members; of very many, an even share."""
     if step := math.ceil(len(x) / _MOST_IN_BACKGROUND):
         label = "field" + f" (1 in {step})" * (step > 1)

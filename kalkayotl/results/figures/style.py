@@ -100,11 +100,11 @@ def of_group(number: int) -> dict[str, Any]:
     return {"color": colour(number), "marker": "o^sD"[number // len(PALETTE) % 4]}
 
 
-def marker_legend(ax: Axes, place: Any = "upper left", size: str = "small") -> None:
+def marker_legend(ax: Axes, place: Any = "upper left", rows: int = 5, **options: Any) -> None:
     """A legend whose markers can be seen, however small the points, and are not taken for stars."""
-    columns = max(math.ceil(len(ax.get_legend_handles_labels()[0]) / 5), 1)
+    columns = max(math.ceil(len(ax.get_legend_handles_labels()[0]) / rows), 1)
     spacing = {"handlelength": 1.2, "handletextpad": 0.4, "columnspacing": 0.6, "ncols": columns}
-    box = ax.legend(loc=place, fontsize=size, edgecolor=LIGHT_GREY, **spacing)
+    box = ax.legend(loc=place, fontsize="small", edgecolor=LIGHT_GREY, **spacing, **options)
     for handle in box.legend_handles:
         if isinstance(handle, PathCollection):
             handle.set(sizes=[20], alpha=1)

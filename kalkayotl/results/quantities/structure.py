@@ -189,8 +189,9 @@ def tidal_radius(view: GroupView) -> Estimate | None:
 def observed_mass(view: GroupView) -> Estimate:
     diagram = view.posterior.diagram
     draws = diagram.observed_mass if diagram else view.every_draw(0.0)
-    is_known = view["extinction"].measured and view["distance"].measured
-    is_known = is_known and not view.posterior.findings.blend_of
+    found = view.posterior.findings
+    is_known = bool(found.isochrones and found.isochrones.describes_diagram and not found.blend_of)
+    is_known = is_known and view["distance"].measured
     return Estimate(draws, "solMass", is_known, wording="{} in the list")
 
 
