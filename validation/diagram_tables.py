@@ -1,20 +1,18 @@
 """The tables on fits with isochrones."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
-
 import numpy as np
 import pandas as pd
-from scipy import optimize
+from scipy import stats
 
+from kalkayotl import Isochrones
 from kalkayotl._typing import Floats
-from kalkayotl.diagram.fitting import modulus_of
+from kalkayotl.diagram.offsets import NODES
+from kalkayotl.isochrones.grid import convective_core
 
 from .iron import IRON
-from .tables import Rows, finished, percent, share
+from .tables import Rows, finished, percent, rms, share
 
 _FAR = 12_000
-_PRECISE = 0.05
 
 
 def ages(fits: pd.DataFrame) -> Rows:
@@ -29,13 +27,9 @@ def ages(fits: pd.DataFrame) -> Rows:
             "converged": share(own["converged"]),
             **{str(name).replace("_", " "): percent(each) for name, each in covered.items()},
             "given an age": share(own["age_is_measured"]),
-            "its rms error (dex)": f"{_rms(errors):.2f}",
+            "its rms error (dex)": f"{rms(errors):.2f}",
             "true among likely binaries": percent(right / max(called, 1), 0),
         }
-
-
-def _rms(values: Any) -> float:
-    return float(np.sqrt(np.mean(np.square(values))))
 
 
 def _column(fits: pd.DataFrame, name: str, size: int = 4) -> Floats:
@@ -44,32 +38,117 @@ def _column(fits: pd.DataFrame, name: str, size: int = 4) -> Floats:
     return np.reshape(rows, (-1, size)).T
 
 
-def _halves(fits: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
-    is_even = fits["replicate"] % 2 == 0
-    for label, own in {"that set the errors": fits[is_even], "others": fits[~is_even]}.items():
-        if len(finished(own)):
-            yield label, own
-
-
-def _holds(fits: pd.DataFrame, name: str) -> pd.Series:
+def _holds(fits: pd.DataFrame, name: str, published: str = "") -> pd.Series:
     _, low, high, _ = _column(fits, name)
-    return fits[f"published_{name}"].between(low, high)
+    return fits[f"published_{published or name}"].between(low, high)
+
+
+def _measured(fits: pd.DataFrame, name: str) -> pd.Series:
+    """The medians, with NaN where the fit calls one not measured."""
+    return pd.Series(_column(fits, name)[0], fits.index).where(fits[f"{name}_is_measured"].eq(True))
+
+
+def other_models(fits: pd.DataFrame) -> Rows:
+    for label, own in (*fits.groupby("variant", sort=False), ("all", fits)):
+        done, row = finished(own), {"stars from": label}
+        truth, covered = (pd.DataFrame(list(done[n]), done.index) for n in ("truth", "covered"))
+        for name, words in {"log_age": "ages", "extinction": "extinctions"}.items():
+            offset = (_measured(done, name) - truth[name]).dropna()
+            row |= {
+                f"{words} measured": f"{len(offset)} of {len(own)}",
+                f"{words} covered": share(covered[name][offset.index]),
+                f"median offset of {words}": f"{offset.median():+.2f}",
+            }
+        yield row
 
 
 def open_clusters(fits: pd.DataFrame) -> Rows:
-    fits = fits[fits["published_log_age"].notna()]
-    for label, own in (*_halves(fits), ("all", fits)) if len(fits) else ():
-        age, dust = (_column(own, n)[0] - own[f"published_{n}"] for n in ("log_age", "extinction"))
-        allowed = np.maximum(0.3, 0.2 * own["published_extinction"])
-        yield {
-            "open clusters": label,
-            "age within 0.3 dex": share(age.abs() <= 0.3),
-            "age in the interval": share(_holds(own, "log_age")),
-            "median offset (dex)": f"{age.median():+.2f}",
-            "A_V within 0.3 mag or 20%": share(dust.abs() <= allowed),
-            "A_V in the interval": share(_holds(own, "extinction")),
-            "median offset (mag)": f"{dust.median():+.2f}",
-        }
+    fits = fits[(fits["kind"] == "open") & fits["published_distance"].notna()]
+    if finished(fits).empty:
+        return
+    age, dust = (_measured(fits, n) - fits[f"published_{n}"] for n in ("log_age", "extinction"))
+    has_age, age, dust = fits["log_age_is_measured"].eq(True), age.dropna(), dust.dropna()
+    allowed = np.maximum(0.3, 0.2 * fits["published_extinction"][dust.index])
+    pairs = [_measured(fits, "unresolved_binary_fraction"), fits["published_binary_fraction"]]
+    binaries = pd.concat(pairs, axis=1, keys=["ours", "published"]).dropna()
+    gap = binaries["ours"] - binaries["published"]
+    iron = fits[fits["metallicity_is_measured"].eq(True) & fits["published_fe_h"].notna()]
+    rows = {
+        "given an age": share(has_age),
+        "median total error of log age": f"{np.median(_column(fits[has_age], 'log_age')[3]):.3f}",
+        "median offset from Dias's": f"{age.median():+.3f}",
+        "robust scatter about Dias's": f"{stats.median_abs_deviation(age, scale='normal'):.3f}",
+        "ages over 0.5 dex from Dias's": share(age.abs() > 0.5),
+        "given an extinction": share(fits["extinction_is_measured"]),
+        "extinctions within 0.3 mag or 20% of Dias's": share(dust.abs() <= allowed),
+        "binary fractions beside Donada's": str(len(binaries)),
+        "median offset, and its median size": f"{gap.median():+.3f}, {gap.abs().median():.3f}",
+        "their rank correlation": f"{binaries.corr('spearman').iloc[0, 1]:.2f}",
+        "rank correlation of the numbers of stragglers with Rain's": "{:.2f}".format(
+            fits["stragglers"].corr(fits["published_stragglers"], "spearman")
+        ),
+        "given a metallicity": share(fits["metallicity_is_measured"]),
+        "spectroscopic [Fe/H] in its interval": share(_holds(iron, "metallicity", "fe_h")),
+    }
+    yield from ({"lists and boxes": name, "result": text} for name, text in rows.items())
+
+
+def _calibrated(offsets: Floats, cores: Floats, errors: Floats) -> tuple[float, float]:
+    """The age offset and the models' error that some clusters give.
+
+    The offset is a posterior mean under a prior of ± 0.05 dex, with Student's t for the scatter,
+    since one independent age may be far off. The error is the rest of the rms.
+    """
+    trials, floors = np.linspace(-0.3, 0.3, 121), np.linspace(0.01, 0.2, 39)[:, None, None]
+    likelihood = stats.t.pdf(offsets - trials[:, None] * cores, 4, scale=np.hypot(errors, floors))
+    weights = likelihood.prod(axis=2).sum(axis=0) * stats.norm.pdf(trials, 0, 0.05)
+    offset = float(np.average(trials, weights=weights))
+    return offset, float(np.sqrt(max(np.mean((offsets - offset * cores) ** 2 - errors**2), 0)))
+
+
+def independent_ages(fits: pd.DataFrame) -> Rows:
+    """Each cluster as it is fitted, and as it would be if it were left out of the calibration."""
+    fits = finished(fits[fits["published_independent_age"].notna()])
+    if len(fits := fits.sort_values("published_independent_age")) < 3:
+        return
+    (age, _, _, total), own = _column(fits, "log_age"), fits["statistical_error"].to_numpy()
+    truth, cores = fits["published_independent_age"].to_numpy(), convective_core(age)
+    raw = age + Isochrones.read("parsec")._calibration.age_offset * cores - truth
+    others = ~np.eye(len(age), dtype=bool)
+    offset, floor = np.transpose([_calibrated(raw[k], cores[k], own[k]) for k in others])
+    left, error = raw - offset * cores, np.hypot(own, floor)
+    columns = "cluster", "independent log age", "ours", "statistical error", "offset, left out"
+    for n, name in enumerate(fits["cluster"]):
+        texts = f"{truth[n]:.2f}", f"{age[n]:.2f} ± {total[n]:.2f}", f"{own[n]:.2f}"
+        yield dict(zip(columns, [name, *texts, f"{left[n]:+.2f} ± {error[n]:.2f}"], strict=True))
+    summary = {
+        "rms offset": [rms(age - truth), rms(left)],
+        "median error": [np.median(total), np.median(error)],
+        "rms of offset over error": [rms((age - truth) / total), rms(left / error)],
+    }
+    for name, (used, without) in summary.items():
+        yield dict(zip(columns, [name, "", f"{used:.3f}", "", f"{without:.3f}"], strict=True))
+    found = "{:.3f} and {:.3f}".format(*_calibrated(raw, cores, own))
+    yield {"cluster": "age offset and models' error from all", "ours": found}
+
+
+def colour_offsets(fits: pd.DataFrame) -> Rows:
+    """Of the lists that are older than 100 Myr and have little dust, beyond the grid's mean."""
+    fits = finished(fits[fits["variant"] == "list"])
+    if fits.empty:
+        return
+    fits = fits[(_measured(fits, "log_age") > 8) & (_measured(fits, "extinction") < 1)]
+    known = Isochrones.read("parsec")._calibration
+    mean = np.interp(NODES, known.colours, known.colour_offsets)
+    for colour, own, values in zip(NODES, mean, _column(fits, "offsets", len(NODES)), strict=True):
+        if len(values := values[np.isfinite(values)]):
+            yield {
+                "intrinsic BP − RP": f"{colour:.1f}",
+                "clusters": len(values),
+                "offset in the grid": f"{own:+.3f}",
+                "mean further offset": f"{values.mean():+.3f}",
+                "its scatter": f"{values.std():.3f}",
+            }
 
 
 def globulars(fits: pd.DataFrame) -> Rows:
@@ -106,69 +185,6 @@ def near_distances(fits: pd.DataFrame) -> Rows:
             "largest": f"{shift.max():.2f}σ",
             "ratio of the intervals' widths": f"{width.min():.2f} to {width.max():.2f}",
         }
-
-
-def _most_likely(residuals: Any, width: Callable[[Floats], Any]) -> Floats:
-    """The two parameters of a normal's width, at their maximum likelihood."""
-
-    def misfit(parameters: Floats) -> float:
-        return float(np.sum(np.log(width(parameters)) + (residuals / width(parameters)) ** 2 / 2))
-
-    return np.abs(optimize.minimize(misfit, [0.1, 0.1], method="Nelder-Mead").x)
-
-
-def model_errors(fits: pd.DataFrame) -> Rows:
-    """The scatter of the values that the models prefer about the published ones."""
-    for label, own in _halves(finished(fits[fits["kind"] != "list"])):
-        yield {"clusters": label, **_scatter(own)}
-
-
-def _scatter(fits: pd.DataFrame) -> dict[str, str]:
-    preferred = pd.DataFrame(list(fits["preferred"]), fits.index)
-    age, dust, modulus = (_column(preferred, n, 2) for n in ("log_age", "extinction", "modulus"))
-    parallax, error = _column(fits, "parallax", 2)
-    is_open = fits["published_log_age"].notna().to_numpy()
-    # A far open cluster's published distance is only its parallax's.
-    is_known = np.asarray(fits["kind"] == "globular") | (error < _PRECISE * parallax)
-    young, old = _most_likely(
-        (age[0] - fits["published_log_age"])[is_open],
-        lambda x: np.hypot(age[1], np.interp(age[0], [8, 9], x))[is_open],
-    )
-    texts = {"age below 100 Myr (dex)": f"{young:.2f}", "above 1 Gyr": f"{old:.2f}"}
-    offsets = {
-        "A_V (mag)": (dust[0] - fits["published_extinction"], dust[1], is_open),
-        "modulus (mag)": (
-            modulus[0] - modulus_of(fits["published_distance"]),
-            modulus[1],
-            is_known,
-        ),
-    }
-    for name, (offset, own, used) in offsets.items():
-
-        def width(x: Floats, own: Floats = own, used: Any = used) -> Floats:
-            return np.sqrt(own**2 + x[0] ** 2 + (x[1] * dust[0]) ** 2)[used]
-
-        texts[name] = "{:.2f} ⊕ {:.2f} A_V".format(*_most_likely(offset[used], width))
-    metals, own = _column(preferred, "metallicity", 2)
-    offset = metals - fits["cluster"].map(IRON)
-    used = offset.notna().to_numpy()
-    scatter, _ = _most_likely(offset[used], lambda x: np.hypot(own, x[0])[used])
-    return texts | {"[M/H] of globulars": f"{scatter:.2f}"}
-
-
-def each_age(fits: pd.DataFrame) -> Rows:
-    for fit in (
-        finished(fits[fits["kind"] != "globular"]).sort_values("published_distance").itertuples()
-    ):
-        age, dust = fit.log_age, fit.extinction
-        if fit.kind == "list" or np.isfinite(fit.published_log_age):
-            yield {
-                "cluster": fit.cluster,
-                "log age": f"{age[0]:.2f} ± {age[3]:.2f}" + " †" * (not fit.age_is_measured),
-                "published": f"{fit.published_log_age:.2f}".replace("nan", "–"),
-                "A_V (mag)": f"{dust[0]:.2f} ± {dust[3]:.2f}",
-                "published A_V": f"{fit.published_extinction:.2f}".replace("nan", "–"),
-            }
 
 
 def each_far_distance(fits: pd.DataFrame) -> Rows:

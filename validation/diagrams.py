@@ -10,20 +10,22 @@ import pandas as pd
 
 from kalkayotl import ClusterDistance, Fit, priors, read_members, simulate_cluster
 from kalkayotl.catalog.store import Record
+from kalkayotl.diagram.offsets import NODES
+from kalkayotl.diagram.verdict import OF_DIAGRAM
+from kalkayotl.gaia.photometry import redden
 
-from . import scoring
+from . import other_models, scoring
 from .cases import generator, log_uniform, recorded
 from .knowing import Trial
-from .real_fields import BOX, CONE, OTHER, RealField
+from .real_fields import BOX, CONE, RealField
 
-N_SIMULATED = 200
+N_SIMULATED, N_OF_OTHER_MODELS = 200, 150
+LIST = "list"
 #: In pc: nearer clusters are also fitted without isochrones.
 NEAR = 2000
 _AGE_BINS = {"10 to 100 Myr": (7, 8), "0.1 to 1 Gyr": (8, 9), "1 to 8 Gyr": (9, 9.9)}
 _AGE_BINS["8 to 12 Gyr"] = 9.9, 10.08
-_OF_DIAGRAM = "log_age", "extinction", "metallicity"
 _RUN = {"seed": 1, "cores": 1, "progress": False}
-_PLEIADES = {"cluster": "Pleiades", "distance": 134.8, "kind": "list"}
 
 
 def _quantiles(draws: Any) -> list[float]:
@@ -33,9 +35,13 @@ def _quantiles(draws: Any) -> list[float]:
 
 
 def _estimates(fit: Fit) -> Record:
-    found = {name: _quantiles(fit.samples[name]) for name in _OF_DIAGRAM}
-    found["distance"] = _quantiles(fit._view.draws("distance"))
-    return found | {"age_is_measured": fit.settings["isochrones"]["age_is_measured"]}
+    found: Record = {name: _quantiles(fit._view.draws(name)) for name in (*OF_DIAGRAM, "distance")}
+    found |= {f"{name}_is_measured": bool(fit._view[name].measured) for name in OF_DIAGRAM}
+    return found | {"statistical_error": fit._view["log_age"].statistical_error}
+
+
+def _covered(found: Record, truth: dict[str, float]) -> dict[str, bool]:
+    return {name: bool(found[name][1] <= truth[name] <= found[name][2]) for name in truth}
 
 
 @dataclass(frozen=True)
@@ -69,16 +75,15 @@ class SimulatedDiagram(Trial):
         fit = ClusterDistance(table).fit("gaussian", isochrones="parsec", **_RUN)
         found, stars = _estimates(fit), fit.stars()
         truth["distance"] = distance
-        covered = {n: bool(found[n][1] <= truth[n] <= found[n][2]) for n in truth if n in found}
         lower, upper = (np.asarray(stars[f"mass_{end}"].value) for end in ("lower", "upper"))
         known, mass = np.isfinite(lower), table["true_mass"].value[stars["row"]]
         chance = np.ma.filled(stars["binary_probability"], 0)[known]
         is_binary = table["true_mass_ratio"][stars["row"]][known] > 0
         return scoring.convergence(fit) | {
-            "covered": covered
+            "covered": _covered(found, truth)
             | {"masses": float(np.mean(((lower <= mass) & (mass <= upper))[known]))},
             "age_error": found["log_age"][0] - log_age,
-            "age_is_measured": found["age_is_measured"],
+            "age_is_measured": found["log_age_is_measured"],
             "likely_binaries": [int(np.sum(chance > 0.5)), int(is_binary[chance > 0.5].sum())],
         }
 
@@ -89,39 +94,80 @@ def simulated(data: Path, count: int = N_SIMULATED) -> Iterator[SimulatedDiagram
 
 
 @dataclass(frozen=True)
+class OtherModels(Trial):
+    @property
+    def variant(self) -> str:
+        return other_models.MODELS[self.replicate % len(other_models.MODELS)]
+
+    def run(self) -> Record:
+        return recorded(self._fit)
+
+    def _fit(self) -> Record:
+        assert self.shared is not None
+        rng = generator(self.experiment, {}, self.replicate)
+        table, truth = other_models.drawn(self.shared / "isochrones", self.variant, rng)
+        fit = ClusterDistance(table).fit("gaussian", isochrones="parsec", **_RUN)
+        found = _estimates(fit)
+        return (
+            scoring.convergence(fit) | found | {"covered": _covered(found, truth), "truth": truth}
+        )
+
+
+def of_other_models(data: Path, count: int = N_OF_OTHER_MODELS) -> Iterator[OtherModels]:
+    for replicate in range(count):
+        yield OtherModels("models", replicate, data.parent, replicate / count)
+
+
+@dataclass(frozen=True)
 class RealDiagram(RealField):
     experiment: str = "diagrams"
 
     @property
     def labels(self) -> dict[str, Any]:
-        more = {f"published_{n}": self.published.get(n, np.nan) for n in ("log_age", "extinction")}
-        return super().labels | more | {"kind": self.published["kind"]}
+        names = "log_age", "extinction", "fe_h", "binary_fraction", "stragglers", "independent_age"
+        more = {f"published_{name}": self.published.get(name, np.nan) for name in names}
+        return super().labels | more | {"kind": self.published.get("kind", "open")}
 
     @property
     def name(self) -> str:
         return f"diagrams {self.path.name}"
 
-    def _fit(self) -> Record:
+    def fitted(self, **options: Any) -> Fit:
         stars = read_members(self.path)
         if self.variant == CONE:
             del stars["memberprob"]
-        cluster = ClusterDistance(stars, zero_point=0 if self.variant == CONE else "auto")
-        fit = cluster.fit(isochrones="parsec", **_RUN)
-        said = fit.settings["isochrones"]
-        record = scoring.convergence(fit) | _estimates(fit)
+        cluster = ClusterDistance(stars, zero_point="auto" if self.variant == BOX else 0)
+        return cluster.fit(**_RUN, **options)
+
+    def _fit(self) -> Record:
+        fit = self.fitted(isochrones="parsec")
+        record = scoring.convergence(fit) | _estimates(fit) | {"offsets": _offsets(fit)}
         record |= {"is_limit": fit.distance_is_lower_limit, "cautions": len(fit.settings["doubts"])}
-        record |= {"preferred": said["preferred"], "parallax": list(fit._posterior.parallax)}
-        if self.published["distance"] < NEAR:
-            plain = cluster.fit(**_RUN)._view.draws("distance")
-            record["distance_without"] = _quantiles(plain)
+        record["stragglers"] = int(np.sum(fit.stars()["kind"].filled() == "blue_straggler"))
+        if self.variant == BOX and self.published["distance"] < NEAR:
+            record["distance_without"] = _quantiles(self.fitted()._view.draws("distance"))
         return record
 
 
+def _offsets(fit: Fit) -> list[float]:
+    """The fitted offset at each node in colour; NaN for one beyond the members' colours."""
+    said, stars = fit.settings["isochrones"], fit.stars()
+    colours = np.asarray(stars["bp_rp"])[stars["kind"].filled() == "dwarf"]
+    seen = redden(np.full(len(NODES), 9.0), NODES, said["preferred"]["extinction"][0])[1]
+    is_within = (seen > colours.min(initial=np.inf)) & (seen < colours.max(initial=-np.inf))
+    return list(np.where(is_within, said["colour_offsets"][1:], np.nan))
+
+
 def real_diagrams(data: Path) -> Iterator[RealDiagram]:
-    """Their numbers follow the published list, which is in order of distance."""
-    folder = data.parent / "fields"
-    listed = pd.read_csv(folder / "published.csv").set_index("file").to_dict("index")
-    for number, (file, published) in enumerate(listed.items()):
-        variant = CONE if file.startswith("cone") else BOX
-        yield RealDiagram(folder / file, variant, published, number, number / len(listed))
-    yield RealDiagram(data / "pleiades_dr3_archive.csv", OTHER, _PLEIADES, len(listed))
+    """Every box and cone, every list, and every cluster with an independent age."""
+    fields, lists, ages = (
+        pd.read_csv(data.parent / name).set_index("file")
+        for name in ("fields/published.csv", "open_clusters.csv", "independent_ages.csv")
+    )
+    fields = fields.drop(columns=["log_age", "extinction"]).add_prefix("fields/", axis="index")
+    ages["independent_age"] = np.log10(ages["age_myr"]) + 6
+    ages = ages.groupby("file").agg({"cluster": "first", "independent_age": "mean"})
+    listed = fields.combine_first(lists).combine_first(ages).fillna({"kind": "open"})
+    for number, (file, published) in enumerate(listed.to_dict("index").items()):
+        variant = {"cone": CONE, "box": BOX}.get(Path(file).name.split("_")[0], LIST)
+        yield RealDiagram(data.parent / file, variant, published, number, number / len(listed))

@@ -31,9 +31,11 @@ _TABLES = {
     "structure": [group_tables.structure],
     "fields": [field_tables.fields, field_tables.each_field],
     "ages": [diagram_tables.ages],
+    "models": [diagram_tables.other_models],
     "diagrams": [
         *(diagram_tables.open_clusters, diagram_tables.globulars, diagram_tables.near_distances),
-        *(diagram_tables.model_errors, diagram_tables.each_age, diagram_tables.each_far_distance),
+        *(diagram_tables.independent_ages, diagram_tables.colour_offsets),
+        diagram_tables.each_far_distance,
     ],
     "census": [census_tables.census],
     "masses": [

@@ -35,7 +35,7 @@ SYNTHETIC = (
 #: These need the real lists.
 REAL = (
     *("fields", "diagrams", "blank", "injection", "structure", "real", "motions", "catalogue"),
-    *("lists", "masses", "crowded", "gallery"),
+    *("lists", "masses", "crowded", "models", "gallery"),
 )
 EXPERIMENTS = (*SYNTHETIC, *REAL)
 
@@ -116,6 +116,7 @@ def plan(
         **{name: partial(groups.trials, name, data, *size) for name in groups.COUNTS},
         "fields": partial(real_fields.real_fields, data),
         "ages": partial(diagrams.simulated, data, *size),
+        "models": partial(diagrams.of_other_models, data, *size),
         "diagrams": partial(diagrams.real_diagrams, data),
         "census": partial(census.simulated, data, *size),
         "masses": partial(census.open_clusters, data),
