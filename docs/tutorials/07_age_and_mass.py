@@ -38,18 +38,18 @@ print(fit)
 # which real clusters have and a simulation from the same models does not.
 #
 # Look at the diagram before quoting an age. The black line should pass through the turn-off and the
-# red clump, with the binaries above it. The band shows the ages that the interval allows.
+# red clump, with the binaries between it and the dashed line. The band shows draws from the fit.
 
 plots.color_magnitude(fit)
 
 # %%
 # Masses
 # ------
-# Each member gets a mass and a chance of being a binary. The cluster's total adds the stars that
-# the list lacks, out to the Jacobi radius.
+# Each member gets a kind, a mass and a chance of being a binary. The cluster's total adds the stars
+# that the list lacks, out to the Jacobi radius.
 
 stars = fit.stars()
-print(stars["mass", "mass_lower", "mass_upper", "binary_probability"][:5])
+print(stars["kind", "mass", "mass_lower", "mass_upper", "binary_probability", "mass_ratio"][:5])
 print(fit.structure()["statistic", "observed_mass", "total_mass", "jacobi_radius", "mass_slope"])
 
 figure, ax = plt.subplots(layout="constrained")
