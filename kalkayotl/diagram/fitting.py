@@ -60,8 +60,8 @@ class Curve(NamedTuple):
 DEGREES_OF_FREEDOM = 4.0
 #: A list has lost its brightest stars if so few would be this unlikely, going by this many others.
 _BY_CHANCE, _NEXT_BRIGHTEST = 0.005, 30
-#: In mag: a list that ends this near to the end of the main sequence still shows its turn-off.
-_NEAR_TURN_OFF = 0.75
+#: In mag, what an equal companion adds. A list that ends so near to its turn-off still shows it.
+_TWIN = 0.75
 
 
 class DistanceTerm(NamedTuple):
@@ -179,13 +179,33 @@ class DiagramFit:
         turn_off = np.median([each.turn_off for each in self._curves])
         return bool(turn_off > self.stars.everyone.g_mag[-1])
 
+    @property
+    def _is_contracting(self) -> bool:
+        """Whether most stars have yet to reach the main sequence, and so date the group."""
+        log_age, curve, stars = self.best[AGE], self.curves(self.best[None])[0], self.stars.everyone
+        # A star of one solar mass takes 40 Myr, and the time falls as the mass to the power 2.5.
+        arriving = 10 ** ((7.6 - log_age) / 2.5)
+        g_mag = np.interp(arriving, curve.mass[:TURN_OFF], curve.g_mag[:TURN_OFF, 0])
+        return bool(log_age < CONTRACTING and np.median(stars.g_mag) > g_mag)
+
+    @property
+    def oldest(self) -> float | None:
+        """If it has only dwarfs, the log age at which the brightest would turn off, as twins."""
+        if not self.has_only_dwarfs:
+            return None
+        ages = self.grid.log_ages
+        trials = np.tile(self.best, (len(ages), 1))
+        trials[:, AGE] = ages
+        turn_offs = np.maximum.accumulate([each.turn_off for each in self.curves(trials)])
+        return float(np.interp(self.stars.everyone.g_mag[1] + _TWIN, turn_offs, ages))
+
     @cached_property
     def has_only_dwarfs(self) -> bool:
         """Whether the list was cut below the turn-off, but for a stray star at most.
 
         The models' errors on the main sequence then outweigh what it says of the age.
         """
-        if self.prior.is_fixed(AGE) or np.median(self.points[:, AGE]) < CONTRACTING:
+        if self.prior.is_known(AGE) or self._is_contracting:
             return False
         g_mag = self.stars.everyone.g_mag
         count = min(_NEXT_BRIGHTEST, len(g_mag) - 1)
@@ -193,7 +213,7 @@ class DiagramFit:
             shares = [
                 each.number_brighter(g_mag[strays]) / each.number_brighter(g_mag[count])
                 for each in self._curves
-                if each.turn_off + _NEAR_TURN_OFF < g_mag[strays]
+                if each.turn_off + _TWIN < g_mag[strays]
             ]
             is_below = len(shares) > len(self._curves) / 2
             if is_below and special.bdtr(strays, count, np.median(shares)) < _BY_CHANCE:

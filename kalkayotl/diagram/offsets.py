@@ -60,6 +60,10 @@ class OffsetPrior(NamedTuple):
         smooth = scales * (rng.standard_normal(scales.shape) @ _ROOT.T)
         return np.asarray(smooth + self.shift * rng.standard_normal((size, 1)))
 
+    def scores(self, offsets: Floats) -> Floats:
+        """In standard deviations for usual models; but 0 for the coolest stars, which all miss."""
+        return np.asarray(offsets * (_COOL < 0.03) / np.hypot(self.scales[1], self.shift))
+
     def log_density(self, offsets: Floats) -> Floats:
         """Up to a constant. The shift is integrated out by the Sherman–Morrison formula."""
         white, shift = (each / self.scales @ _WHITENING for each in (offsets, self.shift))

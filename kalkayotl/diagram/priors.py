@@ -30,6 +30,8 @@ from .request import PARAMETERS
 
 #: Below this log age, the stars that are still contracting date a cluster without its turn-off.
 CONTRACTING = 7.5
+#: In dex or in mag: the widest hyper-prior that counts as a measurement.
+_MEASUREMENT = 0.25
 #: The distance moduli that are considered: 1 pc to 1 Mpc.
 MODULI = np.arange(-5.0, 25.0, 0.01)
 #: The normal priors of the logarithms of the parameters from DUST on, or for the last two of their
@@ -65,7 +67,7 @@ def gap_error(grid: Grid, log_age: Floats) -> Floats:
     nodes = np.pad(grid.log_ages, 1, "edge")
     log_age = np.clip(log_age, nodes[0], nodes[-1])
     after = np.searchsorted(nodes[1:-1], log_age) + 1
-    return np.asarray(0.7 * (log_age - nodes[after - 1]) * (nodes[after] - log_age))
+    return np.asarray((log_age - nodes[after - 1]) * (nodes[after] - log_age))
 
 
 def model_error(grid: Grid, parameter: int, value: Floats, law: float = _LAW_ERRORS[0]) -> Floats:
@@ -133,21 +135,33 @@ def _cell(nodes: Floats, values: Floats) -> Any:
     return np.rint(np.interp(values, nodes, np.arange(len(nodes)))).astype(int)
 
 
-def _spread(values: Floats, cells: Any, rng: np.random.Generator) -> Floats:
-    """Uniform draws within some cells of a grid of `values`, whose outer two cells are halves."""
-    place = np.abs(cells + rng.random(len(cells)) - 0.5)
-    place = len(values) - 1 - np.abs(len(values) - 1 - place)
-    return np.asarray(np.interp(place, np.arange(len(values)), values))
+def _value_at(nodes: Floats, places: Floats) -> Floats:
+    """A cell spans the places from its number to the next; the outer two cells are halves."""
+    last = len(nodes) - 1
+    return np.interp(last - np.abs(last - np.abs(places - 0.5)), np.arange(len(nodes)), nodes)
+
+
+def _spread(nodes: Floats, cells: Any, rng: np.random.Generator) -> Floats:
+    """Uniform draws within some cells."""
+    return _value_at(nodes, cells + rng.random(len(cells)))
 
 
 def _cells(weights: Floats, size: int, rng: np.random.Generator) -> Any:
     return rng.choice(weights.size, size, p=weights.ravel() / weights.sum())
 
 
+def _places(weights: Floats, rng: np.random.Generator) -> Floats:
+    """For each row, the place among its cells at which their weights sum to a random level."""
+    cumulative = np.cumsum(weights, axis=1)
+    levels, rows = rng.random(len(weights)) * cumulative[:, -1], np.arange(len(weights))
+    cells = np.sum(cumulative < levels[:, None], axis=1)
+    short = (cumulative[rows, cells] - levels) / np.maximum(weights[rows, cells], 1e-300)
+    return np.asarray(cells + np.clip(1 - short, 0, 1 - 1e-9))
+
+
 def choose(weights: Floats, rng: np.random.Generator) -> Any:
     """One column of each row, in proportion to the weights."""
-    cumulative = np.cumsum(weights, axis=1)
-    return np.sum(cumulative < rng.random((len(weights), 1)) * cumulative[:, -1:], axis=1)
+    return _places(weights, rng).astype(int)
 
 
 class DiagramPrior:
@@ -195,6 +209,13 @@ class DiagramPrior:
     def is_fixed(self, number: int) -> bool:
         return len(self.axes[number].true) == 1
 
+    def is_known(self, number: int) -> bool:
+        """Whether it is fixed, or has a hyper-prior as narrow as a measurement."""
+        axis = self.axes[number]
+        if axis.given is None:
+            return False
+        return bool(np.cov(axis.true, aweights=axis.given, ddof=0) < _MEASUREMENT**2)
+
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
         points = np.empty((size, GIANT_OFFSET + N_OFFSETS))
         ages, metallicities = np.unravel_index(
@@ -210,7 +231,7 @@ class DiagramPrior:
             cells = _cells(self._of_moduli[row], np.sum(rows == row), rng)
             points[rows == row, MODULUS] = _spread(MODULI, cells, rng)
         points[:, DUST:GIANT_OFFSET] = rng.normal(_medians(points), _WIDTHS)
-        points[:, GIANT_OFFSET:] = self._offsets(points).draw(rng)
+        points[:, GIANT_OFFSET:] = self.offsets(points).draw(rng)
         return points
 
     def log_density(self, points: Floats) -> Floats:
@@ -219,11 +240,11 @@ class DiagramPrior:
         density *= np.vecdot(self._of_extinctions.T[cells[EXTINCTION]], _embedded(points))
         inside = np.all([axis.holds(points[:, n]) for n, axis in self.axes.items()], axis=0)
         scores = (points[:, DUST:GIANT_OFFSET] - _medians(points)) / _WIDTHS
-        others = self._offsets(points).log_density(points[:, GIANT_OFFSET:])
+        others = self.offsets(points).log_density(points[:, GIANT_OFFSET:])
         others -= np.vecdot(scores, scores) / 2
         return np.where(inside, np.log(density + 1e-300) + others, -np.inf)
 
-    def _offsets(self, points: Floats) -> OffsetPrior:
+    def offsets(self, points: Floats) -> OffsetPrior:
         return OffsetPrior.of(points[:, AGE], points[:, EXTINCTION], self._colour_error)
 
     def of_moduli(self, points: Floats) -> Floats:
@@ -231,23 +252,24 @@ class DiagramPrior:
         return np.asarray(self._of_moduli[_modulus_row(points), _cell(MODULI, points[:, MODULUS])])
 
     def true_values(
-        self, points: Floats, rng: np.random.Generator, *, age_is_upper_limit: bool = False
+        self, points: Floats, rng: np.random.Generator, oldest: float | None = None
     ) -> dict[int, Floats]:
         """Draws of the true age, extinction and metallicity, given the models'.
 
         Each is a quantile at a random level, so groups with equal generators share the error.
+        An `oldest` log age says that the list lacks its turn-off.
         """
         near = {n: self.axes[n].density(points[:, n]) for n in (AGE, METALLICITY)}
-        if age_is_upper_limit:
-            # With even odds, the main sequence has told the age, or the group is any younger one.
-            younger = np.cumsum(near[AGE][:, ::-1], axis=1)[:, ::-1]
-            younger *= 1e-9 + (self.axes[AGE].true > CONTRACTING)
-            near[AGE] += younger * (near[AGE].sum(axis=1) / younger.sum(axis=1))[:, None]
-        cells = {AGE: choose(near[AGE] * (near[METALLICITY] @ self._joint.T), rng)}
-        cells[METALLICITY] = choose(near[METALLICITY] * self._joint[cells[AGE]], rng)
+        if oldest is not None:
+            # With even odds, the main sequence has told the age, or it says nothing.
+            true = self.axes[AGE].true
+            allowed = 1e-9 + (true > min(CONTRACTING, oldest - 0.5)) * (true < oldest)
+            near[AGE] += allowed * near[AGE].sum(axis=1, keepdims=True) / allowed.sum()
+        places = {AGE: _places(near[AGE] * (near[METALLICITY] @ self._joint.T), rng)}
+        places[METALLICITY] = _places(near[METALLICITY] * self._joint[places[AGE].astype(int)], rng)
         dusts = [axis.density(points[:, EXTINCTION]) * prior for axis, prior in self._dusts]
-        cells[EXTINCTION] = choose(np.einsum("pk,kpt->pt", _embedded(points), dusts), rng)
-        return {n: _spread(self.axes[n].true, cells[n], rng) for n in PARAMETERS}
+        places[EXTINCTION] = _places(np.einsum("pk,kpt->pt", _embedded(points), dusts), rng)
+        return {n: _value_at(self.axes[n].true, places[n]) for n in PARAMETERS}
 
     def diagram_shares(self, points: Floats, true: dict[int, Floats]) -> dict[int, float]:
         """For the parameters whose default prior may outweigh it, the diagram's share of precision.

@@ -23,11 +23,17 @@ class Magnitude(Parameter):
     _kind = "in mag"
 
 
+class _Logarithm(Parameter):
+    """Its bounds are only a check, so no hyper-prior describes the excess over them."""
+
+    _describe_excess = ()
+
+
 #: Those that users can set. The oldest age is that of the Universe.
 PARAMETERS = {
-    AGE: Parameter("log_age", lower=5.0, upper=10.14),
+    AGE: _Logarithm("log_age", lower=5.0, upper=10.14),
     EXTINCTION: Magnitude("extinction", upper=MOST_EXTINCTION, includes_lower=True),
-    METALLICITY: Parameter("metallicity", lower=-4.0, upper=1.0),
+    METALLICITY: _Logarithm("metallicity", lower=-4.0, upper=1.0),
 }
 DIAGRAM_OPTIONS = ("isochrones", *(each.name for each in PARAMETERS.values()))
 

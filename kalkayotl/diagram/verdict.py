@@ -32,8 +32,11 @@ _NEAR_EDGE = 0.5
 _GAP_ERROR = 0.04
 #: The dust is not measured if its statistical error is over this many mag, plus this share of it.
 _ROUGHEST_DUST = 0.25, 0.1
+#: In mag: the same limit on the total error, for too few stars.
+_ROUGHEST_FOR_FEW = 0.5
 LEAST_ON_ISOCHRONE = 0.7
-_MOST_TENSION = 3.0
+#: In standard deviations: of a disagreement, and of an offset in colour.
+_MOST_TENSION, _MOST_OFFSET = 3.0, 3.5
 
 
 @dataclass(frozen=True)
@@ -80,7 +83,7 @@ def describe_diagram(
         if not fit.prior.is_fixed(number)
     }
     misfit = _misfit(fit)
-    no_turn_off = _no_turn_off(fit) if given[AGE] is None else None
+    no_turn_off = None if fit.prior.is_known(AGE) else _no_turn_off(fit)
     age_doubt = no_turn_off or (None if fit.prior.is_fixed(AGE) else _age_doubt(fit, true[AGE]))
     dust_doubt = _dust_doubt(true[EXTINCTION], errors.get("extinction", 0.0))
     unmeasured = {
@@ -90,12 +93,20 @@ def describe_diagram(
     }
     if age_doubt:
         unmeasured["log_age"] = "the list lacks the turn-off" if no_turn_off else "many ages fit"
-    if dust_doubt and given[EXTINCTION] is None:
+    if len(result.index) < _ENOUGH_STARS and true[EXTINCTION].std() > _ROUGHEST_FOR_FEW:
+        # A handful of giants can pass for hot stars behind much dust.
+        dust_doubt = "So few stars do not tell the dust, nor therefore the masses."
+        unmeasured["observed_mass"] = "too few stars"
+    if dust_doubt:
         unmeasured["extinction"] = "the diagram cannot tell dust from age"
     described = DiagramFindings(
         fit.grid.models,
         fit.grid.digest,
-        hyperpriors={names[n]: repr(each) for n, each in given.items() if each is not None},
+        hyperpriors={
+            names[n]: repr(float(true[n][0]) if each is None else each)
+            for n, each in given.items()
+            if each is not None or fit.prior.is_fixed(n)
+        },
         model_errors=errors | {"modulus": round(float(np.median(modulus_errors(points))), 3)},
         preferred={
             name: [float(medians[number]), float(fit.points[:, number].std())]
@@ -117,7 +128,8 @@ def describe_diagram(
     medians[METALLICITY] = np.median(true[METALLICITY])
     doubts = (
         misfit or age_doubt,
-        dust_doubt if "extinction" in unmeasured and not misfit else None,
+        None if misfit else dust_doubt,
+        None if misfit else _conflict(fit, points, true) or _poor_colours(fit),
         _disagreement(fit, *fit.coupling.stars_parallax(*parallax)),
         _gap(fit, true[AGE]),
         *(_at_edge(fit, number, medians[number]) for number in PARAMETERS),
@@ -154,7 +166,7 @@ def _age_doubt(fit: DiagramFit, true: Floats) -> str | None:
         ) + remedy
     low, high = np.quantile(true, [0.025, 0.975])
     span = f"any from {years(low)} to {years(high)} fits"
-    if len(fit.stars.index) < _ENOUGH_STARS and fit.prior.given[AGE] is None:
+    if len(fit.stars.index) < _ENOUGH_STARS and not fit.prior.is_known(AGE):
         return f"{len(fit.stars.index)} stars are too few to tell the age: {span}. " + remedy
     if high - low > _WIDEST:
         return f"The diagram has no clear turn-off to tell the age: {span}. " + remedy
@@ -222,14 +234,40 @@ def _disagreement(fit: DiagramFit, parallax: float, error: float) -> str | None:
     )
 
 
+def _conflict(fit: DiagramFit, points: Floats, true: dict[int, Floats]) -> str | None:
+    """Whether a hyper-prior holds a parameter far from the isochrone that is fitted."""
+    for number, parameter in PARAMETERS.items():
+        given, own = np.median(true[number]), np.median(points[:, number])
+        tension = abs(given - own) / model_error(fit.grid, number, np.array([given, own])).min()
+        if fit.prior.is_known(number) and tension > _MOST_TENSION:
+            return Message(
+                "The diagram disagrees with the hyper-prior of {}: it is {:.2f}, but the other "
+                "results are those of an isochrone with {:.2f}. Check it, or leave it out.",
+                *(Option(parameter.name), given, own),
+            )
+    return None
+
+
+def _poor_colours(fit: DiagramFit) -> str | None:
+    offsets = fit.points[:, GIANT_OFFSET:]
+    scores = np.abs(np.median(fit.prior.offsets(fit.points).scores(offsets), axis=0))
+    if scores.max() < _MOST_OFFSET:
+        return None
+    return (
+        "The isochrone fits only with its colours moved by "
+        f"{np.median(offsets[:, scores.argmax()]):+.2f} mag, far more than models usually err. "
+        "Check the photometry, the members, and any value that you gave."
+    )
+
+
 def _at_edge(fit: DiagramFit, number: int, value: float) -> str | None:
     name, ends = PARAMETERS[number].name, fit.prior.axes[number].model[[0, -1]]
     if fit.prior.is_fixed(number):
         if fit.prior.given[number] is not None:
             return None
         return Message(
-            "The isochrones have one {}, {:g}, whose error is only roughly allowed for. Give a "
-            "grid with several, or confirm the value with {}.",
+            "The isochrones have one {}, {:g}, so it is assumed, and not measured. Give a grid "
+            "with several, or confirm the value with {}.",
             Option(name),
             value,
             Option(name, float(f"{value:g}"), python=f"{name}={value:g}"),

@@ -105,7 +105,9 @@ class Estimate:
 
     @property
     def statistical_error(self) -> float:
-        return float(np.sqrt(max(self.value_and_error[1] ** 2 - self.systematic_error**2, 0)))
+        """NaN for a fit saved in format 3 whose prior was narrower than the models' error."""
+        variance = self.value_and_error[1] ** 2 - self.systematic_error**2
+        return math.sqrt(variance) if variance >= 0 else math.nan
 
     def limit(self, level: float = LEVEL) -> Any:
         """The one-sided limit with this probability; NaN where there is a value, or nothing."""
@@ -150,7 +152,7 @@ class Estimate:
     def sentences(self) -> list[str]:
         """Its lines in the printout."""
         own = self.systematic_error and self.measured and self.statistical_error
-        apart = f" (statistical {_rounded(own, self.value_and_error[1])})" if own else ""
+        apart = f" (statistical {_rounded(own, self.value_and_error[1])})" if own > 0 else ""
         line = self.wording.replace("{}", str(self) + apart)
         if np.all(self.measured):
             return [line, *self.notes] if line else []

@@ -48,7 +48,7 @@ _NOTES = {
     "$<": "Upper limits are at 95\\%.",
     "$>": "Lower limits are at 95\\%.",
     _EXTRAPOLATED: f"{_EXTRAPOLATED}Extrapolated beyond the area that the data cover.",
-    _DOUBTFUL: f"{_DOUBTFUL}The model may not describe these stars.",
+    _DOUBTFUL: f"{_DOUBTFUL}The fit has a caution, which its status gives.",
     _UNCONVERGED: f"{_UNCONVERGED}\\textbf{{The fit failed or did not converge.}}",
 }
 #: What a page of 16 by 23 cm holds. The rule between two columns counts as two characters.
@@ -133,7 +133,7 @@ def journal_lines(table: Table, *, caption: str | None = None) -> list[str]:
         for name, texts in cells.items()
     ]
     symbols = "; ".join(
-        f"{symbol}, {words[0].lower()}{words[1:]}"
+        f"{symbol}, {words if words.startswith('Jacobi') else words[0].lower() + words[1:]}"
         for words, symbol in map(_heading, cells)
         if symbol
     )

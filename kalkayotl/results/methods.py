@@ -362,13 +362,15 @@ def _of_models(models: str) -> list[str]:
 def _isochrones(posterior: Posterior) -> list[str]:
     if not (said := posterior.findings.isochrones) or posterior.diagram is None:
         return []
+    whose = " in this group" * (len(posterior.stars.model.groups) > 1)
     # A fit that was saved in format 3 had no offsets.
     further = ", a spread in age, blue stragglers, a smooth error of the models' colours"
     fitted = (
         f"We fitted {said.models} isochrones{_cite(*_of_models(said.models))} to the "
-        f"colour–magnitude diagram of the {said.n_stars:,} members with good colours, using the "
-        f"extinction law of {_named('fitzpatrick2019')}, and allowed for unresolved binaries, "
-        f"differential reddening{further * bool(said.colour_offsets)} and stars off the isochrone."
+        f"colour–magnitude diagram of the {said.n_stars:,} members with good colours{whose}, "
+        f"using the extinction law of {_named('fitzpatrick2019')}, and allowed for unresolved "
+        f"binaries, differential reddening{further * bool(said.colour_offsets)} and stars off the "
+        "isochrone."
     )
     if not said.describes_diagram:
         return [fitted, "No isochrone described the diagram, so we took nothing from it."]
@@ -380,7 +382,7 @@ def _isochrones(posterior: Posterior) -> list[str]:
     return [
         fitted,
         "The grid's colours were calibrated on open clusters, and its ages on independent ones, "
-        f"which lowers those from 0.1 to 5 Gyr by up to {said.age_offset:g} dex."
+        f"which lowers those from 60 Myr to 6 Gyr by up to {said.age_offset:g} dex."
         if said.age_offset
         else "",
         "The distance combines the constraints of the diagram and the parallaxes."

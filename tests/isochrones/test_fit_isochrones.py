@@ -16,7 +16,7 @@ from kalkayotl.cli import main
 from kalkayotl.diagram.fitting import modulus_of
 from kalkayotl.exceptions import InputError, ModelWarning
 from kalkayotl.gaia.photometry import redden
-from kalkayotl.hyperpriors import Normal
+from kalkayotl.hyperpriors import Normal, Uniform
 from kalkayotl.inference.sampling import fitting
 from kalkayotl.isochrones import mass_function
 from kalkayotl.velocities import Isotropic
@@ -225,9 +225,22 @@ def test_a_value_fixes_a_parameter_and_a_hyperprior_narrows_it():
     assert fit.samples["metallicity"].std() == pytest.approx(0.02, rel=0.15)
 
 
-def test_a_list_without_its_turn_off_gets_no_age():
+@pytest.mark.parametrize(
+    ("given", "caution"),
+    [
+        ({"metallicity": Normal(-0.9, 0.03)}, "disagrees with the hyper-prior of `metallicity`"),
+        ({"extinction": 2.0}, "fits only with its colours moved by -0."),
+    ],
+)
+def test_a_value_that_the_diagram_contradicts_gets_a_caution(given, caution):
+    table = members(300, 400, isochrones="parsec", metallicity=0.1)
+    assert caution in doubted(table, isochrones="parsec", **given)[1]
+
+
+@pytest.mark.parametrize("given", [None, Uniform(8, 10)])
+def test_a_list_without_its_turn_off_gets_no_age(given):
     table = members(300, 400)
-    fit, doubts = doubted(table[table["true_mass"] < 0.9 * u.solMass])
+    fit, doubts = doubted(table[table["true_mass"] < 0.9 * u.solMass], log_age=given)
     assert "turn-off" in doubts
     assert "Age         under " in str(fit)
     assert fit.to_table()["log_age_upper_limit"][0] > 9.1

@@ -55,7 +55,7 @@ def test_the_pleiades_keep_their_dust_and_masses_without_their_bright_stars(shar
     assert cut.to_table()["log_age"].mask.all()
     assert_covers(cut.samples["extinction"], 0.12)
     ratios = (cut.stars()["mass"] / whole.stars()["mass"][is_faint]).filled(np.nan)
-    assert np.nanmedian(ratios) == pytest.approx(1, abs=0.08)
+    assert np.nanmedian(ratios.value) == pytest.approx(1, abs=0.08)
 
 
 def test_praesepes_cut_list_has_only_a_limit(shared):
@@ -71,7 +71,7 @@ def test_the_hyades_get_their_age_and_no_dust_from_any_grid(shared, pattern):
     assert fit.to_table()["extinction"][0].value < 0.1
 
 
-@pytest.mark.parametrize("name", ["NGC_2682", "NGC_6475"])
+@pytest.mark.parametrize("name", ["NGC_2682", "NGC_2360"])
 def test_two_halves_of_a_cluster_agree_in_age(shared, name):
     stars = Table.read(shared / "lists" / f"{name}.parquet")
     stars["pmRA"][::2] += 8
@@ -79,3 +79,15 @@ def test_two_halves_of_a_cluster_agree_in_age(shared, name):
     difference = fit.group(0).samples["log_age"] - fit.group(1).samples["log_age"]
     assert np.std(difference) < 0.07
     assert_covers(difference, 0)
+
+
+def test_a_reddened_cluster_without_its_brightest_stars_is_not_called_young(shared):
+    stars = Table.read(shared / "lists" / "NGC_6451.parquet")
+    fit = fitted(stars[np.argsort(stars["Gmag"])[8:]], seed=3)
+    assert fit.to_table()["log_age_upper_limit"][0] > 8.0
+
+
+def test_a_handful_of_giants_gets_no_masses_of_o_stars(shared):
+    stars = Table.read(shared / "lists" / "NGC_6451.parquet")
+    fit = fitted(stars[(stars["Gmag"] < 14.5) & (stars["BPmag"] - stars["RPmag"] > 1.9)])
+    assert not np.any(fit.stars()["mass"].filled(0).value > 10)

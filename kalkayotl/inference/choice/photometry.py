@@ -146,7 +146,7 @@ def _with_diagram(posterior: Posterior, fits: dict[int, DiagramFit], problem: Pr
     points = fit.points[paired]
     # The same random numbers for every group, since they all share the models' errors.
     shared = np.random.default_rng([posterior.run.seed, 4])
-    true = fit.prior.true_values(points, shared, age_is_upper_limit=fit.has_only_dwarfs)
+    true = fit.prior.true_values(points, shared, fit.oldest)
     parameters, fixed = dict(posterior.parameters), dict(posterior.fixed)
     for number, parameter in PARAMETERS.items():
         if fit.prior.is_fixed(number):

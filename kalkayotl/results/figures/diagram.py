@@ -102,7 +102,8 @@ def draw_diagram(view: GroupView, *, ax: Axes) -> Axes:
     if is_bounded := not any(each.posterior.is_unbounded for each in groups):
         g_mag[members] -= 5 * np.log10(view.stars()["median"][members] / reference)
         label = f"G at {reference:.0f} pc (mag)"
-    draw_background(ax, colour[others], g_mag[others], members.sum())
+    name = "field" if len(groups) == len(view.posteriors) else "other stars"
+    draw_background(ax, colour[others], g_mag[others], members.sum(), name)
     kinds = _kinds(groups)
     draw_members(ax, view, colour, g_mag, shown & ~np.isin(kinds, list(_MARKED)))
     for kind, (name, marker) in _MARKED.items():

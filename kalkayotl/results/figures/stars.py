@@ -200,10 +200,10 @@ def draw_members(ax: Axes, view: GroupView, x: Floats, y: Floats, shown: np.ndar
         ax.scatter(x[own], y[own], label=str(number), **options, **style.of_group(number))
 
 
-def draw_background(ax: Axes, x: Floats, y: Floats, n_members: int) -> None:
+def draw_background(ax: Axes, x: Floats, y: Floats, n_members: int, name: str = "field") -> None:
     """Field stars in grey, no larger than the members; of very many, an even share."""
     if step := math.ceil(len(x) / _MOST_IN_BACKGROUND):
-        label = "field" + f" (1 in {step})" * (step > 1)
+        label = name + f" (1 in {step})" * (step > 1)
         size = min(12 if len(x) < 300 else 2, style.scatter_options(n_members)["s"])
         options: dict[str, Any] = style.markers(len(x)) | {"s": size, "zorder": 0.9}
         ax.scatter(x[::step], y[::step], color=style.LIGHT_GREY, label=label, **options)

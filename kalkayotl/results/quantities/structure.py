@@ -190,8 +190,10 @@ def observed_mass(view: GroupView) -> Estimate:
     diagram = view.posterior.diagram
     draws = diagram.observed_mass if diagram else view.every_draw(0.0)
     found = view.posterior.findings
-    is_known = bool(found.isochrones and found.isochrones.describes_diagram and not found.blend_of)
-    is_known = is_known and view["distance"].measured
+    said = found.isochrones
+    assert said is not None
+    is_known = said.describes_diagram and "observed_mass" not in said.unmeasured
+    is_known = is_known and view["distance"].measured and not found.blend_of
     return Estimate(draws, "solMass", is_known, wording="{} in the list")
 
 
