@@ -94,7 +94,7 @@ def _is_white_dwarf(g_mag: Floats, bp_rp: Floats, points: Floats) -> np.ndarray:
     """Whether a star lies within a magnitude or two of their cooling track, at 0.6 solar masses."""
     modulus, dust = np.median(points[:, [MODULUS, EXTINCTION]], axis=0)
     colour = bp_rp - 0.5 * dust
-    return np.asarray((g_mag - modulus - dust > 10 + 4 * colour) & (colour < 1))
+    return np.asarray((g_mag - modulus - dust > 10 + 4 * colour) & (np.abs(colour - 0.1) < 0.9))
 
 
 def listed_mass(fit: DiagramFit, points: Floats, g_mag: Floats, membership: Floats) -> Floats:

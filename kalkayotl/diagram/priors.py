@@ -81,7 +81,7 @@ def model_error(grid: Grid, parameter: int, value: Floats, law: float = _LAW_ERR
     if parameter == EXTINCTION:
         return np.hypot(0.04, law * value)
     # A globular cluster's horizontal branch draws the models' metallicity away from the true one.
-    return np.interp(value, [-1.0, -0.3], [0.3, 0.07])
+    return np.interp(value, [-1.0, -0.3], [0.3, 0.09])
 
 
 def mass_error(log_age: Floats) -> Floats:

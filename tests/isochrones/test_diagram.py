@@ -195,7 +195,7 @@ def test_the_diagrams_share_of_the_precision_is_that_of_two_normals():
     points[:, AGE], points[:, METALLICITY] = 9.0, -0.03
     shares = prior.diagram_shares(points, prior.true_values(points, rng))
     assert shares[AGE] == pytest.approx(1, abs=0.05)
-    assert shares[METALLICITY] == pytest.approx(0.15**2 / (0.15**2 + 0.07**2), abs=0.05)
+    assert shares[METALLICITY] == pytest.approx(0.15**2 / (0.15**2 + 0.09**2), abs=0.05)
     assert shares[likelihood.BINARIES] == pytest.approx(0, abs=0.05)
 
 
