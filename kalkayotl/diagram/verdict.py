@@ -253,10 +253,10 @@ def _poor_colours(fit: DiagramFit) -> str | None:
     scores = np.abs(np.median(fit.prior.offsets(fit.points).scores(offsets), axis=0))
     if scores.max() < _MOST_OFFSET:
         return None
+    largest = max(np.median(offsets, axis=0)[scores > 0], key=abs)
     return (
-        "The isochrone fits only with its colours moved by "
-        f"{np.median(offsets[:, scores.argmax()]):+.2f} mag, far more than models usually err. "
-        "Check the photometry, the members, and any value that you gave."
+        f"The isochrone fits only with its colours moved by {largest:+.2f} mag, far more than "
+        "models usually err. Check the photometry, the members, and any value that you gave."
     )
 
 

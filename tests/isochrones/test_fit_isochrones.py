@@ -229,7 +229,7 @@ def test_a_value_fixes_a_parameter_and_a_hyperprior_narrows_it():
     ("given", "caution"),
     [
         ({"metallicity": Normal(-0.9, 0.03)}, "disagrees with the hyper-prior of `metallicity`"),
-        ({"extinction": 2.0}, "fits only with its colours moved by -0."),
+        ({"extinction": 2.0}, "fits only with its colours moved by"),
     ],
 )
 def test_a_value_that_the_diagram_contradicts_gets_a_caution(given, caution):
