@@ -4,8 +4,7 @@ Draws from a first distribution, the start, are weighted by the ratio of the tar
 start's. If the start is close to the target, that is all (`weigh`). If it is not, sequential Monte
 Carlo raises the ratio's power from 0 to 1 (Del Moral et al. 2006) and moves the particles by
 differential evolution (ter Braak 2006), which keeps rival solutions, and by Crank–Nicolson steps
-(`temper`). `near_peak` makes
-a start for a smooth density.
+(`temper`). `near_peak` makes a start for a smooth density.
 """
 
 import math
@@ -232,7 +231,7 @@ def _crank_nicolson(
 ) -> tuple[Floats, Floats]:
     """Trials that leave a Student's t with the points' moments unchanged, and their Hastings term.
 
-    Their steps need not shrink as the dimensions grow (Grumitt et al. 2024).
+    Their steps need not shrink as the dimensions grow.
     """
     mean, size = points.mean(axis=0), points.shape[1]
     variances, axes = np.linalg.eigh(np.cov(points.T) * (_DEGREES - 2) / _DEGREES)
@@ -241,14 +240,12 @@ def _crank_nicolson(
     scales, axes, size = np.sqrt(variances[free]), axes[:, free], free.sum()
     white, factors = (points - mean) @ axes / scales, np.minimum(factors, 1.0)
     before = _DEGREES + np.sum(white**2, axis=1, keepdims=True)
-    noise = rng.standard_normal(white.shape) * np.sqrt(
-        before / rng.chisquare(_DEGREES + size, before.shape)
-    )
+    noise = rng.standard_normal(white.shape)
+    noise *= np.sqrt(before / rng.chisquare(_DEGREES + size, before.shape))
     moved = np.sqrt(1 - factors**2) * white + factors * noise
     after = _DEGREES + np.sum(moved**2, axis=1)
-    return points + (moved - white) * scales @ axes.T, (_DEGREES + size) / 2 * np.log(
-        after / before[:, 0]
-    )
+    log_odds = (_DEGREES + size) / 2 * np.log(after / before[:, 0])
+    return points + (moved - white) * scales @ axes.T, log_odds
 
 
 def _next_step(heights: Floats, most: float) -> float:

@@ -13,7 +13,6 @@ from ..isochrones.grid import Grid
 from ..isochrones.stages import FLASH, MAGNITUDES, MASS, NUMBER, TURN_OFF, kind_shares
 from .likelihood import (
     AGE,
-    BINARIES,
     CURVE_SHAPE,
     MODULUS,
     N_STAGED,
@@ -21,7 +20,15 @@ from .likelihood import (
     STRAGGLER,
     evaluate,
 )
-from .priors import CONTRACTING, MODULI, DiagramPrior, choose, modulus_errors, to_thetas
+from .priors import (
+    CONTRACTING,
+    MODULI,
+    DiagramPrior,
+    binary_shares,
+    choose,
+    modulus_errors,
+    to_thetas,
+)
 from .stars import DiagramStars, Points
 
 _NONE = np.empty((0, 0, 0))
@@ -140,7 +147,7 @@ class DiagramFit:
         points, heights = temper(prior, partial(log_likelihood, grid, stars.thinned), rng)
         return cls(grid, stars, prior, points, heights, coupling)
 
-    @property
+    @cached_property
     def best(self) -> Floats:
         return np.asarray(
             self.points[np.argmax(self.heights + self.prior.log_density(self.points))]
@@ -150,7 +157,7 @@ class DiagramFit:
         tables = np.empty((len(points), *CURVE_SHAPE))
         log_likelihood(self.grid, self.stars.thinned, points, curves=tables)
         bands = slice(MAGNITUDES, N_VALUES, 2), slice(MAGNITUDES + 1, N_VALUES, 2)
-        shares = map(kind_shares, special.expit(points[:, BINARIES]))
+        shares = map(kind_shares, binary_shares(points))
         return [
             Curve(table[:, MASS], table[:, NUMBER], table[:, bands[0]], table[:, bands[1]], own)
             for table, own in zip(tables[:, :N_STAGED], shares, strict=True)

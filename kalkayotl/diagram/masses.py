@@ -9,8 +9,8 @@ from scipy import special
 from .._typing import Floats, Integers
 from ..isochrones.stages import DWARF, MASS_RATIOS, RATIO_EDGES, STAGE
 from .fitting import DiagramFit
-from .likelihood import AGE, BINARIES, EVOLVED, EXTINCTION, MODULUS, STRAGGLER
-from .priors import mass_error
+from .likelihood import AGE, EVOLVED, EXTINCTION, MODULUS, STRAGGLER
+from .priors import binary_shares, mass_error
 
 #: The stars' masses are kept as quantiles at these many standard deviations of a normal.
 SCORES = np.linspace(-3, 3, 13)
@@ -66,8 +66,9 @@ def of_stars(
     levels = special.ndtr(SCORES)
     quantiles = np.quantile(mass, levels, axis=0, weights=weights, method="inverted_cdf").T
     # A giant outshines its companion, so the diagram adds nothing to the share of binaries.
-    share = special.expit(points[:, BINARIES]).mean()
-    is_on, is_giant = weights.mean(axis=0) >= 0.5, chances[EVOLVED] > 0.5
+    share = binary_shares(points).mean()
+    on_isochrone = weights.mean(axis=0)
+    is_on, is_giant = on_isochrone >= 0.5, chances[EVOLVED] > 0.5
     below = np.cumsum(chances[:EVOLVED], axis=0) + 1e-12
     ratio = np.array([np.interp(each[-1] / 2, each, RATIO_EDGES, left=0) for each in below.T])
     (curve,) = fit.curves(np.median(points, axis=0, keepdims=True))
@@ -82,7 +83,7 @@ def of_stars(
     )
     kinds[(kinds >= _BAD_COLOUR) & _is_white_dwarf(g_mag, bp_rp, points)] = _WHITE_DWARF
     return {
-        "on_isochrone": weights.mean(axis=0),
+        "on_isochrone": on_isochrone,
         "mass_quantiles": quantiles,
         "binary_probability": chances[1:EVOLVED].sum(axis=0) + share * chances[EVOLVED],
         "kind": kinds,

@@ -285,6 +285,10 @@ class DiagramPrior:
         return shares
 
 
+def binary_shares(points: Floats) -> Floats:
+    return np.asarray(special.expit(points[:, BINARIES]))
+
+
 def to_thetas(points: Floats) -> Floats:
     """From the sampler's coordinates to the likelihood's parameters."""
     thetas = np.hstack([points[:, :GIANT_OFFSET], points[:, GIANT_OFFSET:] @ TO_KNOTS])

@@ -14,9 +14,9 @@ from ..._libraries import one_blas_thread
 from ..._messages import Message
 from ..._typing import Floats
 from ...diagram.fitting import Coupling, DiagramFit, modulus_of
-from ...diagram.likelihood import AGE, BINARIES, GIANT_OFFSET, MODULUS
+from ...diagram.likelihood import AGE, GIANT_OFFSET, MODULUS
 from ...diagram.masses import N_DRAWS, DiagramResult, listed_mass, of_stars
-from ...diagram.priors import MODULI, DiagramPrior, mass_error, to_thetas
+from ...diagram.priors import MODULI, DiagramPrior, binary_shares, mass_error
 from ...diagram.request import PARAMETERS, DiagramRequest
 from ...diagram.stars import DiagramStars, too_few_stars
 from ...diagram.verdict import (
@@ -153,7 +153,7 @@ def _with_diagram(posterior: Posterior, fits: dict[int, DiagramFit], problem: Pr
             fixed[parameter.name] = np.array(true[number][0])
         else:
             parameters[parameter.name] = true[number].reshape(posterior.distance.shape)
-    binaries = COUNTED_SHARE * to_thetas(points)[:, BINARIES]
+    binaries = COUNTED_SHARE * binary_shares(points)
     parameters[BINARY_FRACTION] = binaries.reshape(posterior.distance.shape)
 
     used, which = np.unique(paired, return_inverse=True)

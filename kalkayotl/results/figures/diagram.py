@@ -141,9 +141,11 @@ def _kinds(views: list[GroupView]) -> np.ndarray:
     found = np.full(views[0].measurements.n_stars, "", object)
     for view in views:
         if diagram := view.posterior.diagram:
-            own = np.full(len(view.posterior.fitted_index), "bad_colour", object)
-            own[diagram.index] = np.where(diagram.on_isochrone < 0.5, "other", "")
-            own = own if diagram.kind is None else np.array(KINDS)[diagram.kind]
+            if diagram.kind is None:
+                own = np.full(len(view.posterior.fitted_index), "bad_colour", object)
+                own[diagram.index] = np.where(diagram.on_isochrone < 0.5, "other", "")
+            else:
+                own = np.array(KINDS, object)[diagram.kind]
             is_member = view.posterior.membership > 0.5
             found[view.posterior.fitted_index[is_member]] = own[is_member]
     return found
