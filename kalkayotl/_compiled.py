@@ -15,8 +15,11 @@ import numba.extending
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numpy.polynomial import Chebyshev, Polynomial
+from scipy.special import erfcx
 
 from ._cache import DiskCache, cached_c_function, link_only_options, optional_caching, source_digest
+from ._typing import Floats
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 #: One element of a structured array, as compiled code sees it.
@@ -223,3 +226,30 @@ def log(x: float) -> float:
 @inline
 def asinh(x: float) -> float:
     return math.copysign(log(abs(x) + math.sqrt(x * x + 1)), x)
+
+
+def _tail_to_fit(v: Floats) -> Floats:
+    """`scaled_tail` over t, as a function of v, in which it is close to a polynomial."""
+    t = (v + 1) / 2
+    return 0.5 * erfcx(4 * (1 / t - 1) / math.sqrt(2)) / t
+
+
+_TAIL = tuple(Chebyshev.interpolate(_tail_to_fit, 15).convert(kind=Polynomial).coef[::-1])
+
+
+@inline
+def scaled_tail(z: float) -> float:
+    """The normal tail beyond z ≥ 0, times exp(z²/2)."""
+    t = 4 / (4 + z)
+    v = 2 * t - 1
+    c = _TAIL
+    total = fma(fma(fma(fma(fma(c[0], v, c[1]), v, c[2]), v, c[3]), v, c[4]), v, c[5])
+    total = fma(fma(fma(fma(fma(total, v, c[6]), v, c[7]), v, c[8]), v, c[9]), v, c[10])
+    return t * fma(fma(fma(fma(fma(total, v, c[11]), v, c[12]), v, c[13]), v, c[14]), v, c[15])
+
+
+@inline
+def normal_below(z: float) -> float:
+    """The normal distribution function."""
+    tail = exp(-0.5 * z * z) * scaled_tail(abs(z))
+    return tail if z < 0 else 1 - tail

@@ -20,10 +20,11 @@ def sky_position(vectors: Floats) -> tuple[Floats, Floats]:
 
 def tangent_frame(direction: Floats) -> Floats:
     """Rows: the unit vectors east, north and outward at a direction, or at each of several."""
-    ra, dec = sky_position(direction)
-    east = unit_vectors(ra + 90, np.zeros_like(dec))
-    outward = unit_vectors(ra, dec)
-    return np.array([east, np.cross(outward, east), outward])
+    x, y, z = np.asarray(direction).T
+    lon, lat = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
+    (cos, across), (sin, up) = np.cos([lon, lat]), np.sin([lon, lat])
+    frame = [[-sin, cos, 0 * z], [-up * cos, -up * sin, across], [across * cos, across * sin, up]]
+    return np.array(frame).swapaxes(1, -1)
 
 
 def separation(first: Floats, second: Floats) -> Floats:

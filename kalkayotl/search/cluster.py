@@ -14,15 +14,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from .._typing import Floats
+from .._typing import Floats, Integers
 from ..gaia.sky import tangent_frame
+from .gaussians import Gaussians
 from .stars import (
     KM_S,
     UNKNOWN_MOTION_TERM,
     Stars,
     extent,
     invert,
-    log_gaussian,
     squared_angles,
     truncation,
 )
@@ -43,6 +43,8 @@ _LEAST_ERROR_FACTOR, MOST_ERROR_FACTOR, MOST_DEPTH = 0.7, 1.5, 0.15
 _APART = 5.0
 #: Stars with a smaller membership are left out of the steps in parallax and motion.
 _NEGLIGIBLE = 1e-4
+#: Of more stars than this, a step takes a weighted sample: for the odds, and for the astrometry.
+_MOST_FOR_ODDS, _MOST_FOR_STEP = 3000, 1000
 #: Normal priors on the odds' coefficients, as means and widths. That on the core is round the
 #: members' own radius, and the slope is 4 for a Plummer sphere.
 _LEVEL, _LOG_CORE, _LOG_SLOPE, _TILT, _BEND, _PLUS, _CROSS = range(7)
@@ -74,15 +76,30 @@ class Odds:
         return cls(center, coefficients)
 
     def log_odds(self, stars: Stars) -> Floats:
+        return self._log_odds(stars, self._on_plane(stars)[0])
+
+    def _log_odds(self, stars: Stars, square: Floats) -> Floats:
         level, _, log_slope, tilt, bend = self.coefficients[:_PLUS]
-        falloff = 0.5 * np.exp(log_slope) * np.log1p(self._squared_radii(stars)[0])
+        falloff = 0.5 * np.exp(log_slope) * np.log1p(square)
         return level - falloff + (tilt + bend * stars.faintness) * stars.faintness
 
-    def improved(self, stars: Stars, membership: Floats, log_rivals: Floats) -> "Odds":
-        """A step of logistic regression; `log_rivals` are the summed odds of all the others."""
+    def improved(
+        self, stars: Stars, counts: Floats, membership: Floats, log_rivals: Floats
+    ) -> "Odds":
+        """A step of logistic regression; `log_rivals` are the summed odds of all the others.
+
+        Each star stands for its `counts` of stars.
+        """
         core, slope = np.exp(self.coefficients[[_LOG_CORE, _LOG_SLOPE]])
-        across = tangent_frame(self.center)[:2]
-        square, by_shape = self._squared_radii(stars)
+        across, (plus, cross) = tangent_frame(self.center)[:2], self.coefficients[_PLUS:]
+        (square, plain, x, y), mean = self._on_plane(stars), np.sqrt(1 + plus**2 + cross**2)
+        # The square's derivatives by the elongation and by the centre.
+        by_shape = [
+            plus / mean * plain - x * x + y * y,
+            cross / mean * plain - 2 * x * y,
+            2 * (cross * y - (mean - plus) * x),
+            2 * (cross * x - (mean + plus) * y),
+        ]
         design = np.vstack(
             [
                 np.ones(len(stars)),
@@ -90,19 +107,22 @@ class Odds:
                 -0.5 * slope * np.log1p(square),
                 stars.faintness,
                 stars.faintness**2,
-                -0.5 * slope * by_shape / (1 + square),
+                by_shape * (-0.5 * slope / (1 + square)),
             ]
         )
-        middle, radius = extent(stars.directions, membership)
+        middle, radius = extent(stars.directions, counts * membership)
         means = _ODDS_MEANS + np.log(radius) * (np.arange(len(_ODDS_MEANS)) == _LOG_CORE)
         wanted = np.append(means - self.coefficients, across @ middle / core)
         precision = np.append(_ODDS_WIDTHS, [self.center_width * radius / core] * 2) ** -2
-        expected = expit(self.log_odds(stars) - log_rivals)
+        expected = expit(self._log_odds(stars, square) - log_rivals)
         # Doubtful stars tell less than known ones would, which allows a longer step.
-        weights = np.maximum(expected * (1 - expected), 0.5 * np.abs(membership - expected))
-        doubt = np.clip(np.sum(membership * (1 - membership)) / (weights.sum() + 1e-9), 0, 0.6)
+        weights = counts * np.maximum(
+            expected * (1 - expected), 0.5 * np.abs(membership - expected)
+        )
+        doubt = min(counts @ (membership * (1 - membership)) / (weights.sum() + 1e-9), 0.6)
         curvature = (1 - doubt) * (design * weights) @ design.T + np.diag(precision)
-        move = np.linalg.solve(curvature, design @ (membership - expected) + precision * wanted)
+        score = design @ (counts * (membership - expected))
+        move = np.linalg.solve(curvature, score + precision * wanted)
         move /= max(np.abs(move).max(), 1)
         # The members' share may peak at some brightness, but not rise towards both ends.
         move[_BEND] = min(move[_BEND], -self.coefficients[_BEND])
@@ -111,19 +131,13 @@ class Odds:
             center / np.linalg.norm(center), self.coefficients + move[:-2], self.center_width
         )
 
-    def _squared_radii(self, stars: Stars) -> tuple[Floats, Floats]:
-        """In units of the core; and their derivatives by the elongation and by the centre."""
+    def _on_plane(self, stars: Stars) -> tuple[Floats, Floats, Floats, Floats]:
+        """In units of the core: the squared elliptical and plain radii, and east and north."""
         core, (plus, cross) = np.exp(self.coefficients[_LOG_CORE]), self.coefficients[_PLUS:]
-        x, y = tangent_frame(self.center)[:2] @ stars.directions / core
+        x, y = tangent_frame(self.center)[:2] / core @ stars.directions
         plain = squared_angles(stars.directions, self.center) / core**2
         mean = np.sqrt(1 + plus**2 + cross**2)
-        derivatives = [
-            plus / mean * plain - x * x + y * y,
-            cross / mean * plain - 2 * x * y,
-            2 * (cross * y - (mean - plus) * x),
-            2 * (cross * x - (mean + plus) * y),
-        ]
-        return mean * plain - plus * (x * x - y * y) - 2 * cross * x * y, np.array(derivatives)
+        return mean * plain - plus * (x * x - y * y) - 2 * cross * x * y, plain, x, y
 
 
 class Rivals(NamedTuple):
@@ -174,15 +188,14 @@ class Cluster:
 
     def moves_apart(self, stars: Stars) -> np.ndarray:
         """Which stars move as no member with a sound astrometric solution could."""
-        mean, (_, depth, _) = self._scatter(stars)
+        mean, depth2 = self._expected(stars)
         spread = max(_widest_spread(self.parallax) / 2, self.motion_spread)
-        variance = np.maximum(np.einsum("iin->in", stars.noise + depth)[1:], spread**2)
+        variance = np.maximum((np.einsum("iin->in", stars.noise) + depth2 * mean**2)[1:], spread**2)
         return ((stars.values - mean)[1:] ** 2 / variance).sum(axis=0) > _APART**2
 
     def log_density(self, stars: Stars) -> Floats:
         """The members' log density of each star's parallax and proper motion."""
-        (core, _), (tail, _) = self._core_and_tail(stars, *self._scatter(stars))
-        return np.logaddexp(core, tail)
+        return self._core_and_tail(stars).log_density(stars, *self._expected(stars))
 
     def terms(self, stars: Stars) -> Floats:
         """The log density and the prior log odds; those of the last stars asked for are kept."""
@@ -197,76 +210,76 @@ class Cluster:
 
     def generous_log_density(self, stars: Stars) -> Floats:
         """Like `log_density`, with far wider tails in errors, depth and velocity, each apart."""
-        mean, (_, depth, motion) = self._scatter(stars)
-        motion = motion + _MOTION_AXES * _usual_spread(self.parallax) ** 2 / 4
-        total = np.full(len(stars), -np.inf)
-        for (a, share_a), (b, share_b), (c, share_c) in product(
-            [(1.1, 0.9), (3.5, 0.1)], [(1.2, 0.97), (5.0, 0.03)], [(1.1, 0.9), (4.0, 0.1)]
-        ):
-            noise = stars.scaled_noise(a**2 * self.variances[0])
-            covariance = noise + b**2 * depth + c**2 * motion + _SYSTEMATICS
-            term = log_gaussian(stars, mean, covariance) + np.log(share_a * share_b * share_c)
-            total = np.logaddexp(total, term)
-        return total
+        errors, depths = [(1.1, 0.9), (3.5, 0.1)], [(1.2, 0.97), (5.0, 0.03)]
+        scales, shares = np.array([*product(errors, depths, [(1.1, 0.9), (4.0, 0.1)])]).T
+        noise, depth, motion = scales**2 * np.c_[[self.variances[0], 1, 1]]
+        motion *= self.variances[2] + _usual_spread(self.parallax) ** 2 / 4
+        shapes = (motion * _MOTION_AXES + _SYSTEMATICS).T
+        gaussians = _centred(stars, shares.prod(axis=0), shapes, noise, depth)
+        return gaussians.log_density(stars, *self._expected(stars))
 
     def membership(self, stars: Stars, background: Rivals) -> Floats:
         return expit(self.terms(stars).sum(axis=0) - sum(background))
 
     def fitted(self, stars: Stars, background: Rivals, steps: int) -> "Cluster":
         """The cluster after some steps, in which only the stars near it can be members."""
-        near = np.flatnonzero(self.membership(stars, background) > _NEGLIGIBLE)
-        cluster, candidates, rivals = self, stars[near], np.add(*background)[near]
-        membership = np.zeros(len(stars))
+        membership, log_odds = self.membership(stars, background), self.terms(stars)[1]
+        is_near = membership > _NEGLIGIBLE
+        scores = membership + expit(log_odds - background.log_odds)
+        rows, counts = _sample(np.arange(len(stars)), scores, _MOST_FOR_ODDS)
+        sample, near = stars[rows], is_near[rows]
+        nearby, total = sample[near], np.add(*background)
+        few, weights = _sample(np.flatnonzero(is_near), membership[is_near], _MOST_FOR_STEP)
+        cluster, candidates, membership = self, stars[few], np.zeros(len(rows))
         for _ in range(steps):
-            cluster, membership[near] = cluster._step(candidates, rivals)
-            odds = cluster.odds.improved(stars, membership, background.log_odds)
-            cluster = replace(cluster, odds=odds)
+            stepped, member = cluster._step(candidates, weights, total[few])
+            if len(few) < is_near.sum() or len(rows) < len(stars):
+                member = expit(cluster.terms(nearby).sum(axis=0) - total[rows[near]])
+            membership[near] = member
+            odds = cluster.odds.improved(sample, counts, membership, background.log_odds[rows])
+            cluster = replace(stepped, odds=odds)
         return cluster
 
-    def _scatter(self, stars: Stars) -> tuple[Floats, list[Floats]]:
-        """The mean, and the covariance about it from errors, depth and velocities."""
+    def _expected(self, stars: Stars) -> tuple[Floats, Floats]:
+        """Each star's mean values as a member, and the relative variance that the depth gives them.
+
+        As in a Plummer sphere, stars far from the centre on the sky span more depth.
+        """
         mean = np.vstack([np.full(len(stars), self.parallax), self.velocity @ stars.axes])
-        return mean, [
-            stars.scaled_noise(self.variances[0]),
-            (self.variances[1] + self._outer_depth(stars)) * mean * mean[:, None],
-            self.variances[2] * _MOTION_AXES,
-        ]
+        return mean, self.variances[1] + squared_angles(stars.directions, self.odds.center) / 4
 
-    def _outer_depth(self, stars: Stars) -> Floats:
-        """As in a Plummer sphere, stars far from the centre on the sky span more depth."""
-        return squared_angles(stars.directions, self.odds.center) / 4
+    def _core_and_tail(self, stars: Stars) -> Gaussians:
+        shares, factors = np.array([[1 - self.tail_share, self.tail_share], [1, _TAIL_SCALE**2]])
+        shapes = (factors * (self.variances[2] * _MOTION_AXES + _SYSTEMATICS)).T
+        return _centred(stars, shares, shapes, factors * self.variances[0], factors)
 
-    def _core_and_tail(
-        self, stars: Stars, mean: Floats, parts: list[Floats]
-    ) -> list[tuple[Floats, Floats]]:
-        """The log density times the share, and the covariance, of each."""
-        core = sum(parts) + _SYSTEMATICS
-        tail = core * np.where(stars.has_motion, _TAIL_SCALE**2, 1)
-        tail[0, 0] = core[0, 0] * _TAIL_SCALE**2
-        return [
-            (np.log(share) + log_gaussian(stars, mean, covariance), covariance)
-            for share, covariance in ((1 - self.tail_share, core), (self.tail_share, tail))
-        ]
+    def _step(self, stars: Stars, counts: Floats, rivals: Floats) -> tuple["Cluster", Floats]:
+        """A step of Fisher scoring in the parallax, the velocity and the variances' logarithms.
 
-    def _step(self, stars: Stars, rivals: Floats) -> tuple["Cluster", Floats]:
-        """A step of Fisher scoring in the parallax, the velocity and the variances' logarithms."""
-        mean, parts = self._scatter(stars)
-        (core, covariance), (tail, wide) = self._core_and_tail(stars, mean, parts)
-        member = expit(self.odds.log_odds(stars) + np.logaddexp(core, tail) - rivals)
-        if member.sum() < 1:
-            return self, member
+        Each star stands for its `counts` of stars. Also returns their memberships before the step.
+        """
+        (mean, depth2), both = self._expected(stars), self._core_and_tail(stars)
+        core, tail = (
+            Gaussians(*(each[n : n + 1] for each in both)).log_density(stars, mean, depth2)
+            for n in range(2)
+        )
+        membership = expit(self.odds.log_odds(stars) + np.logaddexp(core, tail) - rivals)
+        if (member := counts * membership).sum() < 1:
+            return self, membership
+        # The covariance has a part from the errors, from the depth, and from the velocities.
+        noise, stretch = stars.scaled_noise(self.variances[0]), mean * mean[:, None]
+        motion = self.variances[2] * _MOTION_AXES
+        covariance = noise + depth2 * stretch + motion + _SYSTEMATICS
         in_tail = member * expit(tail - core)
         weight = member - in_tail * (1 - _TAIL_SCALE**-2)
         precision = invert(covariance)[0]
         pull = np.einsum("ijn,jn->in", precision, stars.values - mean)
-        cut_by_mean, cut_by_width = (
-            (member - in_tail) * of_core + in_tail * of_tail
-            for of_core, of_tail in zip(
-                truncation(stars.limits, mean, covariance)[1:],
-                truncation(stars.limits, mean, wide)[1:],
-                strict=True,
-            )
-        )
+        cut_by_mean, cut_by_width = np.zeros((2, *mean.shape))
+        for share, factor in zip((member - in_tail, in_tail), both.depth_factors, strict=True):
+            if len(stars.cut_axes):
+                _, by_mean, by_width = truncation(stars.limits, mean, factor * covariance)
+                cut_by_mean += share * by_mean
+                cut_by_width += share * by_width
 
         # The mean is linear in the parallax and the velocity.
         design = np.zeros((3, 4, len(stars)))
@@ -277,9 +290,10 @@ class Cluster:
         slope = np.einsum("ikn,in->k", design, weight * pull - cut_by_mean)
         move = np.linalg.solve(curvature, slope - radial * (radial[1:] @ self.velocity))
 
-        in_core = self.variances[1] / (self.variances[1] + self._outer_depth(stars))
         measured = np.array([np.ones(len(stars)), stars.has_motion, stars.has_motion])
-        changes = np.array(np.broadcast_arrays(parts[0] * measured, parts[1] * in_core, parts[2]))
+        changes = np.array(
+            np.broadcast_arrays(noise * measured, self.variances[1] * stretch, motion)
+        )
         relative = np.einsum("ijn,ajkn->aikn", precision, changes)
         slope = np.einsum("in,aijn,jn->a", pull * weight, changes, pull)
         slope -= np.einsum("aiin,n->a", relative, member)
@@ -304,7 +318,23 @@ class Cluster:
             velocity=self.velocity + move[1:],
             variances=np.clip(variances, least**2, np.square(most)),
             tail_share=min(tail_share, _MOST_IN_TAILS),
-        ), member
+        ), membership
+
+
+def _centred(stars: Stars, shares: Floats, shapes: Floats, *factors: Floats) -> Gaussians:
+    """Gaussians round the stars' expected values, with the same shares in every grade."""
+    by_grade = np.outer(shares, np.ones(stars.grade.max(initial=0) + 1))
+    return Gaussians(by_grade, np.zeros((len(shares), 3)), shapes, *factors)
+
+
+def _sample(rows: Integers, scores: Floats, size: int) -> tuple[Integers, Floats]:
+    """All of up to `size` rows; of more, at most twice that many, which favour the high scores.
+
+    Also returns the number of rows that each stands for. No random numbers are used.
+    """
+    chance = np.minimum(size * np.maximum(scores / (scores.sum() + 1e-9), 1 / max(len(rows), 1)), 1)
+    is_kept = np.diff(np.floor(0.5 + np.cumsum(chance)), prepend=0) > 0
+    return rows[is_kept], 1 / chance[is_kept]
 
 
 def common_motion(stars: Stars) -> tuple[float, Floats, float]:

@@ -6,11 +6,13 @@ bright and faint stars are different populations.
 """
 
 from copy import copy
+from typing import Any
 
 import numpy as np
 
 from .._typing import Floats
-from .stars import KM_S, Stars, invert, log_gaussian, truncation
+from .gaussians import Gaussians
+from .stars import KM_S, Stars, invert, truncation
 
 #: More stars than this add nothing to a smooth density.
 _MOST_STARS = 40_000
@@ -48,6 +50,7 @@ class FieldDensity:
         self._noise *= np.where(np.eye(3), 1, 0.5)  # Medians alone need not be positive definite.
         limits = [np.median(stars.limits[..., rows], axis=-1) for rows in self._rows]
         self._limits = np.stack(limits, axis=-1)[..., None]
+        self._is_cut = len(stars.cut_axes) > 0
         self._powers = [_powers(stars.values[:, rows]) for rows in self._rows]
 
         usable = (weights > 0.5) & (stars.has_motion | ~stars.has_motion.any())
@@ -71,20 +74,19 @@ class FieldDensity:
 
     def fit(self, weights: Floats, steps: int) -> None:
         """Take some steps of expectation-maximisation, counting each star with a weight."""
+        by_kind = [weights[rows].astype(np.float32) for rows in self._rows]
         for _ in range(steps):
-            self._step(weights)
+            self._step(by_kind)
 
     def log_density(self, stars: Stars) -> Floats:
         """With each star's own errors."""
-        total = np.full(len(stars), -np.inf)
-        tail = stars.scaled_noise(_TAIL_SCALE**2)
-        for noise, share in ((stars.noise, 1 - _TAIL_SHARE), (tail, _TAIL_SHARE)):
-            for mean, shape, shares in zip(self._means, self._shapes, self._shares.T, strict=True):
-                term = log_gaussian(stars, mean[:, None], noise + shape[..., None])
-                total = np.logaddexp(total, term + np.log(share * shares)[stars.grade])
-        return total
+        factors = np.repeat([1, _TAIL_SCALE**2], len(self._means))
+        shares = np.vstack([share * self._shares.T for share in (1 - _TAIL_SHARE, _TAIL_SHARE)])
+        means, shapes = (np.concatenate([each, each]) for each in (self._means, self._shapes))
+        gaussians = Gaussians(shares, means, shapes, factors, 0 * factors)
+        return gaussians.log_density(stars, np.zeros_like(stars.values), np.zeros(len(stars)))
 
-    def _step(self, weights: Floats) -> None:
+    def _step(self, weights: list[Any]) -> None:
         # The axes are the kind of star, the Gaussian, and then the astrometry.
         covariance = self._shapes + self._noise[:, None]
         precision, peak = invert(covariance.transpose(2, 3, 0, 1))
@@ -98,24 +100,30 @@ class FieldDensity:
         shift[:, 1:, 0] = -self._means
         form = -0.5 * shift[:, 1:].mT @ precision @ shift[:, 1:]
         form[..., 0, 0] += peak + np.log(self._shares[self._grade]) - log_kept.sum(axis=0)
-        moments = np.empty_like(form)
-        for kind, (rows, powers) in enumerate(zip(self._rows, self._powers, strict=True)):
-            terms = form[kind].reshape(-1, 16) @ powers
-            terms -= terms.max(axis=0)
-            parts = np.exp(np.maximum(terms, -50, out=terms), out=terms)
-            parts *= weights[rows] / parts.sum(axis=0)
+        # Single precision is enough for the sums over the stars, and three times quicker. The
+        # densities are relative to the last, widest Gaussian's, which keeps them in its range.
+        moments, form = np.empty_like(form), (form - form[:, -1:]).astype(np.float32)
+        for kind, powers in enumerate(self._powers):
+            parts = form[kind].reshape(-1, 16) @ powers
+            np.exp(parts.clip(-20, 60, out=parts), out=parts)
+            parts *= weights[kind] / parts.sum(axis=0)
             moments[kind] = (parts @ powers.T).reshape(-1, 4, 4)
         moments = shift @ moments @ shift.mT
         counts = moments[..., 0, 0]
         self._update_shares(counts)
+
+        first, second = moments[..., 1:, 0], moments[..., 1:, 1:]
+        if not self._is_cut:
+            self._update_gaussians(counts, first, second, precision, np.ones_like(self._shapes))
+            return
 
         # The moments lose what the truncation adds to them, as the present Gaussians expect it.
         by_mean, by_width = np.moveaxis(np.array([by_mean, by_width]), 1, -1)
         bias = (covariance @ by_mean[..., None])[..., 0]
         own = by_width / np.einsum("...ii->...i", covariance) - by_mean**2
         stretch = covariance * own[..., None, :] @ covariance + bias[..., None] * bias[..., None, :]
-        first = moments[..., 1:, 0] - counts[..., None] * bias
-        second = moments[..., 1:, 1:] - counts[..., None, None] * stretch
+        first = first - counts[..., None] * bias
+        second = second - counts[..., None, None] * stretch
         # The axes' shares within the limits multiply only if those that are cut are uncorrelated.
         kept = np.exp(log_kept.min(axis=1)).T.clip(max=1)
         damping = np.maximum(np.maximum(kept[:, None], kept[..., None]), np.eye(3))
@@ -151,22 +159,27 @@ def distance_distribution(stars: Stars) -> tuple[float, float]:
     log_distance, step = np.linspace(0, np.log(2e5), 250, retstep=True)
     parallax = 1000 * np.exp(-log_distance)
     variance = stars.noise[0, 0][:, None] + (step * parallax) ** 2
-    likelihood = np.exp(-0.5 * (stars.values[0][:, None] - parallax) ** 2 / variance)
+    likelihood = _bell((stars.values[0][:, None] - parallax) ** 2 / variance)
     likelihood /= np.sqrt(variance)
 
     def best(width: float) -> tuple[float, float, float]:
-        prior = np.exp(-0.5 * ((log_distance[:, None] - log_distance) / width) ** 2)
+        prior = _bell(((log_distance[:, None] - log_distance) / width) ** 2)
         # The floor keeps spurious parallaxes from deciding.
-        fit = np.log(likelihood @ (prior / prior.sum(axis=0)) + 1e-5).sum(axis=0)
+        fit = np.log(likelihood @ (prior / prior.sum(axis=0)) + 1e-5).sum(axis=0, dtype=float)
         return fit.max(), float(np.exp(log_distance[fit.argmax()])), float(width)
 
     return max(map(best, np.geomspace(0.2, 2, 20)))[1:]
 
 
+def _bell(squares: Floats) -> Floats:
+    """A Gaussian in single precision. Its floor keeps slow, subnormal numbers out of products."""
+    return np.exp(-0.5 * np.minimum(squares, 60), dtype=np.float32)
+
+
 def _powers(values: Floats) -> Floats:
     """The products of (1, values) with itself, in which a Gaussian's logarithm is linear."""
     padded = np.vstack([np.ones(values.shape[1]), values])
-    return (padded * padded[:, None]).reshape(16, -1)
+    return (padded * padded[:, None]).reshape(16, -1).astype(np.float32)
 
 
 def _first_guess(values: Floats) -> tuple[Floats, Floats]:

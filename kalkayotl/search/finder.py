@@ -173,7 +173,9 @@ def _find_clusters(measurements: Measurements, hint: Hint) -> Mixture:
     is_crowded = whole.clusters[0].variances[0] > MOST_ERROR_FACTOR**2
     penalty = max(_LEAST_PENALTY, is_crowded * _CROWDED_COST * as_field.field.n_parameters)
     # Without motions, a field that was cut in parallax is too like a cluster to be penalised.
-    score = whole.log_likelihood + (0 if stars.is_cut and not stars.has_motion.any() else penalty)
+    score = whole.log_likelihood + (
+        0 if len(stars.cut_axes) and not stars.has_motion.any() else penalty
+    )
     is_possible = score > as_field.log_likelihood and whole.field_weights.mean() < 0.5
     is_meant = is_possible and hint.choose(whole.candidates) is not None
     # So cold a cluster leaves nothing to search for.
@@ -228,7 +230,14 @@ def _in_groups(
         doubt = Message(
             "The list holds more groups than the {} that one fit takes. Fit its parts.", MOST_GROUPS
         )
-    return found if len(parts) == len(clusters) else found.regrouped(parts), doubt
+    if len(parts) == len(clusters):
+        return found, doubt
+    mixture = found.regrouped(parts)
+    # The outer stars of several groups may form a part that is no better than a patch of field.
+    real = [rows for rows, each in zip(parts, mixture.clusters, strict=True) if each.evidence > 0]
+    if 1 < len(real) < len(parts) and not isinstance(count, int):
+        mixture = found.regrouped(real)
+    return mixture, doubt
 
 
 def _preferred(stars: Stars, candidates: Sequence[Candidate], hint: Hint) -> int | None:

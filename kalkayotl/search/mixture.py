@@ -11,6 +11,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import gammaln
 
+from .._progress import step_counter
 from .._typing import Floats, Integers
 from ..gaia.sky import sky_position, tangent_frame
 from .cluster import Cluster, Rivals
@@ -161,7 +162,9 @@ class Mixture:
         mixture, untried, failures = self, hint.admits(self.stars), 0
         threshold = (_HINTED_EVIDENCE if hint else _BLIND_EVIDENCE) + np.log(max(untried.sum(), 1))
         starts = {number: rows for number, rows in enumerate(guesses + seeds) if len(rows)}
+        counter = step_counter("Searching the field; overdensities tried")
         while failures < _PATIENCE and len(mixture.clusters) < MOST_GROUPS:
+            counter.update()
             # A new cluster may make an earlier one give up stars, whose seeds are then free again.
             is_free = untried & (mixture.field_weights > 0.9)
             number = next((n for n, rows in starts.items() if is_free[rows].mean() >= 0.5), None)
@@ -184,6 +187,7 @@ class Mixture:
             elif not is_guess:
                 untried[chosen], failures = False, failures + 1
                 untried &= trial.memberships[place] < 0.3
+        counter.close()
         return mixture
 
     @cached_property
@@ -271,7 +275,7 @@ def _crowds(
     n_points, dimensions = points.shape
     sizes = np.minimum(counts, n_points - 1)
     log_ball = dimensions / 2 * np.log(np.pi) - gammaln(dimensions / 2 + 1)
-    tree = KDTree(points)
+    tree = KDTree(points, leafsize=32, balanced_tree=False)
     for centers in np.array_split(points[: int(tried * n_points)], n_points // 10_000 + 1):
         distance, index = tree.query(centers, sizes[-1] + 1)
         # Nothing is resolved far below the errors, and rounded values may coincide.

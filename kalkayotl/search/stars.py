@@ -18,6 +18,9 @@ _UNKNOWN_MOTION = 1e6
 UNKNOWN_MOTION_TERM = float(np.log(2 * np.pi * _UNKNOWN_MOTION**2))
 #: The limit of a value that was not cut.
 _OPEN = 1e12
+#: Added to a Gaussian's share within the limits. It would otherwise retreat beyond a cut, to put
+#: all its stars at the edge.
+LEAST_KEPT = 1e-4
 #: In mas/yr. A larger error is as wide as the field's own motions.
 _USEFUL_MOTION_ERROR = 5.0
 #: A grade spans this much in ln(error). The first and the last are widened to hold so many stars.
@@ -48,15 +51,18 @@ class Stars:
         return len(self.grade)
 
     def __getitem__(self, index: np.ndarray | slice) -> "Stars":
-        return Stars(*(getattr(self, each.name)[..., index] for each in fields(self)))
+        # Unlike indexing, `take` keeps each row contiguous.
+        rows = np.arange(len(self))[index]
+        return Stars(*(getattr(self, each.name).take(rows, axis=-1) for each in fields(self)))
 
     @property
     def parallax_error(self) -> Floats:
         return np.sqrt(self.noise[0, 0])
 
     @cached_property
-    def is_cut(self) -> bool:
-        return bool((np.abs(self.limits) < _OPEN).any())
+    def cut_axes(self) -> Integers:
+        """Which of the three values have limits."""
+        return np.flatnonzero((np.abs(self.limits) < _OPEN).any(axis=(0, 2)))
 
     def without_motions(self) -> "Stars":
         noise, limits = np.zeros_like(self.noise), self.limits.copy()
@@ -109,7 +115,7 @@ def gather(measurements: Measurements) -> Stars:
         has_motion=known,
         grade=_grades(errors[0]),
         faintness=np.log(errors[0]) - np.log(errors[0]).mean(),
-        directions=unit_vectors(measurements.ra, measurements.dec).T,
+        directions=unit_vectors(measurements.ra, measurements.dec).T.copy(),
         axes=sky_axes(measurements.ra, measurements.dec),
     )
 
@@ -132,15 +138,6 @@ def invert(covariance: Floats) -> tuple[Floats, Floats]:
     return inverse, -0.5 * np.log((2 * np.pi) ** 3 * determinant)
 
 
-def log_gaussian(stars: Stars, mean: Floats, covariance: Floats) -> Floats:
-    """The log density of each star's values, with its own covariance and within its limits."""
-    precision, peak = invert(covariance)
-    if stars.is_cut:
-        peak = peak - truncation(stars.limits, mean, covariance)[0].sum(axis=0)
-    offset = stars.values - mean
-    return peak - 0.5 * np.einsum("in,ijn,jn->n", offset, precision, offset)
-
-
 def truncation(limits: Floats, mean: Floats, covariance: Floats) -> tuple[Floats, Floats, Floats]:
     """For each axis, ln of the share of a Gaussian within the limits.
 
@@ -153,8 +150,7 @@ def truncation(limits: Floats, mean: Floats, covariance: Floats) -> tuple[Floats
             continue
         width = np.sqrt(covariance[axis, axis])
         low, high = (limits[:, axis] - mean[axis]) / width
-        # The floor stops a Gaussian from retreating beyond the cut to put all its stars there.
-        kept = ndtr(high) - ndtr(low) + 1e-4
+        kept = ndtr(high) - ndtr(low) + LEAST_KEPT
         at_low, at_high = np.exp(-0.5 * np.square([low, high])) / (np.sqrt(2 * np.pi) * kept)
         log_kept[axis] = np.log(kept)
         by_mean[axis], by_width[axis] = (at_low - at_high) / width, low * at_low - high * at_high
@@ -170,7 +166,8 @@ def _grades(error: Floats) -> Integers:
 
 def squared_angles(directions: Floats, center: Floats) -> Floats:
     """The squares of the chords from a direction, which are nearly those of the angles."""
-    return ((directions - center[:, None]) ** 2).sum(axis=0)
+    offsets = directions - center[:, None]
+    return np.einsum("in,in->n", offsets, offsets)
 
 
 def extent(directions: Floats, weights: Floats) -> tuple[Floats, float]:
@@ -179,4 +176,4 @@ def extent(directions: Floats, weights: Floats) -> tuple[Floats, float]:
     middle = directions @ weights
     middle /= np.linalg.norm(middle)
     square = squared_angles(directions, middle) + _LEAST_RADIUS**2
-    return middle, float(np.exp(np.average(np.log(square), weights=weights) / 2))
+    return middle, float(np.exp(np.log(square) @ weights / weights.sum() / 2))

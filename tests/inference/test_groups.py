@@ -214,6 +214,21 @@ def test_a_halo_and_binaries_make_no_second_group(seed):
     assert n_found(simulate_cluster(shape, 400, velocity=motion, error_tails=True, seed=seed)) == 1
 
 
+def test_the_outer_stars_of_many_groups_make_no_further_one():
+    rng = np.random.default_rng(12)
+    members = simulate_cluster(
+        [priors.Plummer3D(each, 2) for each in rng.normal(400, 10, 12)],
+        1000,
+        center=list(SkyCoord(*rng.normal([60, 20], 1.5, (12, 2)).T, unit="deg")),
+        velocity=[
+            Isotropic(list(each), 0.5, rv_tail_fraction=0.1)
+            for each in rng.normal([-6, 25, 5], 4, (12, 3))
+        ],
+        seed=1,
+    )
+    assert n_found(members) == 12
+
+
 @pytest.mark.filterwarnings("ignore::kalkayotl.exceptions.DataWarning")
 @pytest.mark.parametrize(
     ("name", "count"),

@@ -14,9 +14,8 @@ import math
 
 import numpy as np
 
-from ..._compiled import Record, clip, exp, fma, inline, larger, log, routine, smaller
+from ..._compiled import Record, clip, exp, fma, inline, larger, log, routine, scaled_tail, smaller
 from ..._typing import Floats
-from .quadrature import scaled_tail
 from .records import BATCH, DEPTH, INTERVAL, LANES, WHOLE, node_index
 
 _N_TERMS = 64

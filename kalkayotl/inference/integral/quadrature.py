@@ -5,10 +5,7 @@ Derivatives are taken under the integral at fixed x, so a profile's hard edge ad
 
 import math
 
-from numpy.polynomial import Chebyshev, Polynomial
-from scipy.special import erfcx
-
-from ..._compiled import Record, as_int, asinh, exp, fma, inline, larger, log, routine
+from ..._compiled import Record, as_int, asinh, exp, inline, larger, log, routine, scaled_tail
 from ..._typing import Floats
 from ...priors.base import MAX_SHAPES
 from .records import (
@@ -31,26 +28,6 @@ from .records import (
 )
 
 INVERSE_ROOT_2PI = 1 / math.sqrt(2 * math.pi)
-
-
-def _tail_to_fit(v: Floats) -> Floats:
-    """`scaled_tail` over t, as a function of v, in which it is close to a polynomial."""
-    t = (v + 1) / 2
-    return 0.5 * erfcx(4 * (1 / t - 1) / math.sqrt(2)) / t
-
-
-_TAIL = tuple(Chebyshev.interpolate(_tail_to_fit, 15).convert(kind=Polynomial).coef[::-1])
-
-
-@inline
-def scaled_tail(z: float) -> float:
-    """The normal tail beyond z ≥ 0, times exp(z²/2)."""
-    t = 4 / (4 + z)
-    v = 2 * t - 1
-    c = _TAIL
-    total = fma(fma(fma(fma(fma(c[0], v, c[1]), v, c[2]), v, c[3]), v, c[4]), v, c[5])
-    total = fma(fma(fma(fma(fma(total, v, c[6]), v, c[7]), v, c[8]), v, c[9]), v, c[10])
-    return t * fma(fma(fma(fma(fma(total, v, c[11]), v, c[12]), v, c[13]), v, c[14]), v, c[15])
 
 
 @routine

@@ -11,8 +11,8 @@ would move its distance to exploit that.
 
 import math
 
-from ..._compiled import Record, exp, inline, larger, log, routine
-from ..integral.quadrature import INVERSE_ROOT_2PI, scaled_tail
+from ..._compiled import Record, exp, inline, larger, log, normal_below, routine
+from ..integral.quadrature import INVERSE_ROOT_2PI
 from ..integral.records import BATCH
 from ..kernels.algebra import (
     Vector,
@@ -189,13 +189,6 @@ def gather_covariance_gradient(state: Record, count: int, wide2: float) -> None:
 LEAST_CHANCE = 1e-4
 
 
-@inline
-def _cumulative(z: float, height: float) -> float:
-    """The normal distribution function, given exp(-z²/2)."""
-    tail = height * scaled_tail(abs(z))
-    return tail if z < 0 else 1 - tail
-
-
 @routine
 def set_chances(
     state: Record, count: int, errors: int, is_wide: int, kappa2: float, wide2: float, share: float
@@ -210,7 +203,7 @@ def set_chances(
             low, high = state.to_low[axis, i] * precision, state.to_high[axis, i] * precision
             at_low, at_high = exp(-0.5 * low * low), exp(-0.5 * high * high)
             row, scale = first + axis, 0.5 * INVERSE_ROOT_2PI * precision * precision
-            state.chance[row, i] = _cumulative(high, at_high) - _cumulative(low, at_low)
+            state.chance[row, i] = normal_below(high) - normal_below(low)
             state.by_variance[row, i] = scale * (low * at_low - high * at_high)
     for i in range(min(count, BATCH)):
         state.kept[errors, i] += share * state.chance[first, i] * state.chance[first + 1, i]
