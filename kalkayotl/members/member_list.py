@@ -27,7 +27,7 @@ from .names import fold
 from .photometry import photometry_set_aside, read_photometry
 from .readings import detect_correction, is_field, is_our_own_table, seems_raw, with_both_readings
 from .release import choose_release
-from .selection import Cuts, truncation_mark, with_plain_cuts
+from .selection import Cuts, recorded_faint_limit, truncation_mark, with_plain_cuts
 from .tables import as_table, coordinate_motions, standard_errors
 from .values import split_mask, texts
 
@@ -134,6 +134,8 @@ class MemberList:
         #: What a list may have been cut in.
         self._selected = stars._asdict() | self._motions.as_given | self._optional
         self._cuts = cuts.with_recorded(table, self._selected, found.notes)
+        if faint_limit := recorded_faint_limit(table, self._optional.get("g_mag")):
+            notes.append(f"The query ended at G = {faint_limit:g}. The census allows for that.")
 
         name = self._covariance.name if self._covariance else "none (independent stars)"
         papers = self._zero_point.reference, self._error_scale.reference, name in PUBLISHED and name
@@ -145,6 +147,7 @@ class MemberList:
             "references": list(dict.fromkeys(filter(None, papers))),
             "notes": found.notes + found.cautions,
             **({"motion_columns": self._motions.used} if self._motions.used else {}),
+            **({"faint_limit": faint_limit} if faint_limit else {}),
             **({"photometry_set_aside": set_aside} if set_aside else {}),
             **({"file": os.path.basename(members)} if is_file else {}),
         }

@@ -28,7 +28,7 @@ _ROW_LIMITS = (50, 2000, 9999, 50_000, 99_999, 999_999, 3_000_000)
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 # A whole condition, and no part of a product or a ratio such as "parallax > 5 * parallax_error".
 _CONDITION = re.compile(
-    r"\b(?:where|and)[\s(]+(?:\w+\.)?(?P<name>parallax|pmra|pmdec)\s*"
+    r"\b(?:where|and)[\s(]+(?:\w+\.)?(?P<name>parallax|pmra|pmdec|phot_g_mean_mag)\s*"
     rf"(?:(?:>=?|(?P<between>between))\s*(?P<low>{_NUMBER}))?"
     rf"(?:(?(between)\s+and|<=?)\s*(?P<high>{_NUMBER}))?(?<=[\d.])(?=[\s)]*(?:$|;|and\b|order\b))"
 )
@@ -38,6 +38,8 @@ _CHANCE, _SUPPORTING_CHANCE = 1e-5, 0.01
 _RESOLUTION = 0.03
 #: In log likelihood. Two idle parameters gain more in 3% of lists.
 _LEAST_WINDOW_GAIN = 3.5
+#: In mag. A table that ends further above its query's limit in G has been cut again since.
+_NEAR_LIMIT = 0.1
 
 
 class Cuts(NamedTuple):
@@ -65,7 +67,8 @@ class Cuts(NamedTuple):
         added = {
             name: (low, high)
             for name, (low, high) in _query_limits(table).items()
-            if name not in self.limits
+            if name in CUT_UNITS
+            and name not in self.limits
             and np.isfinite(values[name]).any()
             and not ((values[name] < low) | (values[name] > high)).any()
         }
@@ -179,7 +182,7 @@ def truncation_mark(table: Table, parallax: Floats, has_gaia_ids: bool) -> str |
 
 
 def _query_limits(table: Table) -> dict[str, tuple[float, float]]:
-    """The limits on the parallax and the proper motion in the query that the table records."""
+    """The limits on the parallax, the proper motion and G in the query that the table records."""
     query = next((str(v) for k, v in table.meta.items() if str(k).lower() == "query"), "").lower()
     limits: dict[str, tuple[float, float]] = {}
     for cut in _CONDITION.finditer(query):
@@ -189,6 +192,13 @@ def _query_limits(table: Table) -> dict[str, tuple[float, float]]:
             min(high, float(cut["high"] or "inf")),
         )
     return {} if re.search(r"\bor\b", query) else limits
+
+
+def recorded_faint_limit(table: Table, g_mag: Floats | None) -> float | None:
+    """The limit in G of the table's query, if its stars still end there."""
+    limit = _query_limits(table).get("phot_g_mean_mag", (-np.inf, np.inf))[1]
+    faintest = np.nanmax(g_mag, initial=-np.inf) if g_mag is not None else -np.inf
+    return limit if -1e-4 < limit - faintest < _NEAR_LIMIT else None
 
 
 def with_plain_cuts(measurements: Measurements, declared: set[str]) -> Measurements:

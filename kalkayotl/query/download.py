@@ -29,7 +29,7 @@ _MARGIN = 1e-4
 class TooManyRowsError(InputError):
     """A query has more rows than may be fetched; `count` is a phrase such as "at least 9"."""
 
-    count = ""
+    n_rows, count = 0, ""
 
 
 def check_size(
@@ -43,7 +43,7 @@ def check_size(
             f"{subject} {count} stars, above the limit of {most:,}. "
             + Message("Ask for fewer, as with a smaller radius or a {parallax_range}.")
         )
-        error.count = count
+        error.n_rows, error.count = n_rows, count
         raise error
 
 

@@ -257,6 +257,8 @@ class ConeQuery:
     #: The centre's right ascension and declination, and the radius, in degrees.
     cone: tuple[float, float, float]
     max_ruwe: float | None = None
+    #: The faintest G to ask for.
+    faint_limit: float | None = None
 
     def count(self, limits: Limits, most: int | None = None) -> int:
         """The number of stars within the limits; `TooManyRowsError` if it is above `most`."""
@@ -288,6 +290,8 @@ class ConeQuery:
             conditions += [f"g.{column} <= {high!r}"] if np.isfinite(high) else []
         if self.max_ruwe is not None:
             conditions.append(f"{'r' if self.release is DR2 else 'g'}.ruwe <= {self.max_ruwe!r}")
+        if self.faint_limit is not None:
+            conditions.append(f"g.phot_g_mean_mag <= {self.faint_limit!r}")
         columns, source = _gaia_source(self.release, names)
         return QueriedRows(columns, source, conditions, Tile.around(*self.cone), self._within)
 

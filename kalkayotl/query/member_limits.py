@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import astropy.units as u
 import numpy as np
 
 from .._typing import Floats
 from ..gaia.sky import tangent_frame, unit_vectors
+from .download import TooManyRowsError
 from .gaia import ANONYMOUS_ROWS, ConeQuery, Limits
 
 #: A speed in km/s is this times a proper motion over a parallax.
@@ -29,6 +30,10 @@ _ASSUMED_DISTANCE = 100.0
 _WIDER = (4.0, 2.0)
 #: Wider limits may let in this many stars, or this many times as many as the narrowest.
 _SMALL_DOWNLOAD, _GROWTH = 5000, 3
+#: In mag: Gaia's own limit in G, the brightest that a download is given, and the step between.
+_FAINTEST, _BRIGHTEST, _STEP = 20.75, 14.0, 0.25
+#: The number of stars that are brighter than G grows by about this much in the log for each mag.
+_COUNT_SLOPE = 0.7
 
 
 @dataclass(frozen=True)
@@ -93,3 +98,26 @@ def choose_limits(
             if (found := query.count_in_one_job(wider)) is not None and found <= allowed:
                 return wider, found
     return narrowest, n_stars
+
+
+def without_faintest(
+    query: ConeQuery, limits: Limits, most: int, refusal: TooManyRowsError
+) -> tuple[ConeQuery, int]:
+    """The query with a limit in G that leaves at most `most` stars, and their number.
+
+    The `refusal` is that of the query as it is, and is raised again if no limit will do.
+    """
+    limit, n_stars = _FAINTEST, refusal.n_rows
+    while True:
+        limit -= _STEP * math.ceil(math.log(n_stars / most) / _COUNT_SLOPE / _STEP)
+        if limit < _BRIGHTEST:
+            raise refusal
+        brighter = replace(query, faint_limit=limit)
+        try:
+            n_stars = brighter.count(limits, most)
+        except TooManyRowsError as error:
+            n_stars = error.n_rows
+        if n_stars == 0:
+            raise refusal
+        if n_stars <= most:
+            return brighter, n_stars

@@ -284,6 +284,8 @@ def _model(view: GroupView) -> list[str]:
     allowances += (
         [f"the selection of stars by {window}"] if (window := inferred_window(view)) else []
     )
+    if faint_limit := view.measurements.provenance.get("faint_limit"):
+        allowances.append(f"the limit of G = {faint_limit:g} mag")
     is_searched = posterior.outsiders is not None
     return [
         found if is_searched else "",

@@ -295,6 +295,7 @@ def _data(view: GroupView) -> dict[str, list[str]]:
         "Motion data": notes,
         "Selection": [
             describe_limits(stars.limits) if stars.limits else "",
+            f"G up to {said['faint_limit']:g} mag" if "faint_limit" in said else "",
             f"{window}, inferred and allowed for" if (window := inferred_window(view)) else "",
             f"possibly {cut}; allowed for" if cut else "",
         ],

@@ -26,6 +26,8 @@ _CORE, _STEP = 0.4, 0.25
 _CLASSES, _BINS_PER_CLASS = 5, 3
 #: The share of the members that are left out as strays beyond the faint limit.
 _TOO_FAINT = 0.01
+#: In mag. A query's limit is that of the members too, unless they end this far above it.
+_REACHED = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +88,7 @@ class Counts:
         ring = np.flatnonzero(is_open) // _SECTORS
         n_field = np.bincount(cell, selection.is_field * is_open[place], len(area)).astype(float)
 
-        edges = _magnitude_edges(selection.g_mag, membership, likely)
+        edges = _magnitude_edges(selection, membership, likely)
         in_bin = np.digitize(selection.g_mag, edges[1:-1])
         in_class, n_classes = in_bin // _BINS_PER_CLASS, (len(edges) - 1) // _BINS_PER_CLASS
         is_binned = (selection.g_mag >= edges[0]) & (selection.g_mag <= edges[-1])
@@ -171,9 +173,12 @@ def _cells(
     return is_open, sums[0, is_open], sums[1:, is_open] / sums[-1, is_open]
 
 
-def _magnitude_edges(g_mag: Floats, membership: Floats, likely: np.ndarray) -> Floats:
+def _magnitude_edges(selection: Selection, membership: Floats, likely: np.ndarray) -> Floats:
     """Halfway between bins of one width and bins of one count, so that the brightest are few."""
+    g_mag = selection.g_mag
     limit = np.quantile(g_mag, 1 - _TOO_FAINT, weights=membership, method="inverted_cdf")
     listed = np.minimum(g_mag[likely], limit)
+    if selection.faint_limit and selection.faint_limit < limit + _REACHED:
+        listed = np.append(g_mag[likely], selection.faint_limit)
     levels = np.linspace(0, 1, (_CLASSES if np.ptp(listed) else 1) * _BINS_PER_CLASS + 1)
     return (np.quantile(listed, levels) + listed.min() + levels * np.ptp(listed)) / 2

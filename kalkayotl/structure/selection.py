@@ -33,6 +33,8 @@ class Selection:
     is_field: np.ndarray
     #: The chance that a member with this star's errors passes the cuts, and any subsampling.
     passing: Floats
+    #: The G at which the list's query ended, if it had such a limit.
+    faint_limit: float | None = None
 
     @classmethod
     def of(cls, stars: Measurements, is_field: np.ndarray, passing: Floats) -> Self:
@@ -44,7 +46,8 @@ class Selection:
             g_mag = np.where(known, stars.g_mag, np.resize(stars.g_mag[known], stars.n_stars))
         directions = unit_vectors(stars.ra, stars.dec).T
         passing = kept * np.maximum(np.nan_to_num(passing, nan=1.0), _LEAST_PASSING)
-        return cls(Footprint.of_list(stars, is_field), directions, g_mag, is_field, passing)
+        footprint, limit = Footprint.of_list(stars, is_field), stars.provenance.get("faint_limit")
+        return cls(footprint, directions, g_mag, is_field, passing, limit)
 
 
 def coverage(places: Floats, areas: Floats, n_field: Floats) -> Floats:

@@ -198,14 +198,35 @@ def test_too_many_stars_are_refused_before_any_is_fetched(
     status, err = fit(m7[0], flags)
     assert (status, err.count("\n")) == (2, 1)
     assert re.search(remedy, err), err
-    assert ["COUNT(*)" in each for each in of_gaia(m7[0])] == [True]
+    assert {"COUNT(*)" in each for each in of_gaia(m7[0])} == {True}
     assert list(tmp_path.iterdir()) == []
 
 
+def test_the_faintest_stars_make_room_and_the_fit_knows(serve, fit, monkeypatch, tmp_path):
+    monkeypatch.setattr("kalkayotl.cli.download.MAX_STARS", 1500)
+    stars, entry = sky_of("M 7", 6000, 300)
+    # Members are spread evenly in G, and the field's counts rise towards the limit.
+    rng = np.random.default_rng(3)
+    g_mag = np.r_[rng.uniform(8, 21, 300), 21 - np.sort(rng.exponential(1.7, 6000))]
+    stars["phot_g_mean_mag"] = g_mag
+    with serve(stars, objects=[entry | {"plx_value": None, "pmra": None, "pmdec": None}]) as server:
+        status, err = fit(server, "--name M7 --zero-point 0")
+    assert status == 0, err
+    limit = float(re.search(r"fainter than G = ([\d.]+) are left out", err)[1])
+    kept, result = read_members(tmp_path / "gaia.fits"), Fit.read(tmp_path / "fit.nc")
+    assert 750 < len(kept) == np.sum(g_mag <= limit) <= 1500
+    assert result._view.census.counts.magnitudes[-1] == pytest.approx(limit)
+    assert f"the limit of G = {limit:g} mag" in result.methods()
+    assert f"G up to {limit:g} mag" in str(result)
+    assert result.distance.pc == pytest.approx(stars.meta["centroid"], rel=0.01)
+    cut_again = prepare_measurements(kept[kept["phot_g_mean_mag"].value < limit - 2])
+    assert "faint_limit" not in cut_again.provenance
+
+
 @pytest.mark.slow
-def test_a_million_stars_are_refused_in_one_job(serve, fit):
+def test_a_million_stars_without_magnitudes_are_refused_in_two_jobs(serve, fit):
     with serve(sky_of("M 7", 1_000_000, 100)[0]) as server:
         status, err = fit(server, "--query-cone 268.4 -34.8 1.3")
     assert status == 2
     assert re.search("1,000,100 stars.*at most 300,000.*--hint-distance", err)
-    assert ["COUNT(*)" in each for each in server.queries] == [True]
+    assert ["COUNT(*)" in each for each in server.queries] == [True, True]
