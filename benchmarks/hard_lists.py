@@ -102,9 +102,9 @@ def raw_scaling() -> Figures:
     """invented raw fields with 0.5% members at 1 kpc, with no options"""
     _warm_up_search()
     figures: Figures = {}
-    for n_stars in (30_000, 300_000):
+    for n_stars in (50_000, 150_000, 300_000):
         table, options = _injected_field(n_stars)
         figures |= outcome(f"{n_stars:,} rows", *timed_fit(table, "auto", options))
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * RSS_UNIT
         figures[f"{n_stars:,} rows, peak memory (GB)"] = peak / 1e9
-    return figures | {"ratio": figures["300,000 rows, seconds"] / figures["30,000 rows, seconds"]}
+    return figures | {"ratio": figures["300,000 rows, seconds"] / figures["50,000 rows, seconds"]}

@@ -1,77 +1,133 @@
-"""Workloads on the real archive queries in ../shared/fields."""
+"""Workloads on the real member lists and archive queries in ../shared."""
 
+import shutil
+import tempfile
+import threading
 import time
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from timing import FIELDS, Figures
+import psutil
+from timing import FIELDS, SEEDS, SHARED, Figures, timed_command
 
 from kalkayotl import ClusterDistance, fit_catalog
 from kalkayotl.exceptions import NoClusterError
 
-#: A small box, which loads every kernel that the others need.
-_FIRST = "box_NGC3680.parquet"
+BOXES, LISTS = sorted(FIELDS.glob("box_*")), sorted(SHARED.glob("lists/*.parquet"))
+#: A fit is compared with the median of this many others, which are the nearest in size.
+_PEERS = 45
 
 
-def _boxes() -> list[Path]:
-    return sorted(FIELDS.glob("box_*"))
+class Timed(NamedTuple):
+    name: str
+    n_stars: int
+    #: CPU seconds of reading, `fit()` and `stars()`.
+    seconds: float
+    converged: bool
 
 
-def _each(paths: list[Path], *, only_searched: bool) -> Figures:
-    ClusterDistance(FIELDS / _FIRST).fit(seed=1, progress=False).stars()
-    figures: Figures = {}
-    per_star, sizes, unconverged = [], [], 0
-    for path in paths:
-        start = time.process_time()
-        try:
-            fit = ClusterDistance(path).fit(seed=1, progress=False)
-        except NoClusterError:
-            continue
+def _timed(paths: list[Path], seeds: tuple[int, ...], **options: Any) -> Iterator[Timed]:
+    def fitted(path: Path, seed: int) -> Timed:
+        is_corrected, start = path in LISTS or path.name.startswith("cone"), time.process_time()
+        data: dict[str, Any] = {"zero_point": 0} if is_corrected else {}
+        cluster = ClusterDistance(path, **data, release="dr2" if "dr2" in path.name else "auto")
+        fit = cluster.fit(seed=seed, progress=False, **options)
         fit.stars()
-        seconds = time.process_time() - start
-        if fit.settings.get("search") or not only_searched:
-            figures[f"{path.name.partition('.')[0]}, seconds"] = seconds
-        per_star.append(1000 * seconds / fit._posterior.stars.n_stars)
-        sizes.append(fit.diagnostics["ess_bulk"][0])
-        unconverged += not fit.converged
-    return figures | {
-        "ms for each star fitted, median": np.median(per_star),
-        "ms for each star fitted, most": max(per_star),
-        "least bulk ESS of a distance": min(sizes),
-        "not converged": unconverged,
+        name = f"{path.name.partition('.')[0]} at seed {seed}"
+        return Timed(name, fit.n_stars, time.process_time() - start, fit.converged)
+
+    # These two load every kernel that the others need.
+    fitted(FIELDS / "box_NGC3680.parquet", 0), fitted(LISTS[0], 0)
+    for path in paths:
+        with suppress(NoClusterError):
+            yield from (fitted(path, seed) for seed in seeds)
+
+
+def _summary(fits: list[Timed]) -> Figures:
+    sizes, seconds = np.log([fit.n_stars for fit in fits]), np.array([fit.seconds for fit in fits])
+    peers = np.argsort(np.abs(sizes - sizes[:, None]), kind="stable")[:, :_PEERS]
+    ratios = seconds / np.median(seconds[peers], axis=1)
+    return {
+        "fits": len(fits),
+        "not converged": sum(not fit.converged for fit in fits),
+        "in all, CPU seconds": seconds.sum(),
+        "median, CPU seconds": np.median(seconds),
+        "slowest, CPU seconds": seconds.max(),
+        **{f"over its peers: {fits[n].name}": ratios[n] for n in np.argsort(-ratios)[:5]},
     }
 
 
+def lists() -> Figures:
+    """the 120 member lists at three seeds"""
+    return _summary(list(_timed(LISTS, SEEDS)))
+
+
+def fields() -> Figures:
+    """the boxes, the cones and the other fields at three seeds"""
+    paths = sorted([*FIELDS.glob("*.parquet"), *FIELDS.glob("*.gz")])
+    return _summary(list(_timed(paths, SEEDS)))
+
+
 def boxes() -> Figures:
-    """CPU time of `fit()` and `stars()` on real boxes; those that are searched are listed"""
-    return _each(_boxes(), only_searched=True)
+    """the 42 boxes with isochrones"""
+    return _summary(list(_timed(BOXES, (2,), isochrones="parsec")))
 
 
-def cones() -> Figures:
-    """the same on the real cones, and on the other real fields"""
-    return _each(
-        [*sorted(FIELDS.glob("cone_*")), *sorted(FIELDS.glob("*.gz"))], only_searched=False
-    )
+def box_command() -> Figures:
+    """`kalkayotl fit` on a box, with isochrones and output; the median of five warm runs"""
+    with tempfile.TemporaryDirectory() as folder:
+        flags = "--isochrones", "parsec", "--seed", "1", "--output", f"{folder}/out", "--overwrite"
+        box = FIELDS / "box_NGC1245.parquet"
+        first, *warm = (timed_command(box, *flags, cache=folder) for _ in range(6))
+        return {
+            "first use, seconds": first,
+            "warm caches, seconds": np.median(warm),
+            "fit.nc (MB)": Path(folder, "out/fit.nc").stat().st_size / 1e6,
+        }
 
 
-def survey() -> Figures:
-    """`fit_catalog` on all the boxes, with one worker and with two, locally and on Dask"""
+def _catalogue(copies: int, **where: Any) -> Figures:
+    """The time, and the resident memory of all the processes early and late in the run."""
+    samples, is_done, process = [], threading.Event(), psutil.Process()
+
+    def watch() -> None:
+        while not is_done.wait(1):
+            with suppress(psutil.NoSuchProcess):
+                samples.append(sum(p.memory_info().rss for p in (process, *process.children())))
+
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [shutil.copy(p, f"{folder}/{n}_{p.name}") for p in LISTS for n in range(copies)]
+        threading.Thread(target=watch, daemon=True).start()
+        start = time.perf_counter()
+        table = fit_catalog(paths, zero_point=0, seed=1, progress=False, **where)
+        seconds = time.perf_counter() - start
+        is_done.set()
+    tenths = [part.max() / 1e9 for part in np.array_split(np.array(samples), 10)]
+    return {
+        "seconds": seconds,
+        "not converged": int(np.sum(~table["converged"])),
+        "memory in the first tenth (GB)": tenths[0],
+        "memory in the last tenth (GB)": tenths[-1],
+    }
+
+
+def survey_on_one() -> Figures:
+    """`fit_catalog` on ten copies of the lists, with one worker"""
+    return _catalogue(10, workers=1)
+
+
+def survey_on_two() -> Figures:
+    """the same with two workers"""
+    return _catalogue(10, workers=2)
+
+
+def survey_on_dask() -> Figures:
+    """one copy of the lists, on two local workers of Dask"""
     from distributed import Client, LocalCluster
 
-    def seconds(**where: Any) -> float:
-        start = time.perf_counter()
-        fit_catalog(_boxes(), seed=1, progress=False, **where)
-        return time.perf_counter() - start
-
-    def on_dask(count: int) -> float:
-        local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-        with LocalCluster(n_workers=count, **local) as cluster, Client(cluster) as client:
-            return seconds(client=client)
-
-    figures: Figures = {}
-    for place, run in {"local": lambda count: seconds(workers=count), "Dask": on_dask}.items():
-        one, two = run(1), run(2)
-        figures |= {f"{place}, one worker, seconds": one, f"{place}, two workers, seconds": two}
-        figures[f"{place}, gain"] = one / two
-    return figures
+    local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **local) as cluster, Client(cluster) as client:
+        return _catalogue(1, client=client)

@@ -23,10 +23,9 @@ from timing import DATA, Figures
 
 import kalkayotl
 
-#: These run under every release.
-_COMPARABLE = (real_fields.boxes, workloads.demo, workloads.later, workloads.m4, workloads.catalog)
 _ON_REAL_LISTS = (
-    *(real_fields.boxes, real_fields.cones, real_fields.survey),
+    *(real_fields.lists, real_fields.fields, real_fields.boxes, real_fields.box_command),
+    *(real_fields.survey_on_one, real_fields.survey_on_two, real_fields.survey_on_dask),
     *(workloads.m4, motions.m4_velocities, hard_lists.haloes, hard_lists.real_catalog),
     *(hard_lists.raw_ngc2447, hard_lists.raw_pleiades, groups.taurus),
 )
@@ -56,14 +55,10 @@ def measure(name: str, checkout: Path | None = None) -> Figures:
 
 def report(name: str, against: Path | None) -> None:
     print(f"\n{name}: {WORKLOADS[name].__doc__}", flush=True)
-    earlier = measure(name, against) if against and WORKLOADS[name] in _COMPARABLE else {}
+    earlier = measure(name, against) if against else {}
     figures = measure(name)
-    if WORKLOADS[name] is real_fields.boxes and earlier:
-        in_both = [label for label in figures if "seconds" in label and label in earlier]
-        for each in (figures, earlier):
-            each[f"the {len(in_both)} that both search, seconds"] = sum(map(each.get, in_both))
     for label, value in figures.items():
-        line = f"  {label:<44}{value:10.5g}"
+        line = f"  {label:<52}{value:10.5g}"
         if label in earlier:
             line += f"   earlier {earlier[label]:<10.5g}"
             line += f" ratio {value / earlier[label]:.2f}" if "seconds" in label else ""
@@ -73,12 +68,7 @@ def report(name: str, against: Path | None) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(WORKLOADS)}; by default all")
-    comparable = ", ".join(each.__name__ for each in _COMPARABLE)
-    parser.add_argument(
-        "--against",
-        type=Path,
-        help=f"a checkout of an earlier release, which also runs {comparable}",
-    )
+    parser.add_argument("--against", type=Path, help="a checkout of another release, to time too")
     parser.add_argument("--child", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.child:

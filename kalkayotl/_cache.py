@@ -9,6 +9,7 @@ import hashlib
 import logging
 import os
 import pickle
+import re
 import sys
 import tempfile
 import uuid
@@ -53,7 +54,8 @@ def cache_folder() -> Path | None:
 @functools.cache
 def _imported_files(path: Path) -> list[Path]:
     files = []
-    for node in ast.parse(path.read_bytes()).body:
+    # Only the imports are parsed, which come before the first definition.
+    for node in ast.parse(re.split(rb"\n(?:def |class |@)", path.read_bytes())[0]).body:
         if isinstance(node, ast.ImportFrom) and node.level:
             module = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
             files += [module.with_suffix(".py"), *(module / f"{n.name}.py" for n in node.names)]
@@ -92,11 +94,44 @@ def optional_caching() -> Iterator[None]:
         _report_broken_cache()
 
 
+def _path(facts: Any) -> Path | None:
+    folder = cache_folder()
+    return folder and folder / f"{hashlib.sha256(repr(facts).encode()).hexdigest()[:40]}.bin"
+
+
+def _load(facts: Any) -> bytes | None:
+    """What was saved under these facts, unless it is missing or damaged."""
+    try:
+        content = path.read_bytes() if (path := _path(facts)) else b""
+    except OSError:
+        return None
+    return content[32:] if hashlib.sha256(content[32:]).digest() == content[:32] else None
+
+
+def _save(facts: Any, content: bytes) -> None:
+    """The file appears whole or not at all. A full disk costs only the time that it would save."""
+    if path := _path(facts):
+        partial = path.with_suffix(f".{uuid.uuid4().hex}")
+        with suppress(OSError):
+            try:
+                partial.write_bytes(hashlib.sha256(content).digest() + content)
+                partial.replace(path)
+            finally:
+                partial.unlink(missing_ok=True)
+
+
+def kept_on_disk(facts: Any, compute: Callable[[], bytes]) -> bytes:
+    """The result of `compute`, which depends on these facts alone."""
+    if (content := _load(facts)) is None:
+        _save(facts, content := compute())
+    return content
+
+
 class DiskCache:
     """Keeps one function's machine code, under a `key` that changes whenever the code would.
 
-    Each signature has a file of its own, which appears whole or not at all. Numba's own cache
-    shares an index between them, and watches only the function's file.
+    Each signature has a file of its own. Numba's own cache shares an index between them, and
+    watches only the function's file.
     """
 
     def __init__(self, key: str) -> None:
@@ -112,10 +147,8 @@ class DiskCache:
         # The empty cache answers whatever else this release of Numba asks of a cache.
         return getattr(self._replaced, name)
 
-    def _path(self, signature: Any, codegen: Any) -> Path | None:
-        facts = self._key, str(signature), codegen.magic_tuple(), numba.__version__, sys.version
-        folder = cache_folder()
-        return folder and folder / f"{hashlib.sha256(repr(facts).encode()).hexdigest()[:40]}.bin"
+    def _facts(self, signature: Any, codegen: Any) -> Any:
+        return self._key, str(signature), codegen.magic_tuple(), numba.__version__, sys.version
 
     # As decorators, these also catch a change in the arguments with which Numba calls the methods.
     @optional_caching()
@@ -123,31 +156,15 @@ class DiskCache:
         from numba.core.compiler import CompileResult
 
         target_context.refresh()
-        path = self._path(sig, target_context.codegen())
-        try:
-            content = path.read_bytes() if path else b""
-        except OSError:
-            return None
-        if hashlib.sha256(content[32:]).digest() != content[:32]:
-            return None
-        return CompileResult._rebuild(target_context, *pickle.loads(content[32:]))
+        content = _load(self._facts(sig, target_context.codegen()))
+        return content and CompileResult._rebuild(target_context, *pickle.loads(content))
 
     @optional_caching()
     def save_overload(self, sig: Any, cres: Any) -> None:
         from numba.core.serialize import dumps
 
-        path = self._path(sig, cres.codegen)
-        if path is None or cres.library.has_dynamic_globals:
-            return
-        content = dumps(cres._reduce())
-        partial = path.with_suffix(f".{uuid.uuid4().hex}")
-        # A full disk costs only a later compilation.
-        with suppress(OSError):
-            try:
-                partial.write_bytes(hashlib.sha256(content).digest() + content)
-                partial.replace(path)
-            finally:
-                partial.unlink(missing_ok=True)
+        if not cres.library.has_dynamic_globals:
+            _save(self._facts(sig, cres.codegen), dumps(cres._reduce()))
 
 
 class _Listener(event.Listener):

@@ -25,7 +25,7 @@ from .inference.choice.request import (
 from .inference.evidence.result import Evidence
 from .inference.parts.specification import ErrorModel
 from .inference.posterior.findings import warn_about
-from .inference.sampling.runs import resolve_seed
+from .inference.sampling.runs import checked_cores, resolve_seed
 from .members import (
     Measurements,
     describe,
@@ -351,7 +351,8 @@ class ClusterDistance:
         else:
             with compilation_bar(bool(progress) and (is_auto(prior) or bool(diagram))):
                 choice = self._chooser.choose(prior, request)
-                choice = with_diagrams(choice, diagram, seed) if diagram else choice
+                if diagram:
+                    choice = with_diagrams(choice, diagram, seed, checked_cores(cores))
         posteriors = sample_posterior(
             choice.problem,
             model=model,

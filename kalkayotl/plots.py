@@ -35,7 +35,7 @@ from .results.figures.stars import (
     proper_motions,
     sky,
 )
-from .results.predictive import predictive_check
+from .results.predictive import usual_check
 from .results.view import FitLike, GroupView
 
 __all__ = [
@@ -151,7 +151,7 @@ class Page(NamedTuple):
 
     @classmethod
     def checks(cls, fit: FitLike) -> "Page":
-        view, check = fit._view, predictive_check(fit._view, 0)
+        view, check = fit._view, usual_check(fit._view)
         verdict = "Of group 0: " * view.is_overview + check._verdict()
         lines = [("Check", verdict), ("Sampling", text.convergence(view.posterior))]
         panels: list[Any] = [partial(predictive, check), partial(residuals, check)]

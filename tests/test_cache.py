@@ -10,7 +10,7 @@ import pytest
 from model_helpers import QUIET, cluster_of
 
 import kalkayotl
-from kalkayotl._cache import cache_folder
+from kalkayotl._cache import cache_folder, kept_on_disk
 
 PACKAGE = Path(kalkayotl.__file__).parent
 #: Compiles one small kernel; prints its result, whether it was loaded, and the cache's folder.
@@ -169,3 +169,13 @@ def test_a_read_only_install_runs_with_an_unwritable_home(start, tmp_path):
     assert Path(source).parent == copy
     assert float(distance) == pytest.approx(300, abs=5)
     assert sorted(copy.rglob("*")) == files
+
+
+def test_a_result_is_kept_on_disk_and_computed_again_if_damaged(monkeypatch, tmp_path):
+    monkeypatch.setattr("kalkayotl._cache.cache_folder", lambda: tmp_path)
+    assert kept_on_disk("facts", lambda: b"first") == b"first"
+    assert kept_on_disk("facts", lambda: b"second") == b"first"
+    (path,) = tmp_path.iterdir()
+    path.write_bytes(path.read_bytes()[:-1])
+    assert kept_on_disk("facts", lambda: b"third") == b"third"
+    assert kept_on_disk("others", lambda: b"fourth") == b"fourth"

@@ -1,16 +1,18 @@
 """The ``kalkayotl`` command. Nothing heavy is loaded until the arguments are understood."""
 
+import gc
 import sys
 import warnings
 from argparse import ArgumentTypeError, Namespace
 from collections.abc import Sequence
 from contextlib import redirect_stdout
 from importlib import import_module
+from typing import NoReturn
 
 from .console import Console, tolerant_streams
 from .flags import parse_arguments, read_values
 
-__all__ = ["main"]
+__all__ = ["main", "run"]
 
 FAILURE, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -26,6 +28,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             print("\nkalkayotl: interrupted", file=sys.stderr)
             return INTERRUPTED
+
+
+def run() -> NoReturn:
+    """The command as a whole process."""
+    # The libraries' imports make a million lasting objects, which every collection would visit.
+    gc.set_threshold(100_000)
+    status = main()
+    gc.freeze()
+    raise SystemExit(status)
 
 
 def _run(arguments: Namespace, terminal: Console) -> int:

@@ -239,7 +239,9 @@ def _write_figure(fit: Fit, title: str, path: Path) -> None:
 
     from .. import plots
 
-    getattr(plots.Page, path.stem)(fit).draw(title, Figure(), in_flags).savefig(path, dpi=150)
+    figure = getattr(plots.Page, path.stem)(fit).draw(title, Figure(), in_flags)
+    quick = {"pil_kwargs": {"compress_level": 3}} if path.suffix == ".png" else {}
+    figure.savefig(path, dpi=150, **quick)
 
 
 def data_options(arguments: Namespace) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import os
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -23,7 +23,7 @@ from ..exceptions import InputError
 from ..gaia.releases import Release
 from ..inference.choice.request import MAX_STARS, MODEL_OPTIONS, Chooser, Request
 from ..inference.parts.specification import ErrorModel, Specification
-from ..inference.sampling.runs import Run, resolve_seed
+from ..inference.sampling.runs import DEFAULTS, Run, resolve_seed
 from ..members import prepare_measurements
 from ..members.selection import CUT_UNITS, checked_cone, checked_limits, describe_limits
 from ..query import Target, resolve_name
@@ -37,7 +37,7 @@ from ..query.gaia import (
     labelled,
     queryable_release,
 )
-from ..query.member_limits import Expectation, choose_limits
+from ..query.member_limits import Expectation, choose_limits, without_faintest
 from ..query.tap import TapService
 from ..search import Hint
 from .console import Console, in_flags
@@ -52,7 +52,6 @@ _RANGES = {
     "nu_eff_used_in_astrometry": (1.4, 1.6), "tentative_parallax_bias": (-0.02, -0.01),
     "radial_velocity": (4, 7), "radial_velocity_error": (0.5, 2),
 }  # fmt: skip
-_SAMPLING = {"draws": 1000, "tune": 1000, "chains": 2, "cores": 1, "target_accept": 0.85}
 
 
 def fetch(
@@ -95,7 +94,7 @@ def fetch(
             is_progress=True,
         )
         query = ConeQuery(Download(service, not arguments.quiet), release, cone)
-        limits, origin = planner.limits(query, listed)
+        query, limits, origin = planner.plan(query, listed)
         if origin:
             terminal.tell(origin.rstrip())
         stars = query.stars(limits)
@@ -160,15 +159,16 @@ class _Planner:
         }
         model, self._most_stars = _try_fit(release, data, run, _closed(self._given))
         self._hint, self._radius_flag = Hint.parse(run["hint"]), radius_flag
+        self._is_searched = _is_searched(run)
         # The columns that may be cut. A model without a field would take what a cut leaves of the
         # field for a cluster at the right distance.
         is_auto = run["prior"] == "auto"
         self._cuttable = tuple(CUT_UNITS) if is_auto else ("parallax",) * bool(model.field)
 
-    def limits(self, query: ConeQuery, listed: list[u.Quantity]) -> tuple[Limits, str]:
-        """The limits, and sentences on those that the user did not give. `listed` is SIMBAD's hint.
+    def plan(self, query: ConeQuery, listed: list[u.Quantity]) -> tuple[ConeQuery, Limits, str]:
+        """The query, its limits, and sentences on the cuts that the user did not give.
 
-        Too many stars are refused, and so is none.
+        `listed` is SIMBAD's hint. Too many stars are refused, and so is none.
         """
         own, simbad = self._hint, Hint.parse(listed)
         # A hint may be of another cluster than SIMBAD's, so the two are joined only in need.
@@ -179,15 +179,19 @@ class _Planner:
             limits_of = partial(self._of_members, expected, query.cone)
             try:
                 limits, n_stars = choose_limits(query, limits_of, self._given, self._most_stars)
-                return _closed(limits), self._explained(
-                    query.cone, _closed(limits), n_stars, source
-                )
+                limits = _closed(limits)
+                return query, limits, self._explained(query, limits, n_stars, source)
             except TooManyRowsError as error:
-                count = error.count
-        place = _place(query.cone, _closed({**limits_of(1.0), **self._given}))
+                refusal = error
+        limits = _closed({**limits_of(1.0), **self._given})
+        # Only a search can tell a cluster from so large a field.
+        with suppress(TooManyRowsError):
+            if self._is_searched:
+                query, n_stars = without_faintest(query, limits, self._most_stars, refusal)
+                return query, limits, self._explained(query, limits, n_stars, source)
         raise InputError(
-            f"There are {count} stars {place}, and the fit takes at most {self._most_stars:,}. "
-            f"Nothing was downloaded. {self._remedy(joined)}"
+            f"There are {refusal.count} stars {_place(query.cone, limits)}, and the fit takes at "
+            f"most {self._most_stars:,}. Nothing was downloaded. {self._remedy(joined)}"
         )
 
     def _of_members(
@@ -196,9 +200,7 @@ class _Planner:
         limits = expected.limits(cone, width)
         return {name: limits[name] for name in self._cuttable if name in limits}
 
-    def _explained(
-        self, cone: tuple[float, float, float], limits: Limits, n_stars: int, source: str
-    ) -> str:
+    def _explained(self, query: ConeQuery, limits: Limits, n_stars: int, source: str) -> str:
         explanation = ""
         if ours := {name: ends for name, ends in limits.items() if name not in self._given}:
             flags = ", ".join(f"--{name}-range" for name in ours)
@@ -207,10 +209,17 @@ class _Planner:
                 f"Only those {n_stars:,} stars are asked for, and the fit allows for the cut. "
                 f"To change it, give {flags}; none leaves a side open. "
             )
+        if query.faint_limit is not None:
+            explanation += (
+                f"The fit takes at most {self._most_stars:,} stars, so those fainter than "
+                f"G = {query.faint_limit:g} are left out, and the radii and masses allow for that. "
+                f"To keep them, give a smaller {self._radius_flag}. "
+            )
         if n_stars == 0:
             remedy = "Try a larger radius" + ", or wider ranges" * bool(limits)
             raise InputError(
-                f"The archive has no such star {_place(cone, limits)}. {remedy}. {explanation}"
+                f"The archive has no such star {_place(query.cone, limits)}. {remedy}. "
+                + explanation
             )
         return explanation
 
@@ -232,8 +241,8 @@ def _try_fit(
     release: Release, data: dict[str, Any], run: dict[str, Any], limits: Limits
 ) -> tuple[Specification, int]:
     """Try the options on invented stars. Returns the model, and the most stars that it takes."""
-    sampling = {name: run.get(name) for name in _SAMPLING}
-    Run.plan(_SAMPLING, sampling, seed=resolve_seed(run["seed"]), progress=False, options={})
+    sampling = {name: run.get(name) for name in (*DEFAULTS, "cores")}
+    Run.plan(DEFAULTS, sampling, seed=resolve_seed(run["seed"]), progress=False, options={})
     error_scale, errors = ErrorModel.split(data["error_scale"], data.get("error_tails"))
     corrections = {name: data[name] for name in ("columns", "release", "zero_point", "covariance")}
     # The edges of the invented values are not cuts.

@@ -1,5 +1,6 @@
 """One group's diagram, fitted; and what it says of the distance."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
@@ -120,8 +121,8 @@ def log_likelihood(
     grid: Grid, stars: Points, points: Floats, by_star: Floats = _NONE, curves: Floats = _NONE
 ) -> Floats:
     """At rows of the sampler's coordinates; `by_star` and `curves` are as in `evaluate`."""
-    found, tables = np.empty(len(points)), (grid.table, grid.log_ages, grid.metallicities)
-    evaluate(tables, stars, to_thetas(points), found, by_star, curves)
+    found = np.empty(len(points))
+    evaluate(grid.arrays, stars, to_thetas(points), found, by_star, curves)
     return found
 
 
@@ -143,8 +144,14 @@ class DiagramFit:
         prior: DiagramPrior,
         coupling: Coupling,
         rng: np.random.Generator,
+        cores: int = 1,
     ) -> Self:
-        points, heights = temper(prior, partial(log_likelihood, grid, stars.thinned), rng)
+        def on_all_cores(points: Floats) -> Floats:
+            return np.concatenate([*pool.map(evaluated, np.array_split(points, cores))])
+
+        evaluated = partial(log_likelihood, grid, stars.thinned)
+        with ThreadPoolExecutor(cores) as pool:
+            points, heights = temper(prior, on_all_cores if cores > 1 else evaluated, rng)
         return cls(grid, stars, prior, points, heights, coupling)
 
     @cached_property
@@ -160,7 +167,7 @@ class DiagramFit:
         shares = map(kind_shares, binary_shares(points))
         return [
             Curve(table[:, MASS], table[:, NUMBER], table[:, bands[0]], table[:, bands[1]], own)
-            for table, own in zip(tables[:, :N_STAGED], shares, strict=True)
+            for table, own in zip(tables.mT[:, :N_STAGED], shares, strict=True)
         ]
 
     def star_draws(self, stars: Points, points: Floats, rng: np.random.Generator) -> Floats:
@@ -232,14 +239,14 @@ class DiagramFit:
         errors = modulus_errors(self.points)
         score = (self.points[:, MODULUS] - moduli[:, None]) / errors
         # The tails are wider than a normal's, so that every modulus has a nearest point.
-        return np.asarray(
-            (1 + score**2 / 100) ** -50.5 / errors / self.prior.of_moduli(self.points)
-        )
+        heights = np.exp(-50.5 * np.log(1 + score**2 / 100))
+        return np.asarray(heights / (errors * self.prior.of_moduli(self.points)))
 
     @cached_property
     def _modulus_posterior(self) -> Floats:
         """The probability of each of the MODULI, given the parallaxes and the diagram."""
-        weights = self._weights(MODULI).sum(axis=1) * self.prior.distance
+        weights, allowed = np.zeros(len(MODULI)), self.prior.distance > 1e-100
+        weights[allowed] = self.prior.distance[allowed] * self._weights(MODULI[allowed]).sum(axis=1)
         return np.asarray(weights / weights.sum())
 
     def distance_quantiles(self, levels: list[float]) -> Floats:
@@ -265,5 +272,6 @@ class DiagramFit:
 
     def paired(self, moduli: Floats, rng: np.random.Generator) -> Integers:
         """A point for each draw of the stars' true modulus."""
-        parts = np.array_split(moduli, 1 + len(moduli) // 4000)
+        # Small parts stay in the processor's cache.
+        parts = np.array_split(moduli, 1 + len(moduli) // 100)
         return np.concatenate([choose(self._weights(part), rng) for part in parts])

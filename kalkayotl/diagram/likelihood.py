@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from .._compiled import clip, exp, inline, kernel, larger, log, routine
+from .._compiled import Record, clip, exp, inline, kernel, larger, log, routine, smaller
 from .._typing import Floats, Integers
 from ..gaia.photometry import COLOUR_RANGE, LAWS, TOP_OF_DIAGRAM
 from ..isochrones.mass_function import number_below
@@ -35,7 +35,7 @@ AGE, METALLICITY, EXTINCTION, MODULUS, DUST, SCATTER, SPREAD = range(7)
 STRAGGLERS, STRAGGLER_DEPTH, BINARIES, STRAYS = range(7, 11)
 #: Then come the offsets in colour, in mag: the giants' own, and one at each intrinsic colour.
 GIANT_OFFSET, OFFSETS = 11, 12
-KNOTS = np.arange(-0.4, 4.1, 0.2)
+KNOTS, _PER_KNOT = np.arange(-0.4, 4.1, 0.2), 5.0
 
 #: The kinds of star: single dwarfs, the binaries by their mass ratio, and these.
 EVOLVED, STRAGGLER = len(MASS_RATIOS), len(MASS_RATIOS) + 1
@@ -44,7 +44,8 @@ EVOLVED, STRAGGLER = len(MASS_RATIOS), len(MASS_RATIOS) + 1
 #: and its scatter in colour.
 N_STAGED, _N_STRAGGLING, N_VALUES = len(STAGE), 9, MAGNITUDES + 2 * len(MASS_RATIOS)
 _BY_DUST, _BY_AGE, _WIDTH = N_VALUES, N_VALUES + 2, N_VALUES + 4
-CURVE_SHAPE = N_STAGED + _N_STRAGGLING, _WIDTH + 1
+_N_POINTS = N_STAGED + _N_STRAGGLING
+CURVE_SHAPE = _WIDTH + 1, _N_POINTS
 _GIANTNESS = np.pad(GIANTNESS, (0, _N_STRAGGLING))
 #: Stragglers lie from 1 mag below the end of the main sequence to 2.5 above it, in these shares.
 _STRAGGLING = np.array([0.13, 0.19, 0.19, 0.16, 0.13, 0.1, 0.06, 0.04, 0.0])
@@ -52,19 +53,40 @@ _STRAGGLING = np.array([0.13, 0.19, 0.19, 0.16, 0.13, 0.1, 0.06, 0.04, 0.0])
 _REJUVENATED = 1.5
 _NEAR_TURN_OFF = float(number_below(1.0) - number_below(0.75))
 
-#: A blob's number of stars, centre, half-width in magnitude, slope of colour on magnitude and
-#: variance about it; its kind of star; and its initial mass and the steps in ln mass, magnitude
-#: and colour along it.
-_COUNT, _G, _COLOUR, _HALF, _SLOPE, _VARIANCE, _KIND, _MASS, _D_MASS, _D_G, _D_COLOUR = range(11)
-_MOST_BLOBS = len(MASS_RATIOS) * CURVE_SHAPE[0]
-#: In mag, the scatter in magnitude of dwarfs and of giants. That in colour grows by this share for
-#: each mag of intrinsic colour beyond _COOL, where stars are spotted and the bands steep.
-_DWARF_SCATTER, _GIANT_SCATTER, _COOL_SCATTER, _COOL = 0.05, 0.12, 1.5, 1.0
+#: A blob for each piece of the curve, and for each kind of binary one for each piece below the
+#: giants, since a dwarf adds little to a giant's light.
+_KIND, _PIECE = np.array(
+    [
+        (kind, n)
+        for kind in range(len(MASS_RATIOS))
+        for n in range(FIRST_GIANT if kind else _N_POINTS - 1)
+    ]
+).T.copy()
+_N_BLOBS = len(_KIND)
+#: In mag, the scatter in magnitude of dwarfs and of giants.
+_G_SCATTER = np.where(np.arange(_N_POINTS) >= FIRST_GIANT, 0.12, 0.05)
+#: The arrays have fixed places in one record, so the loops along them vectorise. A blob has its
+#: number of stars, its centre, the steps in magnitude and colour along it, their variances and
+#: covariance, its half-width in magnitude, the slope of colour on magnitude, the variance about
+#: that, and the factors in its density.
+_OF_BLOBS = "count g_mag bp_rp d_g d_colour in_g in_colour both half slope variance height scale"
+_WORK = np.dtype(
+    [
+        ("curve", float, CURVE_SHAPE),
+        ("laws", float, (2, 2, 4)),
+        *((name, float, _N_BLOBS) for name in [*_OF_BLOBS.split(), "precision"]),
+    ]
+)
+#: The scatter in colour grows by this share for each mag of intrinsic colour beyond _COOL, where
+#: stars are spotted and the bands steep.
+_COOL_SCATTER, _COOL = 1.5, 1.0
 #: The share of stars that are listed varies as exp(tilt·G - loss·exp((G - limit) / _ROLL_OFF)).
 #: Tilt and loss have normal priors of these widths, and take their best values.
 _ROLL_OFF, _TILT_WIDTH, _LOSS_WIDTH = 0.7, 0.15, 3.0
 #: The chance that a list has lost its brightest stars, to a limit anywhere within this many mag.
 _CUT_CHANCE, _CUT_RANGE = 0.3, 10.0
+#: The most numbers that a processor takes in one instruction.
+_VECTOR = 8
 #: Of the biweight and of the t with five degrees of freedom, together.
 _NORMALISATION = 15 / 16 * 8 / (3 * math.pi * math.sqrt(5))
 
@@ -80,7 +102,7 @@ def _locate(nodes: Floats, value: float) -> tuple[int, int, float]:
 
 @inline
 def _row(points: Points, g_mag: float) -> int:
-    return int(clip((g_mag - points.brightest) / ROW, 0.0, len(points.row_weight) - 1.0))
+    return int(clip((g_mag - points.brightest) * (1 / ROW), 0.0, len(points.row_weight) - 1.0))
 
 
 @inline
@@ -97,37 +119,38 @@ def _blend(
     table: Floats, corners: tuple[tuple[int, ...], tuple[float, ...]], n: int, v: int
 ) -> float:
     (poor, rich, young, old), weights = corners
-    first = weights[0] * table[poor, young, n, v] + weights[1] * table[poor, old, n, v]
-    return first + weights[2] * table[rich, young, n, v] + weights[3] * table[rich, old, n, v]
+    first = weights[0] * table[poor, young, v, n] + weights[1] * table[poor, old, v, n]
+    return first + weights[2] * table[rich, young, v, n] + weights[3] * table[rich, old, v, n]
 
 
 @routine
-def _intrinsic(grid: tuple[Floats, Floats, Floats], theta: Floats, curve: Floats) -> None:
+def _intrinsic(grid: tuple[Floats, Floats, Floats], theta: Floats, work: Record) -> None:
     """Interpolate the isochrone and its spread in age, and lay out its stragglers."""
-    table, middle = grid[0], _corners(grid, theta[AGE], theta[METALLICITY])
+    table, middle, curve = grid[0], _corners(grid, theta[AGE], theta[METALLICITY]), work.curve
     younger = _corners(grid, theta[AGE] - theta[SPREAD], theta[METALLICITY])
     older = _corners(grid, theta[AGE] + theta[SPREAD], theta[METALLICITY])
-    bluest = np.inf
-    for n in range(N_STAGED):
-        for v in range(N_VALUES):
-            curve[n, v] = _blend(table, middle, n, v)
-        for band in range(2):
-            v = MAGNITUDES + band
-            curve[n, _BY_AGE + band] = (
-                _blend(table, older, n, v) - _blend(table, younger, n, v)
-            ) / 2
-        colour = curve[n, MAGNITUDES + 1]
-        curve[n, _WIDTH] = theta[SCATTER] * (1 + _COOL_SCATTER * larger(colour - _COOL, 0.0))
-        bluest = min(bluest, colour) if n < TURN_OFF else bluest
+    n_staged, scatter, bluest = table.shape[3], theta[SCATTER], np.inf
+    for v in range(table.shape[2]):
+        for n in range(n_staged):
+            curve[v, n] = _blend(table, middle, n, v)
+    for band in range(2):
+        for n in range(n_staged):
+            change = _blend(table, older, n, MAGNITUDES + band)
+            curve[_BY_AGE + band, n] = (change - _blend(table, younger, n, MAGNITUDES + band)) / 2
+    for n in range(n_staged):
+        cool = larger(curve[MAGNITUDES + 1, n] - _COOL, 0.0)
+        curve[_WIDTH, n] = scatter * (1 + _COOL_SCATTER * cool)
+    for n in range(TURN_OFF):
+        bluest = smaller(bluest, curve[MAGNITUDES + 1, n])
     # Their number is a share of the dwarfs within a quarter of the turn-off's mass.
-    mass = curve[TURN_OFF, MASS]
+    mass = curve[MASS, TURN_OFF]
     number = theta[STRAGGLERS] * _NEAR_TURN_OFF * exp(-1.3 * log(mass))
     young, n = _corners(grid, theta[AGE] - _REJUVENATED, theta[METALLICITY]), TURN_OFF - 1
     depth = min(theta[STRAGGLER_DEPTH], 0.7)
     for k in range(_N_STRAGGLING - 1, -1, -1):
-        point, along = curve[N_STAGED + k], k / (_N_STRAGGLING - 1)
-        point[MASS], point[NUMBER] = mass * (1 + along), number * _STRAGGLING[k]
-        g_mag = curve[TURN_OFF, MAGNITUDES] + 1 - 3.5 * along
+        at, along = N_STAGED + k, k / (_N_STRAGGLING - 1)
+        curve[MASS, at], curve[NUMBER, at] = mass * (1 + along), number * _STRAGGLING[k]
+        g_mag = curve[MAGNITUDES, TURN_OFF] + 1 - 3.5 * along
         while n > 1 and _blend(table, young, n - 1, MAGNITUDES) < g_mag:
             n -= 1
         upper, lower = _blend(table, young, n, MAGNITUDES), _blend(table, young, n - 1, MAGNITUDES)
@@ -135,74 +158,87 @@ def _intrinsic(grid: tuple[Floats, Floats, Floats], theta: Floats, curve: Floats
         edge = (1 - share) * _blend(table, young, n, MAGNITUDES + 1)
         edge = min(edge + share * _blend(table, young, n - 1, MAGNITUDES + 1), bluest - 0.03)
         for v in range(MAGNITUDES, N_VALUES, 2):
-            point[v], point[v + 1] = g_mag, edge + depth * (bluest - edge)
-        point[_BY_AGE], point[_BY_AGE + 1] = 0.0, 0.0
-        point[_WIDTH] = theta[SCATTER] + 0.8 * depth * (bluest - edge)
+            curve[v, at], curve[v + 1, at] = g_mag, edge + depth * (bluest - edge)
+        curve[_BY_AGE, at], curve[_BY_AGE + 1, at] = 0.0, 0.0
+        curve[_WIDTH, at] = scatter + 0.8 * depth * (bluest - edge)
+
+
+@inline
+def _cubic(c: Floats, x: float) -> float:
+    return float(c[0] + x * (c[1] + x * (c[2] + x * c[3])))
 
 
 @routine
-def _as_seen(theta: Floats, curve: Floats) -> None:
+def _as_seen(theta: Floats, work: Record) -> None:
     """Add the models' offset, the dust and the distance."""
-    a, laws = theta[EXTINCTION], np.empty((2, 2, 4))
+    curve, laws = work.curve, work.laws
+    a, modulus, of_giants = theta[EXTINCTION], theta[MODULUS], theta[GIANT_OFFSET]
     for top in range(2):
         for band in range(2):
             for power in range(4):
-                k = LAWS[top, band, power]
-                laws[top, band, power] = k[0] + a * (k[1] + a * (k[2] + a * k[3]))
-    for n in range(len(curve)):
-        top = int(curve[n, MAGNITUDES] < TOP_OF_DIAGRAM)
-        # The single star comes last, and leaves its reddening vector.
-        for v in range(N_VALUES - 2, 0, -2):
-            place = clip(
-                (curve[n, v + 1] - KNOTS[0]) / (KNOTS[1] - KNOTS[0]), 0, len(KNOTS) - 1.001
-            )
-            knot = int(place)
-            low, high = theta[OFFSETS + knot], theta[OFFSETS + knot + 1]
-            curve[n, v + 1] += low + (place - knot) * (high - low)
-            curve[n, v + 1] += _GIANTNESS[n] * theta[GIANT_OFFSET]
-            curve[n, v] += theta[MODULUS]
-            x = clip(curve[n, v + 1], COLOUR_RANGE[0], COLOUR_RANGE[1])
-            for band in range(2):
-                slope = laws[top, band, 2] + x * laws[top, band, 3]
-                slope = laws[top, band, 0] + x * (laws[top, band, 1] + x * slope)
-                curve[n, v + band] += a * slope
-                curve[n, _BY_DUST + band] = slope
+                laws[top, band, power] = _cubic(LAWS[top, band, power], a)
+    # The single star comes last, and leaves its reddening vector.
+    for v in range(N_VALUES - 2, 0, -2):
+        for n in range(_N_POINTS):
+            place = clip((curve[v + 1, n] - KNOTS[0]) * _PER_KNOT, 0.0, len(KNOTS) - 1.001)
+            knot = np.uint32(place)
+            low, high = theta[np.uint64(OFFSETS + knot)], theta[np.uint64(OFFSETS + knot + 1)]
+            curve[v + 1, n] += low + (place - knot) * (high - low) + _GIANTNESS[n] * of_giants
+        for n in range(_N_POINTS):
+            x = clip(curve[v + 1, n], COLOUR_RANGE[0], COLOUR_RANGE[1])
+            up = 1.0 if curve[MAGNITUDES, n] < TOP_OF_DIAGRAM else 0.0
+            curve[_BY_DUST, n] = (1 - up) * _cubic(laws[0, 0], x) + up * _cubic(laws[1, 0], x)
+            curve[_BY_DUST + 1, n] = (1 - up) * _cubic(laws[0, 1], x) + up * _cubic(laws[1, 1], x)
+        for band in range(2):
+            shift = 0.0 if band else modulus
+            for n in range(_N_POINTS):
+                curve[v + band, n] += shift + a * curve[_BY_DUST + band, n]
 
 
 @routine
-def _blobs(curve: Floats, theta: Floats, points: Points, blobs: Floats) -> int:
-    """Fill in those that reach the rows, and count them."""
-    found, limit = 0, points.brightest + ROW * len(points.row_weight)
-    for n in range(len(curve) - 1):
-        if curve[n, NUMBER] <= 0:
-            continue
-        dust_g, dust_colour = theta[DUST] * curve[n, _BY_DUST], theta[DUST] * curve[n, _BY_DUST + 1]
-        age_g, age_colour = curve[n, _BY_AGE], curve[n, _BY_AGE + 1]
-        is_giant = n >= FIRST_GIANT
-        own_g = (_GIANT_SCATTER if is_giant else _DWARF_SCATTER) ** 2 + dust_g**2 + age_g**2
-        own_colour = curve[n, _WIDTH] ** 2 + dust_colour**2 + age_colour**2
-        # A dwarf adds little to a giant's light.
-        for kind in range(1 if is_giant else len(MASS_RATIOS)):
-            v = MAGNITUDES + 2 * kind
-            d_g, d_colour = curve[n + 1, v] - curve[n, v], curve[n + 1, v + 1] - curve[n, v + 1]
-            g_mag = curve[n, v] + d_g / 2
-            row = _row(points, g_mag)
-            in_g = own_g + points.g_variance[row] + d_g**2 / 4
-            half = math.sqrt(7 * in_g)
-            if g_mag - half > limit or g_mag + half < points.brightest:
-                continue
-            share = theta[BINARIES] * RATIO_SHARES[kind - 1] if kind else 1 - theta[BINARIES]
-            both = dust_g * dust_colour + age_g * age_colour + d_g * d_colour / 4
-            in_colour = own_colour + points.colour_variance[row] + d_colour**2 / 4
-            blob = blobs[found]
-            blob[_COUNT] = curve[n, NUMBER] * (1.0 if is_giant else share)
-            blob[_G], blob[_COLOUR], blob[_HALF] = g_mag, curve[n, v + 1] + d_colour / 2, half
-            blob[_SLOPE], blob[_VARIANCE] = both / in_g, in_colour - both**2 / in_g
-            blob[_KIND] = STRAGGLER if n >= N_STAGED else EVOLVED if n >= TURN_OFF else kind
-            blob[_MASS], blob[_D_MASS] = curve[n, MASS], curve[n + 1, MASS]
-            blob[_D_G], blob[_D_COLOUR] = d_g, d_colour
-            found += 1
-    return found
+def _set_blobs(theta: Floats, points: Points, work: Record) -> None:
+    """Each piece's start and steps, its number of stars, and the scatter of the models."""
+    curve, dust2, first = work.curve, theta[DUST] ** 2, np.uint64(0)
+    for kind in range(len(MASS_RATIOS)):
+        v, count = MAGNITUDES + 2 * kind, FIRST_GIANT if kind else _N_POINTS - 1
+        share = theta[BINARIES] * RATIO_SHARES[kind - 1] if kind else 1 - theta[BINARIES]
+        for n in range(count):
+            b = first + np.uint64(n)
+            work.g_mag[b], work.d_g[b] = curve[v, n], curve[v, n + 1] - curve[v, n]
+            work.bp_rp[b], work.d_colour[b] = curve[v + 1, n], curve[v + 1, n + 1] - curve[v + 1, n]
+        for n in range(count):
+            b, dust_g, dust_colour = (
+                first + np.uint64(n),
+                curve[_BY_DUST, n],
+                curve[_BY_DUST + 1, n],
+            )
+            age_g, age_colour = curve[_BY_AGE, n], curve[_BY_AGE + 1, n]
+            work.count[b] = curve[NUMBER, n] * (1.0 if n >= FIRST_GIANT else share)
+            work.in_g[b] = _G_SCATTER[n] ** 2 + dust2 * dust_g**2 + age_g**2
+            work.in_colour[b] = curve[_WIDTH, n] ** 2 + dust2 * dust_colour**2 + age_colour**2
+            work.both[b] = dust2 * dust_g * dust_colour + age_g * age_colour
+        first += np.uint64(count)
+    _finish_blobs(points, work)
+
+
+@routine
+def _finish_blobs(points: Points, work: Record) -> None:
+    """Add the stars' errors and each piece's own length. A blob beyond the rows gets no stars."""
+    for b in range(_N_BLOBS):
+        row = np.uint64(_row(points, work.g_mag[b] + work.d_g[b] / 2))
+        work.in_g[b] += points.g_variance[row]
+        work.in_colour[b] += points.colour_variance[row]
+    bright, faint = points.brightest, points.brightest + ROW * len(points.row_weight)
+    for b in range(_N_BLOBS):
+        d_g, d_colour = work.d_g[b], work.d_colour[b]
+        in_g, both = work.in_g[b] + d_g * d_g / 4, work.both[b] + d_g * d_colour / 4
+        g_mag, half, slope = work.g_mag[b] + d_g / 2, math.sqrt(7 * in_g), both / in_g
+        variance = work.in_colour[b] + d_colour * d_colour / 4 - both * slope
+        work.g_mag[b], work.bp_rp[b] = g_mag, work.bp_rp[b] + d_colour / 2
+        work.half[b], work.slope[b], work.variance[b] = half, slope, variance
+        work.count[b] *= 1.0 if (g_mag - half <= faint) & (g_mag + half >= bright) else 0.0
+        work.scale[b], work.precision[b] = 1 / half, 0.2 / variance
+        work.height[b] = work.count[b] * _NORMALISATION / (half * math.sqrt(variance))
 
 
 @inline
@@ -213,35 +249,58 @@ def _below(u: float) -> float:
 
 
 @inline
-def _height(blob: Floats) -> float:
-    return blob[_COUNT] * _NORMALISATION / (blob[_HALF] * math.sqrt(blob[_VARIANCE]))
+def _reach(work: Record, b: int, points: Points) -> tuple[np.uint64, np.uint64]:
+    """The first row that a blob reaches, and the one after the last."""
+    first, last = work.g_mag[b] - work.half[b], work.g_mag[b] + work.half[b]
+    return np.uint64(_row(points, first)), np.uint64(_row(points, last) + 1)
 
 
 @inline
-def _shape(u: float, residual: float, precision: float) -> float:
+def _whole_vectors(start: np.uint64, stop: np.uint64) -> tuple[np.uint64, np.uint64]:
+    """A range widened to multiples of _VECTOR, so that its loop needs no scalar remainder."""
+    return np.uint64(np.int64(start) & -_VECTOR), np.uint64(
+        (np.int64(stop) + _VECTOR - 1) & -_VECTOR
+    )
+
+
+@inline
+def _shape(work: Record, b: int) -> tuple[float, ...]:
+    g_mag, bp_rp = work.g_mag[b], work.bp_rp[b]
+    return work.height[b], g_mag, bp_rp, work.slope[b], work.scale[b], work.precision[b]
+
+
+@inline
+def _density(shape: tuple[float, ...], g_mag: float, bp_rp: float) -> float:
+    height, centre, colour, slope, scale, precision = shape
+    u, residual = (g_mag - centre) * scale, bp_rp - colour - slope * (g_mag - centre)
     biweight, t = larger(1 - u * u, 0.0), 1 / (1 + residual * residual * precision)
-    return biweight * biweight * t * t * t
+    return height * biweight * biweight * t * t * t
 
 
 @routine
 def _densities(
-    blobs: Floats, points: Points, starts: Integers, found: Floats, rows: Floats
+    work: Record, points: Points, starts: Integers, bands: Floats, found: Floats, rows: Floats
 ) -> None:
-    """Set the isochrone's density at each star, and its number of stars in each row."""
-    found[:], rows[:] = 0.0, 0.0
-    for blob in blobs:
-        g_mag, colour, slope, scale = blob[_G], blob[_COLOUR], blob[_SLOPE], 1 / blob[_HALF]
-        first, last = _row(points, g_mag - blob[_HALF]), _row(points, g_mag + blob[_HALF])
-        before = _below((points.brightest + ROW * first - g_mag) * scale)
-        for row in range(first, last + 1):
-            after = _below((points.brightest + ROW * (row + 1) - g_mag) * scale)
-            rows[row] += blob[_COUNT] * (after - before)
-            before = after
-        height, precision = _height(blob), 1 / (5 * blob[_VARIANCE])
-        for i in range(np.uint64(starts[first]), np.uint64(starts[last + 1])):
-            step = points.g_mag[i] - g_mag
-            residual = points.bp_rp[i] - colour - slope * step
-            found[i] += height * _shape(step * scale, residual, precision)
+    """Set the isochrone's density at each star, and its number of stars in each row.
+
+    `bands` has the stars' G and BP - RP. It and the two results are padded to whole vectors.
+    """
+    for i in range(len(found)):
+        found[i] = 0.0
+    for row in range(len(rows)):
+        rows[row] = 0.0
+    for b in range(_N_BLOBS):
+        count = work.count[b]
+        if count <= 0:
+            continue
+        (first, last), shape = _reach(work, b, points), _shape(work, b)
+        edge, step = (points.brightest - work.g_mag[b]) * work.scale[b], ROW * work.scale[b]
+        start, stop = _whole_vectors(first, last)
+        for row in range(start, stop):
+            rows[row] += count * (_below(edge + step * row + step) - _below(edge + step * row))
+        start, stop = _whole_vectors(starts[first], starts[last])
+        for i in range(start, stop):
+            found[i] += _density(shape, bands[0, i], bands[1, i])
 
 
 @routine
@@ -301,27 +360,27 @@ def _bright_end(points: Points, above: Floats, listed: Floats, top: float) -> fl
 
 
 @routine
-def _pick(blobs: Floats, g_mag: float, bp_rp: float, level: float) -> int:
-    """The blob at which their summed density at a star passes `level`."""
-    chosen = 0
-    for n in range(len(blobs)):
-        blob, step = blobs[n], g_mag - blobs[n, _G]
-        if abs(step) < blob[_HALF] and level >= 0:
-            residual, chosen = bp_rp - blob[_COLOUR] - blob[_SLOPE] * step, n
-            level -= _height(blob) * _shape(step / blob[_HALF], residual, 0.2 / blob[_VARIANCE])
-    return chosen
+def _pick(work: Record, points: Points, starts: Integers, level: Floats, chosen: Integers) -> None:
+    """For each star, the blob at which their summed density passes its `level`."""
+    for b in range(_N_BLOBS):
+        (first, last), shape = _reach(work, b, points), _shape(work, b)
+        for i in range(np.uint64(starts[first]), np.uint64(starts[last])):
+            density = _density(shape, points.g_mag[i], points.bp_rp[i])
+            chosen[i] = b if (level[i] >= 0) & (density > 0) else chosen[i]
+            level[i] -= density
 
 
 @inline
-def _mass(blob: Floats, g_mag: float, bp_rp: float, noise: float) -> float:
+def _mass(work: Record, b: int, g_mag: float, bp_rp: float, noise: float) -> float:
     """Given its blob, a star's place along the piece of isochrone is close to normal."""
-    step, in_g = g_mag - blob[_G], blob[_HALF] ** 2 / 7
-    residual = bp_rp - blob[_COLOUR] - blob[_SLOPE] * step
-    across = blob[_D_COLOUR] - blob[_SLOPE] * blob[_D_G]
-    mean = 0.5 + (blob[_D_G] * step / in_g + across * residual / blob[_VARIANCE]) / 4
-    known = (blob[_D_G] ** 2 / in_g + across**2 / blob[_VARIANCE]) / 4
+    step, in_g, d_g = g_mag - work.g_mag[b], work.half[b] ** 2 / 7, work.d_g[b]
+    residual = bp_rp - work.bp_rp[b] - work.slope[b] * step
+    across = work.d_colour[b] - work.slope[b] * d_g
+    mean = 0.5 + (d_g * step / in_g + across * residual / work.variance[b]) / 4
+    known = (d_g**2 / in_g + across**2 / work.variance[b]) / 4
     along = clip(mean + noise * math.sqrt(larger(1 - known, 0.0)) / 2, -1.0, 2.0)
-    return blob[_MASS] * exp(along * log(blob[_D_MASS] / blob[_MASS]))
+    first, second = work.curve[MASS, _PIECE[b]], work.curve[MASS, _PIECE[b] + 1]
+    return float(first * exp(along * log(second / first)))
 
 
 @kernel
@@ -339,37 +398,50 @@ def evaluate(
     number for each star, and takes a draw of its kind, a draw of its mass, and its chance of not
     being a stray. If `curves` is not empty, it takes each row's curve, and nothing else is done.
     """
-    curve, room = np.empty(CURVE_SHAPE), np.empty((_MOST_BLOBS, 11))
+    room = np.empty(1, _WORK)
     n_stars, n_rows = len(points.g_mag), len(points.row_weight)
-    density, rows, listed = np.empty(n_stars), np.empty(n_rows), np.empty(n_rows)
+    density, padded_rows = np.empty(n_stars + _VECTOR), np.empty(n_rows + _VECTOR)
+    bands, rows, listed = np.zeros((2, len(density))), padded_rows[:n_rows], np.empty(n_rows)
+    level, terms, chosen = np.empty(n_stars), np.empty(n_stars), np.empty(n_stars, np.int64)
     row_of, starts = np.empty(n_stars, np.int64), np.zeros(n_rows + 1, np.int64)
     for i in range(n_stars):
         row_of[i] = _row(points, points.g_mag[i])
+        bands[0, i], bands[1, i] = points.g_mag[i], points.bp_rp[i]
         for row in range(row_of[i] + 1, n_rows + 1):
             starts[row] = i + 1
     top, above = (points.top - points.brightest) / ROW, np.empty(n_rows)
     for n in range(len(thetas)):
-        theta = thetas[n]
-        if len(curves):
-            curve = curves[n]
-        _intrinsic(grid, theta, curve)
-        _as_seen(theta, curve)
+        theta, work = thetas[n], room[0]
+        _intrinsic(grid, theta, work)
+        _as_seen(theta, work)
+        for v in range(CURVE_SHAPE[0] if len(curves) else 0):
+            for point in range(_N_POINTS):
+                curves[n, v, point] = work.curve[v, point]
         if len(curves):
             continue
-        blobs = room[: _blobs(curve, theta, points, room)]
-        _densities(blobs, points, starts, density, rows)
+        _set_blobs(theta, points, work)
+        _densities(work, points, starts, bands, density, padded_rows)
         for row in range(n_rows):
             above[row] = rows[row] * clip(top - row, 0.0, 1.0)
             rows[row] -= above[row]
         total = _selection(points, rows, listed)
         total += _bright_end(points, above, listed, top)
+        for i in range(n_stars if len(stars) else 0):
+            level[i] = stars[n, i, 0] * density[i]
+        if len(stars):
+            _pick(work, points, starts, level, chosen)
         for i in range(n_stars):
-            share = points.membership[i] * (1 - theta[STRAYS])
-            on, off = share * density[i] * listed[row_of[i]], (1 - share) * points.background[i]
-            total += points.weight[i] * log(on + off)
+            density[i] *= listed[np.uint64(row_of[i])]
+        kept = 1 - theta[STRAYS]
+        for i in range(n_stars):
+            share = points.membership[i] * kept
+            level[i] = share * density[i] + (1 - share) * points.background[i]
+            terms[i] = points.weight[i] * log(level[i])
+        for i in range(n_stars):
+            total += terms[i]
             if len(stars) and density[i] > 0:
-                star, g_mag, bp_rp = stars[n, i], points.g_mag[i], points.bp_rp[i]
-                blob = blobs[_pick(blobs, g_mag, bp_rp, star[0] * density[i])]
-                star[0], star[1] = blob[_KIND], _mass(blob, g_mag, bp_rp, star[1])
-                star[2] = on / (on + off)
+                star, piece = stars[n, i], _PIECE[chosen[i]]
+                star[0] = _KIND[chosen[i]] if piece < TURN_OFF else EVOLVED + (piece >= N_STAGED)
+                star[1] = _mass(work, chosen[i], points.g_mag[i], points.bp_rp[i], star[1])
+                star[2] = points.membership[i] * kept * density[i] / level[i]
         log_likelihood[n] = total

@@ -104,13 +104,12 @@ def listed_mass(fit: DiagramFit, points: Floats, g_mag: Floats, membership: Floa
     A member's mass is a dwarf's of its G, and at most the turn-off's, so it needs no colour.
     """
     known = np.isfinite(g_mag) & (membership > 0.01)
-    observed = np.empty(len(points))
+    # In order, since interpolation is then far quicker.
+    order = np.argsort(-g_mag[known])
+    brightness, weights = -g_mag[known][order], membership[known][order]
+    weights, observed = weights * membership.sum() / weights.sum(), np.empty(len(points))
     for number, curve in enumerate(fit.curves(points)):
-        with_companion = curve.shares * (1 + MASS_RATIOS)
-        by_kind = [
-            np.interp(-g_mag[known], np.maximum.accumulate(-each), curve.mass[STAGE == DWARF])
-            for each in curve.g_mag[STAGE == DWARF].T
-        ]
-        mean = np.average(with_companion @ by_kind, weights=membership[known])
-        observed[number] = mean * membership.sum()
+        mass, sequences = curve.mass[STAGE == DWARF], -curve.g_mag[STAGE == DWARF]
+        by_kind = [np.interp(brightness, each, mass) for each in np.maximum.accumulate(sequences).T]
+        observed[number] = (curve.shares * (1 + MASS_RATIOS)) @ by_kind @ weights
     return observed

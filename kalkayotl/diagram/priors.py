@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import special
 
 from .._typing import Floats
 from ..gaia.photometry import MOST_EXTINCTION
@@ -104,7 +104,9 @@ def _medians(points: Floats) -> Floats:
 
 
 def _normal(x: Any, mean: Any, width: Any) -> Floats:
-    return np.asarray(np.exp(-0.5 * ((x - mean) / width) ** 2) / width / np.sqrt(2 * np.pi))
+    # The floor keeps slow, subnormal numbers out of the products.
+    squares = np.minimum(((x - mean) / width) ** 2, 400)
+    return np.asarray(np.exp(-0.5 * squares) / (width * np.sqrt(2 * np.pi)))
 
 
 @dataclass(frozen=True)
@@ -125,7 +127,9 @@ class Axis:
         """The density of these values of the models (rows) given each true value."""
         if len(self.true) == 1:
             return np.ones((len(model), 1))
-        return _normal(model[:, None], self.true, self.errors)
+        # Draws repeat, so each value is worked out once.
+        distinct, places = np.unique(model, return_inverse=True)
+        return np.asarray(_normal(distinct[:, None], self.true, self.errors)[places])
 
     def holds(self, values: Floats) -> Any:
         return (values >= self.model[0]) & (values <= self.model[-1])
@@ -196,8 +200,11 @@ class DiagramPrior:
         ]
         self.axes[MODULUS] = Axis(MODULI, MODULI, np.empty(0))
         widths = _MODULUS_ERRORS / (MODULI[1] - MODULI[0])
+        # Only the moduli that the parallaxes allow are convolved.
+        first, last = np.flatnonzero(distance > 1e-30)[[0, -1]]
+        kernels = _normal(np.arange(-last, len(MODULI) - first), 0.0, widths[:, None])
         self._of_moduli = np.array(
-            [ndimage.gaussian_filter1d(distance, w, mode="constant", truncate=8) for w in widths]
+            [np.convolve(each, distance[first : last + 1], "valid") for each in kernels]
         )
         #: The priors of the models' values: of the age and the metallicity together, and of A₀.
         self._of_ages = (
@@ -223,7 +230,7 @@ class DiagramPrior:
         )
         points[:, METALLICITY] = _spread(self.axes[METALLICITY].model, metallicities, rng)
         points[:, AGE] = _spread(self.axes[AGE].model, ages, rng)
-        is_embedded = choose(_embedded(points), rng)
+        is_embedded = choose(_embedded(points[:, AGE]), rng)
         extinctions = np.choose(is_embedded, [_cells(e, size, rng) for e in self._of_extinctions])
         points[:, EXTINCTION] = _spread(self.axes[EXTINCTION].model, extinctions, rng)
         rows = _modulus_row(points)
@@ -237,7 +244,7 @@ class DiagramPrior:
     def log_density(self, points: Floats) -> Floats:
         cells = {n: _cell(self.axes[n].model, points[:, n]) for n in PARAMETERS}
         density = self._of_ages[cells[AGE], cells[METALLICITY]] * self.of_moduli(points)
-        density *= np.vecdot(self._of_extinctions.T[cells[EXTINCTION]], _embedded(points))
+        density *= np.vecdot(self._of_extinctions.T[cells[EXTINCTION]], _embedded(points[:, AGE]))
         inside = np.all([axis.holds(points[:, n]) for n, axis in self.axes.items()], axis=0)
         scores = (points[:, DUST:GIANT_OFFSET] - _medians(points)) / _WIDTHS
         others = self.offsets(points).log_density(points[:, GIANT_OFFSET:])
@@ -267,8 +274,11 @@ class DiagramPrior:
             near[AGE] += allowed * near[AGE].sum(axis=1, keepdims=True) / allowed.sum()
         places = {AGE: _places(near[AGE] * (near[METALLICITY] @ self._joint.T), rng)}
         places[METALLICITY] = _places(near[METALLICITY] * self._joint[places[AGE].astype(int)], rng)
-        dusts = [axis.density(points[:, EXTINCTION]) * prior for axis, prior in self._dusts]
-        places[EXTINCTION] = _places(np.einsum("pk,kpt->pt", _embedded(points), dusts), rng)
+        distinct, which = np.unique(points[:, [AGE, EXTINCTION]], axis=0, return_inverse=True)
+        in_open, in_cloud = (axis.density(distinct[:, 1]) * prior for axis, prior in self._dusts)
+        chances = _embedded(distinct[:, 0])
+        weights = chances[:, :1] * in_open + chances[:, 1:] * in_cloud
+        places[EXTINCTION] = _places(weights[which.ravel()], rng)
         return {n: _value_at(self.axes[n].true, places[n]) for n in PARAMETERS}
 
     def diagram_shares(self, points: Floats, true: dict[int, Floats]) -> dict[int, float]:
@@ -353,7 +363,7 @@ def _default_extinction(extinction: Floats, path: float, sin_latitude: float) ->
     return np.asarray(densities / densities.sum(axis=1, keepdims=True))
 
 
-def _embedded(points: Floats) -> Floats:
+def _embedded(log_age: Floats) -> Floats:
     """The chances of lying in the open, and within a natal cloud."""
-    chance = np.interp(points[:, AGE], [6.8, 7.3], [0.9, 0.01])
+    chance = np.interp(log_age, [6.8, 7.3], [0.9, 0.01])
     return np.column_stack([1 - chance, chance])

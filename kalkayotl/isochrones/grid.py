@@ -66,6 +66,11 @@ class Grid:
     table: Floats
     calibration: Calibration
 
+    @functools.cached_property
+    def arrays(self) -> tuple[Floats, Floats, Floats]:
+        """For compiled code: the table with the points last, the ages and the metallicities."""
+        return np.ascontiguousarray(self.table.mT), self.log_ages, self.metallicities
+
     def at(self, log_age: float, metallicity: float) -> Floats:
         """Interpolated linearly at each stage, and held at the grid's edges."""
         return _interpolate(

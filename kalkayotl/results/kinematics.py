@@ -106,7 +106,8 @@ class Kinematics:
         if self.term.has_given_radial:
             return "your prior"
         low, high = np.quantile(self.flow.velocity @ self._sky[2], [0.025, 0.975])
-        if high - low > 4 * USEFUL_SPEED and not self._prior_gives_radial:
+        is_vague = high - low > 4 * USEFUL_SPEED
+        if (is_vague or self.is_contradicted) and not self._prior_gives_radial:
             return None
         if self.n_radial >= 0.5:
             return "radial velocities"
@@ -132,8 +133,20 @@ class Kinematics:
         return self.age_rate is None and (self.radial_source is None or not self.radial_is_secure)
 
     @cached_property
+    def is_contradicted(self) -> bool:
+        """Whether perspective, misled by an expansion, overrules every member's radial velocity."""
+        has_own = (self._motions.radial_velocity != 0) & (self._posterior.membership > 0.5)
+        doubt = np.var(self.flow.velocity @ self._sky[2])
+        return bool(has_own.any() and not self._agrees(float(doubt))[has_own].any())
+
+    @cached_property
     def _n_agreeing(self) -> int:
-        """How many members have a useful radial velocity within three deviations of the flow's."""
+        """How many members have a useful radial velocity that agrees with the flow's."""
+        is_useful = self._has_radial * (self._motions.radial_variance < USEFUL_SPEED**2)
+        return min(int(np.count_nonzero(self._agrees(0.0) * is_useful)), round(self.n_radial))
+
+    def _agrees(self, doubt: float) -> np.ndarray:
+        """Which radial velocities are within three deviations of a flow with this variance."""
         motions, outward = self._motions, self._posterior.stars.model.stars.direction
         parallax = self.term.expected_parallax
         centre, velocity, gradient, spread = (np.median(draws, axis=0) for draws in self.flow)
@@ -142,9 +155,7 @@ class Kinematics:
         depth2 = self.term.expected_variance * (1000 / parallax**2) ** 2
         variance = motions.radial_variance + np.sum((spread @ outward) ** 2, axis=0)
         variance += depth2 * np.sum(outward * (gradient @ outward), axis=0) ** 2
-        agrees = (motions.radial_velocity - expected) ** 2 < 9 * variance
-        is_useful = self._has_radial * (motions.radial_variance < USEFUL_SPEED**2)
-        return min(int(np.count_nonzero(agrees * is_useful)), round(self.n_radial))
+        return np.asarray((motions.radial_velocity - expected) ** 2 < 9 * (variance + doubt))
 
     @cached_property
     def center_motion(self) -> Floats:

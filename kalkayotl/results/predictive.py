@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from .._glossary import OF_STARS, described
+from .._libraries import one_blas_thread
 from .._messages import Message, Option
 from .._typing import Floats
 from ..inference.posterior.stars import replicate
@@ -126,7 +127,7 @@ class PredictiveCheck:
 
 def misfit_doubt(view: GroupView) -> str | None:
     """A caution, if the check fails by enough to move a reported number by more than its error."""
-    if (check := predictive_check(view, 0)).passed:
+    if (check := usual_check(view)).passed:
         return None
     has_distance = view.has_cluster and "location" in view.posterior.parameters
     moved = " and ".join(_moved(view, check)) if has_distance else "the stars' distances"
@@ -163,6 +164,12 @@ def _moved(view: GroupView, check: PredictiveCheck) -> Iterator[str]:
         yield "the depth"
 
 
+def usual_check(view: GroupView) -> PredictiveCheck:
+    """The check behind the printout's cautions and the figure of checks."""
+    return view.once("check", lambda: predictive_check(view, 0))
+
+
+@one_blas_thread()
 def predictive_check(view: GroupView, seed: int | None) -> PredictiveCheck:
     measurements, posterior, rng = view.measurements, view.posterior, np.random.default_rng(seed)
     n_draws, members = posterior.stars.n_draws, posterior.probable_members()

@@ -9,6 +9,7 @@ from astropy.table import MaskedColumn
 from astropy.utils.masked import Masked
 
 from .._glossary import OF_STARS, described
+from .._libraries import one_blas_thread
 from .._typing import Floats, Integers
 from ..diagram.masses import KINDS
 from ..exceptions import InputError
@@ -187,6 +188,7 @@ def _motions(view: GroupView, interval: float, statistic: str) -> dict[str, Floa
     )
 
 
+@one_blas_thread()
 def _summarize_motions(view: GroupView, interval: float, statistic: str) -> dict[str, Floats]:
     posterior, observed, memberships = view.posterior, view.measurements.motions, view.memberships
     assert observed is not None

@@ -267,9 +267,10 @@ def _model_arrays(view: GroupView) -> Arrays:
         arrays |= prefixed(name, modes._asdict() | {"residual_variance": own.residual_variance})
     if model.stars.motions:
         arrays["uses_radial_velocities"] = model.stars.motions.has_radial.any()
-    if stars.kept is not None:
-        arrays |= {"distances": stars.kept[0], **prefixed("chances", stars.kept[1])}
-    return arrays
+    # The seed gives the stars' distances again, unless that needs a user's code.
+    needs_code = any(each.profile.name not in PROFILES for each in model.groups)
+    distances = stars.kept if needs_code else stars.given_distances
+    return arrays | {"distances": distances} | prefixed("chances", stars.chances)
 
 
 def _fields_of(part: Any) -> dict[str, Any]:
@@ -462,7 +463,8 @@ def _star_posterior(arrays: Arrays, fitted: Measurements) -> StarPosterior:
         np.array(arrays["amplitudes"], np.float32),
         int(str(arrays["seed"])),
         usable_cores(),
-        given=(arrays["distances"], under("chances", arrays)) if "distances" in arrays else None,
+        given_distances=arrays.get("distances"),
+        given_chances=under("chances", arrays) or ({} if "distances" in arrays else None),
     )
 
 

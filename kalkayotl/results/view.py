@@ -146,14 +146,19 @@ class GroupView:
     def stars(self, interval: float = LEVEL, *, with_mode: bool = False) -> dict[str, Floats]:
         """By statistic, the stars' distances in pc; and any ``tail_probability``."""
 
+        @one_blas_thread()
         def compute() -> dict[str, Floats]:
-            stars, summary = self.posterior.all_stars, dict[str, Floats]()
-            # Block by block, so that memory stays bounded.
-            for block, distances, chances in stars.blocks():
-                part = summarize(np.asarray(distances, float), interval, with_mode=with_mode)
-                part |= {name: each for name, each in chances.items() if name != "membership"}
+            posterior, summary = self.posterior, dict[str, Floats]()
+
+            def fill(block: Any, part: dict[str, Floats]) -> None:
                 for name, values in part.items():
-                    summary.setdefault(name, np.empty(stars.n_stars))[block] = values
+                    summary.setdefault(name, np.zeros(self.measurements.n_stars))[block] = values
+
+            # Block by block, so that memory stays bounded.
+            for block, distances in posterior.all_stars.blocks():
+                fill(block, summarize(distances, interval, with_mode=with_mode))
+            chances = posterior.stars.chances
+            fill(posterior.fitted_index, {k: v for k, v in chances.items() if k != "membership"})
             return summary
 
         return self.once(("stars", interval, with_mode), compute, is_shared=True)

@@ -13,7 +13,7 @@ from kalkayotl.gaia.sky import unit_vectors
 from kalkayotl.hyperpriors import Normal
 from kalkayotl.inference.choice.request import Request
 from kalkayotl.priors import Gaussian3D
-from kalkayotl.velocities import Isotropic
+from kalkayotl.velocities import Isotropic, Linear
 
 VELOCITY, DISPERSION, DISTANCE = np.array([8.0, -12.0, 5.0]), 1.0, 500
 KM_S = u.km / u.s
@@ -130,6 +130,21 @@ def test_one_poor_radial_velocity_measures_nothing():
     assert fit.to_table()["radial_velocity"].mask.all()
     assert fit.kinematics("galactic")["velocity"].mask.all()
     assert fit.center.data.differentials["s"].components == ("d_lon_coslat", "d_lat")
+
+
+@pytest.mark.filterwarnings("ignore::kalkayotl.exceptions.ModelWarning")
+@pytest.mark.parametrize("count", [2, 6, 25])
+def test_an_expansion_does_not_pass_for_the_radial_velocity(count):
+    """Perspective takes this expansion for an approach at 130 km/s, where the truth is +11."""
+    motion = Linear(VELOCITY, 0.5, 0.3 * np.eye(3))
+    options = {"magnitude_limit": 17, "zero_point": 0 * u.mas, "seed": 1}
+    table = simulate_cluster(Gaussian3D(DISTANCE, 2), 150, velocity=motion, **options)
+    table["radial_velocity"] = np.r_[np.linspace(8, 14, count), np.full(150 - count, np.nan)] * KM_S
+    table["radial_velocity_error"] = 5 * KM_S
+    fit = uncorrected(table).fit(**QUIET)
+    (found,) = fit.to_table()["radial_velocity"].value
+    assert np.isnan(np.ma.filled(found, np.nan)) or abs(found - 11) < 5
+    assert fit.converged
 
 
 @pytest.mark.parametrize("other", [-40, -60])

@@ -11,6 +11,7 @@ from kalkayotl._libraries import import_quietly
 from kalkayotl.exceptions import InputError
 from kalkayotl.hyperpriors import Normal
 from kalkayotl.inference.graph import compiled
+from kalkayotl.inference.sampling import target
 from kalkayotl.velocities import Isotropic
 
 pm = import_quietly("pymc")
@@ -42,8 +43,8 @@ def test_the_default_fit_samples_the_density_of_a_pymc_model(cluster, monkeypatc
         return reusable
 
     monkeypatch.setattr(compiled, "reusable_model", with_a_term)
-    monkeypatch.setattr(compiled, "compile_reusable", compiled.compile_reusable.__wrapped__)
-    monkeypatch.setattr(compiled, "generated_c_function", compile_once())
+    monkeypatch.setattr(target, "compile_reusable", target.compile_reusable.__wrapped__)
+    monkeypatch.setattr(target, "generated_c_function", compile_once())
     after = cluster.fit(**QUIET)
     assert isinstance(models[0], pm.Model)
     assert before.samples["location"].std() > 1 * u.pc
@@ -52,7 +53,7 @@ def test_the_default_fit_samples_the_density_of_a_pymc_model(cluster, monkeypatc
 
 def compile_once():
     """Compiles without the cache on disk, which must not keep an altered model."""
-    generate, functions = compiled.generated_c_function, []
+    generate, functions = target.generated_c_function, []
 
     def uncached(entry, signature, key):
         if not functions:

@@ -9,7 +9,7 @@ from user_families import Lopsided
 from kalkayotl import ClusterDistance, priors, simulate_cluster, velocities
 from kalkayotl import hyperpriors as hyper
 from kalkayotl._libraries import import_quietly
-from kalkayotl.inference.graph.models import find_variables, template
+from kalkayotl.inference.model.variables import find_variables, template
 from kalkayotl.inference.sampling.density import Density
 from kalkayotl.inference.sampling.fitting import Blueprint
 from kalkayotl.priors.registry import PRIOR_NAMES

@@ -10,13 +10,15 @@ from raw_fields import OPTIONS, inject, make_field
 from scipy import special, stats
 
 from kalkayotl import ClusterDistance, priors, simulate_cluster
+from kalkayotl.exceptions import ConvergenceWarning
 from kalkayotl.hyperpriors import Normal
 from kalkayotl.inference.choice.request import Request
 from kalkayotl.inference.kernels.density import SCORES
 from kalkayotl.inference.model.likelihood import Likelihood
+from kalkayotl.inference.posterior import diagnostics
 from kalkayotl.inference.posterior.diagnostics import Diagnostic
 from kalkayotl.inference.posterior.summary import Draws
-from kalkayotl.inference.sampling import fitting, pilot
+from kalkayotl.inference.sampling import backends, fitting, pilot
 from kalkayotl.inference.sampling.pilot import find_peaks
 from kalkayotl.inference.sampling.runs import Run
 from kalkayotl.inference.sampling.warps import slice_quantiles, warped, without_unlikely_members
@@ -120,12 +122,12 @@ def care(run):
     return run.sampler_arguments().get("maxdepth"), run.target_accept, run.tune, run.thin
 
 
-def test_a_sound_run_is_doubled_until_the_limit():
+def test_a_sound_run_is_lengthened_until_the_limit():
     run, thinning = RUN.for_normal_posterior(30, is_costly=True), []
     while run := run.successor(diverged=False, shortfall=1.3):
         assert care(run)[:3] == (2, 0.7, 120)
         thinning.append(run.thin)
-    assert thinning == [2, 4, 8, 16]
+    assert thinning == [*range(2, 17)]
     assert care(RUN.successor(diverged=False, shortfall=9)) == (None, 0.85, 300, 2)
 
 
@@ -133,11 +135,14 @@ def test_a_run_that_diverges_is_replaced_by_one_with_smaller_steps():
     run, levels = replace(RUN.for_normal_posterior(30, is_costly=True), thin=2), []
     while run := run.successor(diverged=True, shortfall=0.5):
         levels.append(care(run))
-    assert levels == [(4, 0.85, 120, 1), *((None, step, 300, 1) for step in (0.95, 0.99, 0.998))]
+    assert levels[:2] == [(3, 0.8, 120, 1), (4, 0.85, 120, 1)]
+    assert levels[2:] == [(None, step, 300, 1) for step in (0.95, 0.99, 0.998)]
 
 
 def test_the_maps_are_given_up_when_whole_trajectories_fall_far_short():
-    whole = RUN.for_normal_posterior(30, is_costly=True).successor(diverged=False, shortfall=9)
+    longer = RUN.for_normal_posterior(30, is_costly=True).successor(diverged=False, shortfall=9)
+    assert care(longer) == (3, 0.8, 120, 1)
+    whole = longer.successor(diverged=False, shortfall=9)
     assert care(whole) == (4, 0.85, 120, 1)
     assert care(whole.successor(diverged=False, shortfall=9)) == (None, 0.85, 300, 1)
 
@@ -154,17 +159,53 @@ def test_only_settings_left_to_us_are_raised():
 
 
 @pytest.mark.parametrize(
-    ("steps", "is_dense", "goes_on"),
-    [(200, False, True), (300, False, False), (900, True, True), (1100, True, False)],
+    ("divergences", "steps_left", "goes_on"),
+    [(0, 20_000, True), (0, 19_000, False), (1, 40_000, True), (1, 39_000, False)],
 )
-def test_no_rerun_takes_over_a_million_steps_or_four_if_dense(steps, is_dense, goes_on):
+def test_no_run_starts_without_the_steps_that_it_needs(divergences, steps_left, goes_on):
     posterior = SimpleNamespace(
         diagnostics={"scale": Diagnostic(1.0, 300, 300)},
-        sample_stats={"n_steps": np.full((2, 1000), steps)},
+        sample_stats={"n_steps": np.full((2, 1000), 10)},
         converged=False,
-        divergences=0,
+        divergences=divergences,
     )
-    assert bool(fitting._next_run(RUN, posterior, is_dense=is_dense)) == goes_on
+    assert bool(fitting._next_run(RUN, posterior, steps_left, is_dense=False)) == goes_on
+
+
+def test_a_fit_that_never_converges_ends_within_its_steps(raw_field, monkeypatch):
+    steps, sample = [], backends.sample_density
+
+    def counted(*arguments, **options):
+        positions, statistics = sample(*arguments, **options)
+        steps.append(statistics["n_steps"].sum())
+        return positions, statistics
+
+    monkeypatch.setattr(backends, "sample_density", counted)
+    monkeypatch.setattr(fitting, "_STEP_LIMITS", (40_000, 40_000))
+    monkeypatch.setattr(diagnostics, "MIN_ESS", 1e5)
+    with pytest.warns(ConvergenceWarning):
+        assert not raw_field.fit(**QUIET).converged
+    assert len(steps) > 1
+    assert sum(steps) <= 40_000
+
+
+def test_a_stiffer_force_leaves_the_posterior_as_it_is(raw_field):
+    peaks = find_peaks(raw_field._chooser.choose("auto", Request()).problem)
+    density = warped(pilot.prepare(peaks.problem, peaks.values[0]))
+    settings = {"draws": 3000, "tune": 200, "chains": 2, "seed": 1, "progress": False}
+    plain, stiff = (
+        backends.sample_density(each, lambda _: np.zeros(density.size), **settings, maxdepth=3)[0]
+        for each in (density, density.stiffened(1.15))
+    )
+    # Were the density stiffened too, this ratio would be 1.15.
+    assert np.mean(plain**2) / np.mean(stiff**2) == pytest.approx(1, abs=0.04)
+
+
+def test_a_peak_beyond_the_trusted_scores_keeps_its_own_width():
+    along, below = normal_mixture(np.array([0.0225, 0.9775]), np.array([-90, 0]), np.ones(2))
+    quantiles = slice_quantiles(along, np.array([-90.0]), NONE)
+    outer = np.flatnonzero((SCORES > -3) & (SCORES < -2.2))
+    np.testing.assert_allclose(below(quantiles[outer]), special.ndtr(SCORES[outer]), atol=0.01)
 
 
 def test_added_draws_keep_every_divergence():
@@ -172,6 +213,6 @@ def test_added_draws_keep_every_divergence():
         values = np.arange(start, start + 4.0).reshape(1, 4, 1)
         return Draws(values, values, {"diverging": np.array([diverging], bool)}, {})
 
-    both = draws(0, [1, 0, 0, 0]).followed_by(draws(4, [0, 0, 0, 1]))
+    both = Draws.joined([draws(0, [1, 0, 0, 0]), draws(4, [0, 0, 0, 1])], 2)
     assert both.values.ravel().tolist() == [1, 3, 5, 7]
     assert both.statistics["diverging"].tolist() == [[True, False, False, True]]

@@ -127,8 +127,7 @@ def plain_log_likelihood(theta, points):
 )
 def test_the_compiled_likelihood_is_the_plain_one(theta):
     theta, found = np.append(theta[:12], theta[12] + theta[13] * np.sin(3 * KNOTS)), np.empty(1)
-    tables = GRID.table, GRID.log_ages, GRID.metallicities
-    likelihood.evaluate(tables, STARS.everyone, theta[None], found, NONE, NONE)
+    likelihood.evaluate(GRID.arrays, STARS.everyone, theta[None], found, NONE, NONE)
     assert found[0] == pytest.approx(plain_log_likelihood(theta, STARS.everyone), abs=1e-3)
 
 
@@ -137,8 +136,7 @@ def test_an_isochrone_far_from_every_star_leaves_them_to_the_background():
     theta = np.array(
         [[9.2, 0.0, 19.0, 24.0, 0.1, 0.02, 0.02, 0.01, 0.2, 0.3, 0.1, 0.0, *0 * KNOTS]]
     )
-    tables = GRID.table, GRID.log_ages, GRID.metallicities
-    likelihood.evaluate(tables, points, theta, found, NONE, NONE)
+    likelihood.evaluate(GRID.arrays, points, theta, found, NONE, NONE)
     assert found[0] <= points.weight @ np.log((1 - 0.9 * points.membership) * points.background)
     assert np.isfinite(found[0])
 

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib import pyplot
 
-from kalkayotl import Fit, __version__
+from kalkayotl import ClusterDistance, Fit, __version__, priors, simulate_cluster
 from kalkayotl.exceptions import InputError
 
 KEPT_FILE = Path(__file__).parent / "data" / "format_1.nc"
@@ -231,15 +231,21 @@ def test_format_1_opens_whole_for_every_kind_of_model(model, tmp_path):
 @every_model
 def test_stars_drawn_from_a_migrated_model_are_those_that_were_stored(model):
     stars = Fit.read(KEPT_FILE.with_stem(f"format_1_{model}"))._posterior.stars
-    (stored, chances), (drawn, new_chances) = (
-        stars.kept,
-        dataclasses.replace(stars, given=None).kept,
-    )
+    anew = dataclasses.replace(stars, given_distances=None, given_chances=None)
+    (stored, chances), (drawn, new_chances) = ((e.kept, e.chances) for e in (stars, anew))
     assert chances.keys() == new_chances.keys()
     for name in chances:
         np.testing.assert_allclose(new_chances[name], chances[name], atol=1e-3)
     # The same seed gives each star the same place within its conditional distribution.
     np.testing.assert_array_less(np.median(abs(drawn - stored), axis=1), 0.01 * stored.std(axis=1))
+
+
+def test_the_stars_draws_are_not_stored_and_come_back_the_same(tmp_path):
+    members = simulate_cluster(priors.Plummer3D(400, 2), 600, seed=1)
+    fit = ClusterDistance(members).fit("robust", seed=1, progress=False)
+    fit.write(tmp_path / "fit.nc")
+    assert (tmp_path / "fit.nc").stat().st_size < fit.star_samples.nbytes / 4
+    np.testing.assert_array_equal(Fit.read(tmp_path / "fit.nc").star_samples, fit.star_samples)
 
 
 @pytest.mark.parametrize("model", ["linear", "raw_field"])

@@ -49,7 +49,7 @@ _N_CURVES = 40
 
 
 @one_blas_thread()
-def with_diagrams(choice: Choice, request: DiagramRequest, seed: int) -> Choice:
+def with_diagrams(choice: Choice, request: DiagramRequest, seed: int, cores: int) -> Choice:
     problem = choice.problem
     if isinstance(problem.prior, GGD) or len(problem.groups[0].look.locations) > 1:
         raise InputError(
@@ -69,7 +69,7 @@ def with_diagrams(choice: Choice, request: DiagramRequest, seed: int) -> Choice:
             continue
         latitude = sin_galactic_latitude(group.look.core.direction)
         prior = DiagramPrior(grid, request.given, distance, latitude)
-        fits[number] = fit = DiagramFit.of(grid, stars, prior, coupling, rng)
+        fits[number] = fit = DiagramFit.of(grid, stars, prior, coupling, rng, cores)
         if not group.is_free("location") or fit.share_on_isochrone < LEAST_ON_ISOCHRONE:
             continue
         if group.look.is_weak:

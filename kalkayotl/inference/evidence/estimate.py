@@ -25,9 +25,9 @@ from ...priors import Prior
 from ...velocities import VelocityModel
 from ..choice.request import Choice
 from ..errors import CorrelatedErrors
-from ..graph.models import find_variables
 from ..model.marginal import Marginal
 from ..model.problem import Group, Problem
+from ..model.variables import find_variables
 from ..posterior.findings import convergence_problems
 from ..posterior.record import Posterior
 from ..sampling.density import Density

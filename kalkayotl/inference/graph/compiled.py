@@ -4,53 +4,32 @@ The function's variables are our parameters as they are, then the modes of the c
 then any variables of the user's in PyMC's own unbounded form.
 """
 
-import functools
 import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numba import carray
 
-from ... import _compiled
-from ..._cache import files_digest
 from ..._compiled import (
-    DOUBLES,
     Doubles,
     Record,
     as_int,
     as_pointer,
-    generated_c_function,
-    inline,
-    procedure,
 )
 from ..._libraries import import_quietly
 from ..._typing import Floats
-from ...diagram import fitting
-from ..kernels import density
-from ..kernels.density import TARGET
-from ..kernels.records import Struct
-from ..model.likelihood import Likelihood
-from ..model.problem import Problem
+from ..kernels.calls import hand_over, of_kind
 from .likelihood_op import Handle
 from .models import (
-    DISTRIBUTIONS,
-    Reusable,
-    find_variables,
     join,
-    photometric_terms,
     reusable_model,
-    template,
 )
 
 pm, pt = import_quietly("pymc"), import_quietly("pytensor.tensor")
 pytensor, logprob = import_quietly("pytensor"), import_quietly("pymc.logprob")
-
-_SIGNATURE = procedure(TARGET, DOUBLES, DOUBLES)
-_N_EDGES = len(DISTRIBUTIONS) + 1
 
 
 class Graph:
@@ -108,6 +87,11 @@ class Graph:
         pieces = {old: old.type.filter_variable(new) for old, new in pieces.items()}
         return vectors, pytensor.graph.graph_replace(outputs, pieces, strict=False)
 
+    def function_of(self, names: list[str]) -> Callable[..., list[Floats]]:
+        """From the three vectors to some of the model's named variables."""
+        vectors, outputs = self.from_vectors(self.in_variables([self.model[n] for n in names]))
+        return pytensor.function(vectors, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
+
 
 @contextmanager
 def ignoring_missing_blas() -> Iterator[None]:
@@ -123,24 +107,8 @@ def _numba_function(inputs: list[Any], outputs: list[Any]) -> Any:
         return pytensor.function(inputs, outputs, mode="NUMBA", on_unused_input="ignore").vm.jit_fn
 
 
-@inline
-def _hand_over(results: tuple[Floats, Floats], found: Doubles) -> None:
-    found[0] = results[0].item()
-    for k in range(len(results[1])):
-        found[1 + k] = results[1][k]
-
-
-@inline
-def _group(target: Record, flat: Floats, n: int) -> tuple[Floats, Floats, Floats]:
-    """The variables that have the nth of the DISTRIBUTIONS, and its two arguments for each."""
-    edges = carray(as_pointer(target.edges), _N_EDGES, np.int64)
-    first = carray(as_pointer(target.first_arguments), target.n_free, np.float64)
-    second = carray(as_pointer(target.second_arguments), target.n_free, np.float64)
-    start, stop = edges[n], edges[n + 1]
-    return flat[start:stop], first[start:stop], second[start:stop]
-
-
-def _reusable_entry(reusable: Reusable) -> Callable[..., None]:
+def reusable_entry() -> Callable[..., None]:
+    reusable = reusable_model()
     graph = Graph(reusable.model, reusable.model.free_RVs[:-1])
     # Slices are taken here and not in the graph, where each would be compiled on its own.
     groups = zip(graph.ours, reusable.arguments, strict=True)
@@ -160,25 +128,16 @@ def _reusable_entry(reusable: Reusable) -> Callable[..., None]:
             carray(as_pointer(target.centres), target.n_photometric, np.float64),
             carray(as_pointer(target.widths), target.n_photometric, np.float64),
         )
-        given = _group(target, flat, n[0]) + _group(target, flat, n[1]) + _group(target, flat, n[2])
-        more = _group(target, flat, n[3]) + _group(target, flat, n[4]) + _group(target, flat, n[5])
+        given = of_kind(target, flat, n[0]) + of_kind(target, flat, n[1])
+        more = of_kind(target, flat, n[2]) + of_kind(target, flat, n[3])
+        last = of_kind(target, flat, n[4]) + of_kind(target, flat, n[5])
         found[0] = -np.inf
-        _hand_over(evaluate(*(given + more + cluster)), found)
+        hand_over(evaluate(*(given + more + last + cluster)), found)
 
     return log_density
 
 
-@functools.cache
-def compile_reusable() -> Any:
-    sources = [
-        *Path(__file__).parent.glob("*.py"),
-        *(Path(str(m.__file__)) for m in (_compiled, density, fitting)),
-    ]
-    key = files_digest(sources), pm.__version__, pytensor.__version__
-    return generated_c_function(lambda: _reusable_entry(reusable_model()), _SIGNATURE, repr(key))
-
-
-def _users_entry(graph: Graph) -> Callable[..., None]:
+def users_entry(graph: Graph) -> Callable[..., None]:
     (vectors, outputs), handle, changes = graph.from_vectors(graph.log_density()), pt.lvector(), {}
     for variable in pytensor.graph.traversal.ancestors(outputs):
         if variable.owner and isinstance(variable.owner.op, Handle):
@@ -194,60 +153,6 @@ def _users_entry(graph: Graph) -> Callable[..., None]:
         flat = carray(variables, extras + target.n_extra)
         stars = carray(as_pointer(target.handle), 2, np.int64)
         found[0] = -np.inf
-        _hand_over(evaluate(flat[:modes], flat[modes:extras], flat[extras:], stars), found)
+        hand_over(evaluate(flat[:modes], flat[modes:extras], flat[extras:], stars), found)
 
     return log_density
-
-
-class CompiledGraph:
-    """A compiled model with one cluster's hyper-priors. By default, the reusable model."""
-
-    def __init__(self, problem: Problem, model: Any = None) -> None:
-        self._problem, variables = problem, find_variables(problem)
-        self.graph = graph = model and Graph(model, [model[each.name] for each in variables])
-        self._function = (
-            generated_c_function(lambda: _users_entry(graph), _SIGNATURE, None)
-            if graph
-            else compile_reusable()
-        )
-        #: Where the user's variables start.
-        self.extra_start = np.concatenate([[], *map(np.ravel, graph.starts if graph else ())])
-        first, second = np.hstack([np.empty((2, 0)), *(v.arguments for v in variables)])
-        kinds = [DISTRIBUTIONS.index(v.distribution) for v in variables for _ in v.places]
-        places, centres, widths = photometric_terms(problem)
-        self._data: dict[str, Any] = {
-            "function": self._function.address,
-            "template": template(problem),
-            "n_values": len(problem.entries),
-            "free": np.array([n for variable in variables for n in variable.places], np.int64),
-            "n_free": len(kinds),
-            "n_extra": len(self.extra_start),
-            "first_arguments": first,
-            "second_arguments": second,
-            "edges": np.searchsorted(kinds, np.arange(_N_EDGES)).astype(np.int64),
-            "photometric": places,
-            "n_photometric": len(places),
-            "centres": centres,
-            "widths": widths,
-        }
-
-    def struct(self, likelihood: Likelihood, rank: int) -> Struct:
-        """A TARGET record, which is valid while this object and `likelihood` live."""
-        return Struct(TARGET, self._data | {"handle": likelihood.handle, "n_amplitudes": rank})
-
-    def evaluate(
-        self, names: list[str], values: Floats, modes: Floats, extras: Floats
-    ) -> dict[str, Floats]:
-        """Some of the user's variables, for draws whose first axes are (chain, draw)."""
-        if self.graph is None or not names:
-            return {}
-        outputs = self.graph.in_variables([self.graph.model[name] for name in names])
-        function = pytensor.function(
-            *self.graph.from_vectors(outputs), mode="FAST_COMPILE", on_unused_input="ignore"
-        )
-        values = self._problem.to_fixed_distance(values)
-        ours = (values - self._data["template"])[..., self._data["free"]]
-        shape = values.shape[:2]
-        rows = [function(ours[n], modes[n], extras[n]) for n in np.ndindex(shape)]
-        columns = map(np.array, zip(*rows, strict=True))
-        return {n: c.reshape(*shape, *c.shape[1:]) for n, c in zip(names, columns, strict=True)}

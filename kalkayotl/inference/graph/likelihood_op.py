@@ -11,8 +11,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch import numba_funcify
 
-from ..._compiled import call_back
-from ..._typing import Floats, Integers
+from ..kernels.calls import likelihood_by_address
 from ..model.likelihood import Likelihood, call_likelihood
 from ..model.problem import Growing, StarModel
 
@@ -76,16 +75,6 @@ def _handle_in_numba(op: Handle, **_: Any) -> Any:
     return numba.njit(lambda: np.array([function, data]))
 
 
-@numba.njit
-def _call_by_address(
-    handle: Integers, given: Floats, given_amplitudes: Floats
-) -> tuple[Floats, Floats, Floats]:
-    values, amplitudes = np.ascontiguousarray(given), np.ascontiguousarray(given_amplitudes)
-    results = np.zeros(()), np.empty(len(values)), np.empty(len(amplitudes))
-    call_back(handle[0], (handle[1], len(values), values, amplitudes, 0, *results))
-    return results
-
-
 @numba_funcify.register(StarsLikelihood)
 def _likelihood_in_numba(op: StarsLikelihood, **_: Any) -> Any:
-    return _call_by_address
+    return likelihood_by_address

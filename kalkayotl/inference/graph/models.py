@@ -4,142 +4,57 @@ This is the one definition of the hyper-priors as densities.
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
-from ... import hyperpriors
 from ..._libraries import import_quietly
 from ..._messages import Message
-from ..._typing import Floats, Integers
-from ...diagram.fitting import modulus_of, t_log_likelihood
+from ..._typing import Floats
+from ...diagram.fitting import t_log_likelihood
 from ...exceptions import InputError
 from ...priors.base import CAREFUL, HERMITE
 from ..integral.records import LOGARITHMIC, PARALLAX, SOLID
 from ..model.marginal import Marginal
-from ..model.problem import Group, Problem, at_own_distance, group_label, parameter_places
-from ..parts.part import Declared, Entry
+from ..model.problem import Problem, at_own_distance, group_label, parameter_places
+from ..model.variables import DISTRIBUTIONS, Variable, find_variables, photometric_terms, template
 from ..terms.motion import Motion
 from .likelihood_op import Handle, stars_log_likelihood
 
 pm, pt = import_quietly("pymc"), import_quietly("pytensor.tensor")
-
-#: The PyMC distributions, which have the names of the hyper-priors.
-DISTRIBUTIONS = ("Normal", "Gamma", "LogNormal", "LogitNormal", "Beta", "Uniform")
-
-
-def _arguments(entry: Entry) -> tuple[float, float]:
-    """The two arguments of the PyMC distribution that has the hyper-prior's name."""
-    match entry.source:
-        case hyperpriors.LogNormal(median, sigma):
-            return math.log(median), sigma
-        case hyperpriors.Gamma(mean):
-            return 2.0, 2 / mean
-        case hyperpriors.Uniform():
-            return entry.limits
-        case hyperpriors.Dirichlet(concentration):
-            return concentration, 1.0
-        case hyperpriors.Normal(a, b) | hyperpriors.LogitNormal(a, b) | hyperpriors.Beta(a, b):
-            return a, b
-    raise TypeError(f"{entry.source!r} is not one of the hyper-priors of kalkayotl.hyperpriors.")
 
 
 def _cut_logit_normal(mean: Any, width: Any, highest_logit: Any, size: Any) -> Any:
     return pm.math.invlogit(pm.TruncatedNormal.dist(mean, width, upper=highest_logit, size=size))
 
 
-@dataclass(frozen=True)
-class Variable:
-    """A random variable: some of the values, each less its entry's offset."""
-
-    name: str
-    places: tuple[int, ...]
-    entries: tuple[Entry, ...]
-    is_vector: bool
-
-    @property
-    def distribution(self) -> str:
-        """A Dirichlet is a product of gamma distributions, cut to weights that add up to 1."""
-        return "Gamma" if self.entries[0].is_weight else type(self.entries[0].source).__name__
-
-    @property
-    def arguments(self) -> Floats:
-        """Shape (2, numbers)."""
-        return np.array([_arguments(entry) for entry in self.entries], float).T
-
-    @property
-    def log_kept_mass(self) -> float:
-        """The log of the distribution's integral over the parameter's range."""
-        if self.entries[0].is_weight:
-            return -1 - math.lgamma(self.arguments[0].sum())
-        if self.distribution == "Uniform":
-            return 0.0
-        return sum(math.log(np.diff(entry.probability_range)[0]) for entry in self.entries)
-
-    def declare(self, start: Floats) -> Any:
-        """Add it to the current model, cut to its range."""
-        entry, distribution = self.entries[0], self.distribution
-        pick = slice(None) if self.is_vector else 0
-        first, second = self.arguments[:, pick]
-        initval = start[list(self.places)][pick] - entry.offset
-        lower, upper = (x - entry.offset if np.isfinite(x) else None for x in entry.limits)
-        if entry.is_weight:
-            return pm.Dirichlet(self.name, first, initval=initval)
-        if distribution == "Normal" and lower is not None:
-            return pm.TruncatedNormal(
-                self.name, first, second, lower=lower, upper=upper, initval=initval
-            )
-        if distribution in ("Gamma", "LogNormal") and (lower, upper) != (0, None):
-            whole = getattr(pm, distribution).dist(first, second)
-            return pm.Truncated(self.name, whole, lower=lower, upper=upper, initval=initval)
-        if distribution == "LogitNormal" and upper and upper < 1:
-            return pm.CustomDist(
-                self.name,
-                *(first, second, math.log(upper / (1 - upper))),
-                dist=_cut_logit_normal,
-                default_transform=pm.distributions.transforms.Interval(0, upper),
-                initval=initval,
-            )
-        return getattr(pm, distribution)(self.name, first, second, initval=initval)
-
-
-def _variables_of(group: Group, declared: Declared, places: Integers) -> Iterator[Variable]:
-    entries, names = group.entries_of(declared.name), declared.variables
-    free = [(j, int(places.flat[j]), entry) for j, entry in enumerate(entries) if entry.is_free]
-    if free and isinstance(names, str):
-        _, at, each = zip(*free, strict=True)
-        yield Variable(names, at, each, True)
-        return
-    for j, place, entry in free:
-        name = entry.name or (names[j] if names else declared.name)
-        if not (entry.name or names) and isinstance(group.entries[name], tuple):
-            name += f"_{j}"
-        if name == "dispersion" and group.is_free("dispersion_log_shape"):
-            name = "mean_dispersion"
-        yield Variable(f"{name}_excess" if entry.offset else name, (place,), (entry,), False)
-
-
-def find_variables(problem: Problem) -> list[Variable]:
-    """One for each inferred parameter, or for each component of one; grouped by distribution."""
-    variables = []
-    for number, group in enumerate(problem.groups):
-        for declared, places in problem.layout.own(number):
-            # The parameter's own name is left for its value at the group's distance.
-            suffix = "_at_fixed_distance" if declared.name in group.at_fixed_distance else ""
-            if declared.name == "velocity" and "center_radial_velocity" in group.entries:
-                suffix += "_on_sky"
-            for each in _variables_of(group, declared, places):
-                variables.append(replace(each, name=group_label(each.name + suffix, number)))
-    return sorted(variables, key=lambda variable: DISTRIBUTIONS.index(variable.distribution))
-
-
-def template(problem: Problem) -> Floats:
-    """The values that are fixed, and the offsets of the others."""
-    return np.array([entry.offset if entry.is_free else entry.source for entry in problem.entries])
+def _declare(variable: Variable, start: Floats) -> Any:
+    """Add a variable to the current model, cut to its range."""
+    entry, distribution = variable.entries[0], variable.distribution
+    pick = slice(None) if variable.is_vector else 0
+    first, second = variable.arguments[:, pick]
+    initval = start[list(variable.places)][pick] - entry.offset
+    lower, upper = (x - entry.offset if np.isfinite(x) else None for x in entry.limits)
+    if entry.is_weight:
+        return pm.Dirichlet(variable.name, first, initval=initval)
+    if distribution == "Normal" and lower is not None:
+        return pm.TruncatedNormal(
+            variable.name, first, second, lower=lower, upper=upper, initval=initval
+        )
+    if distribution in ("Gamma", "LogNormal") and (lower, upper) != (0, None):
+        whole = getattr(pm, distribution).dist(first, second)
+        return pm.Truncated(variable.name, whole, lower=lower, upper=upper, initval=initval)
+    if distribution == "LogitNormal" and upper and upper < 1:
+        return pm.CustomDist(
+            variable.name,
+            *(first, second, math.log(upper / (1 - upper))),
+            dist=_cut_logit_normal,
+            default_transform=pm.distributions.transforms.Interval(0, upper),
+            initval=initval,
+        )
+    return getattr(pm, distribution)(variable.name, first, second, initval=initval)
 
 
 def _assemble(fixed: Any, places: Any, variables: list[Any]) -> Any:
@@ -164,28 +79,13 @@ def declare_values(problem: Problem, start: Floats) -> tuple[Any, Any]:
     """
     variables, start = find_variables(problem), problem.to_fixed_distance(start)
     places = np.array([place for variable in variables for place in variable.places], np.int64)
-    sampled = _assemble(template(problem), places, [v.declare(start) for v in variables])
+    sampled = _assemble(template(problem), places, [_declare(v, start) for v in variables])
     values = pm.Deterministic("values", at_own_distance(sampled, problem.growing, len(start)))
     for number in range(len(problem.groups)):
         _name_parameters(problem, number, values)
     if any(group.photometric for group in problem.groups):
         _declare_photometry(sampled, *photometric_terms(problem))
     return sampled, values
-
-
-def photometric_terms(problem: Problem) -> tuple[Integers, Floats, Floats]:
-    """For the locations that a diagram bears on: their places, and its centre and width in ln."""
-    terms = [
-        (places["location"].item(), *group.photometric)
-        for group, places in zip(problem.groups, problem.layout.places, strict=True)
-        if group.photometric
-    ]
-    places, centres, widths = np.reshape(terms, (-1, 3)).T
-    per_mag = np.log(10) / 5
-    centres = per_mag * (centres - modulus_of(1.0))
-    if problem.specification.in_parallax:
-        centres = np.log(1000) - centres
-    return places.astype(np.int64), centres, per_mag * widths
 
 
 def _declare_photometry(values: Any, places: Any, centres: Any, widths: Any) -> None:

@@ -20,7 +20,10 @@ from .algebra import centre_direction
 FIXED = -1
 #: One of the values: its `coordinate` or FIXED, and then its `value`. Above `lower` it grows
 #: exponentially with its coordinate, and linearly once it is past `unit`, if that is not zero.
-SLOT = doubles((), "value lower upper unit", *integers("coordinate is_coupled"))
+#: The width of a core with a wider tail `has_tail`, whose share and factor are at two places.
+SLOT = doubles(
+    (), "value lower upper unit", *integers("coordinate is_coupled has_tail share factor")
+)
 COORDINATES = doubles(
     (),
     # A typical star's error, in the unit of the location.
@@ -336,6 +339,15 @@ def scale_across(coordinates: Record, vector: Floats, factor: float) -> None:
         vector[axis] = factor * vector[axis] + (1 - factor) * along * outward[axis]
 
 
+@inline
+def tail_shift(slot: Record, values: Floats) -> float:
+    """What takes a width's coordinate from the mean log width of core and tail to the core's.
+
+    The data fix that mean, so the core's own width would lie on a curved ridge with the share.
+    """
+    return -values[slot.share] * math.log(values[slot.factor]) if slot.has_tail else 0.0
+
+
 @routine
 def convert(groups: NDArray[Any], point: Floats, values: Floats, invert: bool) -> float:
     """Fill `values` from `point`, or the reverse. Returns the log of the Jacobian."""
@@ -345,11 +357,18 @@ def convert(groups: NDArray[Any], point: Floats, values: Floats, invert: bool) -
             ratio = group.motion_distance / values[group.location]
             scale_across(group, values[group.velocity :], ratio)
         total += convert_coupled(group, point, values, invert)
-    for index in range(len(slots)):
-        if slots[index].coordinate == FIXED and not slots[index].is_coupled:
-            values[index] = slots[index].value
-        elif not slots[index].is_coupled:
+    for has_tail in range(2):
+        for index in range(len(slots)):
+            slot = slots[index]
+            if slot.is_coupled or slot.has_tail != has_tail:
+                continue
+            if slot.coordinate == FIXED:
+                values[index] = slot.value
+                continue
+            before, shift = point[slot.coordinate], tail_shift(slot, values)
+            point[slot.coordinate] += shift
             total += _convert(slots, index, (-np.inf, np.inf), 1.0, point, values, invert)
+            point[slot.coordinate] = point[slot.coordinate] - shift if invert else before
     for group in groups:
         if group.motion_distance:
             ratio = values[group.location] / group.motion_distance

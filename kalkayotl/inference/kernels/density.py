@@ -22,7 +22,7 @@ from ..._compiled import (
     routine,
 )
 from ..._typing import Floats
-from ..integral.records import integers
+from ..integral.records import doubles, integers
 from .coordinates import (
     COORDINATES,
     FIXED,
@@ -31,6 +31,7 @@ from .coordinates import (
     mean_parallax,
     scale_across,
     slots_of,
+    tail_shift,
     to_value,
 )
 from .records import inner, record_at, records_at
@@ -85,7 +86,7 @@ _STEP = 1e-5
 #: nutpie's code for a point where the density is zero.
 _OUTSIDE = 4
 
-#: A compiled PyMC model, and one cluster's data for it; `graph.compiled` has the meanings. It is
+#: A compiled PyMC model, and one cluster's data for it; `sampling.target` has the meanings. It is
 #: called with this record, its variables, and room for the log density and then the gradient.
 TARGET = np.dtype(
     integers(
@@ -98,13 +99,13 @@ TARGET = np.dtype(
 #: each mode of the correlated errors, whose amplitude is `offset - (the groups' parallaxes) @
 #: coupling + spread·z + response @ point`; then the user's variables. The arrays are given by their
 #: addresses, and the two large ones transposed too, so that every product vectorises. With `warps`,
-#: the knots of a map for each parameter, the position is put through those first.
-DENSITY = np.dtype(
-    integers(
-        "coordinates n_groups target n_parameters origin offset coupling spread "
-        "axes axes_transposed response response_transposed warps"
-    ),
-    align=True,
+#: the knots of a map for each parameter, the position is put through those first. The
+#: gradient is multiplied by `stiffness`.
+DENSITY = doubles(
+    (),
+    "stiffness",
+    *integers("coordinates n_groups target n_parameters origin offset coupling spread"),
+    *integers("axes axes_transposed response response_transposed warps"),
 )
 
 
@@ -160,11 +161,17 @@ def _pull_back(
                 for other in coupled:
                     change += d_values[other] * (moved[other] - values[other])
                 d_point[n] += sign * change / (2 * _STEP)
-    for index in range(len(slots)):
-        slot, n = slots[index], slots[index].coordinate
-        if n != FIXED and not slot.is_coupled:
-            _, log_slope, bend = to_value(point[n], slot.lower, slot.upper, slot.unit, 1.0)
+    for has_tail in range(1, -1, -1):
+        for index in range(len(slots)):
+            slot, n = slots[index], slots[index].coordinate
+            if n == FIXED or slot.is_coupled or slot.has_tail != has_tail:
+                continue
+            x = point[n] + tail_shift(slot, values)
+            _, log_slope, bend = to_value(x, slot.lower, slot.upper, slot.unit, 1.0)
             d_point[n] = d_values[index] * math.exp(log_slope) + bend
+            if has_tail:
+                d_values[slot.share] -= d_point[n] * math.log(values[slot.factor])
+                d_values[slot.factor] -= d_point[n] * values[slot.share] / values[slot.factor]
 
 
 def _density(size: int, here: Doubles, slope: Doubles, result: Doubles, user_data: Any) -> int:
@@ -221,6 +228,7 @@ def _density(size: int, here: Doubles, slope: Doubles, result: Doubles, user_dat
     for k in range(len(warps)):
         gradient[k] = warp_force(warps[k], position[k], gradient[k])
     for k in range(len(gradient)):
+        gradient[k] *= frame.stiffness
         if not abs(gradient[k]) < 1e100:
             return _OUTSIDE
     if not abs(found[0]) < np.inf:

@@ -22,6 +22,11 @@ from .problem import Group, Problem, StarModel
 #: Components are separate once they lie this many times the sum of their widths apart.
 _APART = 2.0
 _COUPLED = ("location", "scale", "weights", "center_offset")
+#: Each width that may have a tail; and the names of the tail's share and of its factor.
+_TAILS = {
+    "error_scale": ("tail_fraction", "tail_scale"),
+    "dispersion": ("wide_fraction", "wide_scale"),
+}
 _OF_FIELD = ("field_fraction", "field_location", "field_width")
 
 
@@ -47,6 +52,11 @@ class Coordinates:
         for group, places in zip(problem.groups, problem.layout.places, strict=True):
             options.append(_plain_options(problem, group, places))
             slots["is_coupled"][options[-1]["coupled"]] = True
+            for name, (share, factor) in _TAILS.items():
+                if share in group.entries and name in group.entries:
+                    tail = {"has_tail": True, "share": places[share], "factor": places[factor]}
+                    for key, value in tail.items():
+                        slots[key][places[name]] = value
             if group.look.is_weak and group.look.locations[0].limits == (0, np.inf):
                 if problem.specification.in_parallax:
                     slots["unit"][places["location"]] = group.look.rough.error
@@ -141,8 +151,8 @@ def _plain_options(problem: Problem, group: Group, places: dict[str, Integers]) 
 def _field_options(
     problem: Problem, group: Group, values: Named, coupled: Integers
 ) -> dict[str, Any]:
-    """Beside a body with a density on the sky, a halo can pass for a field at its distance."""
-    if not (problem.prior.three_dimensional and all(map(group.is_free, _OF_FIELD[:2]))):
+    """A field with no stars is free, and one with many is not, which would make a funnel."""
+    if not all(map(group.is_free, _OF_FIELD[:2])):
         return {}
     (fraction,), (location,) = map(group.entries_of, _OF_FIELD[:2])
     if fraction.limits != (0, 1) or location.limits != (0, np.inf):

@@ -99,20 +99,16 @@ def pose(
     return Problem(measurements, stars, sky, specification, posed, population)
 
 
-def with_motions(problem: Problem, placements: Sequence[Placement]) -> Problem:
+def with_motions(
+    problem: Problem, placements: Sequence[Placement], *, with_radial: bool = True
+) -> Problem:
     """The problem with its velocity model, for groups that are known to lie about here."""
     motions = checked_motions(problem.measurements)
     model, stars = problem.specification.velocity, problem.stars
     assert model is not None
     assert stars.motions is not None
-    is_given = model._radial_velocity is not None or model.parameters["velocity"] is not None
     is_plain_list = not (problem.is_searched or model._has_gradient)
-    if (
-        is_plain_list
-        and not is_given
-        and MotionEstimate.of(stars, placements[0]).radial_velocities_are_vague()
-    ):
-        # They would measure nothing, and their peaks would take the sampler minutes.
+    if not with_radial:
         stars = replace(stars, motions=stars.motions.without_radial())
     groups, listed = [], problem.whole_list or problem.measurements
     spin = problem.measurements.removed_spin
@@ -124,7 +120,7 @@ def with_motions(problem: Problem, placements: Sequence[Placement]) -> Problem:
         population = replace(group.population, terms=(*group.population.terms, term))
         names = group.at_fixed_distance | at_fixed_distance
         groups.append(Group(group.look, population, {**group.entries, **entries}, names, estimate))
-    for caution in motions.cautions:
+    for caution in motions.cautions * with_radial:
         warnings.warn(caution, DataWarning, stacklevel=2)
     errors = np.where(estimate.stars.has_motion, np.sqrt(estimate.stars.motion_variance[0]), 1e3)
     return replace(
@@ -134,6 +130,22 @@ def with_motions(problem: Problem, placements: Sequence[Placement]) -> Problem:
         field=problem.field and problem.field.beside(estimate),
         motion_sky=SkyCovariance(stars.direction.T, errors, motions.covariance),
     )
+
+
+def has_vague_radial_velocities(problem: Problem, values: Floats) -> bool:
+    """Whether a member list's few would measure nothing, and only give the posterior many peaks.
+
+    `values` are those at a peak of the problem, which has its velocity model.
+    """
+    model, estimate = problem.specification.velocity, problem.groups[0].motion
+    assert model is not None
+    assert estimate is not None
+    is_given = model._radial_velocity is not None or model.parameters["velocity"] is not None
+    if is_given or problem.is_searched or model._has_gradient:
+        return False
+    in_field = float(problem.layout.named(values)["field_fraction"]) if problem.field else 0.0
+    covariance = checked_motions(problem.measurements).covariance
+    return estimate.radial_velocities_are_vague(in_field, covariance)
 
 
 def _pose_group(

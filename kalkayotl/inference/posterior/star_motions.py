@@ -7,7 +7,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..._progress import slow_work_bar
 from ..._typing import Floats, Integers
 from ..integral.records import BATCH
 from ..model.problem import StarModel
@@ -18,7 +17,6 @@ from .stars import Drawn, StarPosterior, star_errors
 
 #: The prior of a field star's velocity along each axis, in km/s: wide enough to say little.
 FIELD_DISPERSION = 100.0
-_DRAWS, _DRAWS_FOR_MANY, _MANY_STARS = 500, 200, 5000
 
 
 class Flow(NamedTuple):
@@ -70,13 +68,11 @@ class _Velocities:
 
 def motion_blocks(stars: StarPosterior) -> Iterator[tuple[slice, dict[str, Floats]]]:
     """Draws (stars, draws) of the motions, in mas/yr and km/s, a few stars at a time."""
-    thinned, values, flows = _thinned(stars)
-    starts = range(0, stars.n_stars, BATCH)
-    for start in slow_work_bar(
-        stars.progress, "Drawing the velocities", iterable=starts, unit="block"
-    ):
+    values, flows = _thinned(stars)
+
+    def draw(start: int) -> tuple[slice, dict[str, Floats]]:
         rng = np.random.default_rng([stars.seed, 2, start])
-        model, shifts, drawn = stars.draw(start, thinned)
+        model, shifts, drawn = stars.draw_thinned(start)
         velocities = _given_astrometry(model, shifts, drawn, values, flows, rng)
         if _motions(model).has_radial.any():
             _add_radial(velocities, model, values, drawn.population == len(flows), rng)
@@ -85,30 +81,33 @@ def motion_blocks(stars: StarPosterior) -> Iterator[tuple[slice, dict[str, Float
         vx, vy, vz = np.einsum("jas,jds->ads", _motions(model).axes, local)
         found = {"pm_ra_cosdec": pmra, "pm_dec": pmdec, "radial_velocity": local[2]}
         found |= {"vx": vx, "vy": vy, "vz": vz}
-        yield slice(start, start + model.n_stars), {k: v.T for k, v in found.items()}
+        return slice(start, start + model.n_stars), {k: v.T for k, v in found.items()}
+
+    return stars.by_block(draw)
 
 
 def predicted_radial_blocks(
     stars: StarPosterior, members: Integers
 ) -> Iterator[tuple[Integers, Floats]]:
     """Draws (stars, draws) of these stars' radial velocities, as members, from their astrometry."""
-    thinned, values, flows = _thinned(stars)
+    values, flows = _thinned(stars)
     model = stars.model.select(members).as_members()
     # A star's radial velocity bears on its variant and population too, so those are drawn anew.
     no_radial = _motions(model).without_radial()
     blind = replace(stars, model=replace(model, stars=replace(model.stars, motions=no_radial)))
-    for start in range(0, len(members), BATCH):
+
+    def draw(start: int) -> tuple[Integers, Floats]:
         rng = np.random.default_rng([stars.seed, 3, start])
-        velocities = _given_astrometry(*blind.draw(start, thinned), values, flows, rng)
-        yield members[start : start + BATCH], velocities.drawn[2].T
+        velocities = _given_astrometry(*blind.draw(start, stars.thinned), values, flows, rng)
+        return members[start : start + BATCH], velocities.drawn[2].T
+
+    return blind.by_block(draw)
 
 
-def _thinned(stars: StarPosterior) -> tuple[slice, Floats, list[Flow]]:
-    """The draws that are used, their values, and each group's flow in them."""
-    wanted = _DRAWS if stars.n_stars <= _MANY_STARS else _DRAWS_FOR_MANY
-    thinned = slice(None, None, max(1, stars.n_draws // wanted))
-    values, groups = stars.values[thinned], range(len(stars.model.groups))
-    return thinned, values, [Flow.of(stars.model, values, group) for group in groups]
+def _thinned(stars: StarPosterior) -> tuple[Floats, list[Flow]]:
+    """The values of the draws that are used, and each group's flow in them."""
+    values, groups = stars.values[stars.thinned], range(len(stars.model.groups))
+    return values, [Flow.of(stars.model, values, group) for group in groups]
 
 
 def _motions(model: StarModel) -> ObservedMotions:
@@ -119,26 +118,28 @@ def _motions(model: StarModel) -> ObservedMotions:
 def _prior(
     model: StarModel, drawn: Drawn, values: Floats, flows: list[Flow], rng: np.random.Generator
 ) -> _Velocities:
-    axes, shape = _motions(model).axes, drawn.population.shape
-    mean, root = np.zeros((3, *shape)), np.zeros((3, 3, *shape))
+    axes, population = _motions(model).axes, drawn.population
+    # Each star's matrices are taken from its population's, and only then turned to its own axes.
+    still, last = np.zeros_like(flows[0].gradient), flows[-1]
+    field = Flow(last.centre, last.velocity, still, still + FIELD_DISPERSION * np.eye(3))
+    centre, velocity, gradient, spread = map(np.concatenate, zip(*flows, field, strict=True))
+    rows = population.astype(int) * len(values) + np.arange(len(values))[:, None]
+
+    def locally(by_draw: Floats) -> Floats:
+        own = by_draw.reshape(len(by_draw), -1).T.take(rows, axis=1)
+        return np.einsum("jas,a...s->j...s", axes, own.reshape(*by_draw.shape[1:], *rows.shape))
+
+    mean = locally(velocity - (gradient @ centre[..., None])[..., 0])
+    if gradient.any():
+        mean += drawn.distances * np.einsum("jads,as->jds", locally(gradient), axes[2])
     wide = np.where(drawn.traits & IS_WIDE, model.layout.named(values)["wide_scale"][:, None], 1.0)
-    outward = (axes[:, :, None] * axes[2]).reshape(3, 9, -1)
-    for group, (centre, velocity, gradient, spread) in enumerate(flows):
-        if not (is_in := drawn.population == group).any():
-            continue
-        at_sun = velocity - (gradient @ centre[..., None])[..., 0]
-        along = at_sun @ axes + drawn.distances * (gradient.reshape(-1, 9) @ outward)
-        np.copyto(mean, along, where=is_in)
-        np.multiply(spread.swapaxes(0, 1) @ axes[:, None], wide, out=root, where=is_in)
-    in_field = drawn.population == len(flows)
-    np.copyto(mean, flows[-1].velocity @ axes, where=in_field)
-    for axis in range(3):
-        root[axis, axis][in_field] = FIELD_DISPERSION
-    return _Velocities(
-        mean,
-        np.einsum("jads,kads->jkds", root, root),
-        np.einsum("jads,ads->jds", root, rng.standard_normal(root.shape[1:])),
-    )
+    normal = rng.standard_normal(mean.shape)
+    if not model.groups[0].term(Motion).is_anisotropic:
+        width = wide * spread[:, 0, 0][rows]
+        return _Velocities(mean, np.eye(3)[..., None, None] * width**2, width * normal)
+    root = wide * locally(spread)
+    covariance = np.einsum("jads,kads->jkds", root, root)
+    return _Velocities(mean, covariance, np.einsum("jads,ads->jds", root, normal))
 
 
 def _given_astrometry(

@@ -1,10 +1,10 @@
 """Draws of the stars, made on demand: their distances, and replicas of their parallaxes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,13 +26,17 @@ from ..populations.line import LineCluster
 from ..terms.noise import Noise
 from ..terms.window import FLAT, SoftWindow, window_variance
 
-#: Up to this many draws of stars are kept in memory and in files; more are drawn again.
+#: Up to this many draws of stars are kept in memory; more are drawn again.
 MAX_KEPT_DRAWS = 20_000_000
+#: The stars' probabilities and motions take about this many of the draws; fewer for many stars.
+_THINNED, _THINNED_FOR_MANY, _MANY_STARS = 500, 200, 5000
 #: A field star's posterior is tabulated at these normal scores.
 FIELD_SCORES = np.linspace(-4.5, 4.5, 37)
 
 #: Replicas that a cut rejects are redrawn in blocks of about this many.
 _BLOCK = 5000
+
+Result = TypeVar("Result")
 
 
 class Drawn(NamedTuple):
@@ -48,8 +52,8 @@ class Drawn(NamedTuple):
     chances: dict[str, Floats]
 
 
-#: Some stars, their distances (stars, draws), and their chances.
-Block = tuple[slice | Integers, Floats, dict[str, Floats]]
+#: Some stars, and their distances (stars, draws).
+Block = tuple[slice | Integers, Floats]
 
 
 def draw_stars(model: StarModel, values: Floats, shifts: Floats, uniforms: Floats | None) -> Drawn:
@@ -81,13 +85,13 @@ def field_log_quantiles(
         residual_variance=zeros,
         direction=np.zeros((3, count)),
     )
-    field = LineCluster(profile=NORMAL, space="log_distance", log_factor=zeros, terms=(Noise(),))
-    alone = StarModel.of(stars, (field,), None, (CorrelatedErrors.independent(zeros),))
+    line = LineCluster(profile=NORMAL, space="log_distance", log_factor=zeros, terms=(Noise(),))
+    alone = StarModel.of(stars, (line,), None, (CorrelatedErrors.independent(zeros),))
     own, places = np.ones((len(FIELD_SCORES), alone.layout.size)), alone.layout.places[0]
     own[:, places["location"]] = model.layout.named(values)["field_location"]
     own[:, places["scale"]] = model.layout.named(values)["field_width"]
     levels = np.repeat(special.ndtr(FIELD_SCORES), count).reshape(-1, 1, count)
-    return np.log(draw_stars(alone, own, 0 * levels, levels).distances.T)
+    return np.log(draw_stars(alone, own, 0 * levels, levels).distances.T, order="C")
 
 
 def _draw_field_stars(model: StarModel, values: Floats, uniforms: Floats, drawn: Drawn) -> None:
@@ -95,11 +99,13 @@ def _draw_field_stars(model: StarModel, values: Floats, uniforms: Floats, drawn:
     assert model.field is not None
     variance = model.stars.variance + model.field.residual_variance(model.stars)
     table = field_log_quantiles(model, values, model.stars.parallax, variance)
-    draws, stars = np.nonzero(drawn.population == len(model.groups))
-    scores = special.ndtri(uniforms[draws, stars])
-    place = np.interp(scores, FIELD_SCORES[[0, -1]], [0, len(FIELD_SCORES) - 1 - 1e-9])
-    below, above = (table[stars, place.astype(int) + side] for side in (0, 1))
-    drawn.distances[draws, stars] = np.exp(below + place % 1 * (above - below))
+    places = np.flatnonzero(drawn.population == len(model.groups))
+    scores = special.ndtri(uniforms.take(places)).clip(FIELD_SCORES[0], FIELD_SCORES[-1] - 1e-9)
+    along = (scores - FIELD_SCORES[0]) / (FIELD_SCORES[1] - FIELD_SCORES[0])
+    whole = along.astype(int)
+    cells = places % model.n_stars * len(FIELD_SCORES) + whole
+    below, above = table.take(cells), table.take(cells + 1)
+    drawn.distances.put(places, np.exp(below + (along - whole) * (above - below)))
 
 
 def star_errors(model: StarModel, values: Floats, shifts: Floats, drawn: Drawn) -> Floats:
@@ -179,8 +185,10 @@ class StarPosterior:
     seed: int
     cores: int = 1
     progress: bool = False
-    #: Distances (stars, draws) and chances that need no drawing.
-    given: tuple[Floats, dict[str, Floats]] | None = None
+    #: The distances (stars, draws) and the `chances`, where they need no drawing.
+    given_distances: Floats | None = None
+    given_chances: dict[str, Floats] | None = None
+    _thinned_blocks: dict[int, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def n_stars(self) -> int:
@@ -194,29 +202,39 @@ class StarPosterior:
         """In pc, shape (stars, draws)."""
         index = np.arange(self.n_stars)[index]
         if self.kept is not None:
-            return self.kept[0][index]
+            return self.kept[index]
         result = np.empty((len(index), self.n_draws))
-        for block, distances, _ in self._draw_blocks(np.unique(index // BATCH) * BATCH):
+        for block, distances in self._distance_blocks(np.unique(index // BATCH) * BATCH):
             here = (index >= block.start) & (index < block.stop)
             result[here] = distances[index[here] - block.start]
         return result
 
     def blocks(self) -> Iterator[Block]:
-        """Every star's distances and chances, a few stars at a time."""
-        starts = range(0, self.n_stars, BATCH)
-        if self.kept is None:
-            yield from self._draw_blocks(starts)
-            return
-        distances, chances = self.kept
-        for block in map(self._block_at, starts):
-            yield block, distances[block].copy(), {k: v[block] for k, v in chances.items()}
+        """Every star's distances, a few stars at a time."""
+        starts, kept = range(0, self.n_stars, BATCH), self.kept
+        if kept is None:
+            return self._distance_blocks(starts)
+        return ((block, kept[block].copy()) for block in map(self._block_at, starts))
+
+    @property
+    def thinned(self) -> slice:
+        """The draws that are enough for a probability, or for a summary of the motions."""
+        wanted = _THINNED if self.n_stars <= _MANY_STARS else _THINNED_FOR_MANY
+        return slice(None, None, max(1, self.n_draws // wanted))
 
     @cached_property
+    def chances(self) -> dict[str, Floats]:
+        """As in `Drawn`, for all the stars."""
+        if self.given_chances is not None:
+            return self.given_chances
+        parts = list(self.by_block(lambda start: self.draw_thinned(start)[2].chances))
+        return {name: np.concatenate([each[name] for each in parts]) for name in parts[0]}
+
+    @property
     def membership(self) -> Floats:
         """Each star's probability of belonging to each group, shape (stars, groups)."""
-        if len(self.model.populations) == 1:
-            return np.ones((self.n_stars, 1))
-        return np.concatenate([chances["membership"] for _, _, chances in self.blocks()])
+        is_alone = len(self.model.populations) == 1
+        return np.ones((self.n_stars, 1)) if is_alone else self.chances["membership"]
 
     def log_likelihood(self) -> Floats:
         """Each star's, given the correlated errors; shape (draws, stars)."""
@@ -233,38 +251,47 @@ class StarPosterior:
         shifts, group = model.shifts(self.amplitudes[draws]), model.groups[0]
         has_variants = any(term.trait for term in group.terms) or group.n_components > 1
         rows = 3 if has_variants or len(model.populations) > 1 else 1
-        rng = np.random.default_rng([self.seed, start])
-        uniforms = rng.random((self.n_draws, rows, model.n_stars))[draws]
-        return model, shifts, draw_stars(model, values, shifts, np.ascontiguousarray(uniforms))
+        uniforms = np.random.default_rng([self.seed, start]).random(
+            (len(values), rows, model.n_stars)
+        )
+        return model, shifts, draw_stars(model, values, shifts, uniforms)
+
+    def draw_thinned(self, start: int) -> tuple[StarModel, Floats, Drawn]:
+        """`draw` for the `thinned` draws, which the chances and the motions share."""
+        found = self._thinned_blocks.get(start) or self.draw(start, self.thinned)
+        if self.n_stars <= _MANY_STARS:
+            self._thinned_blocks[start] = found
+        return found
 
     @cached_property
-    def kept(self) -> tuple[Floats, dict[str, Floats]] | None:
-        """All the distances and chances, if they are few enough to keep."""
-        if self.given is not None or self.n_stars * self.n_draws > MAX_KEPT_DRAWS:
-            return self.given
-        distances, chances = np.empty((self.n_stars, self.n_draws)), dict[str, Floats]()
-        for block, part, found in self._draw_blocks(range(0, self.n_stars, BATCH)):
+    def kept(self) -> Floats | None:
+        """All the distances, if they are few enough to keep."""
+        if self.given_distances is not None or self.n_stars * self.n_draws > MAX_KEPT_DRAWS:
+            return self.given_distances
+        distances = np.empty((self.n_stars, self.n_draws))
+        for block, part in self._distance_blocks(range(0, self.n_stars, BATCH)):
             distances[block] = part
-            for name, each in found.items():
-                chances.setdefault(name, np.empty((self.n_stars, *each.shape[1:])))[block] = each
-        return distances, chances
+        return distances
 
     def _block_at(self, start: int) -> slice:
         return slice(start, min(start + BATCH, self.n_stars))
 
-    def _draw_blocks(self, starts: Any) -> Iterator[tuple[slice, Floats, dict[str, Floats]]]:
-        def draw(start: int) -> tuple[slice, Floats, dict[str, Floats]]:
-            drawn = self.draw(start)[2]
-            return self._block_at(start), np.ascontiguousarray(drawn.distances.T), drawn.chances
+    def _distance_blocks(self, starts: Any) -> Iterator[tuple[slice, Floats]]:
+        return self.by_block(
+            lambda start: (self._block_at(start), self.draw(start)[2].distances.T.copy()), starts
+        )
 
-        # A few blocks at a time, so that memory stays bounded however slowly they are used.
+    def by_block(self, function: Callable[[int], Result], starts: Any = None) -> Iterator[Result]:
+        """A function of each block's first star, on all the cores; by default for every block."""
+        starts = range(0, self.n_stars, BATCH) if starts is None else starts
         bar = slow_work_bar(self.progress, "Drawing the stars", total=len(starts), unit="block")
         with bar, ThreadPoolExecutor(self.cores) as pool:
+            # A few blocks at a time, so that memory stays bounded however slowly they are used.
             for first in range(0, len(starts), 4 * self.cores):
                 with one_blas_thread():
-                    drawn = list(pool.map(draw, starts[first : first + 4 * self.cores]))
-                bar.update(len(drawn))
-                yield from drawn
+                    found = list(pool.map(function, starts[first : first + 4 * self.cores]))
+                bar.update(len(found))
+                yield from found
 
 
 #: An outsider is summarised from even quantiles.
@@ -318,20 +345,14 @@ class AllStars:
 
     def blocks(self) -> Iterator[Block]:
         """For summaries: an outsider's values are quantiles, and not joint with any other's."""
-        chances: dict[str, Floats] = {}
-        for block, distances, chances in self.fitted.blocks():
-            yield self.fitted_index[block], distances, chances
+        for block, distances in self.fitted.blocks():
+            yield self.fitted_index[block], distances
         weights = np.array(
             [np.interp(_SUMMARY_SCORES, FIELD_SCORES, unit) for unit in np.eye(len(FIELD_SCORES))]
         )
         for start in range(0, len(self.outsiders.index), BATCH):
             block = slice(start, start + BATCH)
-            distances = np.exp(self._log_quantiles(block) @ weights)
-            yield (
-                self.outsiders.index[block],
-                distances,
-                {k: np.zeros((len(distances), *v.shape[1:])) for k, v in chances.items()},
-            )
+            yield self.outsiders.index[block], np.exp(self._log_quantiles(block) @ weights)
 
     def _log_quantiles(self, chosen: Any) -> Floats:
         parallax, variance = self.outsiders.parallax[chosen], self.outsiders.variance[chosen]
@@ -402,9 +423,9 @@ def _observe(
 
 def _without_data(model: StarModel) -> StarModel:
     """The model whose draws follow the populations alone, and any window that they passed."""
-    zeros, stars, field = np.zeros(model.n_stars), model.stars, model.field
-    if field is not None:
-        field = replace(field.for_simulation(), correlated_variance=FLAT, motion_log_density=None)
+    zeros, stars, others = np.zeros(model.n_stars), model.stars, model.field
+    if others is not None:
+        others = replace(others.for_simulation(), correlated_variance=FLAT, motion_log_density=None)
     # A window hides the parallaxes itself, and needs their true errors.
     if not model.groups[0].term(SoftWindow):
         stars = replace(stars, parallax=zeros, variance=zeros, residual_variance=zeros + FLAT)
@@ -412,6 +433,6 @@ def _without_data(model: StarModel) -> StarModel:
         model,
         stars=replace(stars, limits=None, motions=None),
         groups=tuple(group.for_simulation() for group in model.groups),
-        field=field,
+        field=others,
         modes=model.modes[:1],
     )

@@ -1,5 +1,6 @@
 """From a sampler's draws to a posterior for each group."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -25,19 +26,23 @@ class Draws(NamedTuple):
     #: The user's own variables.
     added: dict[str, Floats]
 
-    def followed_by(self, later: "Draws") -> "Draws":
-        """Every other draw of both, end to end, so that the split R-hat compares all the chains."""
+    @staticmethod
+    def joined(parts: Sequence["Draws"], thin: int) -> "Draws":
+        """End to end, so that the split R-hat compares all the chains; and every `thin`th draw."""
 
-        def joined(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
-            return np.hstack([first, second])[:, 1::2]
+        def grouped(arrays: Iterable[NDArray[Any]]) -> NDArray[Any]:
+            whole = np.hstack(list(arrays))
+            return whole.reshape(len(whole), whole.shape[1] // thin, thin, *whole.shape[2:])
 
-        statistics = {k: joined(v, later.statistics[k]) for k, v in self.statistics.items()}
+        def thinned(arrays: Iterable[NDArray[Any]]) -> NDArray[Any]:
+            return grouped(arrays)[:, :, -1].copy()
+
+        values, latent, statistics, added = zip(*parts, strict=True)
+        kept = {name: thinned(each[name] for each in statistics) for name in statistics[0]}
         # A divergence in a draw that is left out still counts.
-        diverging = np.hstack([self.statistics["diverging"], later.statistics["diverging"]])
-        statistics["diverging"] = diverging[:, ::2] | diverging[:, 1::2]
-        added = {name: joined(each, later.added[name]) for name, each in self.added.items()}
-        values, latent = joined(self.values, later.values), joined(self.latent, later.latent)
-        return Draws(values, latent, statistics, added)
+        kept["diverging"] = grouped(each["diverging"] for each in statistics).max(axis=2)
+        own = {name: thinned(each[name] for each in added) for name in added[0]}
+        return Draws(thinned(values), thinned(latent), kept, own)
 
 
 def summarise(
@@ -56,7 +61,7 @@ def summarise(
         run.seed,
         cores,
         progress,
-        given=(np.ascontiguousarray(flat_latent.T), {}) if is_dense else None,
+        *((np.ascontiguousarray(flat_latent.T), {}) if is_dense else (None, None)),
     )
     added = {name: np.asarray(each, float) for name, each in draws.added.items()}
     diagnostics: dict[str, Diagnostic] = {}

@@ -12,7 +12,6 @@ from ..._libraries import import_quietly
 from ..._messages import Message
 from ..._typing import Floats
 from ...exceptions import InputError
-from ..graph.compiled import ignoring_missing_blas
 from ..posterior.summary import Draws
 from .density import Density
 from .runs import Run
@@ -92,6 +91,8 @@ def sample_density(
 
 
 def compile_model(model: Any) -> Any:
+    from ..graph.compiled import ignoring_missing_blas
+
     with ignoring_missing_blas():
         return import_quietly("nutpie").compile_pymc_model(model)
 
@@ -138,26 +139,19 @@ def run_pymc(model: Any, *, seed: int, progress: bool, **options: Any) -> Any:
     return trace
 
 
-def _thinned_statistics(run: Run, found: Mapping[str, Any]) -> dict[str, NDArray[Any]]:
-    """Those of the kept draws, under ArviZ's names."""
-    kept = {
-        ours: np.asarray(found[name])[:, run.thin - 1 :: run.thin]
-        for name, ours in _STATISTICS.items()
-        if name in found
-    }
-    # A divergence between two kept draws still counts.
-    diverging = np.asarray(found["diverging"]).reshape(run.chains, run.draws, -1)
-    return kept | {"diverging": np.asarray(diverging.any(axis=-1))}
+def _statistics(found: Mapping[str, Any]) -> dict[str, NDArray[Any]]:
+    """Under ArviZ's names."""
+    return {ours: np.asarray(found[name]) for name, ours in _STATISTICS.items() if name in found}
 
 
 class FramedSampler:
-    """Samples a compiled PyMC model in the pilot's frame, or in one learnt from the last run."""
+    """Samples a compiled PyMC model in the pilot's frame, or in one from earlier runs."""
 
     def __init__(self, density: Density, peaks: list[Floats], added: list[str]) -> None:
         self._density, self._added = density, added
         points = density.marginal.coordinates.points_of(np.array(peaks))
         self._peaks = points[np.isfinite(points).all(axis=1)]
-        #: The points of the last run, by whether it had maps. Each kind learns only from its own,
+        #: Earlier runs' points, by whether they had maps. Each kind learns only from its own,
         #: since the maps are given up when their draws are poor.
         self._seen: dict[bool, Floats] = {}
 
@@ -169,6 +163,7 @@ class FramedSampler:
             peaks = seen[:: len(seen) // 20 + 1]
         if run.is_warped and density.marginal.n_parameters:
             density = without_unlikely_members(warped(density, seen))
+            density = density.stiffened(run.stiffness(density.size))
         marginal = density.marginal
 
         def initial_position(seed: int) -> Floats:
@@ -182,15 +177,16 @@ class FramedSampler:
 
         if density.size:
             positions, found = sample_density(density, initial_position, **run.sampler_arguments())
-            positions = density.unwarped(positions[:, run.thin - 1 :: run.thin])
+            positions = density.unwarped(positions)
         else:
             positions = np.empty((run.chains, run.draws, 0))
             found = {"diverging": np.zeros(positions.shape[:2], bool)}
-        self._seen[run.is_warped] = np.concatenate(marginal.points_at(positions))
+        earlier = [] if seen is None else [seen]
+        self._seen[run.is_warped] = np.concatenate([*earlier, *marginal.points_at(positions)])
         values, amplitudes = marginal.decode(positions)
         modes, extras = marginal.standard_modes(positions), positions[..., marginal.size :]
         added = density.target.evaluate(self._added, values, modes, extras)
-        return Draws(values, amplitudes, _thinned_statistics(run, found), added)
+        return Draws(values, amplitudes, _statistics(found), added)
 
 
 def _axes_of(points: Floats) -> Floats | None:
@@ -217,6 +213,6 @@ def sample_model(model: Any, compiled: Any, names: list[str], run: Run) -> Draws
         # PyMC's worker processes would need a `__main__` guard in the user's script.
         arguments["cores"] = 1
     trace = run_pymc(model, **arguments) if compiled is None else run_nutpie(compiled, **arguments)
-    kept = {name: trace.posterior[name].values[:, run.thin - 1 :: run.thin] for name in names}
-    statistics = _thinned_statistics(run, trace.sample_stats)
+    kept = {name: trace.posterior[name].values for name in names}
+    statistics = _statistics(trace.sample_stats)
     return Draws(kept.pop(names[0]), kept.pop(names[1]), statistics, kept)

@@ -1,24 +1,30 @@
 """The log posterior in the sampler's frame, as a Python function and as a C one."""
 
 import ctypes
+from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._typing import Floats
-from ..graph.compiled import CompiledGraph
 from ..kernels.density import DENSITY, compiled_density, warp_draws
 from ..kernels.records import Struct
 from ..model.likelihood import Likelihood
 from ..model.marginal import Marginal
+from ..populations.field import TabulatedField
 from .first_use import load_kernels
+from .target import CompiledGraph
 
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)
+#: A star that is less likely than this to belong to a group hardly shapes its posterior.
+_ROUGHLY_NONE = 0.003
 
 
 class Density:
     """The log posterior and its gradient at a position. Any number of threads may call it.
 
     With `warps`, a position starts with normal scores, which those maps take to the frame's axes.
+    The gradient is only the force on the sampler, which `stiffness` multiplies.
     """
 
     def __init__(
@@ -27,6 +33,7 @@ class Density:
         target: CompiledGraph | None = None,
         likelihood: Likelihood | None = None,
         warps: Floats | None = None,
+        stiffness: float = 1.0,
     ) -> None:
         load_kernels(marginal.model)
         self.marginal, self.warps, frame = marginal, warps, marginal.frame
@@ -54,12 +61,35 @@ class Density:
             "response": response if response.any() else 0,
             "response_transposed": response.T if response.any() else 0,
             "warps": 0 if warps is None else warps,
+            "stiffness": stiffness,
         }
         self.struct = Struct(DENSITY, fields)
 
     def reframed(self, warps: Floats | None = None, **changes: Floats) -> "Density":
         """The same posterior, with these changes to its `Frame`."""
         return Density(self.marginal.reframed(**changes), self.target, self.likelihood, warps)
+
+    def only_where(self, is_possible: NDArray[np.bool_]) -> "Density":
+        """A quicker density, in which a group has only some stars; one row for each group."""
+        model = self.marginal.model
+        groups = tuple(
+            replace(group, log_factor=np.where(own, group.log_factor, -np.inf))
+            for group, own in zip(model.groups, is_possible, strict=True)
+        )
+        marginal = replace(self.marginal, model=replace(model, groups=groups))
+        return Density(marginal, self.target, warps=self.warps)
+
+    def roughly(self) -> "Density":
+        """A density that is close enough to choose a frame by, and quicker after a search."""
+        marginal = self.marginal
+        if not isinstance(marginal.model.field, TabulatedField):
+            return self
+        values = marginal.central_values
+        details = self.likelihood.details(values, marginal.typical_amplitudes(values))
+        return self.only_where(details.membership > _ROUGHLY_NONE)
+
+    def stiffened(self, stiffness: float) -> "Density":
+        return Density(self.marginal, self.target, self.likelihood, self.warps, stiffness)
 
     def unwarped(self, positions: Floats) -> Floats:
         """The positions in the marginal model's frame."""

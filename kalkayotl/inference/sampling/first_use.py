@@ -17,6 +17,7 @@ from ..kernels.coordinates import compile_conversion
 from ..kernels.density import compiled_density
 from ..kernels.likelihood import compiled_likelihood
 from ..model.problem import StarModel
+from .target import compile_reusable
 
 _is_loaded = False
 
@@ -26,9 +27,6 @@ def load_kernels(model: StarModel | None = None) -> None:
     global _is_loaded
     if _is_loaded:
         return
-    # Not at the top, since the assistant has no use for PyMC.
-    from ..graph.compiled import compile_reusable
-
     started: list[subprocess.Popen[bytes] | None] = []
 
     def start_once(_: object) -> None:

@@ -10,11 +10,9 @@ import numpy as np
 
 from ..._libraries import one_blas_thread
 from ..._messages import Message
-from ..._progress import compilation_bar
+from ..._progress import compilation_bar, tell
 from ..._typing import Floats
 from ...exceptions import InputError
-from ..graph.compiled import CompiledGraph
-from ..graph.models import check_dense, dense_model, marginal_model
 from ..model.marginal import Marginal
 from ..model.posing import check_free_name
 from ..model.problem import Problem
@@ -24,7 +22,8 @@ from ..posterior.summary import Draws, complete, summarise
 from .backends import FramedSampler, compile_model, sample_model
 from .density import Density
 from .pilot import Peaks, find_peaks, prepare
-from .runs import USUAL_STEP, USUAL_TUNING, Run, check_choice, resolve_seed
+from .runs import DEFAULTS, Run, check_choice, resolve_seed
+from .target import CompiledGraph
 
 PARAMETRIZATIONS = ("marginal", "central", "non-central")
 
@@ -65,6 +64,8 @@ class Blueprint:
 
 @one_blas_thread()
 def build_model(problem: Problem, parametrization: str, peaks: Peaks | None = None) -> Any:
+    from ..graph.models import check_dense, dense_model, marginal_model
+
     check_choice("parametrization", parametrization, PARAMETRIZATIONS)
     if parametrization != "marginal":
         check_dense(problem, parametrization)
@@ -78,9 +79,11 @@ def build_model(problem: Problem, parametrization: str, peaks: Peaks | None = No
     return model
 
 
-#: No run takes more steps than about this, since chains that crawl are not cured by running longer.
-#: A dense model's trajectories are always long, so it may take four times as many.
-_MOST_STEPS = 1_000_000
+#: Chains that crawl are not cured by running longer. So all the runs together take at most about
+#: this many steps over the number of stars, and a number between these two.
+_MOST_WORK, _STEP_LIMITS = 150_000_000, (60_000, 1_500_000)
+#: A dense model's trajectories are always long.
+_MOST_DENSE_STEPS = 8_000_000
 _MANY_GROUPS = 6
 #: The bulk ESS that a distance is given, beyond what convergence asks of every parameter.
 DISTANCE_ESS = 800
@@ -110,14 +113,13 @@ def sample_posterior(
     check_choice("sampler", sampler, ("nutpie", "pymc"))
     check_choice("parametrization", parametrization, PARAMETRIZATIONS)
     is_framed = parametrization == "marginal" and sampler == "nutpie"
-    tune = USUAL_TUNING if is_framed and model is None else 1000
-    defaults = {"draws": 1000, "tune": tune, "chains": 2, "target_accept": USUAL_STEP}
+    defaults = DEFAULTS | ({} if is_framed and model is None else {"tune": 1000})
     if len(problem.groups[0].look.locations) > 1:
         defaults |= {"chains": 4, "target_accept": 0.9}
-    if len(problem.groups) > _MANY_GROUPS:
-        # Among so many parameters, one R-hat would too often pass its limit by chance.
-        defaults["draws"] = 1400
     run = Run.plan(defaults, given, seed=seed, progress=bool(progress), options=options)
+    if len(problem.groups) > _MANY_GROUPS and "draws" not in run.chosen:
+        # Among so many parameters, one R-hat would too often pass its limit by chance.
+        run = replace(run, thin=2)
     draw: Callable[[Run], Draws]
     is_users, added = model is not None, None
     with compilation_bar(run.progress):
@@ -136,8 +138,14 @@ def sample_posterior(
             added = blueprint.added_terms(model)
 
     discarded: list[dict[str, Any]] = []
-    draws = draw(run)
+    # A star counts once for each group that it could belong to.
+    size = 1 + np.isfinite(marginal.model.fixed_log_density[: len(problem.groups)]).sum()
+    is_dense, parts = parametrization != "marginal", list[Draws]()
+    steps_left = _MOST_DENSE_STEPS if is_dense else np.clip(_MOST_WORK / size, *_STEP_LIMITS)
     while True:
+        missing = run.draws * run.thin - sum(each.values.shape[1] for each in parts)
+        parts.append(draw(replace(run, draws=missing, seed=run.seed ^ len(parts))))
+        steps_left -= np.sum(parts[-1].statistics.get("n_steps", 0))
         own = {name: getattr(run, name) for name in ("draws", "tune", "thin", "target_accept")}
         described = RunSettings(
             parametrization,
@@ -149,31 +157,29 @@ def sample_posterior(
             discarded_runs=discarded,
             added=added,
         )
+        draws = Draws.joined(parts, run.thin)
         posteriors = summarise(marginal, draws, described, run.cores, run.progress)
-        following = _next_run(run, posteriors[0], is_dense=parametrization != "marginal")
+        following = _next_run(run, posteriors[0], steps_left, is_dense=is_dense)
         if following is None:
             return complete(marginal.problem, posteriors, keep_order=is_users)
-        if following.thin > run.thin:
-            draws = draws.followed_by(draw(replace(run, seed=run.seed ^ run.thin)))
-        else:
+        if following.thin == 1:
             discarded.append(own | _worst_diagnostics(posteriors[0]))
-            draws = draw(following)
+            parts.clear()
+        tell(run.progress, f"The chains need more draws; at most {steps_left:,.0f} steps are left.")
         run = following
 
 
-def _next_run(run: Run, posterior: Posterior, *, is_dense: bool) -> Run | None:
+def _next_run(run: Run, posterior: Posterior, steps_left: float, *, is_dense: bool) -> Run | None:
     """None if this run is good enough, or if another would take too long."""
     sizes = [row.ess_bulk for label, row in posterior.diagnostics.items() if _IS_DISTANCE(label)]
     lacking = 0.0 if is_dense else DISTANCE_ESS / max(min(sizes, default=np.inf), 1)
     if posterior.converged and (lacking <= 1 or "draws" in run.chosen):
         return None
     lacking, diverged = max(shortfall(posterior.diagnostics), lacking), posterior.divergences > 0
-    # A doubled run takes twice the steps. So do smaller steps, which also have the shortfall ahead.
-    growth = 2 * (np.clip(lacking, 1, 4) if diverged else 1)
-    steps = growth * run.thin * np.sum(posterior.sample_stats.get("n_steps", 0))
-    return (
-        run.successor(diverged, lacking) if steps <= _MOST_STEPS * (4 if is_dense else 1) else None
-    )
+    following = run.successor(diverged, lacking)
+    steps = np.sum(posterior.sample_stats.get("n_steps", 0))
+    # Each level of care takes about twice the steps of the one before.
+    return following if following and steps * (1 + (following.thin == 1)) <= steps_left else None
 
 
 def _sampler_of(model: Any, blueprint: Blueprint, sampler: str) -> Callable[[Run], Draws]:

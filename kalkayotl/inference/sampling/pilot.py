@@ -16,7 +16,7 @@ from ...exceptions import InputError
 from ..integral.records import LOGARITHMIC
 from ..model.likelihood import Likelihood
 from ..model.marginal import Coordinates, Marginal
-from ..model.posing import with_motions
+from ..model.posing import has_vague_radial_velocities, with_motions
 from ..model.problem import Problem
 from ..parts.first_look import FirstLook
 from ..populations.base import ABUNDANCE
@@ -163,8 +163,14 @@ def find_peaks(problem: Problem) -> Peaks:
     else:
         _, (values, *_), _, membership = peaks_at_rest(problem)
     placements = [_placement(problem, values, *each) for each in enumerate(membership)]
-    moving = with_motions(problem, placements)
-    return _highest(moving, [motion_guess(moving, problem, values)])
+
+    def peaks(with_radial: bool) -> Peaks:
+        moving = with_motions(problem, placements, with_radial=with_radial)
+        return _highest(moving, [motion_guess(moving, problem, values)])
+
+    found = peaks(with_radial=True)
+    is_vague = has_vague_radial_velocities(found.problem, found.values[0])
+    return peaks(with_radial=False) if is_vague else found
 
 
 def moved_peaks(problem: Problem, values: Floats, locations: dict[int, float]) -> Peaks:
@@ -314,11 +320,14 @@ def prepare(problem: Problem, values: Floats, tolerance: float | None = None) ->
         coupling=coupling,
         spread=precision**-0.5,
     )
+    whole, density = density, density.roughly()
+    curvature = _Curvature(density)
     if problem.motion_sky or n_groups > 1:
-        density = _responding(_recentred(_responding(density)))
+        density = _responding(_responding(density, curvature), curvature)
+        density = _responding(_recentred(density, curvature), curvature)
     elif coordinates.options[0].get("is_separated"):
-        density = _responding(density)
-    return _on_principal_axes(density)
+        density = _responding(_responding(density, curvature), curvature)
+    return whole.reframed(**_on_principal_axes(density, curvature).marginal.frame._asdict())
 
 
 def _star_weights(marginal: Marginal, values: Floats) -> tuple[Floats, Floats, Floats]:
@@ -363,21 +372,26 @@ def _typical_amplitudes(likelihood: Likelihood, values: Floats, precision: Float
     return amplitudes
 
 
-def _curvature(density: Density) -> tuple[Floats, Floats]:
-    """About half of each coordinate's width, and its row of minus the Hessian."""
-    size = density.marginal.n_parameters
-    density = density.reframed(axes=np.eye(size))
-    steps, rows = np.full(size, 1e-4), np.zeros((size, density.size))
-    for _ in range(2):
-        for n, offset in enumerate(steps[:, None] * np.eye(size, density.size)):
-            rows[n] = (density(-offset)[1] - density(offset)[1]) / (2 * steps[n])
-        steps = np.minimum(0.5 / np.sqrt(np.abs(np.diag(rows)) + 1e-12), 0.5)
-    return steps, rows
+class _Curvature:
+    """Rows of minus the Hessian, by differences whose `steps` follow the last result."""
+
+    def __init__(self, density: Density) -> None:
+        #: About half of each coordinate's width.
+        self.steps = np.full(density.marginal.n_parameters, 1e-4)
+        self(density)
+
+    def __call__(self, density: Density) -> Floats:
+        size = len(self.steps)
+        density, rows = density.reframed(axes=np.eye(size)), np.zeros((size, density.size))
+        for n, offset in enumerate(self.steps[:, None] * np.eye(size, density.size)):
+            rows[n] = (density(-offset)[1] - density(offset)[1]) / (2 * self.steps[n])
+        self.steps = np.minimum(0.5 / np.sqrt(np.abs(np.diag(rows)) + 1e-12), 0.5)
+        return rows
 
 
-def _on_principal_axes(density: Density) -> Density:
+def _on_principal_axes(density: Density, measure: _Curvature) -> Density:
     """In a frame whose axes are uncorrelated, and one posterior standard deviation long."""
-    steps, rows = _curvature(density)
+    rows, steps = measure(density), measure.steps
     hessian = rows[:, : len(steps)]
     curvature, directions = np.linalg.eigh(steps * (hessian + hessian.T) / 2 * steps[:, None])
     # A coordinate with a flat likelihood is as wide as its prior, however stiff the others are.
@@ -385,8 +399,11 @@ def _on_principal_axes(density: Density) -> Density:
     return density.reframed(axes=axes / np.maximum(np.abs(axes).max(axis=0, initial=0.0) / 4, 1.0))
 
 
-def _responding(density: Density) -> Density:
-    """Let the modes follow every parameter, as the proper motions' must follow the velocity."""
+def _responding(density: Density, measure: _Curvature) -> Density:
+    """Let the modes follow every parameter, as the proper motions' must follow the velocity.
+
+    This is one Newton step, with an approximate curvature of the modes.
+    """
     marginal, size = density.marginal, density.marginal.n_parameters
     if marginal.model.rank == 0:
         return density
@@ -399,17 +416,13 @@ def _responding(density: Density) -> Density:
     precision = linalg.block_diag(*blocks) + np.eye(marginal.model.rank)
     spread = marginal.frame.spread
     factor = linalg.cho_factor(spread * precision * spread[:, None])
-    for _ in range(2):
-        cross = _curvature(density)[1][:, size:]
-        density = density.reframed(
-            response=density.marginal.frame.response - linalg.cho_solve(factor, cross.T)
-        )
-    return density
+    change = linalg.cho_solve(factor, measure(density)[:, size:].T)
+    return density.reframed(response=marginal.frame.response - change)
 
 
-def _recentred(density: Density) -> Density:
+def _recentred(density: Density, measure: _Curvature) -> Density:
     """Move the frame to the peak that the posterior has with its correlated errors."""
-    density = _on_principal_axes(density)
+    density = _on_principal_axes(density, measure)
     marginal, position = density.marginal, climb(density, iterations=60)[1]
     origin, frame = marginal.points_at(position), marginal.frame
     offset = frame.offset + frame.spread * marginal.standard_modes(position)

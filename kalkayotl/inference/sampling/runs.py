@@ -12,9 +12,11 @@ from ..._messages import Message, Option
 from ...exceptions import InputError
 
 USUAL_STEP, USUAL_TUNING, _BRIEF_TUNING = 0.85, 300, 120
+DEFAULTS = {"draws": 1000, "tune": USUAL_TUNING, "chains": 2, "target_accept": USUAL_STEP}
 #: The levels of care, in order: `target_accept`, and whether the maps of `warps` are given up.
 _CARE = (
     (0.7, False),
+    (0.8, False),
     (USUAL_STEP, False),
     (USUAL_STEP, True),
     (0.95, True),
@@ -22,12 +24,12 @@ _CARE = (
     (0.998, True),
 )
 #: With more variables than this, three steps fall short of a quarter of an orbit.
-_MOST_FOR_THREE_STEPS = 80
+_MOST_FOR_THREE_STEPS = 400
 #: With more than this, a whole trajectory takes fifteen steps.
 _MANY_VARIABLES = 100
-#: The maps do not suit a posterior if 2000 draws fall short by a larger factor than this.
-_MOST_TO_MAKE_UP = 2.5
-_MOST_THINNING = 16
+#: By level of care: a run with the maps is replaced if 2000 draws fall short by a larger factor.
+_MOST_TO_MAKE_UP = (1.7, 4.0, 4.0)
+_MOST_PARTS = 16
 # nutpie reserves memory for every iteration at the start, and aborts the process if there is none.
 MAX_CHAINS = 1000
 MAX_ITERATIONS = 10_000_000
@@ -43,6 +45,10 @@ def resolve_seed(seed: Any) -> int:
             Message("{seed} must be a whole number from 0 to 2**64 - 1, not {!r}.", seed)
         )
     return int(seed)
+
+
+def checked_cores(cores: Any) -> int:
+    return Run.plan(DEFAULTS, {"cores": cores}, seed=0, progress=False, options={}).cores
 
 
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
@@ -64,7 +70,7 @@ class Run:
     seed: int
     progress: bool
     options: dict[str, Any]
-    #: The sampler takes `thin` steps for each draw that is kept.
+    #: The run has this many parts of `draws` draws each, which are thinned to as many in all.
     thin: int = 1
     #: If set, the run uses the maps of `warps`, and so many doublings make a quarter of an orbit.
     quarter_depth: int | None = None
@@ -132,14 +138,14 @@ class Run:
         """The run to try after this one, which needed `shortfall` times more effective draws.
 
         If the sampler failed, by a divergence or by falling far short under the maps, the run is
-        replaced at the next level of care. Otherwise it is doubled, and its draws are the first
-        half of the next run's. None if the settings allow neither.
+        replaced at the next level of care. Otherwise it gains a part. None if the settings allow
+        neither.
         """
         if "draws" in self.chosen:
             shortfall *= self.chains * self.draws / 2000
-        if not (diverged or (self.is_warped and shortfall > _MOST_TO_MAKE_UP)):
-            can_lengthen = "draws" not in self.chosen and self.thin < _MOST_THINNING
-            return replace(self, thin=2 * self.thin) if can_lengthen else None
+        if not (diverged or (self.is_warped and shortfall > _MOST_TO_MAKE_UP[self._level])):
+            can_lengthen = "draws" not in self.chosen and self.thin < _MOST_PARTS
+            return replace(self, thin=self.thin + 1) if can_lengthen else None
         # Only smaller steps cure a divergence.
         now = (self.target_accept, diverged or not self.is_warped)
         step, is_plain = next((level for level in _CARE if level > now), (None, True))
@@ -153,12 +159,26 @@ class Run:
     def is_warped(self) -> bool:
         return self.quarter_depth is not None
 
+    @property
+    def _level(self) -> int:
+        """With the maps: the place among the levels of care, each of which doubles a trajectory."""
+        return _CARE.index((self.target_accept, False))
+
+    def stiffness(self, n_variables: int) -> float:
+        """With the maps: a factor on the force, at the level of care that has the longest steps.
+
+        In a standard normal, leapfrog steps of size ε conserve the energy exactly if the force is
+        multiplied by about 1 + ε²/4, so longer ones are accepted. This factor is a little below
+        that for the steps that real posteriors allow.
+        """
+        return 1.0 if self._level else 1 + 1 / (8 + n_variables / 15)
+
     def sampler_arguments(self) -> dict[str, Any]:
         names = ("tune", "chains", "target_accept", "seed", "progress")
         arguments = {name: getattr(self, name) for name in names}
         if self.quarter_depth is not None:
             # Whole trajectories are limited too. Under poor maps smaller steps do not raise the
             # rate of acceptance, and tuning would shrink them to 0.
-            arguments["maxdepth"] = self.quarter_depth + 2 * (self.target_accept >= USUAL_STEP)
-        sizes = {"draws": self.draws * self.thin, "cores": min(self.cores, self.chains)}
+            arguments["maxdepth"] = self.quarter_depth + self._level
+        sizes = {"draws": self.draws, "cores": min(self.cores, self.chains)}
         return arguments | sizes | self.options

@@ -6,7 +6,6 @@ so a poor map costs time and never accuracy.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -29,24 +28,28 @@ _TIED_TO_RADIAL = ("velocity", "location", "gradient", "center_offset")
 _TRUSTED_SCORE = 2.0
 #: How many of a group's radial velocities are tried as peaks of its own.
 _MOST_LANDMARKS = 12
-#: The stars that count as field hold at most this many members of a group. That changes the log
-#: likelihood by their expected number, and only the variation of that can move a parameter.
-_LOST_MEMBERS = 0.05
-#: That number is averaged over trial points, spread this many times wider than the posterior.
+#: Leaving out a group's least likely members changes the log likelihood by their expected number.
+#: Only the variation of that can move a parameter, so its standard deviation is held below this.
+_LOST_VARIATION = 0.03
+#: It is measured on trial points, spread this many times wider than the posterior.
 _TRIALS, _SPREAD = 16, 1.3
+#: Whatever that variation, a star that is this likely to be a member stays.
+_LIKELY = 0.02
 
 
 def warped(density: Density, points: Floats | None = None) -> Density:
     """With axes that follow the parameters, and a map along each; `points` are an earlier run's."""
-    axes = _measured_axes(density) if points is None else density.marginal.frame.axes
+    rough = density.roughly()
+    axes = _measured_axes(rough) if points is None else density.marginal.frame.axes
     density = density.reframed(axes=_aligned_axes(density, axes))
     landmarks, frame = _landmarks(density), density.marginal.frame
+    rough = rough.reframed(axes=frame.axes)
     if points is None:
         points = np.empty((0, len(frame.origin)))
     seen = np.linalg.solve(frame.axes, (points - frame.origin).T)
 
     def along(axis: int, place: float) -> tuple[float, float]:
-        value, gradient = density(place * np.eye(1, density.size, axis)[0])
+        value, gradient = rough(place * np.eye(1, density.size, axis)[0])
         return value, gradient[axis]
 
     knots = np.array(
@@ -147,7 +150,9 @@ def slice_quantiles(
     quantiles = np.interp(SCORES, scores, grid)
     steps, middle = np.diff(quantiles), len(SCORES) // 2
     low, high = np.searchsorted(SCORES, [-_TRUSTED_SCORE, _TRUSTED_SCORE])
-    steps[:low], steps[high:] = steps[:low].clip(steps[low]), steps[high:].clip(steps[high])
+    # The least slope on each side sets the floor, since the last may lie in a valley.
+    steps[:low] = steps[:low].clip(steps[low:middle].min())
+    steps[high:] = steps[high:].clip(steps[middle:high].min())
     quantiles = quantiles[middle] - steps[:middle].sum() + np.append(0.0, np.cumsum(steps))
     return quantiles if (steps > 0).all() else SCORES.copy()
 
@@ -189,11 +194,10 @@ def without_unlikely_members(density: Density) -> Density:
     trials = [*map(density.likelihood.details, values[0], amplitudes[0])]
     if not all(np.isfinite(trial.value) for trial in trials):
         return density
-    groups = []
-    chances = np.mean([trial.membership for trial in trials], axis=0)
-    for group, chance in zip(model.groups, chances, strict=True):
-        order, log_factor = np.argsort(chance), group.log_factor.copy()
-        log_factor[order[np.cumsum(chance[order]) < _LOST_MEMBERS]] = -np.inf
-        groups.append(replace(group, log_factor=log_factor))
-    marginal = replace(marginal, model=replace(model, groups=tuple(groups)))
-    return Density(marginal, density.target, warps=density.warps)
+    chances = np.stack([trial.membership for trial in trials], axis=-1)
+    is_possible = np.empty(chances.shape[:2], bool)
+    for chance, row in zip(chances, is_possible, strict=True):
+        order = np.argsort(mean := chance.mean(axis=1))
+        variation = np.maximum.accumulate(np.cumsum(chance[order], axis=0).std(axis=1)) / _SPREAD
+        row[order] = (variation >= _LOST_VARIATION) | (mean[order] >= _LIKELY)
+    return density.only_where(is_possible)

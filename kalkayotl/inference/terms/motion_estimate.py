@@ -10,6 +10,7 @@ from scipy import optimize, special, stats
 from ..._messages import Message
 from ..._typing import Floats
 from ...exceptions import InputError
+from ...gaia.covariance import AngularCovariance
 from ...hyperpriors import LogNormal, Normal
 from ...members.measurements import Measurements, Motions
 from ...velocities import _DISPERSION, _OUTLIERS, _RADIAL, _VELOCITY, _WIDE_SCALE, VelocityModel
@@ -175,15 +176,20 @@ class MotionEstimate:
     def n_radial(self) -> float:
         return float(self.placement.membership[self.stars.has_radial].sum())
 
-    def radial_velocities_are_vague(self) -> bool:
+    def radial_velocities_are_vague(
+        self, in_field: float, correlated: AngularCovariance | None
+    ) -> bool:
         """Whether the members' few leave the group's unknown, for their errors or disagreement.
 
         Each may be a binary's or a field star's, so each is a narrow peak of the posterior.
+        Perspective may add one more, since it takes an expansion for an approach. `in_field`
+        is the list's share of field stars, and `correlated` the proper motions' covariance.
         """
         has, stars = self.stars.has_radial, self.stars
         if not 0 < self.n_radial < _SURELY_ENOUGH:
             return False
-        shift, member = np.arange(-600, 600, 0.5)[:, None], self.placement.membership[has]
+        shift = np.arange(-600, 600, 0.5)[:, None]
+        member = np.minimum(self.placement.membership[has], 1 - in_field)
         offset = (stars.radial_velocity - self.velocity @ stars.axes[2])[has]
         variance = stars.radial_variance[has] + max(self.scatter, 0.5) ** 2
         # The tails are those of the default hyper-priors' medians.
@@ -192,11 +198,28 @@ class MotionEstimate:
         each += tails * stats.t.pdf(offset, 2, shift, np.sqrt(variance + width**2))
         as_field = np.exp(self.contaminants_radial_density()[has])
         height = np.log(member * each + (1 - member) * as_field).sum(axis=1)
-        weights = np.exp(height - height.max()) * stats.norm.pdf(shift[:, 0], scale=200)
-        sigmas = np.array([1, 2])
-        levels = special.ndtr([-sigmas, sigmas])
-        low, high = np.quantile(shift[:, 0], levels, weights=weights, method="inverted_cdf")
-        return bool(np.any(high - low > 2 * sigmas * USEFUL_SPEED))
+        sigmas, ends = np.array([1, 2]), []
+        for mean, error in ((0.0, 200.0), self._radial_by_perspective(correlated)):
+            weights = special.softmax(height - 0.5 * ((shift[:, 0] - mean) / error) ** 2)
+            levels = special.ndtr([-sigmas, sigmas])
+            ends += [*np.quantile(shift[:, 0], levels, weights=weights, method="inverted_cdf")]
+        return bool(np.any(np.ptp(ends, axis=0) > 2 * sigmas * USEFUL_SPEED))
+
+    def _radial_by_perspective(self, correlated: AngularCovariance | None) -> tuple[float, float]:
+        """In km/s: the radial velocity from proper motions alone, less ours; and its error."""
+        stars, outward = self.stars, self.placement.sky_frame[2]
+        scale = A / self.pilot_parallax
+        weights = self.placement.membership * self.weights(self.scatter) / scale**2
+        residuals = scale * stars.motion - self.velocity @ stars.axes[:2]
+        weights *= 5 / (3 + np.sum(residuals**2, axis=0) * weights)
+        curvature = np.einsum("ijn,ikn->jk", stars.axes[:2] * weights, stars.axes[:2])
+        lever = np.linalg.solve(curvature + np.eye(3) / 200**2, outward)
+        variance = lever @ outward
+        if correlated and self.width:
+            fall = correlated.at_zero - correlated.variance(np.degrees([2 * self.width]))[0]
+            variance += abs(fall) * (np.median(scale) / (2 * self.width)) ** 2
+        shift = lever @ np.einsum("ijn,in->j", stars.axes[:2] * weights, residuals)
+        return float(shift), math.sqrt(variance)
 
     def contaminants_radial_density(self) -> Floats:
         """The log density of each star's radial velocity, were it a contaminant of this group."""

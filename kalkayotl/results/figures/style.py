@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import MultipleLocator, NullFormatter
+from matplotlib.ticker import MultipleLocator, NullFormatter, NullLocator
 
 from ..._typing import Floats
 from ...exceptions import InputError
@@ -122,9 +122,11 @@ def is_inside(ax: Axes, x: Floats, y: Floats) -> np.ndarray:
 
 
 def log_x(ax: Axes, **settings: Any) -> None:
-    """A logarithmic x axis whose ticks are plain numbers."""
+    """A logarithmic x axis whose ticks are plain numbers, and no minor ticks in y."""
     ax.set(xscale="log", **settings)
     ax.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+    # Over several decades they would be a hundred, and each is slow to lay out.
+    ax.yaxis.set_minor_locator(NullLocator())
 
 
 def without_distance(ax: Axes, view: GroupView) -> Axes:

@@ -139,6 +139,12 @@ def radial_velocity(view: GroupView) -> Estimate:
     if motion.radial_source is None:
         are_poor = has_some or motion.radial_velocities_are_left_out
         why = "the few that members have are too uncertain, or disagree; " if are_poor else ""
+        if motion.is_contradicted and not motion.has_gradient:
+            why = Message(
+                "the members' own disagree with perspective, as if the group expands; use "
+                "{velocity}, or ",
+                velocity="linear",
+            )
         remedy = Message("give one with {}", Option("radial_velocity", python="`radial_velocity=`"))
         return Estimate(draws, SPEED, False, reason=why + remedy, wording="radial velocity {}")
     stars = counted(motion.count_radial, "star")
