@@ -154,16 +154,26 @@ class FramedSampler:
         #: Earlier runs' points, by whether they had maps. Each kind learns only from its own,
         #: since the maps are given up when their draws are poor.
         self._seen: dict[bool, Floats] = {}
+        self._learnt: dict[float, Density | None] = {}
 
-    def __call__(self, run: Run) -> Draws:
+    def _suited_to(self, run: Run) -> tuple[Density, Floats]:
+        """The density in the best frame that is known, and some points at which to start."""
         density, peaks, seen = self._density, self._peaks, self._seen.get(run.is_warped)
-        run.check_length(density.size)
         if seen is not None and (axes := _axes_of(seen)) is not None:
             density = density.reframed(origin=np.median(seen, axis=0), axes=axes)
             peaks = seen[:: len(seen) // 20 + 1]
-        if run.is_warped and density.marginal.n_parameters:
-            density = without_unlikely_members(warped(density, seen))
-            density = density.stiffened(run.stiffness(density.size))
+        if not (run.is_warped and density.marginal.n_parameters):
+            return density, peaks
+        # Maps that draws have shaped serve all the later parts of a run.
+        if (kept := self._learnt.get(run.target_accept)) is None:
+            kept = without_unlikely_members(warped(density, seen))
+            kept = kept.stiffened(run.stiffness(density.size))
+            self._learnt[run.target_accept] = None if seen is None else kept
+        return kept, peaks
+
+    def __call__(self, run: Run) -> Draws:
+        run.check_length(self._density.size)
+        (density, peaks), seen = self._suited_to(run), self._seen.get(run.is_warped)
         marginal = density.marginal
 
         def initial_position(seed: int) -> Floats:
