@@ -3,7 +3,7 @@
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import QTable
-from timing import DATA, Figures, outcome, timed_fit
+from timing import DATA, Figures, costly_fit, timed_fit
 
 import kalkayotl
 from kalkayotl import priors, simulate_cluster
@@ -17,7 +17,7 @@ def region(n_groups: int, n_stars: int) -> QTable:
         n_stars,
         center=list(SkyCoord(*rng.normal([60, 20], 1.5, (n_groups, 2)).T, unit="deg")),
         velocity=[
-            kalkayotl.velocities.Isotropic(list(each), 0.5, rv_tail_fraction=0.1)
+            kalkayotl.velocities.Isotropic(list(each), 0.5)
             for each in rng.normal([-6, 25, 5], 4, (n_groups, 3))
         ],
         seed=1,
@@ -29,14 +29,14 @@ def groups() -> Figures:
     timed_fit(region(2, 100), "auto", groups="auto")
     figures = {}
     for n_groups, n_stars in ((2, 1000), (12, 1000), (12, 10_000)):
-        seconds, fit = timed_fit(region(n_groups, n_stars), "auto", groups="auto")
         label = f"{n_groups} groups, {n_stars} stars"
-        figures |= outcome(label, seconds, fit) | {f"{label}, found": len(fit.groups())}
+        times, fit = costly_fit(label, region(n_groups, n_stars), "auto", groups="auto")
+        figures |= times | {f"{label}, found": len(fit.groups())}
     return figures
 
 
 def taurus() -> Figures:
     """The 417 stars of Taurus; the number of groups is found"""
     timed_fit(region(2, 100), "auto", groups="auto")
-    seconds, fit = timed_fit(DATA / "taurus_dr3_luhman_mrt.txt", "auto", groups="auto")
-    return outcome("Taurus", seconds, fit) | {"groups": len(fit.groups())}
+    times, fit = costly_fit("Taurus", DATA / "taurus_dr3_luhman_mrt.txt", "auto", groups="auto")
+    return times | {"groups": len(fit.groups())}

@@ -9,7 +9,7 @@ import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Table, vstack
-from timing import DATA, Figures, open_cluster, outcome, timed_fit, warm_up
+from timing import DATA, Figures, costly_fit, open_cluster, outcome, timed_fit, warm_up
 
 from kalkayotl import fit_catalog, priors, read_members, simulate_cluster
 
@@ -80,8 +80,8 @@ def _warm_up_search() -> None:
 
 def _raw_field(file: str) -> Figures:
     _warm_up_search()
-    seconds, fit = timed_fit(DATA / file, "auto")
-    return outcome("from the file", seconds, fit) | {
+    times, fit = costly_fit("from the file", DATA / file, "auto")
+    return times | {
         "distance (pc)": fit.distance.to_value(u.pc),
         "pmra (mas/yr)": fit.center.pm_ra_cosdec.to_value(u.mas / u.yr),
         "pmdec (mas/yr)": fit.center.pm_dec.to_value(u.mas / u.yr),
@@ -104,7 +104,7 @@ def raw_scaling() -> Figures:
     figures: Figures = {}
     for n_stars in (50_000, 150_000, 300_000):
         table, options = _injected_field(n_stars)
-        figures |= outcome(f"{n_stars:,} rows", *timed_fit(table, "auto", options))
+        figures |= costly_fit(f"{n_stars:,} rows", table, "auto", options)[0]
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * RSS_UNIT
         figures[f"{n_stars:,} rows, peak memory (GB)"] = peak / 1e9
     return figures | {"ratio": figures["300,000 rows, seconds"] / figures["50,000 rows, seconds"]}

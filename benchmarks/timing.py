@@ -36,6 +36,15 @@ def timed_fit(
     return time.perf_counter() - start, fit
 
 
+def costly_fit(label: str, *arguments: Any, **options: Any) -> tuple[Figures, Fit]:
+    """The `outcome` of a `timed_fit`, and its CPU time."""
+    start = time.process_time()
+    seconds, fit = timed_fit(*arguments, **options)
+    return outcome(label, seconds, fit) | {
+        f"{label}, CPU seconds": time.process_time() - start
+    }, fit
+
+
 def warm_up(prior: str = "gaussian") -> None:
     timed_fit(open_cluster(0, 50), prior)[1].stars()
 
