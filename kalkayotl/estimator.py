@@ -295,8 +295,8 @@ class ClusterDistance:
         field : bool or `~kalkayotl.priors.Field`, optional
             Whether the list also holds field stars. By default, only with ``"robust"``.
         velocity : {"isotropic", "anisotropic", "linear"} or `~kalkayotl.velocities.VelocityModel`
-            The model of the proper motions and radial velocities. By default ``"isotropic"``, or
-            with a named family none. False leaves the motions out.
+            The model of the proper motions and radial velocities. By default ``"isotropic"``
+            with an allowance for expansion, or with a named family none. False leaves them out.
         radial_velocity : speed or `~kalkayotl.hyperpriors.HyperPrior`, optional
             The centre's heliocentric radial velocity from elsewhere, in km/s if it has no unit. A
             value fixes it, and a hyper-prior is combined with the stars' own. It implies a

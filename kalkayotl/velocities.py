@@ -94,6 +94,8 @@ class VelocityModel(Parameterised):
     _is_anisotropic = False
     #: The `radial_velocity` of a fit, which it hands to its copy of the model.
     _radial_velocity: Any = None
+    #: Whether the members may expand on the sky, though the model has no gradient.
+    _may_expand = False
 
     def __init__(
         self,
@@ -286,6 +288,13 @@ def _check_array(parameter: Parameter, value: Any, shape: tuple[int, ...], owner
 
 
 _MODELS = {model.name: model for model in (Isotropic, Anisotropic, Linear)}
+
+
+def default_velocity() -> VelocityModel:
+    """Perspective takes an expansion for an approach, so the default allows for one."""
+    model = Isotropic()
+    model._may_expand = True
+    return model
 
 
 def resolve_velocity(velocity: Any) -> VelocityModel | None:

@@ -207,7 +207,8 @@ def with_motions(term, given, star, shift, factor, parallax):
     conditioned on the astrometry under a normal stand-in for the group's depth.
     """
     motions, axes = star.motions, star.motions.axes
-    gradient = term.sky_frame.T @ given["gradient"] @ term.sky_frame
+    local = given["gradient"] + np.diag([given["sky_expansion"]] * 2 + [0])
+    gradient = term.sky_frame.T @ local @ term.sky_frame
     velocity, centre = given["velocity"], centre_of(term.sky_frame, given)
     if term.has_given_radial:
         rows = [*term.sky_frame[:2], centre / np.linalg.norm(centre)]

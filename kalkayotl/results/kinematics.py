@@ -75,12 +75,15 @@ class Kinematics:
         self._motions, self.n_radial = stars.motions, facts.n_radial_velocities
         #: The stars that have a radial velocity, and could belong to the group.
         self._has_radial = stars.motions.has_radial & np.isfinite(posterior.population.log_factor)
+        self._has_useful_error = stars.motions.radial_variance < USEFUL_SPEED**2
         #: The members with a radial velocity, in a fit that has used some.
         self.count_radial = max(1, round(posterior.membership[stars.motions.has_radial].sum()))
         self.radial_velocities_are_left_out = bool(
             stars.motions.radial_velocity.any() and not stars.motions.has_radial.any()
         )
         self.has_gradient = "gradient" in posterior.units
+        #: Whether the fit allowed for an expansion on the sky, in place of a gradient.
+        self.may_expand = "sky_expansion" in posterior.model.hyperpriors
         self.is_anisotropic = "dispersion_correlation" in posterior.units
         self._gradient_is_free = "gradient" in posterior.parameters
         self.lacks_depth = self._gradient_is_free and not facts.line_of_sight_is_resolved
@@ -134,15 +137,20 @@ class Kinematics:
 
     @cached_property
     def is_contradicted(self) -> bool:
-        """Whether perspective, misled by an expansion, overrules every member's radial velocity."""
-        has_own = (self._motions.radial_velocity != 0) & (self._posterior.membership > 0.5)
+        """Whether perspective, misled by an expansion, overrules the stars' radial velocities."""
+        if self.may_expand or self.has_gradient:
+            return False
+        # Members or not, since such a fit takes the stars that disagree for field stars.
+        has_own = (self._motions.radial_velocity != 0) & self._has_useful_error
+        has_own &= np.isfinite(self._posterior.population.log_factor)
         doubt = np.var(self.flow.velocity @ self._sky[2])
-        return bool(has_own.any() and not self._agrees(float(doubt))[has_own].any())
+        agrees = self._agrees(float(doubt))[has_own]
+        return bool(agrees.sum() < min(FEWEST_AGREEING, agrees.size / 2))
 
     @cached_property
     def _n_agreeing(self) -> int:
         """How many members have a useful radial velocity that agrees with the flow's."""
-        is_useful = self._has_radial * (self._motions.radial_variance < USEFUL_SPEED**2)
+        is_useful = self._has_radial * self._has_useful_error
         return min(int(np.count_nonzero(self._agrees(0.0) * is_useful)), round(self.n_radial))
 
     def _agrees(self, doubt: float) -> np.ndarray:

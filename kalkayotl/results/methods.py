@@ -329,6 +329,7 @@ def _velocities(view: GroupView) -> list[str]:
         count = motion.count_radial
         data += f" and {count:,} radial velocit{'ies' if count != 1 else 'y'}"
     parts = ["a mean velocity", *(["a linear velocity gradient"] if motion.has_gradient else [])]
+    parts += ["a rate of expansion on the sky"] * motion.may_expand
     parts.append(f"an {'anisotropic' if motion.is_anisotropic else 'isotropic'} dispersion")
     outliers = [text for n, text in _MOTION_OUTLIERS.items() if n in posterior.units]
     given = posterior.model.hyperpriors.get("center_radial_velocity")

@@ -132,19 +132,33 @@ def test_one_poor_radial_velocity_measures_nothing():
     assert fit.center.data.differentials["s"].components == ("d_lon_coslat", "d_lat")
 
 
-@pytest.mark.filterwarnings("ignore::kalkayotl.exceptions.ModelWarning")
-@pytest.mark.parametrize("count", [2, 6, 25])
-def test_an_expansion_does_not_pass_for_the_radial_velocity(count):
-    """Perspective takes this expansion for an approach at 130 km/s, where the truth is +11."""
-    motion = Linear(VELOCITY, 0.5, 0.3 * np.eye(3))
+def expanding_cluster(rate, count):
+    """With `count` radial velocities round +11 km/s, which is the truth."""
+    motion = Linear(VELOCITY, 0.5, rate * np.eye(3))
     options = {"magnitude_limit": 17, "zero_point": 0 * u.mas, "seed": 1}
-    table = simulate_cluster(Gaussian3D(DISTANCE, 2), 150, velocity=motion, **options)
+    table = simulate_cluster(Gaussian3D(DISTANCE, 4), 150, velocity=motion, **options)
     table["radial_velocity"] = np.r_[np.linspace(8, 14, count), np.full(150 - count, np.nan)] * KM_S
-    table["radial_velocity_error"] = 5 * KM_S
-    fit = uncorrected(table).fit(**QUIET)
-    (found,) = fit.to_table()["radial_velocity"].value
-    assert np.isnan(np.ma.filled(found, np.nan)) or abs(found - 11) < 5
+    table["radial_velocity_error"] = 4 * KM_S
+    return uncorrected(table)
+
+
+@pytest.mark.parametrize(("rate", "count"), [(0.1, 3), (0.1, 10), (0.03, 10), (0.2, 25)])
+def test_an_expansion_does_not_pass_for_an_approach(rate, count):
+    """Perspective alone would be wrong by the rate times the distance: 15 to 100 km/s."""
+    fit = expanding_cluster(rate, count).fit(**QUIET)
+    (row,) = fit.to_table()
+    assert row["radial_velocity"].value == pytest.approx(11, abs=row["radial_velocity_error"].value)
+    assert row["radial_velocity_error"].value < 1.5 * 4 / np.sqrt(count)
+    assert row["dispersion"].value == pytest.approx(0.5, abs=0.08)
     assert fit.converged
+    assert "a rate of expansion on the sky" in fit.methods()
+
+
+@pytest.mark.filterwarnings("ignore::kalkayotl.exceptions.ModelWarning")
+def test_a_model_without_expansion_reports_no_approach_that_the_stars_contradict():
+    fit = expanding_cluster(0.2, 6).fit(velocity="isotropic", **QUIET)
+    assert fit.kinematics().meta["radial_velocity_from"] not in ("radial velocities", "perspective")
+    assert "as if the group expands" in " ".join(str(fit).split())
 
 
 @pytest.mark.parametrize("other", [-40, -60])

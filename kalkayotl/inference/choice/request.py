@@ -21,7 +21,7 @@ from ...members.selection import without_plain_cuts
 from ...priors.base import Solid
 from ...priors.registry import intended_prior, is_auto
 from ...search.finder import LEAST_MEMBERSHIP, MOST_GROUPS, Survey, find_cluster
-from ...velocities import Isotropic, resolve_velocity
+from ...velocities import default_velocity, resolve_velocity
 from ..errors import SkyCovariance, covariance_of_groups, sky_covariance
 from ..model.posing import FoundGroup, pose
 from ..model.problem import Problem
@@ -104,7 +104,7 @@ class Request:
                 raise InputError(
                     Message("{radial_velocity} needs a model of the motions; give {velocity}.")
                 )
-            model = resolve_velocity(self.velocity) or Isotropic()
+            model = resolve_velocity(self.velocity) or default_velocity()
             object.__setattr__(self, "velocity", model._with_radial_velocity(self.radial_velocity))
 
 
@@ -203,7 +203,7 @@ class Chooser:
             from .automatic import choose_family
 
             if velocity is None and can_fit_motions(self.measurements):
-                velocity = Isotropic()
+                velocity = default_velocity()
             posed = partial(self.problem, field=None, space=None, velocity=velocity, chosen=True)
             return replace(choose_family(posed, bool(velocity)), groups=request.groups)
         chooser = self._without_plain_cuts() if is_dense else self
@@ -238,7 +238,7 @@ def _pose_survey(
     if count > 1 and prior.parameters.get("center") is not None:
         raise InputError(Message("One {center} cannot be that of {} groups. Leave it out.", count))
     if may_add_motions and survey.uses_motions and isinstance(prior, Solid):
-        specification = replace(specification, velocity=Isotropic())
+        specification = replace(specification, velocity=default_velocity())
     possible = np.array([each.possible for each in survey.chosen])
     if specification.field is None:
         # Every star then belongs to some group.

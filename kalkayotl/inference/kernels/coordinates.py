@@ -59,6 +59,8 @@ COORDINATES = doubles(
 
 #: A list that expects fewer field stars than this may well have none.
 _FEW_FIELD_STARS = 5.0
+#: Towards an upper limit, a logit is this times the sinh of its coordinate over this.
+_WALL = 2.0
 
 
 @inline
@@ -82,10 +84,14 @@ def to_value(
 ) -> tuple[float, float, float]:
     """The value, the log of its derivative, and the derivative of that log."""
     if upper < np.inf:
-        rising, falling = _softplus(x), _softplus(-x)
+        # A plain logit would give a posterior that presses on the limit an exponential tail.
+        beyond = min(max(x, 0.0) / _WALL, 100.0)
+        logit, rate = min(x, 0.0) + _WALL * math.sinh(beyond), math.cosh(beyond)
+        rising, falling = _softplus(logit), _softplus(-logit)
         share = math.exp(-falling)
-        log_slope = math.log(upper - lower) - rising - falling
-        return lower + (upper - lower) * share, log_slope, 1 - 2 * share
+        log_slope = math.log((upper - lower) * rate) - rising - falling
+        bend = (1 - 2 * share) * rate + math.tanh(beyond) / _WALL
+        return lower + (upper - lower) * share, log_slope, bend
     if lower == -np.inf:
         return unit * x, math.log(unit), 0.0
     if unit > 0:
@@ -117,6 +123,7 @@ def _convert(
         excess = values[index] - lower
         if upper < np.inf:
             x = math.log(excess / (upper - values[index]))
+            x = min(x, _WALL * math.asinh(max(x, 0.0) / _WALL))
         elif lower == -np.inf:
             x = values[index] / unit
         elif unit > 0:

@@ -145,7 +145,7 @@ def has_vague_radial_velocities(problem: Problem, values: Floats) -> bool:
         return False
     in_field = float(problem.layout.named(values)["field_fraction"]) if problem.field else 0.0
     covariance = checked_motions(problem.measurements).covariance
-    return estimate.radial_velocities_are_vague(in_field, covariance)
+    return estimate.radial_velocities_are_vague(model, in_field, covariance)
 
 
 def _pose_group(

@@ -32,10 +32,11 @@ class Flow(NamedTuple):
     def of(cls, model: StarModel, values: Floats, group: int) -> Self:
         population, named = model.groups[group], model.layout.named(values, group)
         assert isinstance(population, SolidCluster)
+        gradient = named["gradient"] + named["sky_expansion"][:, None, None] * np.diag([1, 1, 0])
         return cls(
             named["location"][:, None] * population.center_direction(named),
             population.term(Motion).icrs_velocity(named),
-            population.sky_frame.T @ named["gradient"] @ population.sky_frame,
+            population.sky_frame.T @ gradient @ population.sky_frame,
             named["dispersion"][:, None, None] * axes_matrix(named["dispersion_log_shape"], 1.0),
         )
 

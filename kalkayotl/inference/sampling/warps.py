@@ -22,7 +22,7 @@ _DEPTH = 9.0
 _MOST_POINTS = 80
 #: The first points of a slice are this many widths apart.
 _PROBE = 1.5
-_TIED_TO_RADIAL = ("velocity", "location", "gradient", "center_offset")
+_TIED_TO_RADIAL = ("velocity", "location", "gradient", "sky_expansion", "center_offset")
 #: Beyond this score a map is not compressed further, since the posterior's tails may be heavier
 #: than those of a slice.
 _TRUSTED_SCORE = 2.0

@@ -96,6 +96,8 @@ DECLARED = (
     ),
     # Along east, north and outward at the cluster.
     Declared.of(_GRADIENT, shape=(3, 3), variables="local_gradient"),
+    # A gradient that is the same along east and north.
+    Declared("sky_expansion", unit="km / s / pc", is_reported=False),
     *(Declared.of(p, neutral=float("scale" in p.name), is_shared=True) for p in _OUTLIERS),
 )
 _VALUES = record_type(*DECLARED)
@@ -149,7 +151,8 @@ def _set_flow(given: Record, settings: Record, state: Record) -> None:
         state.velocity[a] = given.velocity[a] + settings.has_given_radial * missing * frame[2, a]
         state.centre[a] = given.location * dot(vector_at(frame, a), direction)
         for b in range(3):
-            state.gradient[a, b] = 0.0
+            on_sky = frame[0, a] * frame[0, b] + frame[1, a] * frame[1, b]
+            state.gradient[a, b] = given.sky_expansion * on_sky
             for j in range(3):
                 for k in range(3):
                     state.gradient[a, b] += frame[j, a] * given.gradient[j, k] * frame[k, b]
@@ -332,6 +335,8 @@ def _add_flow_gradient(
             d_centre = combine(
                 1.0, d_centre, -d_flow[a] * state.gradient[a, b], vector_at(frame, b)
             )
+            on_sky = frame[0, a] * frame[0, b] + frame[1, a] * frame[1, b]
+            gradient.sky_expansion += d_entry * on_sky
             for j in range(3):
                 for k in range(3):
                     gradient.gradient[j, k] += frame[j, a] * d_entry * frame[k, b]

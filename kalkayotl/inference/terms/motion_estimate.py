@@ -41,6 +41,9 @@ _FAR_WIDE_SCALE = LogNormal(2.5, 0.8)
 #: The largest share of a member list that is kinematic outliers. With more, the wide component and
 #: the core could trade places, and the dispersion would have two peaks and no fixed meaning.
 _MOST_WIDE = 0.25
+#: In km/s/pc: the default fit's hyper-prior of the expansion. A group that has spread freely for
+#: 10 Myr is at two deviations.
+_EXPANSION = Normal(0.0, 0.05)
 #: The motion along the line of sight is measured if it is known this well, in km/s.
 USEFUL_SPEED = 10.0
 #: So many members' radial velocities always have one peak.
@@ -177,7 +180,7 @@ class MotionEstimate:
         return float(self.placement.membership[self.stars.has_radial].sum())
 
     def radial_velocities_are_vague(
-        self, in_field: float, correlated: AngularCovariance | None
+        self, model: VelocityModel, in_field: float, correlated: AngularCovariance | None
     ) -> bool:
         """Whether the members' few leave the group's unknown, for their errors or disagreement.
 
@@ -188,6 +191,9 @@ class MotionEstimate:
         has, stars = self.stars.has_radial, self.stars
         if not 0 < self.n_radial < _SURELY_ENOUGH:
             return False
+        if in_field and has.sum() == 1:
+            # Nothing would show whether it is a member's.
+            return True
         shift = np.arange(-600, 600, 0.5)[:, None]
         member = np.minimum(self.placement.membership[has], 1 - in_field)
         offset = (stars.radial_velocity - self.velocity @ stars.axes[2])[has]
@@ -199,7 +205,9 @@ class MotionEstimate:
         as_field = np.exp(self.contaminants_radial_density()[has])
         height = np.log(member * each + (1 - member) * as_field).sum(axis=1)
         sigmas, ends = np.array([1, 2]), []
-        for mean, error in ((0.0, 200.0), self._radial_by_perspective(correlated)):
+        seen, doubt = self._radial_by_perspective(correlated)
+        doubt = math.hypot(doubt, model._may_expand * _EXPANSION.std * self.placement.distance)
+        for mean, error in ((0.0, 200.0), (seen, doubt)):
             weights = special.softmax(height - 0.5 * ((shift[:, 0] - mean) / error) ** 2)
             levels = special.ndtr([-sigmas, sigmas])
             ends += [*np.quantile(shift[:, 0], levels, weights=weights, method="inverted_cdf")]
@@ -295,6 +303,8 @@ class MotionEstimate:
             entries["center_radial_velocity"] = Entry.of(_RADIAL, model._radial_velocity)
         if model._has_gradient:
             entries["gradient"] = self._gradient_entries(model._plain("gradient"))
+        if model._may_expand:
+            entries["sky_expansion"] = unbounded(_EXPANSION)
         return entries
 
     def _angular_entries(self, model: VelocityModel, ratio: float) -> dict[str, Any]:

@@ -139,7 +139,7 @@ def radial_velocity(view: GroupView) -> Estimate:
     if motion.radial_source is None:
         are_poor = has_some or motion.radial_velocities_are_left_out
         why = "the few that members have are too uncertain, or disagree; " if are_poor else ""
-        if motion.is_contradicted and not motion.has_gradient:
+        if motion.is_contradicted:
             why = Message(
                 "the members' own disagree with perspective, as if the group expands; use "
                 "{velocity}, or ",
@@ -150,7 +150,8 @@ def radial_velocity(view: GroupView) -> Estimate:
     stars = counted(motion.count_radial, "star")
     source = {
         "radial velocities": stars,
-        "perspective": "perspective alone: an expansion would bias it",
+        "perspective": "perspective alone"
+        + ", if the group does not expand" * (not motion.may_expand),
         "your prior": "your prior" + f" and {stars}" * has_some,
     }[motion.radial_source]
     wording = "radial velocity {}" + f", from {source}" * bool(np.ptp(draws))
