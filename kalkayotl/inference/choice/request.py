@@ -260,8 +260,9 @@ def _pose_survey(
     density = (
         survey.field_log_density_on_sky if prior.three_dimensional else survey.field_log_density
     )
+    radial = np.zeros_like(density)
     if specification.velocity and whole.motions:
-        density = density + field_radial_density(ObservedMotions.of(whole))
+        radial = field_radial_density(ObservedMotions.of(whole))
     outside, field = np.flatnonzero(~kept), None
     if specification.field:
         field = TabulatedField.measured(
@@ -269,6 +270,7 @@ def _pose_survey(
             survey.field_location,
             survey.field_width,
             log_factor=density[kept],
+            motion_log_density=radial[kept],
             correlated_variance=float(sky.at_zero),
             n_outsiders=len(outside),
         )
@@ -277,6 +279,6 @@ def _pose_survey(
     return Choice(
         replace(problem, whole_list=whole),
         outsiders=Outsiders(outside, whole.corrected_parallax[outside], variance),
-        outsiders_log_density=float(density[outside].sum()),
+        outsiders_log_density=float((density + radial)[outside].sum()),
         survey=survey,
     )

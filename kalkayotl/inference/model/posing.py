@@ -44,6 +44,8 @@ DIMENSIONS = {name: axes for part in PARTS.values() for name, axes in part.dimen
 GROWING = tuple(name for part in PARTS.values() for name in part.growing)
 #: It makes the groups' shares of the members Dirichlet(2).
 _ABUNDANCE = Gamma(mean=1.0)
+#: So many members' radial velocities always have one peak.
+_SURELY_ENOUGH = 20
 #: The names that results and the PyMC model use, beside those that the parts describe.
 _TAKEN = (
     *("distance", "depth", "center", "center_east", "center_north", "field_modes", "field_prior"),
@@ -132,20 +134,36 @@ def with_motions(
     )
 
 
-def has_vague_radial_velocities(problem: Problem, values: Floats) -> bool:
-    """Whether a member list's few would measure nothing, and only give the posterior many peaks.
-
-    `values` are those at a peak of the problem, which has its velocity model.
-    """
+def has_few_radial_velocities(problem: Problem) -> bool:
+    """Whether one group's motion along the line of sight rests on a few stars alone."""
     model, estimate = problem.specification.velocity, problem.groups[0].motion
     assert model is not None
     assert estimate is not None
     is_given = model._radial_velocity is not None or model.parameters["velocity"] is not None
-    if is_given or problem.is_searched or model._has_gradient:
+    if is_given or problem.groups[1:] or model._has_gradient:
         return False
-    in_field = float(problem.layout.named(values)["field_fraction"]) if problem.field else 0.0
+    return 0 < estimate.n_radial < _SURELY_ENOUGH
+
+
+def has_vague_radial_velocities(problem: Problem, values: Floats, membership: Floats) -> bool:
+    """Whether those few would measure nothing, and only give the posterior many peaks.
+
+    `values` are those at a peak of the problem, and `membership` is that from the astrometry.
+    """
+    model, estimate = problem.specification.velocity, problem.groups[0].motion
+    assert model is not None
+    assert estimate is not None
+    as_field = estimate.contaminants_radial_density()
+    if isinstance(problem.field, TabulatedField):
+        as_field = problem.field.motion_log_density
+    elif problem.field:
+        if estimate.stars.has_radial.sum() == 1:
+            # Nothing would show whether it is a member's.
+            return True
+        # A member list's field is too uncertain to clear any one star.
+        membership = membership.clip(max=1 - problem.layout.named(values)["field_fraction"])
     covariance = checked_motions(problem.measurements).covariance
-    return estimate.radial_velocities_are_vague(model, in_field, covariance)
+    return estimate.radial_velocities_are_vague(model, membership, as_field, covariance)
 
 
 def _pose_group(

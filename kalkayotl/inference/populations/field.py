@@ -179,7 +179,8 @@ class TabulatedField(FieldPopulation):
         return cls(terms=(Noise(),), **fields), entries
 
     def beside(self, cluster: MotionEstimate) -> Self:
-        return self
+        """Its `motion_log_density` is that of the radial velocities, which a fit may leave out."""
+        return self if cluster.stars.has_radial.any() else replace(self, motion_log_density=None)
 
 
 def field_radial_density(stars: ObservedMotions) -> Floats:

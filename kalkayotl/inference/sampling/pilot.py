@@ -16,7 +16,7 @@ from ...exceptions import InputError
 from ..integral.records import LOGARITHMIC
 from ..model.likelihood import Likelihood
 from ..model.marginal import Coordinates, Marginal
-from ..model.posing import has_vague_radial_velocities, with_motions
+from ..model.posing import has_few_radial_velocities, has_vague_radial_velocities, with_motions
 from ..model.problem import Problem
 from ..parts.first_look import FirstLook
 from ..populations.base import ABUNDANCE
@@ -169,8 +169,11 @@ def find_peaks(problem: Problem) -> Peaks:
         return _highest(moving, [motion_guess(moving, problem, values)])
 
     found = peaks(with_radial=True)
-    is_vague = has_vague_radial_velocities(found.problem, found.values[0])
-    return peaks(with_radial=False) if is_vague else found
+    if not has_few_radial_velocities(found.problem):
+        return found
+    without = peaks(with_radial=False)
+    is_vague = has_vague_radial_velocities(found.problem, found.values[0], without.membership[0])
+    return without if is_vague else found
 
 
 def moved_peaks(problem: Problem, values: Floats, locations: dict[int, float]) -> Peaks:

@@ -94,7 +94,10 @@ def _aligned_axes(density: Density, axes: Floats) -> Floats:
     for number, at in velocities.items():
         basis[np.ix_(at, at)] = marginal.problem.groups[number].look.sky_frame
     turned = basis @ axes
-    left, _, right = np.linalg.svd(turned / np.linalg.norm(turned, axis=1, keepdims=True))
+    turned /= np.linalg.norm(turned, axis=1, keepdims=True)
+    # A radial velocity gets an axis to itself, which then follows the ridge of its long tails.
+    turned[[at[2] for at in velocities.values()]] *= 100
+    left, _, right = np.linalg.svd(turned)
     axes = axes @ (left @ right).T
     for number, at in velocities.items():
         # Perspective ties these to the radial velocity however far it strays; nothing else is.

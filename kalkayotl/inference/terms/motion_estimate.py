@@ -46,8 +46,6 @@ _MOST_WIDE = 0.25
 _EXPANSION = Normal(0.0, 0.05)
 #: The motion along the line of sight is measured if it is known this well, in km/s.
 USEFUL_SPEED = 10.0
-#: So many members' radial velocities always have one peak.
-_SURELY_ENOUGH = 20
 #: The stars that a velocity and a dispersion need, if the model has further parameters.
 _FEWEST_FOR_MORE = 4
 _FEWEST_STARS = 3
@@ -180,30 +178,28 @@ class MotionEstimate:
         return float(self.placement.membership[self.stars.has_radial].sum())
 
     def radial_velocities_are_vague(
-        self, model: VelocityModel, in_field: float, correlated: AngularCovariance | None
+        self,
+        model: VelocityModel,
+        membership: Floats,
+        as_field: Any,
+        correlated: AngularCovariance | None,
     ) -> bool:
         """Whether the members' few leave the group's unknown, for their errors or disagreement.
 
         Each may be a binary's or a field star's, so each is a narrow peak of the posterior.
-        Perspective may add one more, since it takes an expansion for an approach. `in_field`
-        is the list's share of field stars, and `correlated` the proper motions' covariance.
+        Perspective may add one more, since it takes an expansion for an approach. `as_field` is
+        the log density of each were it a field star's, and `correlated` the motions' covariance.
         """
         has, stars = self.stars.has_radial, self.stars
-        if not 0 < self.n_radial < _SURELY_ENOUGH:
-            return False
-        if in_field and has.sum() == 1:
-            # Nothing would show whether it is a member's.
-            return True
         shift = np.arange(-600, 600, 0.5)[:, None]
-        member = np.minimum(self.placement.membership[has], 1 - in_field)
+        member = membership[has]
         offset = (stars.radial_velocity - self.velocity @ stars.axes[2])[has]
         variance = stars.radial_variance[has] + max(self.scatter, 0.5) ** 2
         # The tails are those of the default hyper-priors' medians.
         tails, width = (Entry.of(parameter, None).quantile(0.5) for parameter in _OUTLIERS[2:])
         each = (1 - tails) * stats.norm.pdf(offset, shift, np.sqrt(variance))
         each += tails * stats.t.pdf(offset, 2, shift, np.sqrt(variance + width**2))
-        as_field = np.exp(self.contaminants_radial_density()[has])
-        height = np.log(member * each + (1 - member) * as_field).sum(axis=1)
+        height = np.log(member * each + (1 - member) * np.exp(as_field[has])).sum(axis=1)
         sigmas, ends = np.array([1, 2]), []
         seen, doubt = self._radial_by_perspective(correlated)
         doubt = math.hypot(doubt, model._may_expand * _EXPANSION.std * self.placement.distance)
@@ -303,7 +299,8 @@ class MotionEstimate:
             entries["center_radial_velocity"] = Entry.of(_RADIAL, model._radial_velocity)
         if model._has_gradient:
             entries["gradient"] = self._gradient_entries(model._plain("gradient"))
-        if model._may_expand:
+        # Where the parallax is weak, the group is too far away for perspective to mislead.
+        if model._may_expand and not self.placement.fixed_distance:
             entries["sky_expansion"] = unbounded(_EXPANSION)
         return entries
 
