@@ -17,7 +17,7 @@ from kalkayotl.inference.model.likelihood import Likelihood
 from kalkayotl.inference.model.posing import PARTS, FoundGroup, pose, with_motions
 from kalkayotl.inference.parts.specification import ErrorModel, Specification
 from kalkayotl.inference.populations.field import TabulatedField
-from kalkayotl.inference.sampling.pilot import _placement, find_peaks, first_guesses, motion_guess
+from kalkayotl.inference.sampling.pilot import _placement, find_peaks, first_guesses, motion_guesses
 from kalkayotl.structure.footprint import Footprint
 from kalkayotl.velocities import Isotropic, Linear
 
@@ -86,7 +86,7 @@ def posed(family, company, tails, cut, motion, n_stars=N_STARS):
         weights = np.ones(n_stars)
         placements = [_placement(problem, values, n, weights) for n in range(len(problem.groups))]
         moving = with_motions(problem, placements)
-        problem, values = moving, motion_guess(moving, problem, values)
+        problem, values = moving, motion_guesses(moving, problem, values)[0]
     free = np.flatnonzero([entry.is_free for entry in problem.entries])
     for places in problem.layout.places:
         values[places["scale"]] *= 1.5

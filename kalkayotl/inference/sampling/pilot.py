@@ -34,7 +34,7 @@ def first_guesses(problem: Problem) -> list[Floats]:
     return [_guess(problem, places) for places in zip(*by_group, strict=True)]
 
 
-def motion_guess(problem: Problem, at_rest: Problem, values: Floats) -> Floats:
+def motion_guesses(problem: Problem, at_rest: Problem, values: Floats) -> list[Floats]:
     """Add first estimates of the motions to the values of the same groups `at_rest`."""
     guesses = []
     for number, group in enumerate(problem.groups):
@@ -47,7 +47,11 @@ def motion_guess(problem: Problem, at_rest: Problem, values: Floats) -> Floats:
             if group.motion.n_radial >= 0.5:
                 motion["center_radial_velocity"] = radial
         guesses.append(at_rest.layout.named(values, number) | motion)
-    return _within_priors(problem, guesses)
+    is_far = any("dispersion" in group.at_fixed_distance for group in problem.groups)
+    return [
+        _within_priors(problem, [guess | outliers for guess in guesses])
+        for outliers in ({}, _BAD_SOLUTIONS)[: 1 + is_far]
+    ]
 
 
 def _places(look: FirstLook) -> list[Place]:
@@ -130,6 +134,8 @@ def _sharpest_peak(look: FirstLook) -> float:
 
 #: Another peak gets a chain of its own if its log density is within this much of the highest.
 _RIVAL_GAP = 4.0
+#: A far group's wide component has a second peak, as its few members with bad solutions.
+_BAD_SOLUTIONS = {"wide_fraction": 0.03, "wide_scale": 20.0}
 
 
 class Peaks(NamedTuple):
@@ -166,7 +172,9 @@ def find_peaks(problem: Problem) -> Peaks:
 
     def peaks(with_radial: bool) -> Peaks:
         moving = with_motions(problem, placements, with_radial=with_radial)
-        return _highest(moving, [motion_guess(moving, problem, values)])
+        found = _highest(moving, motion_guesses(moving, problem, values))
+        # The guesses usually reach one peak, which must not count as its own rival.
+        return found._replace(values=found.values[:1])
 
     found = peaks(with_radial=True)
     if not has_few_radial_velocities(found.problem):
