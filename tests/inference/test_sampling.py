@@ -147,6 +147,11 @@ def test_the_maps_are_given_up_when_whole_trajectories_fall_far_short():
     assert care(whole.successor(diverged=False, shortfall=9)) == (None, 0.85, 300, 1)
 
 
+def test_the_maps_are_given_up_at_once_when_a_chain_stands_still():
+    run = RUN.for_normal_posterior(30, is_costly=True)
+    assert care(run.successor(diverged=False, shortfall=200)) == (None, 0.85, 300, 1)
+
+
 def test_only_settings_left_to_us_are_raised():
     def planned(**given):
         defaults = {"draws": 1000, "tune": 300, "chains": 2, "target_accept": 0.85}

@@ -29,6 +29,8 @@ _MOST_FOR_THREE_STEPS = 400
 _MANY_VARIABLES = 100
 #: By level of care: a run with the maps is replaced if 2000 draws fall short by a larger factor.
 _MOST_TO_MAKE_UP = (1.7, 4.0, 4.0)
+#: With this shortfall a chain has stood still where the maps are wrong, so they are given up.
+_STUCK = 100.0
 _MOST_PARTS = 16
 # nutpie reserves memory for every iteration at the start, and aborts the process if there is none.
 MAX_CHAINS = 1000
@@ -148,6 +150,8 @@ class Run:
             return replace(self, thin=self.thin + 1) if can_lengthen else None
         # Only smaller steps cure a divergence.
         now = (self.target_accept, diverged or not self.is_warped)
+        if shortfall > _STUCK:
+            now = max(now, (USUAL_STEP, False))
         step, is_plain = next((level for level in _CARE if level > now), (None, True))
         if step is None or "target_accept" in self.chosen:
             return None
