@@ -110,3 +110,15 @@ def test_a_stronger_group_at_the_edge_does_not_stand_for_the_central_one():
     choice = ClusterDistance(table, **OPTIONS)._chooser.choose("auto", Request())
     assert 1000 / choice.survey.cluster.parallax == pytest.approx(1500, rel=0.05)
     assert "stronger group" in choice.survey.doubt
+
+
+def test_radial_velocities_that_measure_nothing_are_left_out_of_the_field_too(table, fit):
+    pair = np.flatnonzero(table["true_member"] & ~table["is_lesser"])[:2]
+    table, radial = table.copy(), np.full(len(table), np.nan)
+    radial[pair] = -30, 40
+    table["radial_velocity"], table["radial_velocity_error"] = radial, 1.0
+    found = ClusterDistance(table, **OPTIONS).fit(**QUIET)
+    assert found.converged
+    assert "too uncertain, or disagree" in " ".join(str(found).split())
+    expected = fit.stars()["membership"][pair]
+    assert np.array(found.stars()["membership"][pair]) == pytest.approx(expected, abs=0.01)

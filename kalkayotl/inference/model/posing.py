@@ -153,7 +153,7 @@ def has_vague_radial_velocities(problem: Problem, values: Floats, membership: Fl
     model, estimate = problem.specification.velocity, problem.groups[0].motion
     assert model is not None
     assert estimate is not None
-    as_field = estimate.contaminants_radial_density()
+    as_field: Any = estimate.contaminants_radial_density()
     if isinstance(problem.field, TabulatedField):
         as_field = problem.field.motion_log_density
     elif problem.field:
