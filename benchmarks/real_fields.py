@@ -72,8 +72,12 @@ def fields() -> Figures:
 
 
 def boxes() -> Figures:
-    """the 42 boxes with isochrones"""
-    return _summary(list(_timed(BOXES, (2,), isochrones="parsec")))
+    """the 42 boxes with isochrones, at three seeds"""
+    fits = list(_timed(BOXES, SEEDS, isochrones="parsec"))
+    return _summary(fits) | {
+        f"at seed {seed}, CPU seconds": sum(f.seconds for f in fits if f.name.endswith(str(seed)))
+        for seed in SEEDS
+    }
 
 
 def box_command() -> Figures:

@@ -21,7 +21,7 @@ from kalkayotl.inference.posterior.summary import Draws
 from kalkayotl.inference.sampling import backends, fitting, pilot
 from kalkayotl.inference.sampling.pilot import find_peaks
 from kalkayotl.inference.sampling.runs import Run
-from kalkayotl.inference.sampling.warps import slice_quantiles, warped, without_unlikely_members
+from kalkayotl.inference.sampling.warps import slice_quantiles, warped, with_fewer_stars
 from kalkayotl.velocities import Isotropic
 
 NONE = np.empty(0)
@@ -72,12 +72,16 @@ def test_a_warp_is_only_a_change_of_variables(raw_field):
 def test_the_stars_that_are_not_carried_would_not_move_the_posterior(raw_field):
     peaks = find_peaks(raw_field._chooser.choose("auto", Request()).problem)
     density = warped(pilot.prepare(peaks.problem, peaks.values[0]))
-    carried = without_unlikely_members(density).marginal.model
+    carried = with_fewer_stars(density).marginal.model
     fit = raw_field.fit(**QUIET)
     stars = fit._posterior.stars
     is_left_out = np.isinf(carried.groups[0].log_factor)
     assert is_left_out.sum() > 0.1 * stars.n_stars
-    assert 0 < stars.membership[is_left_out].sum() < 0.1
+    assert 0 < stars.membership[is_left_out].max() < 0.02
+    # The stars that stand for them make up the expected number of members.
+    weights = np.exp(carried.groups[0].log_factor - stars.model.groups[0].log_factor)
+    lost = stars.membership[is_left_out].sum()
+    assert weights @ stars.membership[:, 0] == pytest.approx(stars.membership.sum(), abs=lost / 2)
     # Reweighting the draws by these would move no parameter by more of its width than their spread.
     whole, part = Likelihood(stars.model), Likelihood(carried)
     draws = zip(stars.values[::10], stars.amplitudes[::10], strict=True)

@@ -15,7 +15,7 @@ from ...exceptions import InputError
 from ..posterior.summary import Draws
 from .density import Density
 from .runs import Run
-from .warps import warped, without_unlikely_members
+from .warps import warped, with_fewer_stars
 
 #: ArviZ's name for each of nutpie's and PyMC's statistics that a fit keeps.
 _STATISTICS = {
@@ -166,7 +166,7 @@ class FramedSampler:
             return density, peaks
         # Maps that draws have shaped serve all the later parts of a run.
         if (kept := self._learnt.get(run.target_accept)) is None:
-            kept = without_unlikely_members(warped(density, seen))
+            kept = with_fewer_stars(warped(density, seen))
             kept = kept.stiffened(run.stiffness(density.size))
             self._learnt[run.target_accept] = None if seen is None else kept
         return kept, peaks

@@ -2,9 +2,11 @@
 
 import ctypes
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from ..._typing import Floats
 from ..kernels.density import DENSITY, compiled_density, warp_draws
@@ -69,12 +71,12 @@ class Density:
         """The same posterior, with these changes to its `Frame`."""
         return Density(self.marginal.reframed(**changes), self.target, self.likelihood, warps)
 
-    def only_where(self, is_possible: NDArray[np.bool_]) -> "Density":
-        """A quicker density, in which a group has only some stars; one row for each group."""
+    def weighted(self, weights: NDArray[Any]) -> "Density":
+        """With factors (groups, stars) on the odds of membership. Zeros make it quicker."""
         model = self.marginal.model
         groups = tuple(
-            replace(group, log_factor=np.where(own, group.log_factor, -np.inf))
-            for group, own in zip(model.groups, is_possible, strict=True)
+            replace(group, log_factor=group.log_factor + special.xlogy(1.0, own))
+            for group, own in zip(model.groups, weights, strict=True)
         )
         marginal = replace(self.marginal, model=replace(model, groups=groups))
         return Density(marginal, self.target, warps=self.warps)
@@ -86,7 +88,7 @@ class Density:
             return self
         values = marginal.central_values
         details = self.likelihood.details(values, marginal.typical_amplitudes(values))
-        return self.only_where(details.membership > _ROUGHLY_NONE)
+        return self.weighted(details.membership > _ROUGHLY_NONE)
 
     def stiffened(self, stiffness: float) -> "Density":
         return Density(self.marginal, self.target, self.likelihood, self.warps, stiffness)

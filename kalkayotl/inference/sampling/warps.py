@@ -28,13 +28,15 @@ _TIED_TO_RADIAL = ("velocity", "location", "gradient", "sky_expansion", "center_
 _TRUSTED_SCORE = 2.0
 #: How many of a group's radial velocities are tried as peaks of its own.
 _MOST_LANDMARKS = 12
-#: Leaving out a group's least likely members changes the log likelihood by their expected number.
-#: Only the variation of that can move a parameter, so its standard deviation is held below this.
+#: Thinning a group's least likely members changes the log likelihood. Only the variation of that
+#: change can move a parameter, so its standard deviation is held below this.
 _LOST_VARIATION = 0.03
 #: It is measured on trial points, spread this many times wider than the posterior.
-_TRIALS, _SPREAD = 16, 1.3
+_TRIALS, _SPREAD = 48, 1.3
 #: Whatever that variation, a star that is this likely to be a member stays.
 _LIKELY = 0.02
+#: No star stands for more than this many, since the trials may have missed where it matters.
+_MOST_WEIGHT = 10
 
 
 def warped(density: Density, points: Floats | None = None) -> Density:
@@ -184,10 +186,10 @@ def _trace(along: Callable[[float], tuple[float, float]], landmarks: Floats) -> 
             return table
 
 
-def without_unlikely_members(density: Density) -> Density:
-    """A warped density in which a searched list's least likely members count as field.
+def with_fewer_stars(density: Density) -> Density:
+    """A warped density in which a few of a searched list's least likely members stand for them all.
 
-    They keep their small probabilities in the results, which are drawn from the whole model.
+    Each keeps its own small probability in the results, which are drawn from the whole model.
     """
     marginal, model = density.marginal, density.marginal.model
     if not isinstance(model.field, TabulatedField):
@@ -198,9 +200,22 @@ def without_unlikely_members(density: Density) -> Density:
     if not all(np.isfinite(trial.value) for trial in trials):
         return density
     chances = np.stack([trial.membership for trial in trials], axis=-1)
-    is_possible = np.empty(chances.shape[:2], bool)
-    for chance, row in zip(chances, is_possible, strict=True):
-        order = np.argsort(mean := chance.mean(axis=1))
-        variation = np.maximum.accumulate(np.cumsum(chance[order], axis=0).std(axis=1)) / _SPREAD
-        row[order] = (variation >= _LOST_VARIATION) | (mean[order] >= _LIKELY)
-    return density.only_where(is_possible)
+    return density.weighted(np.array([*map(_thinning_weights, chances)]))
+
+
+def _thinning_weights(chances: Floats) -> Floats:
+    """Horvitz–Thompson weights, from a group's chances (stars, trials); 0 for a star left out.
+
+    An unlikely member adds about its chance to the log likelihood. So the stars below some level
+    are sampled in proportion to their chances, and weighted up to that level.
+    """
+    sizes = np.sqrt(np.mean(chances**2, axis=1)) + 1e-300
+    order = np.argsort(sizes)
+    chances, sizes = chances[order], sizes[order]
+    # With each star's size as the level: the noise of the sample, and the logarithm's curvature.
+    noise = np.sqrt(sizes * np.cumsum(chances.var(axis=1) / sizes))
+    bend = sizes * np.cumsum(chances, axis=0).std(axis=1)
+    is_allowed = (np.hypot(noise, bend) < _SPREAD * _LOST_VARIATION) & (sizes < _LIKELY)
+    shares = np.clip(sizes / sizes[is_allowed].max(initial=1e-300), 1 / _MOST_WEIGHT, 1)
+    is_kept = np.diff(np.floor(np.cumsum(shares) + 0.5), prepend=0) > 0
+    return np.asarray(is_kept / shares)[np.argsort(order)]
