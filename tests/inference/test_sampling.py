@@ -90,6 +90,14 @@ def test_the_stars_that_are_not_carried_would_not_move_the_posterior(raw_field):
     assert fit.diagnostics["ess_bulk"][0] >= 800
 
 
+def test_a_slight_tail_of_errors_in_many_stars_gives_no_divergence(shared):
+    fit = ClusterDistance(shared / "fields/sculptor.csv.gz", zero_point="raw").fit(**QUIET)
+    assert fit.converged
+    assert not any(run["divergences"] for run in fit.settings["discarded_runs"])
+    # The chains reach the large shares, where the ridge with the factor bends.
+    assert fit.samples["tail_fraction"].max() > 0.3
+
+
 def test_two_discordant_radial_velocities_each_get_their_peak_in_one_run():
     motion = Isotropic([-6, 25, 5], 0.5)
     members = simulate_cluster(priors.Plummer3D(2000, 2), 60, velocity=motion, seed=2)

@@ -20,10 +20,10 @@ from .algebra import centre_direction
 FIXED = -1
 #: One of the values: its `coordinate` or FIXED, and then its `value`. Above `lower` it grows
 #: exponentially with its coordinate, and linearly once it is past `unit`, if that is not zero.
-#: The width of a core with a wider tail `has_tail`, whose share and factor are at two places.
-SLOT = doubles(
-    (), "value lower upper unit", *integers("coordinate is_coupled has_tail share factor")
-)
+#: Its `role` may be one of those below; the tail's share and factor are then at two places.
+SLOT = doubles((), "value lower upper unit", *integers("coordinate is_coupled role share factor"))
+#: The factor of a wide tail, and the width of its core. Each depends on the roles before it.
+TAIL_FACTOR, CORE_WIDTH, N_ROLES = 1, 2, 3
 COORDINATES = doubles(
     (),
     # A typical star's error, in the unit of the location.
@@ -348,11 +348,14 @@ def scale_across(coordinates: Record, vector: Floats, factor: float) -> None:
 
 @inline
 def tail_shift(slot: Record, values: Floats) -> float:
-    """What takes a width's coordinate from the mean log width of core and tail to the core's.
+    """What is added to a coordinate to straighten its curved ridge with the share of a tail.
 
-    The data fix that mean, so the core's own width would lie on a curved ridge with the share.
+    The data fix the mean log width of core and tail, and not the core's own. They also bound the
+    kurtosis, which a given factor raises most where the share is a half.
     """
-    return -values[slot.share] * math.log(values[slot.factor]) if slot.has_tail else 0.0
+    if slot.role == TAIL_FACTOR:
+        return -0.5 * math.log1p(-values[slot.share])
+    return -values[slot.share] * math.log(values[slot.factor]) if slot.role else 0.0
 
 
 @routine
@@ -364,10 +367,10 @@ def convert(groups: NDArray[Any], point: Floats, values: Floats, invert: bool) -
             ratio = group.motion_distance / values[group.location]
             scale_across(group, values[group.velocity :], ratio)
         total += convert_coupled(group, point, values, invert)
-    for has_tail in range(2):
+    for role in range(N_ROLES):
         for index in range(len(slots)):
             slot = slots[index]
-            if slot.is_coupled or slot.has_tail != has_tail:
+            if slot.is_coupled or slot.role != role:
                 continue
             if slot.coordinate == FIXED:
                 values[index] = slot.value

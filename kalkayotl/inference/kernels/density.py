@@ -26,6 +26,8 @@ from ..integral.records import doubles, integers
 from .coordinates import (
     COORDINATES,
     FIXED,
+    N_ROLES,
+    TAIL_FACTOR,
     convert,
     convert_coupled,
     mean_parallax,
@@ -161,15 +163,17 @@ def _pull_back(
                 for other in coupled:
                     change += d_values[other] * (moved[other] - values[other])
                 d_point[n] += sign * change / (2 * _STEP)
-    for has_tail in range(1, -1, -1):
+    for role in range(N_ROLES - 1, -1, -1):
         for index in range(len(slots)):
             slot, n = slots[index], slots[index].coordinate
-            if n == FIXED or slot.is_coupled or slot.has_tail != has_tail:
+            if n == FIXED or slot.is_coupled or slot.role != role:
                 continue
             x = point[n] + tail_shift(slot, values)
             _, log_slope, bend = to_value(x, slot.lower, slot.upper, slot.unit, 1.0)
             d_point[n] = d_values[index] * math.exp(log_slope) + bend
-            if has_tail:
+            if role == TAIL_FACTOR:
+                d_values[slot.share] += d_point[n] * 0.5 / (1 - values[slot.share])
+            elif role:
                 d_values[slot.share] -= d_point[n] * math.log(values[slot.factor])
                 d_values[slot.factor] -= d_point[n] * values[slot.share] / values[slot.factor]
 

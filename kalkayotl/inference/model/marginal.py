@@ -14,7 +14,7 @@ from ...hyperpriors import Normal
 from ...structure.footprint import outermost
 from ..errors import CorrelatedErrors
 from ..integral.records import SOLID
-from ..kernels.coordinates import COORDINATES, FIXED, SLOT, convert_rows
+from ..kernels.coordinates import COORDINATES, CORE_WIDTH, FIXED, SLOT, TAIL_FACTOR, convert_rows
 from ..kernels.records import Struct
 from ..parts.part import Entry, Named
 from .problem import Group, Problem, StarModel
@@ -54,9 +54,9 @@ class Coordinates:
             slots["is_coupled"][options[-1]["coupled"]] = True
             for name, (share, factor) in _TAILS.items():
                 if share in group.entries and name in group.entries:
-                    tail = {"has_tail": True, "share": places[share], "factor": places[factor]}
-                    for key, value in tail.items():
-                        slots[key][places[name]] = value
+                    for role, at in ((TAIL_FACTOR, places[factor]), (CORE_WIDTH, places[name])):
+                        slots["role"][at] = role
+                        slots["share"][at], slots["factor"][at] = places[share], places[factor]
             if group.look.is_weak and group.look.locations[0].limits == (0, np.inf):
                 if problem.specification.in_parallax:
                     slots["unit"][places["location"]] = group.look.rough.error

@@ -174,8 +174,8 @@ def convergence_problems(posterior: Posterior) -> list[str]:
         remedy = Message("use {parametrization}", parametrization="marginal")
         problems.append(
             Message(
-                "{} draws had divergences, so the result may be biased. Raise {target_accept} "
-                "(now {}), or {}.",
+                "{} of the draws had divergences, so the result may be biased. Raise "
+                "{target_accept} (now {}), or {}.",
                 posterior.divergences,
                 run.target_accept,
                 "fix a parameter" if run.parametrization == "marginal" else remedy,
