@@ -246,13 +246,13 @@ def may_have_window(measurements: Measurements) -> bool:
     return bool(0 < ratio < 1 and count / 2 * (ratio - 1 - np.log(ratio)) > _LEAST_WINDOW_GAIN)
 
 
-def prefers_window(window_gain: float, edge_gain: float) -> bool:
+def prefers_window(gain: float, lead: float) -> bool:
     """Whether a soft window stands for a list's selection in parallax, in place of any plain cut.
 
-    The gains are in log likelihood, over no selection. An edge is dearer to fit, so it must be as
-    unlikely under the window as it had to be without one.
+    The logs `gain` and `lead` say how much better it does than no selection, and than that cut. An
+    edge is dearer to fit, so it must be as unlikely under the window as it had to be without one.
     """
-    return window_gain > max(_LEAST_WINDOW_GAIN, edge_gain + np.log(_CHANCE))
+    return bool(gain > _LEAST_WINDOW_GAIN and lead > np.log(_CHANCE))
 
 
 def sharp_edges(values: Floats, errors: Floats | None = None) -> tuple[float, float]:

@@ -9,7 +9,7 @@ from model_helpers import QUIET, assert_covers, gaussian_members, uncorrected
 from plain_likelihood import log_likelihoods
 from scipy import integrate, special
 
-from kalkayotl import Fit
+from kalkayotl import ClusterDistance, Fit
 from kalkayotl.inference.choice.request import Request
 from kalkayotl.inference.posterior.stars import replicate
 
@@ -127,3 +127,9 @@ def test_a_misfit_that_moves_no_result_gets_no_caution():
     fit = uncorrected(table).fit("gaussian", **QUIET)
     assert not fit.predictive_check(seed=0).passed
     assert "Caution" not in str(fit)
+
+
+@pytest.mark.filterwarnings("ignore::kalkayotl.exceptions.DataWarning")
+def test_an_improbably_deep_cluster_does_not_turn_a_window_into_a_cut(shared):
+    cluster = ClusterDistance(shared / "lists/NGC_2360.parquet", zero_point=0)
+    assert cluster._chooser.choose("auto", Request()).problem.specification.has_window

@@ -76,11 +76,14 @@ def _with_window(robust: Problem) -> Problem | None:
         return None
     uncut = partial(pose_list, without_plain_cuts(stars), robust.sky)
     windowed = uncut(replace(robust.specification, has_window=True))
-    with_window, as_it_is = (peaks_at_rest(p).log_likelihood.sum() for p in (windowed, robust))
-    neither = as_it_is
+    with_window, as_it_is = map(peaks_at_rest, (windowed, robust))
+    neither, lead = as_it_is, np.inf
     if stars.parallax_limits is not None:
-        neither = peaks_at_rest(uncut(robust.specification)).log_likelihood.sum()
-    return windowed if prefers_window(with_window - neither, as_it_is - neither) else None
+        # By the posterior, since a cut gains much likelihood from an improbably deep cluster.
+        lead = with_window.height - as_it_is.height
+        neither = peaks_at_rest(uncut(robust.specification))
+    gain = with_window.log_likelihood.sum() - neither.log_likelihood.sum()
+    return windowed if prefers_window(gain, lead) else None
 
 
 def _evident_fault(look: FirstLook) -> str | None:

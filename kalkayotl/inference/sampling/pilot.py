@@ -146,6 +146,8 @@ class Peaks(NamedTuple):
     #: At the highest: each star's log likelihood, and its probability of belonging to each group.
     log_likelihood: Floats
     membership: Floats
+    #: The log posterior density there.
+    height: float
 
     @property
     def named(self) -> dict[str, Floats]:
@@ -167,7 +169,7 @@ def find_peaks(problem: Problem) -> Peaks:
         values = first_guesses(problem)[0]
         membership = np.array([group.look.membership for group in problem.groups])
     else:
-        _, (values, *_), _, membership = peaks_at_rest(problem)
+        _, (values, *_), _, membership, _ = peaks_at_rest(problem)
     placements = [_placement(problem, values, *each) for each in enumerate(membership)]
 
     def peaks(with_radial: bool) -> Peaks:
@@ -230,7 +232,7 @@ def _highest(problem: Problem, guesses: list[Floats]) -> Peaks:
     rivals = [values for height, values in peaks if height > peaks[0][0] - _RIVAL_GAP]
     rivals = [_relabelled(problem, values, rivals[0]) for values in rivals]
     details = density.likelihood.details(rivals[0], np.empty(0))
-    return Peaks(problem, rivals, details.log_likelihood, details.membership)
+    return Peaks(problem, rivals, details.log_likelihood, details.membership, peaks[0][0])
 
 
 def _relabelled(problem: Problem, values: Floats, model: Floats) -> Floats:
