@@ -100,7 +100,9 @@ def draw_diagram(view: GroupView, *, ax: Axes) -> Axes:
     groups = view.every_group() if view.is_overview else [view]
     reference = float(np.median(view.draws("distance"))) if view.has_cluster else 10.0
     if is_bounded := not any(each.posterior.is_unbounded for each in groups):
-        g_mag[members] -= 5 * np.log10(view.stars()["median"][members] / reference)
+        # At even odds, a star's median distance may be that of the field.
+        trust = np.clip(10 * (view.memberships.sum(axis=1) - 0.5), 0, 1)
+        g_mag[members] -= (trust * 5 * np.log10(view.stars()["median"] / reference))[members]
         label = f"G at {reference:.0f} pc (mag)"
     name = "field" if len(groups) == len(view.posteriors) else "other stars"
     draw_background(ax, colour[others], g_mag[others], members.sum(), name)

@@ -263,7 +263,7 @@ def dispersion_radial(view: GroupView) -> Estimate | None:
 def sky_expansion(view: GroupView) -> Estimate:
     motion, found = view.kinematics, view.kinematics.sky_expansion
     reason = "approaching looks like expanding"
-    if motion.lacks_radial and motion.radial_source is None:
+    if motion.lacks_radial and motion.radial_source is None and motion.n_radial < 0.5:
         return replace(found, reason=f"without radial velocities, {reason}")
     if motion.lacks_radial:
         reason += f", and fewer than {FEWEST_AGREEING} radial velocities agree"
