@@ -164,6 +164,13 @@ def test_the_maps_are_given_up_at_once_when_a_chain_stands_still():
     assert care(run.successor(diverged=False, shortfall=200)) == (None, 0.85, 300, 1)
 
 
+def test_a_thousand_dr2_stars_need_only_one_short_run():
+    members = simulate_cluster(priors.Gaussian(500, 10), 1000, release="dr2", seed=1)
+    fit = ClusterDistance(members).fit("gaussian", **QUIET)
+    assert fit.converged
+    assert (fit.settings["thin"], fit.settings["discarded_runs"]) == (1, [])
+
+
 def test_only_settings_left_to_us_are_raised():
     def planned(**given):
         defaults = {"draws": 1000, "tune": 300, "chains": 2, "target_accept": 0.85}

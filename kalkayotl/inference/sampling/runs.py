@@ -133,6 +133,8 @@ class Run:
         depth = 2 + math.ceil(math.log(max(n_variables / _MOST_FOR_THREE_STEPS, 1), 16))
         is_short = "draws" not in self.chosen and (is_costly or n_variables > _MANY_VARIABLES)
         step = _CARE[0][0] if is_short else USUAL_STEP
+        # With cheap stars and many modes, longer trajectories cost less than further draws.
+        depth += is_short and not is_costly
         tune = self.tune if "tune" in self.chosen else _BRIEF_TUNING
         return replace(self, quarter_depth=depth, target_accept=step, tune=tune)
 
