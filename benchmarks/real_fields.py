@@ -23,6 +23,7 @@ _PEERS = 45
 
 class Timed(NamedTuple):
     name: str
+    seed: int
     n_stars: int
     #: CPU seconds of reading, `fit()` and `stars()`.
     seconds: float
@@ -36,8 +37,8 @@ def _timed(paths: list[Path], seeds: tuple[int, ...], **options: Any) -> Iterato
         cluster = ClusterDistance(path, **data, release="dr2" if "dr2" in path.name else "auto")
         fit = cluster.fit(seed=seed, progress=False, **options)
         fit.stars()
-        name = f"{path.name.partition('.')[0]} at seed {seed}"
-        return Timed(name, fit.n_stars, time.process_time() - start, fit.converged)
+        name = path.name.partition(".")[0]
+        return Timed(name, seed, fit.n_stars, time.process_time() - start, fit.converged)
 
     # These two load every kernel that the others need.
     fitted(FIELDS / "box_NGC3680.parquet", 0), fitted(LISTS[0], 0)
@@ -56,7 +57,10 @@ def _summary(fits: list[Timed]) -> Figures:
         "in all, CPU seconds": seconds.sum(),
         "median, CPU seconds": np.median(seconds),
         "slowest, CPU seconds": seconds.max(),
-        **{f"over its peers: {fits[n].name}": ratios[n] for n in np.argsort(-ratios)[:5]},
+        **{
+            f"over its peers: {fits[n].name} at seed {fits[n].seed}": ratios[n]
+            for n in np.argsort(-ratios)[:5]
+        },
     }
 
 
@@ -75,7 +79,7 @@ def boxes() -> Figures:
     """the 42 boxes with isochrones, at three seeds"""
     fits = list(_timed(BOXES, SEEDS, isochrones="parsec"))
     return _summary(fits) | {
-        f"at seed {seed}, CPU seconds": sum(f.seconds for f in fits if f.name.endswith(str(seed)))
+        f"at seed {seed}, CPU seconds": sum(f.seconds for f in fits if f.seed == seed)
         for seed in SEEDS
     }
 

@@ -24,6 +24,8 @@ FIXED = -1
 SLOT = doubles((), "value lower upper unit", *integers("coordinate is_coupled role share factor"))
 #: The factor of a wide tail, and the width of its core. Each depends on the roles before it.
 TAIL_FACTOR, CORE_WIDTH, N_ROLES = 1, 2, 3
+#: The factor's coordinate is measured against this power of the core's share.
+CORE_SHARE_POWER = 0.5
 COORDINATES = doubles(
     (),
     # A typical star's error, in the unit of the location.
@@ -354,7 +356,7 @@ def tail_shift(slot: Record, values: Floats) -> float:
     kurtosis, which a given factor raises most where the share is a half.
     """
     if slot.role == TAIL_FACTOR:
-        return -0.5 * math.log1p(-values[slot.share])
+        return -CORE_SHARE_POWER * math.log1p(-values[slot.share])
     return -values[slot.share] * math.log(values[slot.factor]) if slot.role else 0.0
 
 

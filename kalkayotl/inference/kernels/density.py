@@ -25,6 +25,7 @@ from ..._typing import Floats
 from ..integral.records import doubles, integers
 from .coordinates import (
     COORDINATES,
+    CORE_SHARE_POWER,
     FIXED,
     N_ROLES,
     TAIL_FACTOR,
@@ -172,7 +173,7 @@ def _pull_back(
             _, log_slope, bend = to_value(x, slot.lower, slot.upper, slot.unit, 1.0)
             d_point[n] = d_values[index] * math.exp(log_slope) + bend
             if role == TAIL_FACTOR:
-                d_values[slot.share] += d_point[n] * 0.5 / (1 - values[slot.share])
+                d_values[slot.share] += d_point[n] * CORE_SHARE_POWER / (1 - values[slot.share])
             elif role:
                 d_values[slot.share] -= d_point[n] * math.log(values[slot.factor])
                 d_values[slot.factor] -= d_point[n] * values[slot.share] / values[slot.factor]

@@ -74,6 +74,7 @@ class Density:
     def weighted(self, weights: NDArray[Any]) -> "Density":
         """With factors (groups, stars) on the odds of membership. Zeros make it quicker."""
         model = self.marginal.model
+        # Unlike NumPy's log, xlogy takes a weight of 0 without a warning.
         groups = tuple(
             replace(group, log_factor=group.log_factor + special.xlogy(1.0, own))
             for group, own in zip(model.groups, weights, strict=True)

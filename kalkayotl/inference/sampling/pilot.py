@@ -169,7 +169,8 @@ def find_peaks(problem: Problem) -> Peaks:
         values = first_guesses(problem)[0]
         membership = np.array([group.look.membership for group in problem.groups])
     else:
-        _, (values, *_), _, membership, _ = peaks_at_rest(problem)
+        at_rest = peaks_at_rest(problem)
+        values, membership = at_rest.values[0], at_rest.membership
     placements = [_placement(problem, values, *each) for each in enumerate(membership)]
 
     def peaks(with_radial: bool) -> Peaks:
