@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -95,6 +96,20 @@ def box_command() -> Figures:
             "warm caches, seconds": np.median(warm),
             "fit.nc (MB)": Path(folder, "out/fit.nc").stat().st_size / 1e6,
         }
+
+
+def survey_page() -> Figures:
+    """what the pictures and the page add to a catalogue of 30 lists with isochrones"""
+    options = {"isochrones": "parsec", "zero_point": 0, "workers": 1, "progress": False}
+    seconds = {"without": 0.0, "with": 0.0}
+    with tempfile.TemporaryDirectory() as folder:
+        fit_catalog(LISTS[1:2], output=folder, **options)
+        # In turns, so that a change in the machine's speed falls on both alike.
+        for path, (kind, output) in product(LISTS[::4], {"without": None, "with": folder}.items()):
+            start = time.process_time()
+            fit_catalog([path], output=output, **options)
+            seconds[kind] += time.process_time() - start
+    return {f"{kind} output, CPU seconds": each for kind, each in seconds.items()}
 
 
 def _catalogue(copies: int, **where: Any) -> Figures:

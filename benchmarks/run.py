@@ -25,6 +25,7 @@ import kalkayotl
 
 _ON_REAL_LISTS = (
     *(real_fields.lists, real_fields.fields, real_fields.boxes, real_fields.box_command),
+    real_fields.survey_page,
     *(real_fields.survey_on_one, real_fields.survey_on_two, real_fields.survey_on_dask),
     *(workloads.m4, motions.m4_velocities, hard_lists.haloes, hard_lists.real_catalog),
     *(hard_lists.raw_ngc2447, hard_lists.raw_pleiades, groups.taurus),

@@ -60,6 +60,8 @@ class ClusterDistance:
     ----------
     members : `~astropy.table.Table`, ``DataFrame``, path or `~astropy.coordinates.SkyCoord`
         The member list. It is never changed.
+    by, cluster : str, optional
+        In a table of several clusters: the column of their names, and the name of the one to fit.
     parallax, parallax_error : `~astropy.units.Quantity`, optional
         For a ``SkyCoord``. One that carries distances needs only the errors.
     pmra_error, pmdec_error, radial_velocity_error : `~astropy.units.Quantity`, optional
@@ -73,6 +75,9 @@ class ClusterDistance:
         Subtracted from the parallaxes; one value, or one for each input row. ``0`` says that they
         are corrected already, and ``"raw"`` that they need the release's correction. Where the
         table does not show which, ``"auto"`` allows for both.
+    raw_probability : float, optional
+        For a table that does not show which: the probability that it is uncorrected, as a
+        catalogue gives it. By default the list's own parallaxes weigh the two.
     covariance : "auto", str, callable or None
         A published function's name, your own from separation to variance (as quantities), or
         None for independent stars.
@@ -108,11 +113,14 @@ class ClusterDistance:
         self,
         members: Any,
         *,
+        by: str | None = None,
+        cluster: str | int | None = None,
         parallax: Any = None,
         parallax_error: Any = None,
         columns: Mapping[str, str] | None = None,
         release: str = "auto",
         zero_point: Any = "auto",
+        raw_probability: float | None = None,
         covariance: str | Callable[[u.Quantity], u.Quantity] | None = "auto",
         error_scale: Any = None,
         error_tails: bool | ErrorTails | None = None,
@@ -129,11 +137,14 @@ class ClusterDistance:
         error_scale, self._errors = ErrorModel.split(error_scale, error_tails)
         self._measurements = prepare_measurements(
             members,
+            by=by,
+            cluster=cluster,
             parallax=parallax,
             parallax_error=parallax_error,
             columns=columns,
             release=release,
             zero_point=zero_point,
+            raw_probability=raw_probability,
             covariance=covariance,
             error_scale=error_scale,
             min_membership=min_membership,

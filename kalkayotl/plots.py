@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 from .results import text
 from .results.figures import style
@@ -63,15 +63,18 @@ __all__ = [
 _NEARLY_ALL = 0.98
 #: In inches: the page's width by its number of columns, and the height of a row of panels.
 _WIDTHS, _ROW_HEIGHT = {1: 8.27, 2: 8.27, 3: 11.69}, 3.7
+#: The height of the large panel; the most panels beside it, and in any other row.
+_MAIN_HEIGHT, _BESIDE_MAIN, _COLUMNS = 6.4, 4, 3
 _LINES_PER_INCH, _LETTERS_PER_INCH = 5.6, 12.0
 
 
 def overview(fit: FitLike, *, title: str | None = None, figure: Figure | None = None) -> Figure:
     """Draw what a fit has measured, under its main results and any cautions.
 
-    The sky, the proper motions and the colour–magnitude diagram come first, then the distance,
-    the radial profile and any mass function. The stars' distances follow only if the parallaxes
-    resolve the depth, and the internal motions only if a velocity gradient is measured.
+    The colour–magnitude diagram has the largest panel, beside the sky, the proper motions, the
+    radial profile and any mass function. The stars' distances follow only if the parallaxes
+    resolve the depth, and the internal motions only if a velocity gradient is measured. Beside a
+    diagram, the distance's posterior is drawn only where a row has room for it.
 
     Parameters
     ----------
@@ -126,6 +129,8 @@ class Page(NamedTuple):
     view: GroupView
     lines: text.Lines
     panels: list[Callable[..., Any]]
+    #: A larger panel, beside the first of the others.
+    main: Callable[..., Any] | None = None
 
     @classmethod
     def overview(cls, fit: FitLike) -> "Page":
@@ -134,11 +139,12 @@ class Page(NamedTuple):
         is_deep = any(map(_resolves_depth, [view] if is_one else view.every_group()))
         color = "distance" if is_one and is_deep else "group"
         expands = is_one and view.has_gradient and view.kinematics.age_rate
+        drawn = diagram_views(view) if has_colours(view) else []
+        diagrams = [partial(_diagram_panel, each) for each in drawn]
         wanted: list[tuple[Callable[..., Axes], Any]] = [
             (partial(sky, color="membership" if is_one and not is_pure else color), True),
             (proper_motions, has_proper_motions(view)),
-            *((partial(_diagram_panel, each), has_colours(view)) for each in diagram_views(view)),
-            (_distance_panel(view), True),
+            *((each, len(diagrams) > 1) for each in diagrams),
             (radial_profile, is_one and view.census),
             (mass_function, is_one and view.has_isochrones and view["mass_slope"].measured),
             (profile, is_one and is_deep),
@@ -147,7 +153,14 @@ class Page(NamedTuple):
             (velocity_position, expands),
         ]
         lines = text.answers(view, only_headlines=True) + text.cautions(view)
-        return cls(view, lines, [partial(draw, fit) for draw, is_due in wanted if is_due])
+        panels: list[Callable[..., Any]] = [partial(draw, fit) for draw, due in wanted if due]
+        main = partial(diagrams[0], fit) if len(diagrams) == 1 else None
+        has_room = len(panels) < _BESIDE_MAIN or (len(panels) - _BESIDE_MAIN) % _COLUMNS
+        # One cluster's distance is a bell, which says no more than the headline.
+        distance = _distance_panel(view)
+        if has_room or not (main and is_one and distance is posterior):
+            panels.append(partial(distance, fit))
+        return cls(view, lines, panels, main)
 
     @classmethod
     def checks(cls, fit: FitLike) -> "Page":
@@ -163,25 +176,41 @@ class Page(NamedTuple):
         self, title: str | None, figure: Figure | None, word: Callable[[str], str] = str
     ) -> Figure:
         """The first axes hold the text, after `word` has put each line in an interface's words."""
-        rows = np.array_split(np.arange(len(self.panels)), math.ceil(len(self.panels) / 3))
-        width = _WIDTHS[len(rows[0])]
+        beside = self.panels[: _BESIDE_MAIN if self.main else 0]
+        below = self.panels[len(beside) :]
+        n_rows = math.ceil(len(below) / _COLUMNS)
+        columns = _COLUMNS if self.main else math.ceil(len(below) / n_rows)
+        rows = [below[start : start + columns] for start in range(0, len(below), columns)]
+        width = _WIDTHS[columns]
         length = int(_LETTERS_PER_INCH * width)
         lines = [
             ("" if number else label, part)
             for label, content in self.lines
             for number, part in enumerate(textwrap.wrap(word(content), length))
         ]
-        heights = [(len(lines) + 3 + 2 * bool(title)) / _LINES_PER_INCH, *[_ROW_HEIGHT] * len(rows)]
+        heights = [(len(lines) + 3 + 2 * bool(title)) / _LINES_PER_INCH]
+        heights += [_MAIN_HEIGHT] * bool(self.main) + [_ROW_HEIGHT] * len(rows)
         figure = style.new_figure(width, sum(heights)) if figure is None else figure
         figure.set_size_inches(width, sum(heights))
         figure.set_layout_engine("constrained", h_pad=0.06, w_pad=0.08)
         grid = figure.add_gridspec(len(heights), height_ratios=heights)
         header, *strips = (figure.add_subfigure(grid[n]) for n in range(len(heights)))
         _write_header(header.add_subplot(), self.view, title, lines, length)
+        if self.main:
+            strip = strips.pop(0)
+            halves = strip.add_gridspec(1, 2, width_ratios=(1, 1.4))
+            left, right = strip.add_subfigure(halves[0]), strip.add_subfigure(halves[1])
+            self.main(ax=left.add_subplot())
+            _fill(right, beside, 2, math.ceil(len(beside) / 2))
         for strip, row in zip(strips, rows, strict=True):
-            for number, ax in zip(row, strip.subplots(1, len(row), squeeze=False)[0], strict=True):
-                self.panels[number](ax=ax)
+            _fill(strip, row, 1, columns)
         return figure
+
+
+def _fill(area: SubFigure, panels: list[Callable[..., Any]], rows: int, columns: int) -> None:
+    grid = area.add_gridspec(rows, columns)
+    for number, panel in enumerate(panels):
+        panel(ax=area.add_subplot(grid[number]))
 
 
 def _write_header(

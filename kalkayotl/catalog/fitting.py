@@ -26,6 +26,9 @@ from ..results.tables import ResultTable
 from ..results.text import NOT_CONVERGED
 from . import earlier, records
 from .jobs import Job, Mishap, Outcome, run_jobs
+from .known import Known, as_options, known_values
+from .page import page_path, write_page
+from .repeating import Interface, exactly, shortest
 from .sources import ClusterInput, Files, Source, UsableStars, of_files, of_table
 from .store import Record, Store, derive_seed, fingerprint, is_failure, open_store
 
@@ -49,6 +52,7 @@ def fit_catalog(
     by: str = "cluster",
     *,
     prior: str | Prior | Mapping[Any, str | Prior] = "auto",
+    known: Any = None,
     stars: bool = False,
     interval: float = 0.95,
     output: str | os.PathLike[str] | None = None,
@@ -70,13 +74,18 @@ def fit_catalog(
     prior : str, `~kalkayotl.priors.Prior` or dict
         The prior of every cluster, or a dictionary with the prior of each. ``"auto"`` chooses for
         each cluster, as in `~kalkayotl.ClusterDistance.fit`.
+    known : `~astropy.table.Table`, ``pandas.DataFrame`` or path, optional
+        A row for each cluster of which something is known: its name, and any of ``metallicity``,
+        ``extinction``, ``log_age`` and ``radial_velocity``, each with an optional ``_error``. Its
+        ``distance``, ``pmra`` and ``pmdec``, or ``ra`` and ``dec``, are a hint for the search.
     stars : bool
         Whether to return the stars' distances too.
     interval : float
         The probability between each ``_lower`` and ``_upper`` column.
     output : path, optional
         A folder in which each cluster is saved as it finishes. Running again fits only the
-        clusters that are missing, or whose data or settings have changed.
+        clusters that are missing, or whose data or settings have changed. ``report.html`` there
+        shows every cluster's results and pictures.
     workers : int, optional
         The number of local processes, one for each core by default. With 1 the clusters are
         fitted in this process.
@@ -118,11 +127,17 @@ def fit_catalog(
         raise InputError(Message("{seed} must be an integer; got {!r}.", seed))
     if not isinstance(by, str):
         raise InputError(Message("{by} must be the name of a column; got {!r}.", by))
+    interface = options.pop("_interface", None) or _in_python(table, prior, options)
     data, errors, options = _sorted_options(options)
     files = Files.of(table)
     source = of_files(files, by, data, output is not None) if files else of_table(table, by, data)
     names = list(map(str, source.labels))
     priors = _priors(prior, names, options)
+    own = dict[str, Known]()
+    if known is not None:
+        is_searched = "groups" in options or all(map(is_auto, priors.values()))
+        uses = {"has_isochrones": "isochrones" in options, "is_searched": is_searched}
+        own = known_values(known, source.by, names, **uses)
     store = None if output is None else open_store(output, files.paths if files else ())
     run = partial(run_jobs, workers=workers, client=client, progress=progress)
 
@@ -132,8 +147,8 @@ def fit_catalog(
     clusters |= {name: source.cluster(name, share) for name, share in shares.items()}
 
     def order(name: str, seed_name: str) -> records.Order:
-        own = {"prior": priors[name], "seed": derive_seed(seed, seed_name)}
-        return records.Order(errors, options | own, interval, stars)
+        settings = options | {"prior": priors[name], "seed": derive_seed(seed, seed_name)}
+        return records.Order(errors, settings | own.get(name, {}), interval, stars, bool(store))
 
     jobs, former_names = [], earlier.former_names(names)
     for name, cluster in clusters.items():
@@ -157,6 +172,14 @@ def fit_catalog(
         record = records.with_messages(earlier.without_superseded(record))
         results[name] = {"seed": derive_seed(seed, name)} | record
     _warn(results)
+    if store:
+        calls = {
+            name: _repetition(interface, source, name, shares.get(name), own.get(name, {}), result)
+            for name, result in results.items()
+        }
+        # A run in which nothing could be fitted leaves the earlier page.
+        if not ((page := page_path(store.folder.parent)).exists() and _all_failed(results)):
+            write_page(page, results, calls, interface.word)
 
     summary, counts = records.clusters_table(results, shares, has_groups="groups" in options)
     described(_labelled(summary, source, counts, interval), OF_CLUSTERS)
@@ -166,6 +189,32 @@ def fit_catalog(
     sizes = [each["n_stars"] if "listed" in each else 0 for each in results.values()]
     described(_labelled(members, source, sizes, interval), OF_STARS)
     return summary, members if files else members[np.argsort(members["row"])]
+
+
+def _in_python(table: Any, prior: Any, options: dict[str, Any]) -> Interface:
+    data = {
+        name: value for name, value in options.items() if name in _DATA_OPTIONS | {"error_tails"}
+    }
+    return Interface.python(table, prior, data, {k: v for k, v in options.items() if k not in data})
+
+
+def _repetition(
+    interface: Interface,
+    source: Source,
+    name: str,
+    share: float | None,
+    known: Known,
+    result: Record,
+) -> str:
+    """The call that fits one cluster as the catalogue did."""
+    data = [] if source.paths else [exactly("by", source.by), exactly("cluster", name)]
+    data += [] if share is None else [exactly("raw_probability", share)]
+    file = shortest(source.paths[name]) if source.paths else None
+    return interface.repeat(name, file, data, [*as_options(known), exactly("seed", result["seed"])])
+
+
+def _all_failed(results: dict[str, Record]) -> bool:
+    return all(map(is_failure, results.values()))
 
 
 def _sorted_options(options: dict[str, Any]) -> tuple[dict[str, Any], ErrorModel, dict[str, Any]]:

@@ -45,6 +45,8 @@ class Order(NamedTuple):
     settings: dict[str, Any]
     interval: float
     stars: bool
+    #: They are kept only for the page in an output folder.
+    pictures: bool = False
 
     def stable_settings(self) -> dict[str, Any]:
         """The settings for a fingerprint, in which a digest stands for any isochrones."""
@@ -65,12 +67,18 @@ def fit_cluster(measurements: Measurements, order: Order) -> Record:
             fit = cluster.fit(**order.settings, cores=1, progress=False)
     except InputError as error:
         return failure(error)
-    return results_of(fit, order.interval, order.stars) | {"method": METHOD, "warnings": notes}
+    found = results_of(fit, order.interval, order.stars, order.pictures)
+    return found | {"method": METHOD, "warnings": notes}
 
 
-def results_of(fit: Fit, interval: float, stars: bool) -> Record:
+def results_of(fit: Fit, interval: float, stars: bool, pictures: bool = False) -> Record:
     """All that a record takes from a fit. A column is a pair of its values and its unit."""
     groups = [catalog_row(view, interval) for view in fit._view.every_group()]
+    if pictures:
+        from ..results.figures.sketches import sketches
+
+        for number, group in enumerate(groups):
+            group["pictures"] = sketches(fit.group(number))
     record = groups[0] | {"model": fit._posterior.model.prior, "stars": None}
     if stars:
         # `stars_table` makes these columns from the input and the distances.
@@ -180,6 +188,12 @@ def _units(columns: Sequence[dict[str, list[Any]]]) -> dict[str, str]:
 def _measured(record: Record, key: str) -> dict[str, list[Any]]:
     """Chains that did not converge have measured nothing."""
     return record[key] if _has_converged(record) else {}
+
+
+def measured_values(record: Record) -> dict[str, float]:
+    """A group's numbers and flags by column, without their units."""
+    values = {name: value for name, (value, _) in _measured(record, "values").items()}
+    return values and values | {name: record.get(name, False) for name in _FLAGS}
 
 
 def clusters_table(

@@ -20,6 +20,7 @@ from ..exceptions import DataWarning, InputError
 from ..members import Measurements, MemberList, read_members
 from ..members.files.cds import readme_files
 from ..results.atomic import checksum
+from .page import is_page
 from .records import listed, noting_warnings
 from .store import Record, is_record
 
@@ -74,6 +75,8 @@ class Source(NamedTuple):
     labels: np.ndarray
     #: A cluster from its name and the probability that its parallaxes are raw, if that is known.
     cluster: Callable[[str, float | None], ClusterInput]
+    #: By name, if each cluster has a file of its own.
+    paths: dict[str, Path] | None = None
 
 
 def of_table(table: Any, by: str, data_options: dict[str, Any]) -> Source:
@@ -143,11 +146,16 @@ class Files(NamedTuple):
             isinstance(given, Sequence) and all(isinstance(p, str | os.PathLike) for p in given)
         ):
             return None
-        paths = [path for each in given for path in _contents(each) if not is_record(path)]
+        paths = [path for each in given for path in _contents(each) if not _is_ours(path)]
         if not paths:
             where = f"The folder {os.fspath(given[0])!r} holds" if given else "The list holds"
             raise InputError(f"{where} no files. Give the files of the clusters, one for each.")
         return cls(tuple(dict.fromkeys(paths)), reading)
+
+
+def _is_ours(path: Path) -> bool:
+    """A catalogue's output folder may be that of its clusters."""
+    return is_record(path) or is_page(path)
 
 
 def _contents(given: str | os.PathLike[str]) -> list[Path]:
@@ -188,7 +196,7 @@ def of_files(files: Files, by: str, data_options: dict[str, Any], resumable: boo
         size = os.path.getsize(path) if os.path.isfile(path) else 0
         return ClusterInput(size, content, partial(_read, path, files.reading, data_options, share))
 
-    return Source(by, np.array(list(paths)), cluster)
+    return Source(by, np.array(list(paths)), cluster, paths)
 
 
 def _digest(path: Path) -> str:

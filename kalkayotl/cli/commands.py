@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -13,8 +14,10 @@ import astropy.units as u
 import numpy as np
 
 from .._glossary import OF_CLUSTERS, described
-from .._messages import message_of
+from .._messages import Message, Option, message_of
 from ..catalog import fit_catalog
+from ..catalog.page import page_path
+from ..catalog.repeating import Interface
 from ..catalog.sources import Files
 from ..catalog.store import records_folder
 from ..diagram.request import DiagramRequest
@@ -51,12 +54,13 @@ def fit(arguments: Namespace, terminal: Console) -> int:
             keep = partial(folder.keep, _DOWNLOAD)
             stars, title, origin = fetch(arguments, data, run, keep, terminal)
         else:
-            stars, title, origin = members(arguments), Path(arguments.file).name, ""
+            stars, origin = members(arguments), ""
+            title = arguments.cluster or Path(arguments.file).name
         try:
             result = ClusterDistance(stars, **data).fit(**run)
         except NoClusterError as error:
             raise NoClusterError(origin + message_of(error)) from None
-        terminal.show(result)
+        terminal.show(result.details() if arguments.verbose else result)
         if folder:
             terminal.tell(folder.write(_fit_files(result, arguments, title)))
     return 0
@@ -65,9 +69,13 @@ def fit(arguments: Namespace, terminal: Console) -> int:
 def _folder_name(arguments: Namespace) -> str:
     """Where a download goes without ``--output``: what was typed, made safe as a folder's name."""
     if arguments.query_cone is None:
-        return re.sub(r"\W+", "_", arguments.name).strip("_")[:60] or "cluster"
+        return _safe_name(arguments.name)
     center, radius = arguments.query_cone
     return f"cone_{center.ra.deg:g}_{center.dec.deg:+g}_{radius.to_value(u.deg):g}"
+
+
+def _safe_name(name: str) -> str:
+    return re.sub(r"\W+", "_", name).strip("_")[:60] or "cluster"
 
 
 def demo(arguments: Namespace, terminal: Console) -> int:
@@ -121,15 +129,18 @@ def catalog(arguments: Namespace, terminal: Console) -> int:
     # Running a catalogue again is how it resumes, so its own tables may be replaced.
     resumes = stems if output and records_folder(output).is_dir() else ()
     settings = data_options(arguments) | fit_options(arguments)
-    with _folder(arguments, names + for_paper, resumes, files.paths if files else ()) as folder:
+    inputs = [*(files.paths if files else ()), *map(Path, filter(None, [arguments.known]))]
+    with _folder(arguments, names + for_paper, resumes, inputs) as folder:
         result = fit_catalog(
             files or members(arguments),
             arguments.by,
+            known=arguments.known,
             stars=arguments.stars,
             interval=arguments.interval,
             output=folder and folder.path,
             workers=arguments.workers,
             client=arguments.scheduler,
+            _interface=Interface(in_flags, partial(_repeating_command, arguments)),
             **settings,
         )
         tables = result if isinstance(result, tuple) else (result,)
@@ -141,7 +152,21 @@ def catalog(arguments: Namespace, terminal: Console) -> int:
         if "distance_error" in clusters.colnames:
             contents |= dict.fromkeys(for_paper, partial(clusters.write, journal=True))
         _save(folder, contents, terminal, failed=failed)
+        if folder and not failed:
+            page = Path(output, page_path(folder.path).name)
+            terminal.tell(f"To review the fits, open {page} in a browser.")
     return int(failed)
+
+
+def _repeating_command(
+    arguments: Namespace, name: str, file: str | None, data: list[Option], run: list[Option]
+) -> str:
+    """``kalkayotl fit`` for one cluster of a catalogue."""
+    own, file = {option.name: option for option in data + run}, file or arguments.file
+    shared = [word for key, words in arguments.typed.items() if key not in own for word in words]
+    start = ["kalkayotl", "fit", os.path.join(".", file) if file.startswith("-") else file]
+    options = [*own.values(), Option("output", _safe_name(name))]
+    return " ".join([shlex.join(start + shared), in_flags(Message.of(options, " "))])
 
 
 def _same_folder(path: str, output: str) -> bool:
@@ -177,7 +202,7 @@ def _folder(
         return nullcontext()
     if file := getattr(arguments, "file", None):
         path = Path(os.path.expanduser(file))
-        inputs = [path, *(path.parent / readme for readme in descriptions_beside(path))]
+        inputs = [*inputs, path, *(path.parent / readme for readme in descriptions_beside(path))]
     return OutputFolder(
         arguments.output, names, overwrite=arguments.overwrite, inputs=inputs, resumes=resumes
     )

@@ -38,7 +38,9 @@ def _worded(piece: Option | Phrase) -> str:
     flag = "column" if piece.name == "columns" else piece.name.replace("_", "-")
     if piece.value is ... or isinstance(piece.value, bool):
         return f"--{flag}" if piece.value else f"--no-{flag}"
-    return f"--{flag} {_as_typed(piece.value)}"
+    typed = _as_typed(piece.value)
+    # After a space, a word that begins with a dash would be taken for another flag.
+    return f"--{flag}" + ("=" if re.match(r"'?-[^\d.]", typed) else " ") + typed
 
 
 def _as_typed(value: Any) -> str:

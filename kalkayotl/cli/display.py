@@ -7,8 +7,17 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from ..results.estimates import estimate, rounded_lower_limit, rounded_upper_limit
+from ..results.estimates import estimate, rounded_lower_limit
+from ..results.formats import in_words, numbers_by_row
 from .console import in_flags, printable
+
+#: What a catalogue prints beside the distance, if any of its clusters has it.
+_RESULTS = {
+    "half_number_radius": "radius [pc]",
+    "log_age": "log age",
+    "extinction": "A_V [mag]",
+    "total_mass": "mass [Msun]",
+}
 
 
 def beside_the_truth(fit: Any, truths: dict[str, Any], members: Table) -> str:
@@ -55,7 +64,10 @@ def comparison_text(table: Table) -> str:
 def catalog_text(table: Table, statuses: Sequence[str]) -> str:
     by = table.colnames[0]
     interval = f"{100 * table.meta['interval']:g}% interval"
-    header = [by, "stars", "members", "distance [pc]", interval, "depth [pc]", "model", "status"]
+    values = numbers_by_row(table)
+    results = {title: [in_words(each, name) for each in values] for name, title in _RESULTS.items()}
+    results = {title: cells for title, cells in results.items() if any(cells)}
+    header = [by, "stars", "members", "distance [pc]", interval, *results, "status"]
     rows = [
         [
             str(row[by])
@@ -63,23 +75,15 @@ def catalog_text(table: Table, statuses: Sequence[str]) -> str:
             str(row["n_stars"]),
             "-" if np.ma.is_masked(row.get("n_members")) else str(row.get("n_members", "-")),
             *_estimate(row, "distance"),
-            _depth(row),
-            str(row["model"]) or "-",
+            *(cells[row.index] or "-" for cells in results.values()),
             in_flags(status),
         ]
         for row, status in zip(table, statuses, strict=True)
     ]
-    return _aligned(header, rows)
-
-
-def _depth(row: Any) -> str:
-    if not row["depth_is_upper_limit"]:
-        return _estimate(row, "depth")[0]
-    # The records of earlier releases have no one-sided limit, only the interval's upper end.
-    ends = (
-        row[name].value for name in ("depth_upper_limit", "depth_upper") if name in row.colnames
+    is_marked = any(cell.endswith("*") for cells in results.values() for cell in cells)
+    return (
+        _aligned(header, rows) + "\n* Extrapolated beyond the area that the data cover." * is_marked
     )
-    return next((f"< {rounded_upper_limit(end)}" for end in ends if math.isfinite(end)), "-")
 
 
 def _estimate(row: Any, name: str) -> tuple[str, str]:

@@ -18,7 +18,7 @@ PASSWORD_VARIABLE = "KALKAYOTL_ARCHIVE_PASSWORD"
 _LENGTH = "length"
 _ONE_FIT, _FITS = ("fit", "catalog"), ("fit", "compare", "catalog")
 _WRITERS = ("demo", *_FITS)
-_READERS = ("check", *_FITS)
+_READERS, _ONE_LIST = ("check", *_FITS), ("check", "fit", "compare")
 
 
 class Flag(NamedTuple):
@@ -73,21 +73,13 @@ _SECTIONS = [
     Section(None, ("catalog",), None, [
         Flag("--by", "COLUMN", "the column that names the clusters (default: cluster)",
              parsing={"default": "cluster"}),
+        Flag("--known", "FILE",
+             "a row for each cluster with known values: its name, and any of metallicity, "
+             "extinction, log_age and radial_velocity, each with an optional _error; its distance, "
+             "pmra and pmdec, or ra and dec, are a hint"),
         Flag("--stars", "", "write the stars' distances too; needs --output", parsing=_SWITCH),
         Flag("--workers", "N", "local processes (default: one for each core)", int),
         Flag("--scheduler", "ADDRESS", "run on this Dask scheduler instead"),
-    ]),
-    Section(None, _ONE_FIT, None, [
-        Flag("--prior", "FAMILY",
-             f"{', '.join(FAMILIES)} or another family; an unknown name lists them all (default: "
-             "auto, which takes gaussian or robust as the list needs, and finds the cluster in a "
-             "raw field)", parsing={"default": "auto"}),
-        Flag("--velocity", "MODEL",
-             f"the model of the motions: none, {_VELOCITIES} (default: isotropic, or none with a "
-             "named family)", values.velocity, feeds="run"),
-        Flag("--radial-velocity", "SETTING",
-             'the cluster\'s, from elsewhere, in km/s: a value, or one such as "Normal(34, 0.5)"',
-             setting, "km/s", feeds="run"),
     ]),
     Section(None, ("compare",), None, [
         Flag("--priors --prior", "FAMILY,...",
@@ -101,10 +93,38 @@ _SECTIONS = [
         Flag("--subsample", "N", "use N stars drawn at random, as the paper does",
              partial(values.whole_number, least=1)),
     ]),
-    Section("stars from the Gaia archive, in place of FILE", ("fit",), None, [
-        Flag("--name", "NAME", "a cluster that SIMBAD knows: M67, Pleiades, NGC 2682",
+    Section("what you know already, with --isochrones", _ONE_FIT, "diagram", [
+        Flag("--isochrones", "GRID",
+             "fit the colour-magnitude diagram too, for the age, extinction and masses: parsec, or "
+             "a file or folder of PARSEC, MIST or BaSTI isochrones; may be repeated",
+             lambda paths: paths if len(paths) > 1 else paths[0], parsing=_REPEATED),
+        Flag("--log-age", "SETTING", "log10 of the age in years (default: inferred)", setting),
+        Flag("--extinction", "SETTING", "A_V in mag (default: inferred)", setting),
+        Flag("--metallicity", "SETTING", "[M/H] (default: inferred)", setting),
+    ]),
+    Section("output", _WRITERS, None, [
+        Flag("--output -o", "DIR", "write the results in this folder"),
+        Flag("--format", "", "of the tables (default: ecsv)",
+             parsing=_among("ecsv", "csv", "fits", "vot", "html", "tex", "mrt", default="ecsv")),
+        Flag("--plot-format", "", "of the figures (default: png)",
+             only=("fit", "demo"), parsing=_among("png", "pdf", "svg", "none", default="png")),
+        Flag("--interval", "P", "the probability in the tables' intervals (default: 0.95)",
+             float, only=("demo", *_ONE_FIT), parsing={"default": 0.95}),
+        Flag("--frame", "", "the axes of the table of kinematics (default: icrs)",
+             only=("fit",), parsing=_among("icrs", "galactic", "sky", default="icrs")),
+        Flag("--statistic", "", "a star's distance in its table (default: median)",
+             only=("fit", "demo"), parsing=_among("median", "mean", "mode", default="median")),
+        Flag("--verbose", "", "print every correction and nuisance parameter too",
+             only=("fit",), parsing=_SWITCH),
+        Flag("--overwrite", "", "replace earlier results", parsing=_SWITCH),
+        Flag("--seed", "N", "the same seed gives the same result",
+             partial(values.whole_number, least=0)),
+        Flag("--quiet -q --no-progress", "", "show no progress", parsing=_SWITCH),
+    ]),
+    Section("stars from the Gaia archive, with --name or --query-cone", ("fit",), None, [
+        Flag("--name", "NAME", "fetch a cluster that SIMBAD knows, in place of FILE: M67, NGC 2682",
              " ".join, parsing={"nargs": "+"}),
-        Flag("--radius", "ANGLE", "of the cone round it (default: from its size)", values.radius),
+        Flag("--radius", "ANGLE", "of the cone for --name (default: from its size)", values.radius),
         Flag("--query-cone", "RA DEC RADIUS", "a cone, in degrees or with units", values.cone),
         Flag("--user", "NAME",
              f"sign in; the password is asked for, or read from ${PASSWORD_VARIABLE}"),
@@ -128,6 +148,8 @@ _SECTIONS = [
         Flag("--column", "ROLE=NAME",
              "the column for an archive name, as in parallax=Plx_1; may be repeated",
              values.columns, parsing={**_REPEATED, "dest": "columns", "default": []}),
+        Flag("--cluster", "NAME", "which one, in a table of several", str.strip, only=_ONE_LIST),
+        Flag("--by", "COLUMN", "the column that names those clusters", only=_ONE_LIST),
         Flag("--table", "NUMBER|NAME", "which table, in a file with several",
              values.number_or_word, feeds="reading"),
         Flag("--encoding", "ENCODING", "a text file's encoding (default: detected)",
@@ -139,6 +161,9 @@ _SECTIONS = [
              "column; 0 if they are corrected already, raw if they are not (default: the "
              "release's, allowing for both where the table does not show which)",
              partial(values.correction, none=0.0), parsing={"default": "auto"}),
+        Flag("--raw-probability", "P",
+             "the probability that they are uncorrected, as a catalogue gives it",
+             float, only=_ONE_LIST),
         Flag("--covariance", "NAME",
              "lindegren2018, vasiliev2019, lindegren2021, vasiliev2021, maizapellaniz2021 or none "
              "(default: the release's)", values.correction, parsing={"default": "auto"}),
@@ -160,7 +185,19 @@ _SECTIONS = [
         Flag("--cone", "RA DEC RADIUS", "the list is cut to this cone, in degrees or with units",
              values.cone),
     ]),
-    Section("model", _FITS, "prior", [
+    Section("the family and the motions (chosen for you by default)", _ONE_FIT, None, [
+        Flag("--prior", "FAMILY",
+             f"{', '.join(FAMILIES)} or another family; an unknown name lists them all (default: "
+             "auto, which takes gaussian or robust as the list needs, and finds the cluster in a "
+             "raw field)", parsing={"default": "auto"}),
+        Flag("--velocity", "MODEL",
+             f"the model of the motions: none, {_VELOCITIES} (default: isotropic, or none with a "
+             "named family)", values.velocity, feeds="run"),
+        Flag("--radial-velocity", "SETTING",
+             'the cluster\'s, from elsewhere, in km/s: a value, or one such as "Normal(34, 0.5)"',
+             setting, "km/s", feeds="run"),
+    ]),
+    Section("the family's parameters, field stars and outliers", _FITS, "prior", [
         Flag("--location", "SETTING", "the cluster's distance", setting, _LENGTH),
         Flag("--scale", "SETTING", "its size", setting, _LENGTH),
         Flag("--tidal-radius", "SETTING", "King's tidal radius, in units of the scale", setting),
@@ -205,15 +242,6 @@ _SECTIONS = [
         "lengths are in pc, or in mas with --space parallax. A mixture takes one setting, or a\n"
         'list: "130, auto". These flags, but for the tails\', make gaussian the default prior.',
     ),
-    Section("the colour-magnitude diagram", _ONE_FIT, "diagram", [
-        Flag("--isochrones", "GRID",
-             "fit it too, for the age, extinction and masses: parsec, or a file or folder of "
-             "PARSEC, MIST or BaSTI isochrones; repeat the flag for several",
-             lambda paths: paths if len(paths) > 1 else paths[0], parsing=_REPEATED),
-        Flag("--log-age", "SETTING", "log10 of the age in years (default: inferred)", setting),
-        Flag("--extinction", "SETTING", "A_V in mag (default: inferred)", setting),
-        Flag("--metallicity", "SETTING", "[M/H] (default: inferred)", setting),
-    ]),
     Section("sampling (automatic by default)", _ONE_FIT, "run", [
         Flag("--draws", "N", "draws for each chain", int),
         Flag("--tune", "N", "tuning steps for each chain", int),
@@ -225,30 +253,16 @@ _SECTIONS = [
              "integrate the stars out (default), or sample each as the paper does",
              parsing=_among("marginal", "central", "non-central")),
     ]),
-    Section("output", _WRITERS, None, [
-        Flag("--output -o", "DIR", "write the results in this folder"),
-        Flag("--format", "", "of the tables (default: ecsv)",
-             parsing=_among("ecsv", "csv", "fits", "vot", "html", "tex", "mrt", default="ecsv")),
-        Flag("--plot-format", "", "of the figures (default: png)",
-             only=("fit", "demo"), parsing=_among("png", "pdf", "svg", "none", default="png")),
-        Flag("--interval", "P", "the probability in the tables' intervals (default: 0.95)",
-             float, only=("demo", *_ONE_FIT), parsing={"default": 0.95}),
-        Flag("--frame", "", "the axes of the table of kinematics (default: icrs)",
-             only=("fit",), parsing=_among("icrs", "galactic", "sky", default="icrs")),
-        Flag("--statistic", "", "a star's distance in its table (default: median)",
-             only=("fit", "demo"), parsing=_among("median", "mean", "mode", default="median")),
-        Flag("--overwrite", "", "replace earlier results", parsing=_SWITCH),
-        Flag("--seed", "N", "the same seed gives the same result",
-             partial(values.whole_number, least=0)),
-        Flag("--quiet -q --no-progress", "", "show no progress", parsing=_SWITCH),
-    ]),
 ]
 # fmt: on
+#: What most people need. The help lists these first, apart from their sections.
+_USUAL = ("--isochrones", "--output", "--seed", "--name", "--zero-point", "--groups")
+_OF_FILES = ("by", "cluster", "table", "encoding", "cone", "min_membership", "raw_probability")
 #: For some arguments, the flags that would have no effect beside them.
 _EXCLUDED = {
     "file": ("radius", "archive_url", "simbad_url", "timeout", "user"),
-    "name": ("table", "encoding", "cone", "min_membership"),
-    "query_cone": ("table", "encoding", "cone", "min_membership", "radius"),
+    "name": _OF_FILES,
+    "query_cone": (*_OF_FILES, "radius"),
     "workers": ("scheduler",),
 }
 _OPERANDS = {
@@ -259,11 +273,11 @@ _OPERANDS = {
 _EXAMPLES = {
     None: """\
   kalkayotl demo
-  kalkayotl fit --name "M 67"
+  kalkayotl fit --name "M 67" --isochrones parsec
+  kalkayotl fit cone.fits --isochrones parsec --output results
+  kalkayotl catalog fields/ --isochrones parsec --output survey
   kalkayotl check members.csv
-  kalkayotl fit members.csv --release dr3 --output results
-  kalkayotl compare members.csv
-  kalkayotl catalog clusters.fits --by Cluster --output results""",
+  kalkayotl compare members.csv""",
     "demo": """\
   kalkayotl demo
   kalkayotl demo --seed 7 --output demo""",
@@ -272,11 +286,11 @@ _EXAMPLES = {
   kalkayotl check members.tsv --column parallax=Plx_1 --min-membership 0.7""",
     "fit": """\
   kalkayotl fit --name "M 67"
+  kalkayotl fit cone.fits --isochrones parsec --output results
   kalkayotl fit --query-cone 132.85 11.81 30arcmin --output m67
   kalkayotl fit members.csv --release dr2 --output results
   kalkayotl fit members.csv --velocity linear
   kalkayotl fit region.fits --groups auto
-  kalkayotl fit cone.fits --isochrones parsec
   kalkayotl fit cone.fits --hint-distance 1.2kpc
   kalkayotl fit members.csv --prior king --location "Normal(305, 30)" --tidal-radius 5
   kalkayotl fit members.csv --prior gmm --components 3
@@ -288,16 +302,16 @@ _EXAMPLES = {
   kalkayotl compare members.csv --subsample 100 --covariance none --method nested --seed 1""",
     "catalog": """\
   kalkayotl catalog clusters.fits --by Cluster
-  kalkayotl catalog fields/ --output results
+  kalkayotl catalog fields/ --isochrones parsec --known metallicities.csv --output survey
   kalkayotl catalog clusters.parquet --by Name --output results --stars --workers 8
   kalkayotl catalog clusters.parquet --by Name --output results --scheduler tcp://head:8786""",
 }
 _SUMMARIES = {
     "demo": "simulate a cluster, fit it, and print the result beside the truth",
+    "fit": "find one cluster's members, distance, size, motion, age and mass",
+    "catalog": "fit every cluster of a table or a folder, with a page on which to review them",
     "check": "say which columns, rows, release and corrections a fit would use",
-    "fit": "infer the distance, size and motion of one cluster, and of its stars",
     "compare": "rank prior families by their Bayesian evidence",
-    "catalog": "fit every cluster of a table, or of a folder of files",
 }
 
 
@@ -313,7 +327,7 @@ def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
     """The command and its flags, whose values are still text. A mistake ends the program."""
     parser = _Parser(
         prog="kalkayotl",
-        description="Distances and motions of star clusters and their members, from Gaia.",
+        description="Members, distance, size, motion, age and mass of star clusters, from Gaia.",
         **_appearance(None),
     )
     parser.add_argument("--version", action="version", version=f"kalkayotl {__version__}")
@@ -366,18 +380,35 @@ def _add_flags(parser: argparse.ArgumentParser, command: str) -> None:
                 )
             if flag.read in (int, float):
                 keywords["type"] = flag.read
-            name = group.add_argument(*flag.spellings.split(), **keywords).dest
+            spellings = flag.spellings.split()
+            place = parser if spellings[0] in _USUAL else group
+            name = place.add_argument(*spellings, **keywords).dest
             declared[name] = flag._replace(feeds=flag.feeds or feeds)
     parser.set_defaults(flags=declared)
 
 
+def _words(flag: Flag, value: Any) -> list[str]:
+    """What gives a flag this value, as argparse read it."""
+    spelled = flag.spellings.split()[0]
+    if isinstance(value, bool):
+        return [spelled if value or spelled.startswith("--no-") else f"--no-{spelled[2:]}"]
+    words = [str(each).strip() for each in (value if isinstance(value, list) else [value])]
+    is_repeated = (flag.parsing or {}).get("action") == "append"
+    return [w for each in words for w in (spelled, each)] if is_repeated else [spelled, *words]
+
+
 def read_values(arguments: argparse.Namespace) -> None:
-    """Replace each flag's text by its value, and gather those given in ``keywords``, by group."""
-    arguments.keywords = defaultdict(dict)
+    """Replace each flag's text by its value, and gather those given in ``keywords``, by group.
+
+    ``typed`` keeps the words of those that bear on a fit, by the flags' names.
+    """
+    arguments.keywords, arguments.typed = defaultdict(dict), {}
     length = "mas" if getattr(arguments, "space", None) == "parallax" else "pc"
     for name, flag in arguments.flags.items():
         if (value := getattr(arguments, name)) is None:
             continue
+        if (flag.feeds or name == "prior") and value != (flag.parsing or {}).get("default"):
+            arguments.typed[name] = _words(flag, value)
         unit = [length if flag.unit == _LENGTH else flag.unit] if flag.unit else []
         try:
             value = flag.read(value, *unit) if flag.read else value

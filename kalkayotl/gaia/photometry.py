@@ -12,6 +12,8 @@ from .._typing import Floats
 _SUSPECT = 5.0
 #: Beyond this, Gaia's BP is too bright, so that stars seem too blue (Riello et al. 2021).
 FAINTEST_BP = 20.3
+#: R_V, the ratio of A_V to E(B - V), for which the extinction law was made.
+EXTINCTION_PER_REDDENING = 3.1
 
 
 def bp_of(g_mag: Floats | float, bp_rp: Floats | float) -> Floats:

@@ -5,6 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Mapping
 from itertools import product
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..gaia.covariance import PUBLISHED
 from .astrometry import read_astrometry
 from .columns import Columns, find_column, naming
 from .corrections import Corrector, choose_covariance, keyword
+from .designations import NameIndex, suggestion
 from .files import read_members
 from .files.content import check_limit
 from .identifiers import choose_identifiers, find_repeats, identifier_columns
@@ -70,7 +72,7 @@ class MemberList:
         is_file = isinstance(members, str | os.PathLike)
         #: The input, which may be the caller's own object: never change it.
         self.table = table = as_table(
-            read_members(members) if is_file else members, parallax, parallax_error
+            read_members(members, by=by) if is_file else members, parallax, parallax_error
         )
         check_limit("rows", len(table), "The table")
         if len(table) == 0:
@@ -239,6 +241,19 @@ class MemberList:
             measurements = with_both_readings(measurements, raw_probability)
         return with_plain_cuts(measurements, declared)
 
+    def rows_of(self, cluster: Any) -> Integers:
+        """The rows of the cluster with this name, as people type it."""
+        if self.by is None:
+            raise InputError(Message("{cluster} needs {by}, the column that names the clusters."))
+        labels, typed = np.array(texts(self.table, self.by)), str(cluster).strip()
+        names = sorted(set(labels.tolist()) - {""})
+        if len(found := NameIndex(names).find(typed)) != 1:
+            raise InputError(
+                f"Column {self.by!r} has no cluster named {typed!r}."
+                + (suggestion(typed, names) or f" Its first names are {str(names[:5])[1:-1]}.")
+            )
+        return np.flatnonzero(labels == found[0])
+
     def _reject(self, rows: Integers) -> tuple[np.ndarray, Counter[str]]:
         """The first reason against each row, or "", and a count of those not asked for, by kind."""
         stars, scale = self._stars, self._error_scale.values[rows]
@@ -288,17 +303,24 @@ class MemberList:
             )
             cautions.append(
                 f"Column {self.by!r} names {count} clusters, and all their stars are taken as "
-                + Message("one. Select one cluster's rows, or fit each with {}.", catalog)
+                + Message("one. Choose one with {cluster}, or fit each with {}.", catalog)
             )
         return cautions
 
 
-def prepare_measurements(members: Any, **options: Any) -> Measurements:
+def prepare_measurements(
+    members: Any, *, cluster: Any = None, raw_probability: float | None = None, **options: Any
+) -> Measurements:
     """Check one cluster's member list and apply its corrections.
 
     The keywords are those of `~kalkayotl.ClusterDistance`.
     """
-    return MemberList(members, **options).measurements()
+    share = raw_probability
+    if share is not None and not (isinstance(share, Real) and 0 <= share <= 1):
+        raise InputError(Message("{raw_probability} must be from 0 to 1, not {!r}.", share))
+    listing = MemberList(members, **options)
+    rows = None if cluster is None else listing.rows_of(cluster)
+    return listing.measurements(rows, raw_probability=share)
 
 
 def _cluster_column(table: Table) -> str | None:

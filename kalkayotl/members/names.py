@@ -32,7 +32,7 @@ _ANOTHER_KIND = (
 _GREEK = {"ra": "alpha|α", "dec": "delta|δ"}
 
 
-def _error_of(quantity: str) -> str:
+def error_of(quantity: str) -> str:
     return f"{_ERROR}{quantity}|{quantity}{_ERROR}"
 
 
@@ -49,7 +49,7 @@ def _correlation_of(first: str, second: str) -> str:
 # Archive names, each with its other spellings in order of preference, without punctuation.
 _SPELLINGS = {
     "parallax": [f"{_PARALLAX}(?:value)?"],
-    "parallax_error": [_error_of(_PARALLAX), "d(?:plx|parallax)", _variance_of(_PARALLAX)],
+    "parallax_error": [error_of(_PARALLAX), "d(?:plx|parallax)", _variance_of(_PARALLAX)],
     "parallax_over_error": ["rplx|(?:plx|parallax)overerr(?:or)?"],
     "ra": ["raicrs", "ra|rightascension", "ra(?:j?20(?:00|155|16))|raj", _GREEK["ra"]],
     "dec": ["dec?icrs", "dec?|decl|declination", "dec?(?:j?20(?:00|155|16))|dec?j", _GREEK["dec"]],
@@ -86,14 +86,14 @@ _SPELLINGS = {
     "phot_bp_rp_excess_factor": ["(?:phot)?bprpexcess(?:factor)?", "ebprp"],
     "pmra": [_PMRA],
     "pmdec": [_PMDEC],
-    "pmra_error": [_error_of(_PMRA), _variance_of(_PMRA)],
-    "pmdec_error": [_error_of(_PMDEC), _variance_of(_PMDEC)],
+    "pmra_error": [error_of(_PMRA), _variance_of(_PMRA)],
+    "pmdec_error": [error_of(_PMDEC), _variance_of(_PMDEC)],
     "parallax_pmra_corr": [_correlation_of(_PARALLAX, _PMRA)],
     "parallax_pmdec_corr": [_correlation_of(_PARALLAX, _PMDEC)],
     "pmra_pmdec_corr": [f"{_correlation_of(_PMRA, _PMDEC)}|pmcorr?|corrpm"],
     "radial_velocity": ["radialvelocity", "rv(?:value)?|rvzradvel", _VELOCITY],
     "radial_velocity_error": [
-        f"{_error_of(_VELOCITY)}|rvzerr(?:or)?",
+        f"{error_of(_VELOCITY)}|rvzerr(?:or)?",
         # A column named rv_var flags variable velocities.
         _variance_of(_VELOCITY, "variance"),
     ],

@@ -1,7 +1,5 @@
 """Clusters by name: what SIMBAD knows of one, and its members in VizieR."""
 
-import difflib
-import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -16,6 +14,7 @@ from astropy.table import Row, Table
 from .._messages import Message, Phrase, message_of
 from ..exceptions import ArchiveError, DataWarning, InputError
 from ..gaia.releases import DR3
+from ..members.designations import COMMON_NAMES, designation, name_key, suggestion
 from .download import Download, QueriedRows, Tile
 from .gaia import labelled
 from .tap import MAX_ROWS, TapService
@@ -42,23 +41,6 @@ _IN_OUR_GALAXY = (
     "otype = 'OpC' OR otype = 'As*' OR otype = 'MGr' "
     "OR (otype = 'GlC' AND (galdim_majaxis > 1 OR plx_value IS NOT NULL))"
 )
-#: Names in common use, and the designations that both SIMBAD and Hunt & Reffert have for them.
-COMMON_NAMES = {
-    "Alpha Per": "Melotte 20",
-    "Alpha Persei": "Melotte 20",
-    "Beehive": "NGC 2632",
-    "Coma Ber": "Melotte 111",
-    "Coma Berenices": "Melotte 111",
-    "Hyades": "Melotte 25",
-    "M 44": "NGC 2632",
-    "M 45": "Melotte 22",
-    "M 67": "NGC 2682",
-    "Pleiades": "Melotte 22",
-    "Praesepe": "NGC 2632",
-}
-_ABBREVIATIONS = {"messier": "M", "mel": "Melotte", "cr": "Collinder", "α": "Alpha"}
-# SIMBAD begins a proper name with NAME, and many clusters' designations with Cl.
-_PREFIX = re.compile(r"^(NAME|Cl) ")
 _TYPICAL_RADIUS = 5 * u.pc
 _RADIUS_LIMITS, _RADIUS_OF_UNKNOWN = (0.1, 5.0), 0.5
 
@@ -160,7 +142,7 @@ def resolve_name(name: str, *, url: str = SIMBAD_URL, timeout: float = 60) -> Ta
                 query = f"SELECT id FROM {_NAMED_OBJECTS} WHERE {_IN_OUR_GALAXY}"
                 known_names = _ask(simbad, query)["id"].tolist()
             raise InputError(
-                f"SIMBAD does not know {name!r}.{_suggestion(name, known_names)} "
+                f"SIMBAD does not know {name!r}.{suggestion(name, [*known_names, *COMMON_NAMES])} "
                 + Message("You can also fetch a cluster {}.", by_position)
             )
     main_name, kind = " ".join(str(row["main_id"]).split()).removeprefix("NAME "), str(row["otype"])
@@ -267,7 +249,8 @@ def _listed_name(name: str, listed: list[str], simbad_url: str | None, timeout: 
     if not matches:
         raise InputError(
             f"The catalogue of Hunt & Reffert 2024 has no cluster {name!r}."
-            f"{_suggestion(name, listed)} Its names are listed in VizieR's J/A+A/686/A42."
+            f"{suggestion(name, [*listed, *COMMON_NAMES])} "
+            "Its names are listed in VizieR's J/A+A/686/A42."
         )
     return matches[0]
 
@@ -306,30 +289,13 @@ def literal(text: str) -> str:
     return "'" + text.replace("'", "''") + "'"
 
 
-def _tidy(name: str) -> str:
-    """A name with single spaces, and one between a catalogue and its number."""
+def _designation(name: str) -> str:
     words = name.split() if isinstance(name, str) else []
     if not words or not "".join(words).isprintable() or "\\" in name or len(name) > 200:
         raise InputError(
             Message("{name} must be a cluster's name, such as 'NGC 2682', not {!r}.", name)
         )
-    spaced = re.sub(r"^([A-Za-z]+)(\d)", r"\1 \2", " ".join(name.replace("_", " ").split()))
-    first, space, others = spaced.partition(" ")
-    return _ABBREVIATIONS.get(first.lower(), first) + space + others
-
-
-def name_key(name: str) -> str:
-    """What two spellings of one name have in common."""
-    bare = _PREFIX.sub("", name).casefold()
-    # A space between two numbers parts them.
-    return re.sub(r"(?<!\d)[\s_]+|[\s_]+(?!\d)", "", bare).replace("_", " ")
-
-
-def _designation(name: str) -> str:
-    """The tidied name, or the designation that it commonly stands for."""
-    tidied = _tidy(name)
-    common = {name_key(each): meaning for each, meaning in COMMON_NAMES.items()}
-    return common.get(re.sub(r"^the|cluster$", "", name_key(tidied)), tidied)
+    return designation(name)
 
 
 def vizier_spellings(name: str) -> list[str]:
@@ -341,11 +307,3 @@ def simbad_spellings(name: str) -> list[str]:
     """SIMBAD itself overlooks case and spaces."""
     spelled, typed = _designation(name), " ".join(name.split())
     return list(dict.fromkeys([spelled, f"Cl {spelled}", f"NAME {spelled}", typed]))
-
-
-def _suggestion(name: str, known: Iterable[str]) -> str:
-    """A sentence with the known names that are most like this one, if any are."""
-    shown = {name_key(each): " ".join(_PREFIX.sub("", each).split()) for each in known}
-    shown |= {name_key(each): each for each in COMMON_NAMES}
-    nearest = difflib.get_close_matches(name_key(_tidy(name)), shown, n=5, cutoff=0.7)
-    return f" Did you mean {', '.join(shown[each] for each in nearest)}?" if nearest else ""

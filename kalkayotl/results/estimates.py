@@ -194,6 +194,11 @@ def estimate(draws: Floats, unit: str) -> str:
     return str(Estimate(np.ravel(draws), unit))
 
 
+def unit_in_text(unit: str) -> str:
+    """The short spelling of a table's unit."""
+    return "km/s/pc" if unit == RATE else _IN_TEXT.get(unit, unit)
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 

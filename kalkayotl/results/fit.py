@@ -34,8 +34,8 @@ if TYPE_CHECKING:
 class Fit:
     """The posterior of a cluster and of its stars.
 
-    Made by `ClusterDistance.fit` or `Fit.read`, not directly. Printing it gives the distance, the
-    size, any motion, the model and corrections used, and whether the chains converged.
+    Made by `ClusterDistance.fit` or `Fit.read`, not directly. Printing it gives the answers, any
+    cautions, and in brief the model and the data; `details` has those in full.
     With several groups, its attributes describe the largest; see `group`.
 
     Examples
@@ -60,7 +60,11 @@ class Fit:
         return f"<Fit: {text.headline(self._view)}; {text.model_name(self._posterior)}{warning}>"
 
     def _repr_html_(self) -> str:
-        return html.panel(text.headline(self._view), text.details(self._view))
+        return html.panel(text.headline(self._view), text.lines(self._view))
+
+    def details(self) -> str:
+        """The printout, with every correction, systematic error and share of outliers too."""
+        return text.report(self._view, in_full=True)
 
     def group(self, number: int) -> "Fit":
         """One group of a fit with ``groups``, as a fit of its own.

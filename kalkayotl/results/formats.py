@@ -1,12 +1,10 @@
-"""Tables as text: users' names in a form that each format keeps, a journal's LaTeX, and MRT."""
+"""Tables as text: users' names in a form that each format keeps, and a journal's LaTeX."""
 
+import math
 import re
-import textwrap
-import unicodedata
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-import astropy.units as u
 import numpy as np
 from astropy.table import Column, MaskedColumn, Table
 
@@ -18,9 +16,11 @@ _BREAKS_LINES = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028\u2029]|(?<=\s)\n
 # An apostrophe that was there already gets another, so that no two names become one.
 _FORMULA = re.compile(r"['\s]*[=+\-@]")
 _GREEK = (
-    *("alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta", "iota", "kappa", "mu"),
-    *("nu", "xi", "pi", "rho", "sigma", "tau", "upsilon", "phi", "chi", "psi", "omega"),
+    *("alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta", "iota", "kappa"),
+    *("lambda", "mu", "nu", "xi", "omicron", "pi", "rho", "sigma", "tau", "upsilon", "phi", "chi"),
+    *("psi", "omega"),
 )
+_SMALL_GREEK = dict(zip("αβγδεζηθικλμνξοπρστυφχψω", _GREEK, strict=True))
 _LATEX_ESCAPES = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
     | {
@@ -38,8 +38,18 @@ _LATEX_ESCAPES = str.maketrans(
         "\r": " ",
     }
     # pdfLaTeX stops at these, which clusters' names often have.
-    | {unicodedata.lookup(f"greek small letter {name}"): rf"$\{name}$" for name in _GREEK}
-    | {"λ": r"$\lambda$", "ο": "o", "−": "$-$", "′": "$'$", "″": "$''$"}
+    | {letter: rf"$\{name}$" for letter, name in _SMALL_GREEK.items()}
+    | {letter.upper(): rf"$\{name.title()}$" for letter, name in _SMALL_GREEK.items()}
+    # LaTeX has no commands for the letters that look like Latin ones.
+    | dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))
+    | {
+        "ς": r"$\varsigma$",
+        "ϵ": r"$\epsilon$",
+        "ϕ": r"$\phi$",
+        "ϑ": r"$\vartheta$",
+        "ϖ": r"$\varpi$",
+    }
+    | {"−": "$-$", "′": "$'$", "″": "$''$"}
 )
 
 _REMARKS = ("model", "status", "warnings")
@@ -56,12 +66,6 @@ _MOST_CHARACTERS, _MOST_ROWS = 88, 36
 #: LaTeX can hold back only so many floats.
 _MOST_FLOATS = 12
 
-#: Of a machine-readable table: the width of its header, and the least that an explanation gets.
-_WIDTH, _LEAST_EXPLANATION = 80, 40
-_DIGITS, _MOST_DECIMALS = 6, 8
-#: From here on a number is written with an exponent.
-_HUGE = 1e12
-
 
 def protect_text(table: Table, kind: str) -> None:
     """Replace the table's text columns, and rename its columns, to suit a kind of format."""
@@ -69,7 +73,7 @@ def protect_text(table: Table, kind: str) -> None:
         if table[name].info.dtype.kind in "US" and table[name].ndim == 1:
             table.replace_column(name, _protected(table[name], kind))
         # FITS has only ASCII in its header.
-        spell = _printable if kind in ("fits", "mrt") else _ESCAPES.get(kind, str)
+        spell = in_ascii if kind in ("fits", "mrt") else _ESCAPES.get(kind, str)
         table.rename_column(name, spell(name))
 
 
@@ -104,7 +108,7 @@ def _for_latex(text: str) -> str:
     return text.translate(_LATEX_ESCAPES)
 
 
-def _printable(text: str) -> str:
+def in_ascii(text: str) -> str:
     """With an escape for whatever is not printable ASCII, since columns are counted in bytes."""
     return re.sub("[^ -~]", lambda found: found[0].encode("unicode_escape").decode(), text)
 
@@ -116,17 +120,21 @@ _ESCAPES: dict[str, Callable[[str], str]] = {
 }
 
 
-def journal_lines(table: Table, *, caption: str | None = None) -> list[str]:
+def journal_lines(
+    table: Table, *, caption: str | None = None, label: str | None = None
+) -> list[str]:
     """LaTeX that needs no package. One row is listed downwards; several are split to fit a page."""
     table = Table(table, copy=False)
-    cells = {name: [_cell(row, name) for row in table] for name in _quantities(table)}
+    values = numbers_by_row(table)
+    cells = {name: [_cell(row, name) for row in values] for name in _quantities(table)}
     cells = {name: texts for name, texts in cells.items() if set(texts) - {_MISSING}} or cells
     labels = _labels(table)
     if len(table) == 1:
         rows = [[*_heading(name), _unit(table[name].unit), *texts] for name, texts in cells.items()]
         title = "Value" * (set(labels) <= {""}) + " ".join(texts[0] for texts in labels.values())
         header = [["Quantity", "", "Unit", title]]
-        return _float("table", _caption(caption, "the cluster", header + rows), header, rows, 3)
+        caption = _caption(caption, "the cluster", header + rows)
+        return _float("table", caption, label or "tab:cluster", header, rows, 3)
     lead = [[title, "", *texts] for title, texts in labels.items()]
     columns = [
         [_heading(name)[1] or _heading(name)[0], _unit(table[name].unit, "({})"), *texts]
@@ -142,9 +150,9 @@ def journal_lines(table: Table, *, caption: str | None = None) -> list[str]:
     for number, part in enumerate(_parts(lead, columns)):
         if number:
             lines.append(r"\addtocounter{table}{-1}")
-        lines += _float(
-            "table*", "Continued." if number else caption, part[:2], part[2:], len(lead)
-        )
+        name = (label or "tab:clusters") + f"-{number + 1}" * bool(number)
+        title = "Continued." if number else caption
+        lines += _float("table*", title, name, part[:2], part[2:], len(lead))
         if (number + 1) % _MOST_FLOATS == 0:
             lines.append(r"\clearpage")
     return lines
@@ -221,19 +229,44 @@ def _value(row: Any, name: str, otherwise: Any = np.nan) -> Any:
     return row[name] if name in row.colnames and not np.ma.is_masked(row[name]) else otherwise
 
 
-def _cell(row: Any, name: str) -> str:
-    value, error = float(_value(row, name)), float(_value(row, f"{name}_error"))
-    if np.isfinite(limit := _value(row, f"{name}_lower_limit")):
-        return f"$>{rounded_lower_limit(limit)}$"
-    if np.isfinite(limit := _value(row, f"{name}_upper_limit")):
-        return f"$<{rounded_upper_limit(limit)}$"
-    if not np.isfinite(value):
+def numbers_by_row(table: Table) -> list[dict[str, float]]:
+    """Each row's numbers and flags by column, with NaN for what is masked."""
+    columns = {
+        name: np.ma.filled(column.astype(float), np.nan).tolist()
+        for name, column in Table(table, copy=False).items()
+        if column.dtype.kind in "fiub" and column.ndim == 1
+    }
+    return [{name: each[row] for name, each in columns.items()} for row in range(len(table))]
+
+
+def in_words(row: Mapping[str, float], name: str) -> str:
+    """A value with its error, a limit, or nothing. A star marks one that is extrapolated."""
+    ends = ("", "_error", "_lower", "_upper", "_lower_limit", "_upper_limit")
+    value, error, lower, upper, least, most = (row.get(name + end, math.nan) for end in ends)
+    # A catalogue's records from earlier releases have only an interval, and a flag for a limit.
+    if math.isfinite(least) or (
+        row.get(f"{name}_is_lower_limit") == 1 and math.isfinite(least := lower)
+    ):
+        return f"> {rounded_lower_limit(least)}"
+    if math.isfinite(most) or (
+        row.get(f"{name}_is_upper_limit") == 1 and math.isfinite(most := upper)
+    ):
+        return f"< {rounded_upper_limit(most)}"
+    if not math.isfinite(value):
+        return ""
+    if math.isnan(error) and upper > lower:
+        return f"{value:.4g} ({lower:.4g} to {upper:.4g})"
+    count = f"{value:.0f} ± {error:.0f}" if error > 0.5 else f"{value:.0f}"
+    is_beyond = row.get("radius_reaches_beyond_footprint") == 1 and _quantity(name).follows_profile
+    return (count if name == "n_members" else with_error(value, error)) + "*" * bool(is_beyond)
+
+
+def _cell(row: Mapping[str, float], name: str) -> str:
+    if not (text := in_words(row, name)):
         return _MISSING
-    count = f"{value:.0f}" + f" ± {error:.0f}" * (error > 0.5)
-    text = count if name == "n_members" else with_error(value, error)
-    is_extrapolated = _value(row, "radius_reaches_beyond_footprint", False)
-    mark = _EXTRAPOLATED * bool(is_extrapolated and _quantity(name).follows_profile)
-    return "${}${}".format(text.replace("±", r"\pm"), mark)
+    number = re.sub("([<>]) ", r"\1", text.rstrip("*"))
+    number = number.replace("±", r"\pm").replace("to", r"\mbox{ to }")
+    return f"${number}$" + _EXTRAPOLATED * text.endswith("*")
 
 
 def _unit(unit: Any, form: str = "{}") -> str:
@@ -269,96 +302,17 @@ def _width(column: list[str]) -> int:
 
 
 def _float(
-    kind: str, caption: str, header: list[list[str]], rows: list[list[str]], n_left: int
+    kind: str, caption: str, label: str, header: list[list[str]], rows: list[list[str]], n_left: int
 ) -> list[str]:
     body = [" & ".join(line) + r" \\" for line in header + rows]
     alignment = "l" * n_left + "c" * (len(header[0]) - n_left)
     return [
         rf"\begin{{{kind}}}",
         rf"\caption{{{caption}}}",
+        rf"\label{{{label}}}",
         r"\smallskip\centering\renewcommand{\arraystretch}{1.1}",
         rf"\begin{{tabular}}{{{alignment}}}",
         *(r"\hline\hline", *body[: len(header)], r"\hline", *body[len(header) :], r"\hline"),
         r"\end{tabular}",
         rf"\end{{{kind}}}",
     ]
-
-
-def mrt_lines(table: Table, *, title: str = "", authors: str = "", caption: str = "") -> list[str]:
-    """The byte-by-byte format of the AAS journals and CDS, for a table without vector columns.
-
-    Astropy's writer fails on masked quantities, on flags and on a table without rows.
-    """
-    plain = Table(table, copy=False)
-    columns = [_cells(column) for column in plain.itercols()]
-    # A reader takes the last line that starts with a rule for the end of the header.
-    indent = int(any(cell.startswith(("------", "======")) for cell in columns[0][0]))
-    entries, start = [], 1 + indent
-    for column, (cells, code, width) in zip(plain.itercols(), columns, strict=True):
-        end, may_lack = start + width - 1, not all(map(str.strip, cells))
-        entries.append(
-            (
-                f"{start:4}-{end:4}" if width > 1 else f"{end:9}",
-                code,
-                "---" if column.unit in (None, u.one) else column.unit.to_string("cds"),
-                re.sub(r"\s", "_", column.name),
-                "? " * may_lack + _printable(column.description or column.name),
-            )
-        )
-        start = end + 2
-    rule, rows = "-" * _WIDTH, zip(*(cells for cells, *_ in columns), strict=True)
-    heading, *explanations = _explained(entries)
-    return [
-        *(
-            f"{key}: {_printable(text)}".rstrip()
-            for key, text in (("Title", title), ("Authors", authors), ("Table", caption))
-        ),
-        "=" * _WIDTH,
-        "Byte-by-byte Description of file: table.dat",
-        *(rule, heading, rule, *explanations, rule),
-        *(" " * indent + " ".join(row).rstrip() for row in rows),
-    ]
-
-
-def _cells(column: Any) -> tuple[list[str], str, int]:
-    """Of equal width and blank where missing, with their Fortran format and that width."""
-    values, known = np.asarray(column), ~np.ma.getmaskarray(column)
-    if values.dtype.kind == "f":
-        known &= np.isfinite(values)
-        letter, decimals = _notation(np.abs(values[known]), column.unit)
-        texts = [f"{value:z.{decimals}{letter}}" for value in values[known].tolist()]
-        code = f"{letter}{{}}.{decimals}"
-    elif values.dtype.kind in "biu":
-        texts, code = [str(int(value)) for value in values[known].tolist()], "I{}"
-    else:
-        texts, code = [_printable(str(value)) for value in values[known].tolist()], "A{}"
-    width = max([1 + 2 * (values.dtype.kind == "f"), *map(len, texts)])
-    cells = np.full(len(values), " " * width, object)
-    cells[known] = [text.ljust(width) if code[0] == "A" else text.rjust(width) for text in texts]
-    return cells.tolist(), code.format(width), width
-
-
-def _notation(sizes: np.ndarray, unit: Any) -> tuple[str, int]:
-    """Enough decimals for a typical value, and for a position on the sky all that Gaia has."""
-    sizes = sizes[sizes > 0] if (sizes > 0).any() else np.array([10.0**_DIGITS])
-    if sizes.max() >= _HUGE:
-        return "E", _DIGITS
-    decimals = np.clip(_DIGITS - 1 - np.floor(np.log10(np.median(sizes))), 1, _MOST_DECIMALS)
-    return "F", _MOST_DECIMALS if unit == u.deg else int(decimals)
-
-
-def _explained(entries: Sequence[tuple[str, ...]]) -> list[str]:
-    entries = [("Bytes".rjust(9), "Format", "Units", "Label", "Explanations"), *entries]
-    widths = [max(len(entry[n]) for entry in entries) for n in range(4)]
-    lines = []
-    for *fields, explanation in entries:
-        lead = " ".join(map(str.ljust, fields, widths)) + " "
-        # A further line that began with a number would be read as another column.
-        parts = textwrap.wrap(
-            re.sub(r" (?=\d)", "\0", explanation),
-            max(_WIDTH - len(lead), _LEAST_EXPLANATION),
-            break_long_words=False,
-            break_on_hyphens=False,
-        )
-        lines += [(" " * (len(lead) + 1) if n else lead) + part for n, part in enumerate(parts)]
-    return [line.replace("\0", " ") for line in lines]

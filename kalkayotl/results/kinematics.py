@@ -1,6 +1,6 @@
 """The cluster's motion in any axes, and which parts of it the data measure."""
 
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -99,8 +99,7 @@ class Kinematics:
         if name not in FRAMES:
             raise InputError(f"Unknown frame {frame!r}. Use one of {', '.join(FRAMES)}.")
         if name == "galactic":
-            turned = ICRS(CartesianRepresentation(np.eye(3))).transform_to(Galactic())
-            return turned.cartesian.xyz.value
+            return galactic_axes()
         return self._sky if name == "sky" else np.eye(3)
 
     @cached_property
@@ -266,6 +265,12 @@ class Kinematics:
             return age_on_sky(gradient, self._sky[:2], galactic[2])
         vertical = self.of_gradient(np.outer(galactic[2], galactic[2]))
         return age_in_space(gradient, galactic, vertical.measured) if self.age_rate else None
+
+
+@cache
+def galactic_axes() -> Floats:
+    """Rows: X, Y and Z in ICRS."""
+    return ICRS(CartesianRepresentation(np.eye(3))).transform_to(Galactic()).cartesian.xyz.value
 
 
 def age_in_space(gradient: Floats, galactic: Floats, has_vertical: bool) -> ExpansionAge:

@@ -17,7 +17,8 @@ from astropy.utils.masked import Masked
 from .._glossary import of_component
 from ..exceptions import InputError
 from .atomic import already_exists, atomic_path, naming_failure
-from .formats import journal_lines, mrt_lines, protect_text, qualifiers
+from .formats import journal_lines, protect_text, qualifiers
+from .mrt import mrt_lines
 
 #: The suffixes that `write_table` knows, with Astropy's name for each format.
 TABLE_FORMATS = {
@@ -94,9 +95,10 @@ class ResultTable(QTable):
 
     A name that ends in ``.mrt``, or ``format="mrt"``, gives a machine-readable table for a journal
     or CDS; ``title``, ``authors`` and ``caption`` fill its head. ``journal=True`` makes LaTeX as a
-    journal prints it, from each column that has an ``_error``, and takes a ``caption`` in LaTeX.
-    That is the default for `~kalkayotl.Fit.to_table` and `~kalkayotl.Fit.groups`. Selecting a
-    value with its error also keeps any column that holds its limit, or a doubt of some row.
+    journal prints it, from each column that has an ``_error``, and takes a ``caption`` in LaTeX
+    and a ``label``. That is the default for `~kalkayotl.Fit.to_table` and `~kalkayotl.Fit.groups`.
+    Selecting a value with its error also keeps any column that holds its limit, or a doubt of some
+    row.
 
     ``meta["interval"]`` and ``meta["estimate"]`` become keywords in FITS, and parameters and the
     description in a VOTable. ``ResultTable.read`` puts them back under those names.
@@ -241,10 +243,10 @@ def _write(table: Table, output: Any, format_name: str, *args: Any, **options: A
 def _own_lines(table: Table, prepared: Table, kind: str, options: dict[str, Any]) -> list[str]:
     """Empty where Astropy's writer will do."""
     if kind == "latex" and options.pop("journal", table.meta.get("layout") == FOR_JOURNAL):
-        if others := sorted(options.keys() - {"caption"}):
+        if others := sorted(options.keys() - {"caption", "label"}):
             raise InputError(
-                f"A journal's table takes only `caption`, not `{others[0]}`. Pass journal=False "
-                "for Astropy's LaTeX writer and its options."
+                f"A journal's table takes only `caption` and `label`, not `{others[0]}`. Pass "
+                "journal=False for Astropy's LaTeX writer and its options."
             )
         return journal_lines(flatten_vectors(table), **options)
     if kind == "mrt" and options.keys() <= {"title", "authors", "caption"}:

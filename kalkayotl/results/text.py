@@ -22,8 +22,10 @@ from .view import GroupView
 
 OK, NOT_CONVERGED, DOUBTFUL = "ok", "not converged", "doubtful: "
 #: These answers come first, and the others in the order of their declaration.
-_FIRST = ("Members", "Parallax", "Centre", "Radius", "Mean", "Depth")
+_FIRST = ("Members", "Parallax", "Centre", "Galaxy", "Radius", "Mean", "Depth")
 _MOST_OTHERS = 10
+#: The units of the families' radii that are not lengths.
+_IN_SCALES = dict.fromkeys(("tidal_radius", "halo_scale"), " × scale")
 #: By parameter of the isochrones: the words for the models' systematic error in it.
 _MODEL_ERRORS = {
     "log_age": "{:.2f} dex in age",
@@ -36,13 +38,13 @@ _MODEL_ERRORS = {
 Lines = list[tuple[str, str]]
 
 
-def report(view: GroupView) -> Message:
-    lines = [f"  {label:<11} " + text for label, text in details(view)]
-    return Message.of([headline(view), *lines], "\n")
+def report(view: GroupView, *, in_full: bool = False) -> Message:
+    labelled = [f"  {label:<11} " + text for label, text in lines(view, in_full=in_full)]
+    return Message.of([headline(view), *labelled], "\n")
 
 
-def details(view: GroupView) -> Lines:
-    """The lines under the headline."""
+def lines(view: GroupView, *, in_full: bool = False) -> Lines:
+    """Those under the headline."""
     others = (view.posterior.model.search or {}).get("others", [])
     texts = [
         f"{other['n_members']:,} stars ({other['significance']:.0f} sigma): " + other["selector"]
@@ -50,8 +52,9 @@ def details(view: GroupView) -> Lines:
     ]
     if len(others) > _MOST_OTHERS:
         texts.append(f"and {len(others) - _MOST_OTHERS} weaker ones, in the fit's settings")
-    lines = answers(view) + _labelled({"Also found": texts}) + cautions(view) + model_lines(view)
-    return lines + ([("Sampling", convergence(view.posterior))] if view.posterior.converged else [])
+    sampling = [("Sampling", convergence(view.posterior))] * view.posterior.converged
+    method = model_lines(view) + sampling if in_full else _in_brief(view)
+    return answers(view) + cautions(view) + _labelled({"Also found": texts}) + method
 
 
 def _labelled(texts: dict[str, list[str]]) -> Lines:
@@ -92,7 +95,7 @@ def answers(view: GroupView, *, only_headlines: bool = False) -> Lines:
         own = each.sentences()[: int(each.quantity.is_headline) if only_headlines else None]
         texts.setdefault(each.quantity.line, []).extend(own)
     # A blend has neither one centre nor one radius.
-    hidden = ("", "Centre", "Radius") if view.posterior.findings.blend_of else ("",)
+    hidden = ("", "Centre", "Galaxy", "Radius") if view.posterior.findings.blend_of else ("",)
     return _labelled({label: own for label, own in texts.items() if label not in hidden})
 
 
@@ -202,6 +205,35 @@ def model_lines(view: GroupView) -> Lines:
     return _labelled(texts | _data(view))
 
 
+def _in_brief(view: GroupView) -> Lines:
+    """The model, and of the data whatever a user should check or could settle."""
+    posterior, data = view.posterior, _data(view)
+    said, stars = posterior.findings.isochrones, view.measurements
+    model = [model_name(posterior)] + ([f"{said.models} isochrones"] if said else [])
+    zero_point = stars.provenance.get("zero_point", "").partition(", estimated")[0]
+    covariance, left_out = stars.provenance.get("covariance"), len(stars.rejected_rows)
+    facts = [
+        *data["Release"],
+        f"zero point {zero_point}" if zero_point else "",
+        f"covariance {covariance}" if covariance else "",
+        f"{counted(left_out, 'row')} left out" if left_out else "",
+    ]
+    unused = [] if view.has_motion else data["Motion data"]
+    is_answer = not (view.is_overview or posterior.family._is_robust)
+    return _labelled(
+        {
+            "Parameters": list(_parameters(view, _told_elsewhere(view))) if is_answer else [],
+            "Selection": data["Selection"],
+            "Model": ["; ".join(model + ["converged"] * posterior.converged)],
+            "Data": [
+                "; ".join(filter(None, facts)),
+                *reading_sentences(stars),
+                *("motions " + note for note in unused),
+            ],
+        }
+    )
+
+
 def _told_elsewhere(view: GroupView) -> set[str]:
     """The parameters that have other lines than "Parameters", or are left to `summary`."""
     posterior, is_brief = view.posterior, view.posterior.family._is_robust
@@ -224,11 +256,14 @@ def _told_elsewhere(view: GroupView) -> set[str]:
 def _parameters(view: GroupView, told: set[str]) -> Iterable[str]:
     for name, each in view.parameters.items():
         if name not in told:
-            yield from (f"{label} = {part}" for label, part in each.scalars(name))
+            yield from (
+                f"{label} = {part}{_IN_SCALES.get(name, '')}" for label, part in each.scalars(name)
+            )
     for name, value in view.posterior.fixed.items():
         if name not in told:
             numbers = ", ".join(f"{number:.6g}" for number in np.ravel(value))
-            yield f"{name} = {numbers} {view.posterior.units[name]}".rstrip() + " (fixed)"
+            unit = view.posterior.units[name] or _IN_SCALES.get(name, "").strip()
+            yield f"{name} = {numbers} {unit}".rstrip() + " (fixed)"
 
 
 def _outliers(posterior: Posterior, told: set[str]) -> str:

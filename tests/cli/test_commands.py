@@ -9,6 +9,7 @@ import warnings
 from functools import partial
 
 import astropy.units as u
+import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import QTable, Table, vstack
@@ -95,7 +96,7 @@ def test_the_tables_for_a_journal(run, tmp_path):
     assert f"${distance}$" in (tmp_path / "tex/paper_table.tex").read_text("utf-8")
     stars = QTable.read(tmp_path / "mrt/stars.mrt", format="ascii.mrt")
     assert stars["source_id"].tolist() == STARS["source_id"].tolist()
-    assert u.allclose(stars["dec"], u.Quantity(STARS["dec"], u.deg))
+    assert u.allclose(stars["DEdeg"], u.Quantity(STARS["dec"], u.deg))
 
 
 def test_velocities_from_a_shell(run, tmp_path):
@@ -334,22 +335,15 @@ def test_a_catalogues_saved_remedies_are_shown_as_flags(run, monkeypatch):
             assert str(remedy) in Table.read(f"{folder}/clusters.ecsv")[column][0]
 
 
-@pytest.mark.parametrize(
-    ("is_limit", "limit", "shown"),
-    [
-        (True, 3.21, "< 3.3"),
-        (True, float("nan"), "< 4.2"),
-        (True, None, "< 4.2"),
-        (False, 0, "2.00"),
-    ],
-)
-def test_catalog_shows_the_depths_limit_as_the_printout_does(is_limit, limit, shown):
-    row = {"name": "a", "n_stars": 9, "model": "robust", "status": "ok"}
-    row |= {"depth": 2 * u.pc, "depth_lower": 0.5 * u.pc, "depth_upper": 4.11 * u.pc}
-    row |= {"depth_is_upper_limit": is_limit}
-    row |= {} if limit is None else {"depth_upper_limit": limit * u.pc}
-    text = catalog_text(QTable([row], meta={"interval": 0.95}), ["ok"])
-    assert re.split(r" {2,}", text.splitlines()[1])[5] == shown
+def test_catalog_shows_each_result_as_a_value_a_limit_or_nothing():
+    table = QTable({"name": list("abc"), "n_stars": [9] * 3, "model": ["robust"] * 3})
+    table["total_mass"] = [812.3, np.nan, np.nan] * u.Msun
+    table["total_mass_error"] = [54.3, np.nan, np.nan] * u.Msun
+    table["total_mass_lower_limit"] = [np.nan, 328, np.nan] * u.Msun
+    table["log_age"], table.meta["interval"] = np.nan, 0.95
+    lines = catalog_text(table, ["ok"] * 3).splitlines()
+    cells = [re.split(r" {2,}", line)[5] for line in lines]
+    assert cells == ["mass [Msun]", "812 ± 54", "> 328", "-"]
 
 
 @pytest.mark.slow

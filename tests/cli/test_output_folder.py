@@ -88,7 +88,7 @@ def test_a_catalogue_keeps_its_fits_and_drops_its_stale_tables(monkeypatch, caps
     assert run(f"{command} --stars") == 0
     assert run(command) == 0
     assert "Removed the earlier run's stars.ecsv" in capsys.readouterr().err
-    assert set(contents("out")) == {".kalkayotl.json", "clusters.ecsv"}
+    assert set(contents("out")) == {".kalkayotl.json", "clusters.ecsv", "report.html"}
     assert run(f"{command} --stars --format csv") == 0
     assert contents("out") == first
 

@@ -106,7 +106,7 @@ def test_a_clean_list_gets_the_papers_gaussian_and_its_columns():
     assert chosen.settings["prior"] == "gaussian"
     assert chosen.stars().colnames == named.stars().colnames
     np.testing.assert_array_equal(chosen.star_samples, named.star_samples)
-    assert "gaussian prior, chosen because the list passes" in str(chosen)
+    assert "gaussian prior, chosen because the list passes" in chosen.details()
     assert "chosen because" not in str(named)
 
 

@@ -77,7 +77,7 @@ def test_the_truth_is_recovered_with_the_models_errors(fit):
     assert (high - low) / 2 == pytest.approx(np.hypot(floor, own), rel=0.1)
     assert fit.to_table()["log_age"][0] == pytest.approx(np.median(fit.samples["log_age"]))
     assert fit.to_table()["log_age_error_statistical"][0] == pytest.approx(own, abs=0.015)
-    assert f"{floor:.2f} dex in age" in str(fit)
+    assert f"{floor:.2f} dex in age" in fit.details()
     assert "Bressan et al. 2012; Chen et al. 2014; Tang et al. 2014" in fit.methods()
     assert "flat in log age, -0.03 ± 0.15 in [M/H]" in fit.methods()
     assert "2001MNRAS.322..231K" in fit.citations()["bibcode"]
@@ -301,7 +301,7 @@ def test_members_with_bad_colours_are_counted_and_marked():
     usual = np.polyval([-0.005879, 0.049255, 0.011464, 1.162004], table["bp_rp"].value)
     table["phot_bp_rp_excess_factor"] = usual + 0.5 * (np.arange(len(table)) < 10)
     fit = fitted(table)
-    assert "10 more have no good colour" in str(fit)
+    assert "10 more have no good colour" in fit.details()
     assert fit.stars()["mass"].mask[:10].all()
     drawn = {each.get_label(): each for each in plots.color_magnitude(fit).collections}
     assert np.array_equal(drawn["poor colours"].get_offsets()[:, 0], table["bp_rp"].value[:10])

@@ -152,8 +152,11 @@ def test_printing_reads_like_a_paper(gaussian_fit):
     printed = [float(number) for number in re.match(line, text).groups()]
     summary = gaussian_fit.summary()["location"].value
     np.testing.assert_allclose(printed, summary[[1, 3, 4, 5]], atol=0.051)
-    for fact in ("Depth", "-0.017 mas", "vasiliev2021", "1 row of", "converged: R-hat 1.00"):
+    for fact in ("Depth", "-0.017 mas", "vasiliev2021", "1 row left out", "converged"):
         assert fact in text
+    for fact in ("1 row of", "converged: R-hat 1.00"):
+        assert fact in gaussian_fit.details()
+        assert fact not in text
 
 
 def test_a_mixtures_printout_leads_with_its_groups(mixture_fit):
@@ -162,9 +165,9 @@ def test_a_mixtures_printout_leads_with_its_groups(mixture_fit):
     assert list(map(float, numbers)) == pytest.approx([130, 75, 160, 25], abs=2)
 
 
-def test_the_printout_gives_the_choice_and_its_reason(gaussian_fit, raw_fit):
-    assert re.search(r"Model +robust .* chosen because the list holds a field\n", str(raw_fit))
-    assert re.search(r"Model +gaussian prior\n", str(gaussian_fit))
+def test_the_details_give_the_choice_and_its_reason(gaussian_fit, raw_fit):
+    assert re.search(r"Model +robust .* chosen because the list holds a field\n", raw_fit.details())
+    assert re.search(r"Model +gaussian prior\n", gaussian_fit.details())
 
 
 def test_a_depth_says_where_it_comes_from(expanding_fit, cold_fit):
@@ -176,7 +179,7 @@ def test_a_depth_says_where_it_comes_from(expanding_fit, cold_fit):
 def test_an_uncertain_zero_point_is_told(gaussian_fit):
     model = replace(gaussian_fit._posterior.model, zero_point_doubt=0.025)
     fit = Fit(gaussian_fit._measurements, replace(gaussian_fit._posterior, model=model))
-    assert re.search(r"Zero point .* ± 0.025 mas\n", str(fit))
+    assert re.search(r"Zero point .* ± 0.025 mas\n", fit.details())
     assert "an error of 25 µas" in fit.methods()
     assert "an error of" not in gaussian_fit.methods()
 

@@ -8,7 +8,7 @@ import subprocess
 import astropy.units as u
 import numpy as np
 import pytest
-from astropy.coordinates import ConvertError, Galactocentric
+from astropy.coordinates import ConvertError, Distance, Galactocentric, SkyCoord
 from astropy.table import MaskedColumn, Table, vstack
 from hypothesis import given
 from hypothesis import strategies as st
@@ -18,6 +18,7 @@ from kalkayotl.exceptions import InputError
 from kalkayotl.results import ResultTable
 from kalkayotl.results.estimates import rounded_lower_limit, rounded_upper_limit, with_error
 
+GREEK = "αβγδεζηθικλμνξοπρσςτυφχψω"
 NAMES = ["α Per", "M_67 & 50% #1", r"\input{/etc/passwd}", "[x]*~^"]
 
 
@@ -108,6 +109,8 @@ def test_a_journals_table_marks_an_unconverged_row_and_refuses_what_it_cannot_sh
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_the_latex_compiles_and_fits_the_page(rows, expanding_fit, groups_fit, tmp_path):
     tables = [rows[:1], rows[np.arange(400) % 4], groups_fit.groups(), expanding_fit.to_table()]
+    tables.append(rows["name", "distance", "distance_error"][:2].copy())
+    tables[-1]["name"] = [GREEK.upper(), GREEK]
     body = "\\clearpage\n".join(written(table, "latex") for table in tables)
     (tmp_path / "paper.tex").write_text(
         r"\documentclass{article}\textwidth=16cm\textheight=23cm"
@@ -123,15 +126,64 @@ def test_the_latex_compiles_and_fits_the_page(rows, expanding_fit, groups_fit, t
 def test_astropy_reads_the_stars_back_from_a_machine_readable_table(expanding_fit, gaussian_fit):
     for stars in (expanding_fit.stars(), gaussian_fit.stars()):
         back = through_mrt(stars)
-        assert back.colnames == stars.colnames
+        assert {"RAdeg", "DEdeg", "plx", "e_plx", "e_distance", "B_distance"} < set(back.colnames)
         assert back["source_id"].tolist() == stars["source_id"].tolist()
-        for name in stars.colnames[1:]:
-            values = filled(stars[name])
-            tolerance = 1e-8 + 1e-5 * np.nanmedian(np.abs(values))
-            np.testing.assert_allclose(filled(back[name]), values, atol=tolerance)
-            assert back[name].unit == stars[name].unit
-            assert back[name].description.lstrip("? ") == stars[name].info.description
+        for name, label in zip(stars.colnames[1:], back.colnames[1:], strict=True):
+            errors = {f"{name}_error", f"{name}_std"} & set(stars.colnames)
+            tolerance = np.nanmedian(filled(stars[errors.pop()])) / 20 if errors else 0.0501
+            np.testing.assert_allclose(filled(back[label]), filled(stars[name]), atol=tolerance)
+            assert back[label].unit == stars[name].unit
+        np.testing.assert_allclose(back["RAdeg"], stars["ra"].value, atol=1e-8)
+        assert back["e_plx"].description == "Standard error of plx, as used"
+        assert back["e_plx"].min() > 0
     assert back["source_id"].mask.sum() == 1
+
+
+def test_a_machine_readable_table_follows_the_journals_rules():
+    table = ResultTable({"name": MaskedColumn(["a", "b"], mask=[False, True])})
+    table["distance"] = [970.43219, 12345.678] * u.pc
+    table["distance_error"] = [86.123, 912.3] * u.pc
+    table["log_age"], table["log_age_error"] = [8.79321, np.nan], [0.07321, np.nan]
+    table["ra"], table["RAdeg"], table["own"] = [1.0, 2.0] * u.deg, [1, 2], [2.345678, 1.234567]
+    lines = written(table, "mrt").splitlines()
+    assert lines[-2].split() == ["a", "970.", "86.", "8.793", "0.073", "1.00000000", "1", "2.34568"]
+    header = {line[9:].split()[2]: line[9:].split() for line in lines[8:-3]}
+    assert list(header)[2:7] == ["e_distance", "log_age", "e_log_age", "ra", "RAdeg"]
+    assert header["log_age"][1:4:2] == header["e_log_age"][1:4:2] == ["[yr]", "?"]
+    assert "?" not in header["name"] + header["distance"]
+    assert through_mrt(table)["distance"].tolist() == [970, 12346]
+
+
+def test_greek_letters_become_latex(rows):
+    table = rows[:1].copy()
+    table["name"] = ["Ω Α " + GREEK + GREEK.upper()]
+    assert r"$\Omega$ A $\alpha$" in written(table, "latex")
+    assert written(table, "latex").isascii()
+
+
+def test_every_latex_table_has_its_own_label(rows):
+    assert r"\label{tab:cluster}" in written(rows[:1], "latex")
+    latex = written(rows[np.arange(80) % 4], "latex", label="tab:ours")
+    labels = re.findall(r"\\label{(.*)}", latex)
+    assert labels[:2] == ["tab:ours", "tab:ours-2"]
+    assert len(set(labels)) == latex.count(r"\begin{table*}")
+
+
+def test_the_place_in_the_galaxy_is_astropys(expanding_fit, solid_fit):
+    for fit in (expanding_fit, solid_fit):
+        row = fit.to_table()[0]
+        center = SkyCoord(row["ra"], row["dec"], Distance(row["distance"]))
+        expected = dict(zip("xyz", center.galactic.cartesian.xyz, strict=True))
+        expected = {f"galactic_{axis}": value for axis, value in expected.items()} | {
+            "l": center.galactic.l,
+            "b": center.galactic.b,
+            "galactocentric_radius": center.transform_to(Galactocentric()).cartesian.norm(),
+            "distance_modulus": center.distance.distmod,
+        }
+        for name, value in expected.items():
+            assert abs(row[name] - value) < 0.15 * row[f"{name}_error"]
+        relative = float(row["distance_error"] / row["distance"])
+        assert row["distance_modulus_error"].value == pytest.approx(2.1715 * relative, rel=0.01)
 
 
 def test_a_machine_readable_table_holds_flags_vectors_names_and_no_rows(rows, mixture_fit):
@@ -223,7 +275,7 @@ def test_the_printout_gives_answers_then_cautions_then_details(expanding_fit, un
     printout = str(expanding_fit)
     order = [printout.index(f"\n  {label}") for label in ("Members", "Radius", "Motion", "Model")]
     assert order == sorted(order)
-    assert printout.count("motion_corrections=False") == 1
+    assert expanding_fit.details().count("motion_corrections=False") == 1
 
 
 def test_the_counts_agree_everywhere(raw_fit, expanding_fit):

@@ -79,7 +79,9 @@ def test_the_overview_leads_with_the_data_and_draws_only_what_is_measured(reques
     figure = plots.overview(request.getfixturevalue(name), figure=Figure())
     assert overlapping_labels(figure) == []
     labels = list(filter(None, (ax.get_xlabel() for ax in figure.axes)))
-    assert labels[:3] == ["right ascension (deg)", "pmra (mas/yr)", "BP − RP (mag)"]
+    assert labels[:3] == ["BP − RP (mag)", "right ascension (deg)", "pmra (mas/yr)"]
+    areas = [ax.get_window_extent().size.prod() for ax in figure.axes[1:]]
+    assert areas[0] > 1.5 * max(areas[1:])
     assert ("offset from the centre (pc)" in labels) == (name == "expanding_fit")
     assert ("1 / parallax (pc)" in labels) == (name == "expanding_fit")
     assert len(figure.axes[0].texts) <= 11

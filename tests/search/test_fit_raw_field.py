@@ -36,7 +36,7 @@ def test_the_strongest_cluster_is_fitted_and_every_star_has_its_row(table, fit):
     member, stars = np.array(table["true_member"] & ~table["is_lesser"]), fit.stars()
     assert (fit.settings["prior"], fit.settings["velocity"]) == ("robust", "isotropic")
     assert len(fit.settings["search"]["others"]) == 1
-    assert "holds a field" in str(fit)
+    assert "holds a field" in fit.details()
     assert_covers(fit.samples["location"], 600)
     assert_covers(fit.samples["field_fraction"], 1 - 90 / len(table))
     assert list(stars["row"]) == list(range(len(table)))

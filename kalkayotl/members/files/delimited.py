@@ -105,7 +105,7 @@ def read_delimited(
         header = _find_header(list(_records(sample, separator)), separator, subject)
         if header and _is_sound(header):
             return _table(content, lines, header)
-        headers += [header] if header and separator != _GAPS else []
+        headers += [header] if header and (separator != _GAPS or _needs_gaps(header)) else []
     if headers:
         return _table(content, lines, max(headers, key=lambda each: each.merit))
     first = next((line.strip() for line in sample if line.strip() and line[0] != "#"), "")
@@ -308,13 +308,17 @@ def _is_sound(header: _Header) -> bool:
         hides = is_several and all(len(cell.split()) == len(words) for cell in cells)
         if hides or (index and not name and any(cells)):
             return False
-    if header.separator != _GAPS:
-        return True
-    # Wide gaps are taken only if some name or cell has a space in it.
+    return header.separator != _GAPS or _needs_gaps(header)
+
+
+def _needs_gaps(header: _Header) -> bool:
+    """Whether only wide gaps part the columns, because some name or cell has a space in it."""
+    names, rows = header.names, header.rows
     has_spaces = len(_words(" ".join(names))) > len(names) or any(
-        len(_words(row.text)) > len(names) for row in header.rows
+        len(_words(row.text)) > len(names) for row in rows
     )
-    return has_spaces and len(rows[0]) == len(names) and not any(map(_has_packed_cell, header.rows))
+    is_full = bool(rows) and len(rows[0].fields) == len(names)
+    return has_spaces and is_full and not any(map(_has_packed_cell, rows))
 
 
 def _has_packed_cell(row: _Record) -> bool:

@@ -5,7 +5,7 @@ they are a measurement, and the words for it. Its `Quantity` says where it is sh
 the tables, LaTeX, the figures' headers, the methods and a catalogue's rows all follow from that.
 """
 
-from . import astrometry, isochrones, structure
+from . import astrometry, galaxy, isochrones, structure
 from .isochrones import age_in_years
 
-__all__ = ["age_in_years", "astrometry", "isochrones", "structure"]
+__all__ = ["age_in_years", "astrometry", "galaxy", "isochrones", "structure"]

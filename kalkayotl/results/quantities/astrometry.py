@@ -18,19 +18,19 @@ from ..view import GroupView
 @Quantity("Right ascension of the centre, ICRS", "Right ascension (ICRS)", r"\alpha")
 def ra(view: GroupView) -> Estimate:
     draws = view.center[0]
-    return _coordinate(draws - 360 * np.floor(np.median(draws) / 360))
+    return coordinate(draws - 360 * np.floor(np.median(draws) / 360))
 
 
 @Quantity("Declination of the centre, ICRS", "Declination (ICRS)", r"\delta", line="Centre")
 def dec(view: GroupView) -> Estimate:
     ra, dec = view.draws("ra"), view.center[1]
     if np.ptp(ra) > 0:
-        return _coordinate(dec, f"RA {estimate(ra, '')}, Dec {{}}")
+        return coordinate(dec, f"RA {estimate(ra, '')}, Dec {{}}")
     is_given = "center_ra" in view.posterior.fixed
-    return _coordinate(dec, f"RA {ra[0]:.3f}, Dec {dec[0]:+.3f} deg" if is_given else "")
+    return coordinate(dec, f"RA {ra[0]:.3f}, Dec {dec[0]:+.3f} deg" if is_given else "")
 
 
-def _coordinate(draws: Floats, wording: str = "") -> Estimate:
+def coordinate(draws: Floats, wording: str = "") -> Estimate:
     """One that was not inferred has an unknown error, and not one of zero."""
     stated = float(np.median(draws)), error_of(draws) or np.nan
     return Estimate(draws, "deg", wording=wording, stated=stated)

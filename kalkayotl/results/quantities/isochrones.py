@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...diagram.verdict import BINARY_FRACTION, years
+from ...gaia.photometry import EXTINCTION_PER_REDDENING
 from ...isochrones.stages import LEAST_COUNTED_RATIO
 from ..estimates import Estimate, Quantity
 from ..view import GroupView
@@ -68,7 +69,18 @@ def log_age(view: GroupView) -> Estimate:
     has_statistical_error=True,
 )
 def extinction(view: GroupView) -> Estimate:
-    return _of_diagram(view, "extinction", "A_V = {}")
+    reddening = np.median(view.posterior.named.get("extinction", 0.0)) / EXTINCTION_PER_REDDENING
+    return _of_diagram(view, "extinction", f"A_V = {{}}, so E(B - V) = {reddening:.3f}")
+
+
+@Quantity(
+    f"Reddening E(B-V), for R_V = {EXTINCTION_PER_REDDENING}",
+    "Reddening",
+    "E(B-V)",
+    needs="has_isochrones",
+)
+def reddening(view: GroupView) -> Estimate:
+    return view["extinction"].derived(view.draws("extinction") / EXTINCTION_PER_REDDENING, "mag")
 
 
 @Quantity(
