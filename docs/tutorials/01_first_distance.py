@@ -28,7 +28,7 @@ print(cluster)
 # %%
 # Fit
 # ---
-# With no options the fit chooses a model, and says why (:doc:`/guide/choosing`). The seed makes the
+# With no options the fit chooses a model (:ref:`choosing`). The seed makes the
 # result repeatable. The first fit on a machine also compiles the model, and so takes longer.
 
 fit = cluster.fit(seed=1, progress=False)

@@ -74,4 +74,4 @@ ax = plots.sky(solid)
 # %%
 # A three-dimensional family takes the size from the sky too, which is what measures it for a
 # distant cluster. It assumes that the list covers the whole cluster: if it was drawn from a cone,
-# declare that with ``cone=``. :doc:`/guide/choosing` says which model to use when.
+# declare that with ``cone=``. :ref:`choosing` says which model to use when.

@@ -65,12 +65,13 @@ ax.set(xlabel="true distance (pc)", ylabel="error, with its 95% interval (%)")
 # Keep and resume
 # ---------------
 # With ``output=``, each cluster is saved as it finishes. The same call, after an interruption or
-# an edit to the table, fits only what is missing or has changed.
+# an edit to the table, fits only what is missing or has changed. ``results/report.html`` shows each
+# cluster's pictures and cautions.
 
 clusters.write("clusters.ecsv", overwrite=True)
 stars.write("stars.ecsv", overwrite=True)
 print(stars["cluster", "source_id", "distance", "distance_std"][:3])
 
 # %%
-# From a shell this is ``kalkayotl catalog FILE --by cluster``. For a folder with a file for each
-# cluster, and for more than one machine, see :doc:`/guide/catalogs`.
+# From a shell this is ``kalkayotl catalog FILE --by cluster``. For ages, known metallicities and
+# the page, see :doc:`/guide/survey`.

@@ -48,4 +48,4 @@ table = cluster.compare([Lopsided(), "gaussian"], seed=1, progress=False)
 table["prior", "log_bayes_factor", "strength", "distance"].pprint_all()
 
 # %%
-# :doc:`/guide/new_family` has the rules, and the base class for spheres.
+# :ref:`new-family` has the rules, and the base class for spheres.

@@ -9,16 +9,17 @@ For your own, write ``ClusterDistance("cone.fits")``.
 """
 
 import textwrap
+from collections import Counter
 from pathlib import Path
 
 import astropy.units as u
 import matplotlib.pyplot as plt
 import numpy as np
-from astropy.constants import G
-from astropy.coordinates import Galactocentric, SkyCoord
-from scipy.integrate import solve_ivp
+from astropy.coordinates import SkyCoord
+from galpy.orbit import Orbit
+from galpy.potential import MWPotential2014
 
-from kalkayotl import ClusterDistance, simulate_cluster
+from kalkayotl import ClusterDistance, plots, simulate_cluster
 from kalkayotl.priors import Field, Plummer3D
 from kalkayotl.velocities import Isotropic
 
@@ -53,18 +54,29 @@ figure = fit.plot(title="A simulated field")
 
 row = fit.to_table()
 row.write("cluster.ecsv", overwrite=True)
-row.write("cluster.tex", overwrite=True)
+row.write("cluster.tex", label="tab:results", overwrite=True)
 print(Path("cluster.tex").read_text("utf-8"))
+
+# %%
+# The mass function, binaries and stragglers
+# ------------------------------------------
+# The row also has the radii, the slope of the mass function, the binary fraction and the dynamics.
+# Each member's ``kind`` says what its place in the diagram makes it.
+
+stars = fit.stars()
+members = stars[stars["membership"] > 0.5]
+print(Counter(members["kind"].tolist()))
+ax = plots.mass_function(fit)
 
 # %%
 # The table of members
 # --------------------
 # Journals and CDS ask for a machine-readable table. Choose the stars and the columns; the units and
-# descriptions come along.
+# descriptions come along, under the journals' labels and with the digits that the errors warrant.
 
-stars = fit.stars()
-members = stars[stars["membership"] > 0.5]
-members = members["source_id", "ra", "dec", "membership", "distance", "distance_std", "mass"]
+members = members[
+    "source_id", "ra", "dec", "membership", "distance", "distance_std", "mass", "kind"
+]
 members.write("members.mrt", title="A simulated cluster", caption="Members", overwrite=True)
 print(*Path("members.mrt").read_text("ascii").splitlines()[:22], sep="\n")
 
@@ -72,38 +84,22 @@ print(*Path("members.mrt").read_text("ascii").splitlines()[:22], sep="\n")
 # The orbit
 # ---------
 # ``center_samples`` holds the centre's position and velocity in every draw, so their errors and
-# correlations follow it into any frame. Without a radial velocity, Astropy refuses this step.
+# correlations follow it into an orbit. This one is from galpy (Bovy 2015; ``pip install galpy``),
+# and gala takes the same draws. A cluster without a radial velocity needs ``radial_velocity=`` in
+# its fit.
 
-draws = fit.center_samples[::10].transform_to(Galactocentric())
-position = draws.cartesian.xyz.to_value(u.kpc)
-velocity = draws.velocity.d_xyz.to_value(u.kpc / u.Myr)
+orbits = Orbit(fit.center_samples[::10], ro=8.0, vo=220.0)
+times = np.linspace(0, -500, 500) * u.Myr
+orbits.integrate(times, MWPotential2014)
 
-# %%
-# Each draw gets an orbit. This rough Galaxy is a Miyamoto–Nagai disc in a logarithmic halo. For
-# a paper, give the same draws to gala or galpy, and vary the potential and the Sun's motion too.
-
-DISC = (G * 6.8e10 * u.solMass).to_value(u.kpc**3 / u.Myr**2)
-HALO = (160 * u.km / u.s).to_value(u.kpc / u.Myr) ** 2
-
-
-def rates(_: float, state: np.ndarray) -> np.ndarray:
-    place, speed = state.reshape(2, 3, -1)
-    x, y, z = place
-    height = np.hypot(z, 0.28)
-    pull = DISC / (x**2 + y**2 + (3 + height) ** 2) ** 1.5
-    disc = pull * np.array([x, y, z * (3 + height) / height])
-    return np.ravel([speed, -disc - HALO * place / np.sum(place**2, axis=0)])
-
-
-times = np.linspace(0, -500, 500)  # Myr
-orbits = solve_ivp(rates, (0, -500), np.ravel([position, velocity]), t_eval=times, rtol=1e-8)
-x, y, z = orbits.y.reshape(6, -1, len(times))[:3]
-radius = np.hypot(x, y)
-
-ends = {"pericentre": radius.min(axis=1), "apocentre": radius.max(axis=1), "height": z.max(axis=1)}
+ends = {"pericentre": orbits.rperi(), "apocentre": orbits.rap(), "height": orbits.zmax()}
 for name, values in ends.items():
     print(f"{name}: {np.median(values):.3f} ± {values.std():.3f} kpc")
 
+# %%
+# Those errors are the cluster's alone. For a paper, vary the potential and the Sun's motion too.
+
+radius, z = orbits.R(times), orbits.z(times)
 figure, ax = plt.subplots(layout="constrained")
 ax.plot(radius[:30].T, z[:30].T, color="#0072B2", linewidth=0.4, alpha=0.3)
 ax.set(xlabel="Galactocentric radius (kpc)", ylabel="z (kpc)", title="30 draws, over 500 Myr")
