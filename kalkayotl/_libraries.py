@@ -15,6 +15,9 @@ import platformdirs
 
 from ._cache import cache_folder, is_writable
 
+#: The libraries whose import must bring in ArviZ without Numba.
+_WITHOUT_NUMBA: set[str] = set()
+
 
 @contextmanager
 def _somewhere_to_write() -> Iterator[None]:
@@ -37,11 +40,32 @@ def _somewhere_to_write() -> Iterator[None]:
         os.environ.update(before)
 
 
+def do_without_extras(*, dask: bool) -> None:
+    """Keep ArviZ from Numba, and xarray from Dask unless it is needed, in a process of our own.
+
+    Both are optional to them, and take a second to set up for arrays that are too small to gain.
+    """
+    _WITHOUT_NUMBA.update(("arviz", "nutpie", "pymc"))
+    if not dask:
+        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
+
+
+def _import_arviz_without_numba() -> None:
+    numba = importlib.import_module("numba")
+    sys.modules["numba"] = None  # type: ignore[assignment]
+    try:
+        importlib.import_module("arviz")
+    finally:
+        sys.modules["numba"] = numba
+
+
 @functools.cache
 def import_quietly(name: str) -> Any:
     """Import a library of the PyMC family; ArviZ 0.23 announces its successor when imported."""
     with warnings.catch_warnings(), _somewhere_to_write():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        if name in _WITHOUT_NUMBA:
+            _import_arviz_without_numba()
         return importlib.import_module(name)
 
 

@@ -2,8 +2,9 @@
 
 import inspect
 import os
+import re
 import warnings
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, Literal, overload
@@ -33,6 +34,9 @@ from .sources import ClusterInput, Files, Source, UsableStars, of_files, of_tabl
 from .store import Record, Store, derive_seed, fingerprint, is_failure, open_store
 
 _DATA_OPTIONS = frozenset(inspect.signature(MemberList).parameters)
+_NUMBERS = re.compile(r"[-+]?\d[\d.,]* ?")
+#: Of warnings about single clusters.
+_MOST_KINDS = 20
 
 
 @overload
@@ -348,11 +352,14 @@ def _warn(results: dict[str, Record]) -> None:
             ConvergenceWarning,
             stacklevel=3,
         )
-    if messages := Counter(text for result in results.values() for text in result["warnings"]):
-        warned = sum(bool(result["warnings"]) for result in results.values())
-        warnings.warn(
-            f"{warned} {total} raised warnings; see the column `warnings`. For example: "
-            + messages.most_common(1)[0][0],
-            DataWarning,
-            stacklevel=3,
-        )
+    # Warnings that differ only in their numbers are of one kind.
+    kinds = defaultdict[str, dict[str, str]](dict)
+    for name, result in results.items():
+        for text in result["warnings"]:
+            kinds[_NUMBERS.sub("", text)].setdefault(name, text)
+    for texts in sorted(kinds.values(), key=len, reverse=True)[:_MOST_KINDS]:
+        name, text = next(iter(texts.items()))
+        others = f"{len(texts)} {total} have a warning like that of " if len(texts) > 1 else ""
+        warnings.warn(f"{others}{name}: " + text, DataWarning, stacklevel=3)
+    if len(kinds) > _MOST_KINDS:
+        warnings.warn("The column `warnings` has further kinds.", DataWarning, stacklevel=3)

@@ -218,11 +218,9 @@ def clusters_table(
         table[name] = [bool(row.get(name) and _has_converged(row)) for row in rows]
     table["model"] = np.array([row.get("model", "") for row in rows], dtype=str)
     table["converged"] = list(map(_has_converged, rows))
-    table._messages = {
-        "status": [row["status"] for row in rows],
-        "warnings": [Message.of(row["warnings"], " ") for row in rows],
-    }
-    table.update({name: list(map(str, texts)) for name, texts in table._messages.items()})
+    table._messages = {"status": [row["status"] for row in rows]}
+    table["status"] = [str(row["status"]) for row in rows]
+    table["warnings"] = [" ".join(row["warnings"]) for row in rows]
     table["seed"] = [row["seed"] for row in rows]
     if has_groups:
         table.add_column([n for count in counts for n in range(count)], name="group", index=0)

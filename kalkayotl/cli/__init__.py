@@ -17,11 +17,15 @@ __all__ = ["main", "run"]
 FAILURE, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def main(argv: Sequence[str] | None = None, *, _owns_process: bool = False) -> int:
     """Run the command line and return its exit status."""
     with tolerant_streams() as output:
         try:
             arguments = parse_arguments(sys.argv[1:] if argv is None else argv)
+            if _owns_process and arguments.command != "check":
+                from .._libraries import do_without_extras
+
+                do_without_extras(dask=arguments.command == "catalog")
             # What libraries print is kept out of the results.
             with warnings.catch_warnings(), redirect_stdout(sys.stderr):
                 return _run(arguments, Console(output, getattr(arguments, "quiet", False)))
@@ -34,7 +38,7 @@ def run() -> NoReturn:
     """The command as a whole process."""
     # The libraries' imports make a million lasting objects, which every collection would visit.
     gc.set_threshold(100_000)
-    status = main()
+    status = main(_owns_process=True)
     gc.freeze()
     raise SystemExit(status)
 

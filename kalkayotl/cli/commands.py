@@ -34,7 +34,6 @@ from .check import members
 from .console import Console, in_flags
 from .output import Contents, OutputFolder
 
-_CLUSTERS_WARNED_ABOUT = 20
 _DEMO_STARS, _DEMO_SEED = 300, 1
 _DEMO_TRUTH = {"location": 300 * u.pc, "scale": 5 * u.pc}
 #: Always FITS, whatever the results' format: it keeps every digit, and is quick for a large cone.
@@ -145,7 +144,6 @@ def catalog(arguments: Namespace, terminal: Console) -> int:
         )
         tables = result if isinstance(result, tuple) else (result,)
         clusters = tables[0]
-        _repeat_warnings(clusters, terminal)
         terminal.show(display.catalog_text(clusters, clusters._messages["status"]))
         failed = all(status.startswith("failed") for status in clusters["status"])
         contents = dict(zip(names, tables, strict=True))
@@ -172,17 +170,6 @@ def _repeating_command(
 def _same_folder(path: str, output: str) -> bool:
     path, output = (os.path.realpath(os.path.expanduser(each)) for each in (path, output))
     return path == output and os.path.isdir(path)
-
-
-def _repeat_warnings(clusters: Any, terminal: Console) -> None:
-    named = zip(clusters.columns[0], clusters._messages["warnings"], strict=True)
-    warned = [f"{name}: " + text for name, text in named if text]
-    if len(warned) > _CLUSTERS_WARNED_ABOUT:
-        warned[_CLUSTERS_WARNED_ABOUT:] = [
-            "The other clusters' warnings are in the table of --output."
-        ]
-    for text in warned:
-        terminal.complain("warning", text)
 
 
 def _save(folder: OutputFolder | None, files: Contents, terminal: Console, *, failed: bool) -> None:
@@ -264,9 +251,13 @@ def _write_figure(fit: Fit, title: str, path: Path) -> None:
 
     from .. import plots
 
-    figure = getattr(plots.Page, path.stem)(fit).draw(title, Figure(), in_flags)
+    figure = getattr(plots.Page, path.stem)(fit).draw(title, Figure(dpi=150), in_flags)
+    if path.suffix == ".png" and (engine := figure.get_layout_engine()):
+        # Left to savefig, the layout would cost a whole further drawing.
+        engine.execute(figure)
+        figure.set_layout_engine(None)
     quick = {"pil_kwargs": {"compress_level": 3}} if path.suffix == ".png" else {}
-    figure.savefig(path, dpi=150, **quick)
+    figure.savefig(path, dpi=figure.dpi, **quick)
 
 
 def data_options(arguments: Namespace) -> dict[str, Any]:

@@ -262,13 +262,14 @@ def _poor_colours(fit: DiagramFit) -> str | None:
 
 def _at_edge(fit: DiagramFit, number: int, value: float) -> str | None:
     name, ends = PARAMETERS[number].name, fit.prior.axes[number].model[[0, -1]]
+    in_words = name.replace("_", " ")
     if fit.prior.is_fixed(number):
         if fit.prior.given[number] is not None:
             return None
         return Message(
             "The isochrones have one {}, {:g}, so it is assumed, and not measured. Give a grid "
             "with several, or confirm the value with {}.",
-            Option(name),
+            in_words,
             value,
             Option(name, float(f"{value:g}"), python=f"{name}={value:g}"),
         )
@@ -283,9 +284,7 @@ def _at_edge(fit: DiagramFit, number: int, value: float) -> str | None:
     near[1] &= number == METALLICITY or ends[1] < PARAMETERS[AGE].upper
     if not near.any():
         return None
-    return Message(
-        "{} is at the edge of the isochrones' grid, {:.3g}, and may lie beyond it. Give isochrones "
-        "that reach further.",
-        Option(name),
-        ends[near][0],
+    return (
+        f"The {in_words} is at the edge of the isochrones' grid, {ends[near][0]:.3g}, and may lie "
+        "beyond it. Give isochrones that reach further."
     )

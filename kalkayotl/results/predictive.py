@@ -118,7 +118,7 @@ class PredictiveCheck:
 
     @property
     def _findings(self) -> str:
-        return "the parallaxes " + "; ".join(
+        return "the parallaxes " + ", and ".join(
             _FINDINGS[test][int(observed > expected)]
             for test, observed, expected, p_value in self.tests
             if p_value <= SIGNIFICANCE

@@ -163,7 +163,7 @@ def status(view: GroupView) -> str:
     """The cautions, as a cell of a table."""
     if not view.posterior.converged:
         return NOT_CONVERGED
-    return DOUBTFUL + "; ".join(_doubts(view)) if _doubts(view) else OK
+    return DOUBTFUL + Message.of(_doubts(view), "; ") if _doubts(view) else OK
 
 
 def convergence(posterior: Posterior) -> str:

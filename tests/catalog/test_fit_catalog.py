@@ -242,10 +242,19 @@ def test_a_clusters_warnings_name_rows_of_the_whole_table(catalog):
     table = catalog.copy()
     row = np.flatnonzero(table["cluster"] == "M 67")[-1]
     table["parallax"][row] = 0.5 * u.mas
-    with pytest.warns(DataWarning, match="1 of 4 clusters raised warnings"):
+    with pytest.warns(DataWarning, match="^M 67: .*rows"):
         clusters = fit_catalog(table, prior="gaussian", **HERE)
     assert f"rows {row})" in clusters["warnings"][2]
     assert fit_catalog(table, **HERE)["warnings"].tolist() == [""] * 4
+
+
+def test_warnings_that_differ_only_in_their_numbers_are_given_once(catalog):
+    table = catalog.copy()
+    for count, name in enumerate(sorted(set(table["cluster"]))[:3], 2):
+        table["parallax"][np.flatnonzero(table["cluster"] == name)[:count]] = np.nan
+    with pytest.warns(DataWarning) as caught:
+        fit_catalog(table, prior="gaussian", **HERE)
+    assert sum("3 of 4 clusters have a warning" in str(each.message) for each in caught) == 1
 
 
 @pytest.mark.parametrize(

@@ -272,7 +272,7 @@ def test_two_ages_that_fit_are_both_named(monkeypatch):
 
 def test_the_limits_of_a_grid_are_told():
     _, doubts = doubted(MEMBERS, isochrones=toy.grid((8.6, 8.8, 9.0), (0.0,)))
-    assert "`log_age` is at the edge of the isochrones' grid, 9" in doubts
+    assert "log age is at the edge of the isochrones' grid, 9" in doubts
     assert "one `metallicity`, 0" in doubts
 
 

@@ -7,6 +7,7 @@ import base64
 import hashlib
 import json
 import math
+import re
 from collections.abc import Callable
 from importlib.resources import files
 from pathlib import Path
@@ -27,11 +28,12 @@ _COLUMNS = {
     "n_members": "Members",
     "distance": "Distance",
     "half_number_radius": "Radius",
-    "log_age": "log age",
+    "log_age": "Age",
     "extinction": "A_V",
     "metallicity": "[M/H]",
     "total_mass": "Mass",
 }
+_LOGARITHMS = {"log_age": "log yr", "metallicity": "dex"}
 _PLOTTED = ("galactic_x", "galactic_y")
 
 
@@ -67,7 +69,7 @@ def write_page(
             units |= {key: unit for key, (_, unit) in group["values"].items()}
     shown = {key for row in rows for key in row["results"]}
     quantities = {
-        key: {"label": _plain(each.label), "unit": unit_in_text(units[key])}
+        key: {"label": _plain(each.label), "unit": _LOGARITHMS.get(key) or unit_in_text(units[key])}
         for key, each in QUANTITIES.items()
         if key in shown
     }
@@ -91,10 +93,12 @@ def write_page(
 def _row(record: Record, word: Callable[[str], str]) -> dict[str, Any]:
     values, status = measured_values(record), word(record["status"])
     kind, _, reason = status.partition(": ")
+    # Each doubt is a sentence, which may have semicolons of its own.
+    cautions = re.split("; (?![a-z])", reason) if status.startswith(DOUBTFUL) else [reason]
     labelled = (key for key, each in QUANTITIES.items() if each.label and key in values)
     return {
         "status": kind,
-        "cautions": reason.split("; ") if status.startswith(DOUBTFUL) else [reason] * bool(reason),
+        "cautions": list(filter(None, cautions)),
         "warnings": list(map(word, record["warnings"])),
         "results": {key: text for key in labelled if (text := in_words(values, key))},
         "numbers": {

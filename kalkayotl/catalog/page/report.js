@@ -145,7 +145,7 @@ function drawSample(canvas, title, x, y, placeOf, isMap) {
   const all = view.rows.map((row, number) => ({ row, number, at: placeOf(row.numbers) }));
   const points = all.filter(({ at }) => at.every(Number.isFinite));
   const { context, width, height } = contextOf(canvas), box = boxWithin(width, height);
-  const caption = `${title}: ${points.length} of ${all.length}. Orange ones are doubtful.`;
+  const caption = `${title}: ${points.length} of ${all.length}. Orange is doubtful.`;
   canvas.nextElementSibling.textContent = caption;
   canvas.onclick = canvas.onmousemove = null;
   if (!points.length) return;
@@ -189,7 +189,7 @@ function showSample() {
   byId("galaxy").parentElement.hidden = !quantities.galactic_x;
   byId("ages").parentElement.hidden = !(quantities.log_age && quantities.total_mass);
   drawSample(
-    byId("galaxy"), "In the Galactic plane, round the Sun",
+    byId("galaxy"), "In the Galactic plane",
     { label: "X, towards the Galactic centre (kpc)" }, { label: "Y, along the rotation (kpc)" },
     (numbers) => [numbers.galactic_x / 1000, numbers.galactic_y / 1000], true,
   );

@@ -122,9 +122,11 @@ def is_inside(ax: Axes, x: Floats, y: Floats) -> np.ndarray:
 
 
 def log_x(ax: Axes, **settings: Any) -> None:
-    """A logarithmic x axis whose ticks are plain numbers, and no minor ticks in y."""
+    """A logarithmic x axis, with plain numbers for ticks, and no minor ticks in y."""
     ax.set(xscale="log", **settings)
     ax.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+    if ax.get_yscale() == "log":
+        ax.yaxis.set_major_formatter("{x:.9g}")
     # Over several decades they would be a hundred, and each is slow to lay out.
     ax.yaxis.set_minor_locator(NullLocator())
 
