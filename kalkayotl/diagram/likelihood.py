@@ -68,13 +68,13 @@ _G_SCATTER = np.where(np.arange(_N_POINTS) >= FIRST_GIANT, 0.12, 0.05)
 #: The arrays have fixed places in one record, so the loops along them vectorise. A blob has its
 #: number of stars, its centre, the steps in magnitude and colour along it, their variances and
 #: covariance, its half-width in magnitude, the slope of colour on magnitude, the variance about
-#: that, and the factors in its density.
+#: that, the factors in its density, and the share of it that is bluer than every listed star.
 _OF_BLOBS = "count g_mag bp_rp d_g d_colour in_g in_colour both half slope variance height scale"
 _WORK = np.dtype(
     [
         ("curve", float, CURVE_SHAPE),
         ("laws", float, (2, 2, 4)),
-        *((name, float, _N_BLOBS) for name in [*_OF_BLOBS.split(), "precision"]),
+        *((name, float, _N_BLOBS) for name in [*_OF_BLOBS.split(), "precision", "bluer"]),
     ]
 )
 #: The scatter in colour grows by this share for each mag of intrinsic colour beyond _COOL, where
@@ -85,6 +85,8 @@ _COOL_SCATTER, _COOL = 1.5, 1.0
 _ROLL_OFF, _TILT_WIDTH, _LOSS_WIDTH = 0.7, 0.15, 3.0
 #: The chance that a list has lost its brightest stars, to a limit anywhere within this many mag.
 _CUT_CHANCE, _CUT_RANGE = 0.3, 10.0
+#: The chance, for each mag of colour, that a list has lost the stars that are bluer than that.
+_BLUE_CUTS = 0.05
 #: The most numbers that a processor takes in one instruction.
 _VECTOR = 8
 #: Of the biweight and of the t with five degrees of freedom, together.
@@ -239,6 +241,10 @@ def _finish_blobs(points: Points, work: Record) -> None:
         work.count[b] *= 1.0 if (g_mag - half <= faint) & (g_mag + half >= bright) else 0.0
         work.scale[b], work.precision[b] = 1 / half, 0.2 / variance
         work.height[b] = work.count[b] * _NORMALISATION / (half * math.sqrt(variance))
+        # A t with four degrees of freedom has an algebraic integral, and tails beyond the blob's.
+        gap = points.bluest - work.bp_rp[b]
+        z = gap / math.sqrt(gap * gap + 4 * (variance + 0.7 * both * slope))
+        work.bluer[b] = 0.5 + z * (0.75 - 0.25 * z * z)
 
 
 @inline
@@ -281,14 +287,15 @@ def _density(shape: tuple[float, ...], g_mag: float, bp_rp: float) -> float:
 def _densities(
     work: Record, points: Points, starts: Integers, bands: Floats, found: Floats, rows: Floats
 ) -> None:
-    """Set the isochrone's density at each star, and its number of stars in each row.
+    """Set the isochrone's density at each star, and its numbers of stars in each row.
 
-    `bands` has the stars' G and BP - RP. It and the two results are padded to whole vectors.
+    `bands` has the stars' G and BP - RP, and `rows` takes all the stars and those that are bluer
+    than any listed one. These and `found` are padded to whole vectors.
     """
     for i in range(len(found)):
         found[i] = 0.0
-    for row in range(len(rows)):
-        rows[row] = 0.0
+    for row in range(rows.shape[1]):
+        rows[0, row], rows[1, row] = 0.0, 0.0
     for b in range(_N_BLOBS):
         count = work.count[b]
         if count <= 0:
@@ -296,8 +303,11 @@ def _densities(
         (first, last), shape = _reach(work, b, points), _shape(work, b)
         edge, step = (points.brightest - work.g_mag[b]) * work.scale[b], ROW * work.scale[b]
         start, stop = _whole_vectors(first, last)
+        bluer = work.bluer[b]
         for row in range(start, stop):
-            rows[row] += count * (_below(edge + step * row + step) - _below(edge + step * row))
+            number = count * (_below(edge + step * row + step) - _below(edge + step * row))
+            rows[0, row] += number
+            rows[1, row] += number * bluer
         start, stop = _whole_vectors(starts[first], starts[last])
         for i in range(start, stop):
             found[i] += _density(shape, bands[0, i], bands[1, i])
@@ -343,20 +353,48 @@ def _selection(points: Points, rows: Floats, listed: Floats) -> float:
 
 
 @inline
-def _bright_end(points: Points, above: Floats, listed: Floats, top: float) -> float:
+def _bright_end(points: Points, above: Floats, listed: Floats, top: float, extra: float) -> float:
     """The log chance that a list has no brighter star: by luck, or because it was cut.
 
-    `above` holds each row's number of such stars, up to the place `top` among the rows.
+    `above` holds each row's number of such stars, up to the place `top` among the rows. The list
+    also lacks an `extra` share of stars, by luck alone.
     """
-    total, extra, before, if_cut = points.row_count.sum(), 0.0, 0.0, 0.0
+    total, if_cut = points.row_count.sum(), 0.0
+    before = lacking = total * math.log1p(extra)
     for row in range(int(top), -1, -1):
         extra += above[row] * listed[row]
         after = total * math.log1p(extra)
         step = after - before + 1e-6
-        if_cut += ROW * min(top - row, 1.0) * math.exp(-before) * -math.expm1(-step) / step
+        if_cut += ROW * min(top - row, 1.0) * math.exp(lacking - before) * -math.expm1(-step) / step
         before = after
     beyond = 1 - _CUT_CHANCE * ROW * top / _CUT_RANGE
-    return math.log(_CUT_CHANCE * if_cut / _CUT_RANGE + beyond * math.exp(-before))
+    return (
+        math.log(_CUT_CHANCE * if_cut / _CUT_RANGE + beyond * math.exp(lacking - before)) - lacking
+    )
+
+
+@routine
+def _ends(points: Points, counts: Floats, listed: Floats) -> float:
+    """Set the `listed` factors, and return the log chance of the list's selection and its ends.
+
+    A list may have no bluer star by luck, or because it was cut in colour, which leaves its giants.
+    """
+    n_rows, top = len(listed), (points.top - points.brightest) / ROW
+    rows, above, red_above, bluer = np.empty(n_rows), np.empty(n_rows), np.empty(n_rows), 0.0
+    for row in range(n_rows):
+        share, red = clip(top - row, 0.0, 1.0), larger(counts[0, row] - counts[1, row], 0.0)
+        rows[row], above[row], red_above[row] = (
+            red * (1 - share),
+            counts[0, row] * share,
+            red * share,
+        )
+    total = _selection(points, rows, listed)
+    for row in range(n_rows):
+        bluer += counts[1, row] * clip(row + 1 - top, 0.0, 1.0) * listed[row]
+    whole = _bright_end(points, above, listed, top, bluer)
+    cut = _bright_end(points, red_above, listed, top, 0.0)
+    cut += math.log(points.blue_gap * _BLUE_CUTS)
+    return total + larger(whole, cut) + math.log1p(math.exp(-abs(whole - cut)))
 
 
 @routine
@@ -400,8 +438,8 @@ def evaluate(
     """
     room = np.empty(1, _WORK)
     n_stars, n_rows = len(points.g_mag), len(points.row_weight)
-    density, padded_rows = np.empty(n_stars + _VECTOR), np.empty(n_rows + _VECTOR)
-    bands, rows, listed = np.zeros((2, len(density))), padded_rows[:n_rows], np.empty(n_rows)
+    density, counts = np.empty(n_stars + _VECTOR), np.empty((2, n_rows + _VECTOR))
+    bands, listed = np.zeros((2, len(density))), np.empty(n_rows)
     level, terms, chosen = np.empty(n_stars), np.empty(n_stars), np.empty(n_stars, np.int64)
     row_of, starts = np.empty(n_stars, np.int64), np.zeros(n_rows + 1, np.int64)
     for i in range(n_stars):
@@ -409,7 +447,6 @@ def evaluate(
         bands[0, i], bands[1, i] = points.g_mag[i], points.bp_rp[i]
         for row in range(row_of[i] + 1, n_rows + 1):
             starts[row] = i + 1
-    top, above = (points.top - points.brightest) / ROW, np.empty(n_rows)
     for n in range(len(thetas)):
         theta, work = thetas[n], room[0]
         _intrinsic(grid, theta, work)
@@ -420,12 +457,8 @@ def evaluate(
         if len(curves):
             continue
         _set_blobs(theta, points, work)
-        _densities(work, points, starts, bands, density, padded_rows)
-        for row in range(n_rows):
-            above[row] = rows[row] * clip(top - row, 0.0, 1.0)
-            rows[row] -= above[row]
-        total = _selection(points, rows, listed)
-        total += _bright_end(points, above, listed, top)
+        _densities(work, points, starts, bands, density, counts)
+        total = _ends(points, counts, listed)
         for i in range(n_stars if len(stars) else 0):
             level[i] = stars[n, i, 0] * density[i]
         if len(stars):

@@ -10,7 +10,7 @@ from .._typing import Floats, Integers
 from ..isochrones.stages import DWARF, MASS_RATIOS, RATIO_EDGES, STAGE
 from .fitting import DiagramFit
 from .likelihood import AGE, EVOLVED, EXTINCTION, MODULUS, STRAGGLER
-from .priors import binary_shares, mass_error
+from .priors import OLD, binary_shares, mass_error
 
 #: The stars' masses are kept as quantiles at these many standard deviations of a normal.
 SCORES = np.linspace(-3, 3, 13)
@@ -72,16 +72,19 @@ def of_stars(
     below = np.cumsum(chances[:EVOLVED], axis=0) + 1e-12
     ratio = np.array([np.interp(each[-1] / 2, each, RATIO_EDGES, left=0) for each in below.T])
     (curve,) = fit.curves(np.median(points, axis=0, keepdims=True))
-    # A blue horizontal branch lies still higher above the turn-off.
+    modulus, dust, log_age = np.median(points[:, [MODULUS, EXTINCTION, AGE]], axis=0)
+    absolute, colour = g_mag - modulus - dust, bp_rp - 0.5 * dust
     is_blue = np.abs(fit.stars.everyone.g_mag - curve.turn_off + 0.75) < 2.25
     is_blue &= bp_rp[index] < curve.bp_rp[STAGE == DWARF, 0].min()
+    if log_age > OLD:
+        is_blue &= ~_is_on_horizontal_branch(absolute, colour)[index]
     kinds = np.full(len(g_mag), _BAD_COLOUR, np.int8)
     kinds[index] = np.select(
         [~is_on & is_blue, ~is_on, is_giant, ratio > 0],
         [_BLUE_STRAGGLER, _OTHER, _GIANT, _BINARY],
         _DWARF,
     )
-    kinds[(kinds >= _BAD_COLOUR) & _is_white_dwarf(g_mag, bp_rp, points)] = _WHITE_DWARF
+    kinds[(kinds >= _BAD_COLOUR) & _is_white_dwarf(absolute, colour)] = _WHITE_DWARF
     return {
         "on_isochrone": on_isochrone,
         "mass_quantiles": quantiles,
@@ -91,11 +94,14 @@ def of_stars(
     }
 
 
-def _is_white_dwarf(g_mag: Floats, bp_rp: Floats, points: Floats) -> np.ndarray:
+def _is_white_dwarf(absolute: Floats, colour: Floats) -> np.ndarray:
     """Whether a star lies within a magnitude or two of their cooling track, at 0.6 solar masses."""
-    modulus, dust = np.median(points[:, [MODULUS, EXTINCTION]], axis=0)
-    colour = bp_rp - 0.5 * dust
-    return np.asarray((g_mag - modulus - dust > 10 + 4 * colour) & (np.abs(colour - 0.1) < 0.9))
+    return np.asarray((absolute > 10 + 4 * colour) & (np.abs(colour - 0.1) < 0.9))
+
+
+def _is_on_horizontal_branch(absolute: Floats, colour: Floats) -> np.ndarray:
+    """A globular cluster's is brighter than its blue stragglers, and its faint tail is hotter."""
+    return np.asarray((absolute < 1.2) | (colour < 0.1))
 
 
 def listed_mass(fit: DiagramFit, points: Floats, g_mag: Floats, membership: Floats) -> Floats:

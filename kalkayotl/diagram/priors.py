@@ -53,7 +53,7 @@ _MEDIANS = np.log(
 _CLEAR, _LEAST_SCATTER = 0.3, 0.005
 #: The mean and the standard deviation of the globular clusters' log ages, and of the disc's and
 #: the halo's [M/H]. The halo's takes over at the last log age.
-_GLOBULAR_AGES, _DISC, _HALO, _OLD = (10.07, 0.05), (-0.03, 0.15), (-1.3, 0.6), 9.9
+_GLOBULAR_AGES, _DISC, _HALO, OLD = (10.07, 0.05), (-0.03, 0.15), (-1.3, 0.6), 9.9
 #: In mag: the change in a dwarf's colour for the scatter of the disc's metallicities.
 _OF_METALLICITY = 0.05
 #: The relative error of the extinction law in the open, and in a natal cloud, whose grains differ.
@@ -331,7 +331,7 @@ def _axis(grid: Grid, number: int, given: Any, ends: Floats) -> Axis:
 
 def default_priors(log_age: float) -> dict[str, str]:
     """In words, by parameter: the part of its default prior that bears on a group of this age."""
-    is_old = log_age > _OLD
+    is_old = log_age > OLD
     age = "{} ± {} in log age, as for globular clusters".format(*_GLOBULAR_AGES)
     return {
         "log_age": age if is_old else "flat in log age",
@@ -348,7 +348,7 @@ def _default_age(log_age: Floats) -> Floats:
 
 def _default_metallicity(log_age: Floats, metallicity: Floats) -> Floats:
     """Given the age: the disc's open clusters, and the globulars and the Magellanic Clouds'."""
-    old = 0.02 + 0.93 * special.expit((log_age[:, None] - _OLD) / 0.05)
+    old = 0.02 + 0.93 * special.expit((log_age[:, None] - OLD) / 0.05)
     return np.asarray((1 - old) * _normal(metallicity, *_DISC) + old * _normal(metallicity, *_HALO))
 
 

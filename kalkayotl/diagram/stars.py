@@ -21,6 +21,9 @@ _MOST_PER_MAGNITUDE = 30.0
 _OVERSAMPLING = 2.0
 #: In mag: a diagram reaches at least this far below its brightest stars, however poor its BP.
 _LEAST_RANGE = 4.0
+#: Of the stars off the isochrone: in mag, the kernel's widths in G and in colour, and the step in
+#: colour at which it is tabulated; and the share that has any colour.
+_STRAY_WIDTHS, _COLUMN, _EVEN_STRAYS = (0.7, 0.45), 0.02, 0.3
 
 
 class Points(NamedTuple):
@@ -36,6 +39,9 @@ class Points(NamedTuple):
     brightest: float
     #: The G of the brightest star.
     top: float
+    #: The colour of the bluest star, and the typical step from one star to the next just there.
+    bluest: float
+    blue_gap: float
     #: For each row: the weight of a star in it, the sum of those weights, and a star's variances
     #: in magnitude and in colour.
     row_weight: Floats
@@ -102,9 +108,8 @@ class DiagramStars:
         counts = np.bincount(row, minlength=n_rows)
         row_weight = 1 / np.hypot(1, _smoothed(rows, counts, 0.4) / _MOST_PER_MAGNITUDE)
         row_count = counts * row_weight
-        # They have the members' own spread of magnitudes, and any colour.
-        width = max(np.ptp(np.quantile(bp_rp, [0.01, 0.99])) + 0.5, 1.5)
-        background = _smoothed(rows, row_count, 0.7) / row_count.sum() / width
+        background = _smoothed(rows, row_count, _STRAY_WIDTHS[0]) / row_count.sum()
+        background = background[row] * _stray_colours(rows, row, bp_rp, row_weight[row])
 
         def typical(values: Floats) -> Floats:
             sums = np.bincount(row, values, n_rows)
@@ -113,9 +118,12 @@ class DiagramStars:
         errors = np.hypot(
             *(each(stars.g_mag[index], bp_rp) for each in (colour_error, colour_bias))
         )
+        blue = np.argsort(bp_rp)[:FEWEST_STARS]
+        gap = (np.ptp(bp_rp[blue]) + 1e-3) / row_weight[row[blue[1:]]].sum()
         everyone = Points(
-            *(g_mag, bp_rp, row_weight[row], membership[index], background[row]),
-            *(float(edges[0]), float(g_mag[0] - 0.02), row_weight, row_count),
+            *(g_mag, bp_rp, row_weight[row], membership[index], background),
+            *(float(edges[0]), float(g_mag[0] - 0.02), float(bp_rp[blue[0]]), float(gap)),
+            *(row_weight, row_count),
             *(typical(nearer_variance[index]), np.exp(typical(np.log(errors**2)))),
         )
         chance = np.minimum(_OVERSAMPLING * everyone.weight, 1.0)
@@ -123,6 +131,27 @@ class DiagramStars:
         per_star = {name: getattr(everyone, name)[kept] for name in Points._fields[:5]}
         per_star["weight"] = (everyone.weight / chance)[kept]
         return cls(index, everyone, everyone._replace(**per_star))
+
+
+def _stray_colours(rows: Floats, row: Integers, bp_rp: Floats, weights: Floats) -> Floats:
+    """At each star, the density in colour of the stars of its magnitude that are off the isochrone.
+
+    Field stars crowd beside the sequence, where an even density would leave them to pass for young
+    stars. So most follow a kernel density of the other stars, which is far wider than a sequence.
+    """
+    nodes, column = np.unique(np.round(bp_rp / _COLUMN), return_inverse=True)
+    counts = np.zeros((len(rows), len(nodes)))
+    np.add.at(counts, (row, column), weights)
+    by_g, by_colour = (
+        np.exp(-0.5 * (np.subtract.outer(places, places) / width) ** 2)
+        for places, width in zip((rows, _COLUMN * nodes), _STRAY_WIDTHS, strict=True)
+    )
+    near = by_g @ counts
+    others, alike = near.sum(axis=1)[row] - weights, (near @ by_colour)[row, column] - weights
+    even = 1 / max(np.ptp(np.quantile(bp_rp, [0.01, 0.99])) + 0.5, 1.5)
+    # One more star of any colour keeps the density sound where there are no others.
+    crowded = (alike / (_STRAY_WIDTHS[1] * np.sqrt(2 * np.pi)) + even) / (others + 1)
+    return np.asarray(_EVEN_STRAYS * even + (1 - _EVEN_STRAYS) * crowded)
 
 
 def _faint_limit(g_mag: Floats, bp_rp: Floats) -> float:

@@ -208,3 +208,13 @@ def babusiaux2023(grvs_mag: Floats) -> Floats:
     bright = 0.318 + 0.3884 * grvs_mag - 0.02778 * grvs_mag**2
     faint = 16.554 - 2.4899 * grvs_mag + 0.09933 * grvs_mag**2
     return np.select([grvs_mag > 12, grvs_mag >= 8], [faint, bright], 1.0)
+
+
+def share_above_ruwe(limit: float, g_mag: Floats, parallax: Floats) -> Floats:
+    """The usual share of a cluster's stars whose RUWE exceeds a limit, from 137 open clusters.
+
+    They are mostly binaries, whose orbits show best in near and bright stars.
+    """
+    near = np.sqrt(np.clip(parallax, 0.2, 8.0))
+    bright = np.interp(g_mag, [14, 16, 18], [1.0, 0.5, 0.2])
+    return np.minimum(0.1 * near * bright * (max(limit - 1, 0.1) / 0.4) ** -0.75, 0.5)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from .._typing import Floats
+from ..gaia.corrections import share_above_ruwe
 from ..gaia.sky import unit_vectors
 from ..members.measurements import NOT_IN_SUBSAMPLE, Measurements
 from .footprint import Footprint
@@ -46,6 +47,10 @@ class Selection:
             g_mag = np.where(known, stars.g_mag, np.resize(stars.g_mag[known], stars.n_stars))
         directions = unit_vectors(stars.ra, stars.dec).T
         passing = kept * np.maximum(np.nan_to_num(passing, nan=1.0), _LEAST_PASSING)
+        if stars.ruwe is not None and (count := np.isfinite(stars.ruwe).sum()):
+            # The largest RUWE is the cut. An uncut list lacks only about one star beyond it.
+            beyond = share_above_ruwe(np.nanmax(stars.ruwe), g_mag, stars.parallax)
+            passing = passing * np.minimum(1 - beyond + 1 / count, 1.0)
         footprint, limit = Footprint.of_list(stars, is_field), stars.provenance.get("faint_limit")
         return cls(footprint, directions, g_mag, is_field, passing, limit)
 

@@ -74,7 +74,7 @@ def test_a_record_that_holds_keeps_its_values_and_its_release(released, fits_run
 
 def test_a_former_radius_is_not_reported(released, fits_run):
     for _ in range(2):
-        with pytest.warns(DataWarning, match="1 of 2 clusters.*an earlier release found"):
+        with pytest.warns(DataWarning, match="^still: .*an earlier release found"):
             found = fit_catalog(released / "members.csv", output=released / "table", **OPTIONS)
         assert not {"half_number_radius", "half_number_angle_error"} & set(found.colnames)
         assert np.isfinite(found["distance"][1])

@@ -78,8 +78,15 @@ def plain_log_likelihood(theta, points):
     density = in_g.pdf(star_g) * in_colour.pdf(star_colour - slope * (star_g - g_mag))
     density = np.sum(count * density, axis=(1, 2))
 
-    rows = np.diff(np.sum(count * in_g.cdf(edges[:, None, None]), axis=(1, 2)))
-    above = rows * np.clip((points.top - edges[:-1]) / ROW, 0, 1)
+    bluer = stats.t.cdf(
+        points.bluest, 4, colour, np.sqrt(covariance[1, 1] - 0.3 * slope * covariance[0, 1])
+    )
+    whole, rows = (
+        np.diff(np.sum(each * in_g.cdf(edges[:, None, None]), axis=(1, 2)))
+        for each in (count, count * (1 - bluer))
+    )
+    too_bright = np.clip((points.top - edges[:-1]) / ROW, 0, 1)
+    above = rows * too_bright
     depth = edges[:-1] + ROW / 2 - edges[-1]
 
     def listed(x):
@@ -110,11 +117,17 @@ def plain_log_likelihood(theta, points):
     on = density * listed(best)[np.digitize(points.g_mag, edges) - 1]
     total = points.weight @ np.log(share * on + (1 - share) * points.background) - penalty(best)
 
-    limits = np.linspace(edges[0], points.top, 4000)
-    cumulative = np.append(0, np.cumsum(above * listed(best)))
-    extra = cumulative[-1] - np.interp(limits, np.minimum(edges, points.top), cumulative)
-    none_brighter, cut = (1 + extra) ** -points.row_count.sum(), 0.3 * np.ptp(limits) / 10
-    return total + np.log(cut * none_brighter.mean() + (1 - cut) * none_brighter[0])
+    def none_brighter(above, also_lacking):
+        limits = np.linspace(edges[0], points.top, 4000)
+        cumulative = np.append(0, np.cumsum(above * listed(best)))
+        extra = cumulative[-1] - np.interp(limits, np.minimum(edges, points.top), cumulative)
+        by_luck = (1 + extra + also_lacking) ** -points.row_count.sum()
+        cut = 0.3 * np.ptp(limits) / 10
+        return cut * by_luck.mean() + (1 - cut) * by_luck[0]
+
+    too_blue = (whole - rows) * (1 - too_bright) @ listed(best)
+    if_cut = 0.05 * points.blue_gap * none_brighter(above, 0)
+    return total + np.log(none_brighter(whole * too_bright, too_blue) + if_cut)
 
 
 @given(

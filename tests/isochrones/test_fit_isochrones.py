@@ -251,6 +251,26 @@ def test_a_list_without_its_turn_off_gets_no_age(given):
     assert_covers(fit.samples["log_age"], 9.1)
 
 
+@pytest.mark.parametrize("share", [0.25, 0.5])
+def test_a_cut_in_colour_is_not_taken_for_an_older_turn_off(share):
+    known = {"isochrones": "parsec", "log_age": 8.9, "extinction": 0.3}
+    table = members(1200, 600, magnitude_limit=18, **known)
+    red = table[table["bp_rp"] > np.quantile(table["bp_rp"], share)]
+    assert doubted(red, isochrones="parsec")[0].to_table()["log_age"][0] == pytest.approx(
+        8.9, abs=0.15
+    )
+
+
+def test_a_blue_horizontal_branch_holds_no_blue_stragglers():
+    known = {"isochrones": "parsec", "log_age": 10.08, "metallicity": -1.0, "extinction": 0.0}
+    table = members(3000, 500, magnitude_limit=17.5, extinction_spread=0, **known)
+    absolute, colour = [1.0, 1.4, 1.9, 2.4, 2.3, 2.8], [0.1, 0.0, -0.1, -0.2, 0.35, 0.4]
+    table["phot_g_mean_mag"][:6] = np.add(absolute, 5 * np.log10(300)) * u.mag
+    table["bp_rp"][:6] = colour * u.mag
+    kinds = doubted(table, isochrones="parsec")[0].stars()["kind"][:6]
+    assert list(kinds) == ["other"] * 4 + ["blue_straggler"] * 2
+
+
 def test_a_dozen_stars_get_no_age():
     fit, doubts = doubted(MEMBERS[np.argsort(MEMBERS["phot_g_mean_mag"])[:48:4]])
     assert "12 stars are too few" in doubts
@@ -273,13 +293,13 @@ def test_two_ages_that_fit_are_both_named(monkeypatch):
 def test_the_limits_of_a_grid_are_told():
     _, doubts = doubted(MEMBERS, isochrones=toy.grid((8.6, 8.8, 9.0), (0.0,)))
     assert "log age is at the edge of the isochrones' grid, 9" in doubts
-    assert "one `metallicity`, 0" in doubts
+    assert "one metallicity, 0" in doubts
 
 
 def test_a_diagram_that_contradicts_the_parallax_does_not_move_it():
     table = members(isochrones="parsec", magnitude_limit=18)
     table["parallax"] += 0.55 * u.mas
-    fit, doubts = doubted(table, isochrones="parsec", extinction=0.8, metallicity=-0.1)
+    fit, doubts = doubted(table, isochrones="parsec", **TRUTH)
     plain = ClusterDistance(table).fit("gaussian", **QUIET).samples["location"]
     assert "The diagram and the parallax disagree" in doubts
     assert abs(fit.distance - np.median(plain)) < 0.4 * plain.std()

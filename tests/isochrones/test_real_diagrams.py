@@ -41,6 +41,12 @@ def test_young_dusty_diagrams_claim_no_more_than_they_show(shared):
     assert_covers(fit._view.draws("observed_mass"), 75)
 
 
+def test_faint_red_field_stars_are_not_taken_for_young_stars(shared):
+    """Two fifths of this list are field. Its red clump gives the published age."""
+    ages = fitted(shared / "lists" / "BH_211.parquet").samples["log_age"]
+    assert np.median(ages) == pytest.approx(8.82, abs=0.2)
+
+
 def test_absolute_magnitudes_are_refused(shared):
     with pytest.raises(InputError, match="absolute magnitudes"):
         fitted(shared / "inputs" / "diagrams" / "absolute_magnitude.ecsv")

@@ -136,6 +136,16 @@ def test_the_completeness_has_the_chance_of_passing_a_cut_and_a_subsample():
     np.testing.assert_allclose(fit.stars()["completeness"], expected, rtol=0.01)
 
 
+def test_a_cut_in_ruwe_lowers_the_completeness_and_a_whole_list_has_none():
+    rng = np.random.default_rng(1)
+    stars = simulate_cluster(priors.Gaussian(250, 1), 600, magnitude_limit=14, seed=1)
+    # A fifth of them exceed 1.4, as in real clusters at this distance.
+    stars["ruwe"] = 1 + 0.4 * (rng.random(600) / 0.2) ** (-1 / 0.75)
+    for listed in (stars, stars[stars["ruwe"] < 1.4]):
+        found = ClusterDistance(listed).fit("gaussian", **QUIET).stars()["completeness"]
+        assert np.median(found) == pytest.approx(len(listed) / 600, abs=0.035)
+
+
 def fitted(stars, **options):
     return ClusterDistance(stars, **options).fit(isochrones="parsec", draws=300, **QUIET)
 
@@ -162,10 +172,20 @@ def test_half_of_a_tidal_cluster_gives_its_radii_mass_slope_and_segregation(tida
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("selection", SELECTIONS)
-def test_every_selection_is_allowed_for(selection):
-    drawn = TidalCluster.drawn(selection, np.random.default_rng(1))
-    assert_covered(drawn, fitted(drawn.stars, **drawn.options))
+def test_every_selection_is_allowed_for():
+    """So many 99% intervals will miss a few truths; but not many, and none by far."""
+    missed = []
+    for seed, selection in enumerate(SELECTIONS):
+        drawn = TidalCluster.drawn(selection, np.random.default_rng(seed))
+        fit = fitted(drawn.stars, **drawn.options)
+        for name, truth in drawn.truth.items():
+            _, median, _, _, lower, upper = np.asarray(fit.structure(0.99)[name])
+            assert 1.5 * (lower - median) < truth - median < 1.5 * (upper - median), (
+                selection,
+                name,
+            )
+            missed.append(not lower < truth < upper)
+    assert stats.binom.sf(sum(missed) - 1, len(missed), 0.01) > 0.01
 
 
 def test_the_dynamics_follow_their_formulae(tidal):
