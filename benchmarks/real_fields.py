@@ -1,5 +1,6 @@
 """Workloads on the real member lists and archive queries in ../shared."""
 
+import json
 import shutil
 import tempfile
 import threading
@@ -109,7 +110,30 @@ def survey_page() -> Figures:
             start = time.process_time()
             fit_catalog([path], output=output, **options)
             seconds[kind] += time.process_time() - start
-    return {f"{kind} output, CPU seconds": each for kind, each in seconds.items()}
+        opening = _opening_seconds(Path(folder), 5000)
+    figures = {f"{kind} output, CPU seconds": each for kind, each in seconds.items()}
+    return figures | {"opening a page of 5000 in Chromium, seconds": opening}
+
+
+def _opening_seconds(output: Path, count: int) -> float:
+    """The median of three, for a page with copies of a folder's clusters; NaN with no browser."""
+    from playwright.sync_api import sync_playwright
+
+    from kalkayotl.catalog.page import write_page
+
+    if not (program := shutil.which("chromium") or shutil.which("google-chrome")):
+        return np.nan
+    saved = [json.loads(path.read_bytes())["result"] for path in output.glob("clusters/*.json")]
+    records, seconds = {f"cluster {n}": saved[n % len(saved)] for n in range(count)}, []
+    write_page(path := output / "large.html", records, dict.fromkeys(records, ""), str)
+    with sync_playwright() as driver, driver.chromium.launch(executable_path=program) as browser:
+        for _ in range(3):
+            with browser.new_page() as tab:
+                start = time.perf_counter()
+                tab.goto(path.as_uri())
+                tab.wait_for_selector("tbody canvas")
+                seconds.append(time.perf_counter() - start)
+    return float(np.median(seconds))
 
 
 def _catalogue(copies: int, **where: Any) -> Figures:

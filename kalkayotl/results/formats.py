@@ -52,6 +52,8 @@ _LATEX_ESCAPES = str.maketrans(
     | {"−": "$-$", "′": "$'$", "″": "$''$"}
 )
 
+#: The labels that keep their capital within a sentence.
+_PROPER = ("Jacobi", "Galact")
 _REMARKS = ("model", "status", "warnings")
 _MISSING, _EXTRAPOLATED, _DOUBTFUL, _UNCONVERGED = "--", "$^a$", "$^b$", "$^c$"
 _NOTES = {
@@ -141,7 +143,7 @@ def journal_lines(
         for name, texts in cells.items()
     ]
     symbols = "; ".join(
-        f"{symbol}, {words if words.startswith('Jacobi') else words[0].lower() + words[1:]}"
+        f"{symbol}, {words if words.startswith(_PROPER) else words[0].lower() + words[1:]}"
         for words, symbol in map(_heading, cells)
         if symbol
     )

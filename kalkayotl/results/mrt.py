@@ -29,6 +29,12 @@ _DECIMALS = {
     r"mass|phot_g_mean_mag|bp_rp|distance_modulus|absolute_magnitude": 3,
     r"zero_point": 4,
 }
+#: By name and unit, our columns that take their digits from the error of another.
+_AS_PRECISE_AS = {
+    **dict.fromkeys([("x", u.pc), ("y", u.pc), ("z", u.pc)], "distance"),
+    ("pm_ra_cosdec", u.mas / u.yr): "pmra",
+    ("pm_dec", u.mas / u.yr): "pmdec",
+}
 #: The width of the header, and the least that an explanation gets.
 _WIDTH, _LEAST_EXPLANATION = 80, 40
 _DIGITS, _MOST_DECIMALS = 6, 8
@@ -99,9 +105,10 @@ def _labels(names: list[str]) -> dict[str, str]:
 def _decimals(table: Table, name: str) -> int | None:
     """For two digits of most errors, and one of the smallest; None for a column of the user's."""
     stem = _SUFFIX.sub("", name)
-    # A star's position in space is as uncertain as its distance.
-    measure = "distance" if stem in ("x", "y", "z") and table[name].unit == u.pc else stem
-    for other in {f"{measure}_error", f"{measure}_std"} & set(table.colnames):
+    like = _AS_PRECISE_AS.get((stem, table[name].unit), stem)
+    for other in filter(
+        table.columns.__contains__, (f"{stem}_error", f"{like}_error", f"{like}_std")
+    ):
         if table[other].dtype.kind == "f" and table[other].unit == table[name].unit:
             errors = np.ma.filled(table[other], np.nan)
             if len(errors := errors[np.isfinite(errors) & (errors > 0)]):
