@@ -327,7 +327,9 @@ def test_the_seven_clusters_of_a_vizier_catalogue(shared):
     assert status.pop("Pleiades").startswith("doubtful: The model does not fit, which could move")
     # Its parallaxes scatter beyond their errors, which must not pass for the cluster's depth.
     assert clusters["depth_upper"][clusters["Cluster"] == "NGC6811"] < 10 * u.pc
-    assert list(status.values()) == ["ok"] * 5
+    # Its stars were observed by K2, whose detectors leave gaps.
+    assert status.pop("Praesepe").startswith("doubtful: The list has gaps or clumps")
+    assert list(status.values()) == ["ok"] * 4
     by_name = dict(zip(clusters["Cluster"], clusters["distance"], strict=True))
     assert u.isclose(by_name["Pleiades"], 134.8 * u.pc, rtol=0.02)
     assert u.isclose(by_name["Praesepe"], 183.5 * u.pc, rtol=0.02)

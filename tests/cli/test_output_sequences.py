@@ -57,7 +57,7 @@ class StandIn:
             patch.setattr(display, name, lambda *_: "result")
         patch.setattr(commands, "fit_catalog", self.fit_catalog)
         patch.setattr(commands, "simulate_cluster", lambda *_, **__: self.table())
-        figure = SimpleNamespace(savefig=self.write)
+        figure = SimpleNamespace(savefig=self.write, dpi=1, get_layout_engine=lambda: None)
         page = SimpleNamespace(draw=lambda *_: figure)
         for name in ("overview", "checks"):
             patch.setattr(f"kalkayotl.plots.Page.{name}", lambda _: page)

@@ -31,7 +31,7 @@ _MANY_VARIABLES = 100
 _MOST_TO_MAKE_UP = (1.7, 4.0, 4.0)
 #: With this shortfall a chain has stood still where the maps are wrong, so they are given up.
 _STUCK = 100.0
-_MOST_PARTS = 16
+_MOST_PARTS = 32
 # nutpie reserves memory for every iteration at the start, and aborts the process if there is none.
 MAX_CHAINS = 1000
 MAX_ITERATIONS = 10_000_000
