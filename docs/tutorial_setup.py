@@ -25,6 +25,8 @@ def before_each(*_: Any) -> None:
     warnings.simplefilter("error")
     warnings.simplefilter("always", KalkayotlWarning)
     warnings.simplefilter("error", ConvergenceWarning)
+    # galpy reports its choices as warnings, which it hides unless they are made errors.
+    warnings.filterwarnings("ignore", "Using C implementation", module="galpy")
     warnings.formatwarning = _without_path
 
 

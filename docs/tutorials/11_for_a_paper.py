@@ -88,9 +88,10 @@ print(*Path("members.mrt").read_text("ascii").splitlines()[:22], sep="\n")
 # and gala takes the same draws. A cluster without a radial velocity needs ``radial_velocity=`` in
 # its fit.
 
-orbits = Orbit(fit.center_samples[::10], ro=8.0, vo=220.0)
+sun = {"ro": 8.0, "vo": 220.0, "zo": 0.0208, "solarmotion": "schoenrich"}  # kpc and km/s
+orbits = Orbit(fit.center_samples[::10], **sun)
 times = np.linspace(0, -500, 500) * u.Myr
-orbits.integrate(times, MWPotential2014)
+orbits.integrate(times, MWPotential2014, progressbar=False)
 
 ends = {"pericentre": orbits.rperi(), "apocentre": orbits.rap(), "height": orbits.zmax()}
 for name, values in ends.items():
