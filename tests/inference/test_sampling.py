@@ -139,7 +139,7 @@ def test_a_sound_run_is_lengthened_until_the_limit():
     while run := run.successor(diverged=False, shortfall=1.3):
         assert care(run)[:3] == (2, 0.7, 120)
         thinning.append(run.thin)
-    assert thinning == [*range(2, 17)]
+    assert thinning == [*range(2, 33)]
     assert care(RUN.successor(diverged=False, shortfall=9)) == (None, 0.85, 300, 2)
 
 
