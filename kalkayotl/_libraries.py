@@ -40,14 +40,9 @@ def _somewhere_to_write() -> Iterator[None]:
         os.environ.update(before)
 
 
-def do_without_extras(*, dask: bool) -> None:
-    """Keep ArviZ from Numba, and xarray from Dask unless it is needed, in a process of our own.
-
-    Both are optional to them, and take a second to set up for arrays that are too small to gain.
-    """
+def keep_arviz_from_numba() -> None:
+    """Only for a process of our own. ArviZ would spend a second compiling, and gain nothing."""
     _WITHOUT_NUMBA.update(("arviz", "nutpie", "pymc"))
-    if not dask:
-        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
 
 
 def _import_arviz_without_numba() -> None:

@@ -23,9 +23,9 @@ def main(argv: Sequence[str] | None = None, *, _owns_process: bool = False) -> i
         try:
             arguments = parse_arguments(sys.argv[1:] if argv is None else argv)
             if _owns_process and arguments.command != "check":
-                from .._libraries import do_without_extras
+                from .._libraries import keep_arviz_from_numba
 
-                do_without_extras(dask=arguments.command == "catalog")
+                keep_arviz_from_numba()
             # What libraries print is kept out of the results.
             with warnings.catch_warnings(), redirect_stdout(sys.stderr):
                 return _run(arguments, Console(output, getattr(arguments, "quiet", False)))
